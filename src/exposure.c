@@ -1,0 +1,197 @@
+#include "exposure.h"
+
+#include "threads.h"
+#include <math.h>
+#include <string.h>
+
+FieldWork field_work_new(Host *host, const Assignments *w) {
+  const FieldWork work = {w,
+                          host->kernels,
+                          search_new(host, w->n_sources),
+                          HOST_ARRAY(host, w->n_rows, int),
+                          HOST_ARRAY(host, w->n_rows, int),
+                          HOST_ARRAY(host, w->n_rows, double),
+                          HOST_ARRAY(host, w->padded, double),
+                          HOST_ARRAY(host, MAX_LAYERS, const double *)};
+  memset(work.slot, -1, w->n_rows * sizeof(int));
+  return work;
+}
+
+static size_t column_at(const int *columns, size_t k) { return columns ? (size_t)columns[k] : k; }
+
+static void fill_own(const Field *field, size_t site, const FieldWork *work, double *out) {
+  const Assignments *w = work->w;
+  const int source = field->own[site];
+  const double amount = w->amount ? w->amount[source] : 1;
+  memset(out, 0, w->padded * sizeof(double));
+  assignments_add(w, work->kernels, w->row + source, &amount, 1, out);
+}
+
+static void fill_dense(const Field *field, size_t site, size_t column, const FieldWork *work,
+                       double *out) {
+  const size_t count = work->w->count, whole = count / BLOCK * BLOCK;
+  memset(out + whole, 0, (work->w->padded - whole) * sizeof(double));
+  if (!field->mixing) {
+    memcpy(out, field->layers[column] + site * count, count * sizeof(double));
+    return;
+  }
+  const double *coef = field->mixing + field->n_layers * column;
+  for (size_t k = 0; k < field->n_layers; k++) {
+    work->layers[k] = field->layers[k] + site * count;
+    for (size_t b = whole; b < count; b++) {
+      out[b] += coef[k] * work->layers[k][b];
+    }
+  }
+  work->kernels->combine(whole,
+                         &(Combination){&out, NULL, 1, BLOCK, work->layers, field->n_layers, coef});
+}
+
+/* The neighbours that count, nearest first. */
+static size_t find_counted(const Field *field, size_t site, double radius, Search *search) {
+  const size_t count = neighbours_find(&field->space, site, radius, true, search);
+  size_t kept = 0;
+  for (size_t k = 0; k < count; k++) {
+    const int source = search->found[k].source;
+    const bool left_out =
+        (field->own && source == field->own[site]) || (field->size && field->size[source] == 0) ||
+        (field->site_group && field->source_group[source] == field->site_group[site]);
+    search->found[kept] = search->found[k];
+    kept += !left_out;
+  }
+  return kept;
+}
+
+static size_t count_within(const Neighbour *found, size_t count, double radius) {
+  size_t low = 0;
+  while (low < count) {
+    const size_t middle = low + (count - low) / 2;
+    if (found[middle].distance <= radius) {
+      low = middle + 1;
+    } else {
+      count = middle;
+    }
+  }
+  return low;
+}
+
+/* Relative to the kernel's value at `origin`, so that a steep share does not underflow to 0/0. */
+static double kernel_weight(const Field *field, double rate, double distance, double origin) {
+  switch (field->shape) {
+  case SHAPE_EXPONENTIAL:
+    return exp(-rate * (distance - origin));
+  case SHAPE_POWER:
+    return pow((1 + field->alpha * distance) / (1 + field->alpha * origin), -rate);
+  default:
+    return 1;
+  }
+}
+
+/* Adds the neighbours' weighted treatment to work->running, one pass over the assignments for each
+ * distinct row among them, and returns their total weight. */
+static double add_neighbours(const Field *field, size_t column, const Neighbour *found,
+                             size_t count, FieldWork *work) {
+  const Assignments *w = work->w;
+  const double origin = field->share ? found[0].distance : 0;
+  double total = 0;
+  size_t n_rows = 0;
+  for (size_t k = 0; k < count; k++) {
+    const int source = found[k].source, row = w->row[source];
+    const double weight = kernel_weight(field, field->rate[column], found[k].distance, origin) *
+                          (field->size ? field->size[source] : 1);
+    if (work->slot[row] < 0) {
+      work->slot[row] = (int)n_rows;
+      work->rows[n_rows] = row;
+      work->coef[n_rows++] = 0;
+    }
+    work->coef[work->slot[row]] += w->amount ? weight * w->amount[source] : weight;
+    total += weight;
+  }
+  for (size_t k = 0; k < n_rows; k++) {
+    work->slot[work->rows[k]] = -1;
+  }
+  assignments_add(w, work->kernels, work->rows, work->coef, n_rows, work->running);
+  return total;
+}
+
+/* Sums only ever grow from 0, so a column with no treated source in it is exactly 0. */
+static void fill_kernel(const Field *field, size_t site, const int *columns, size_t count,
+                        FieldWork *work, double *storage, const double **out) {
+  const size_t n = work->w->padded;
+  double reach = 0, total = 0;
+  for (size_t k = 0; k < count; k++) {
+    reach = fmax(reach, field->upper[column_at(columns, k)]);
+  }
+  const size_t n_found = find_counted(field, site, reach, &work->search);
+  const Neighbour *found = work->search.found;
+  size_t first = 0, added = 0;
+  for (size_t k = 0; k < count; k++) {
+    const size_t column = column_at(columns, k);
+    const size_t begin = count_within(found, n_found, field->lower[column]);
+    const size_t end = greatest(begin, count_within(found, n_found, field->upper[column]));
+    const bool widens = k > 0 && field->shape == SHAPE_FLAT && begin == first && end >= added;
+    if (widens && end == added) {
+      out[k] = out[k - 1];
+      continue;
+    }
+    if (!widens) {
+      memset(work->running, 0, n * sizeof(double));
+      total = 0;
+      first = added = begin;
+    }
+    if (end > added) {
+      total += add_neighbours(field, column, found + added, end - added, work);
+      added = end;
+    }
+    work->kernels->divide(n, work->running, field->share && total > 0 ? total : 1, storage);
+    out[k] = storage;
+    storage += n;
+  }
+}
+
+void field_fill(const Field *field, size_t site, const int *columns, size_t count, FieldWork *work,
+                double *storage, const double **out) {
+  if (field->kind == FIELD_KERNEL) {
+    fill_kernel(field, site, columns, count, work, storage, out);
+    return;
+  }
+  for (size_t k = 0; k < count; k++, storage += work->w->padded) {
+    if (field->kind == FIELD_OWN) {
+      fill_own(field, site, work, storage);
+    } else {
+      fill_dense(field, site, column_at(columns, k), work, storage);
+    }
+    out[k] = storage;
+  }
+}
+
+typedef struct {
+  const Field *field;
+  FieldWork *work;
+  double *storage;
+  const double **columns;
+  double *const *out;
+} Export;
+
+static void export_site(void *context, size_t site, size_t thread) {
+  const Export *job = context;
+  const Assignments *w = job->work->w;
+  const size_t n_columns = job->field->n_columns;
+  const double **columns = job->columns + thread * n_columns;
+  field_fill(job->field, site, NULL, n_columns, job->work + thread,
+             job->storage + thread * n_columns * w->padded, columns);
+  for (size_t c = 0; c < n_columns; c++) {
+    memcpy(job->out[c] + site * w->count, columns[c], w->count * sizeof(double));
+  }
+}
+
+void field_values(Host *host, const Assignments *w, const Field *field, size_t n_sites,
+                  double *const *out) {
+  const size_t n_vectors = host->threads * field->n_columns;
+  Export job = {field, HOST_ARRAY(host, host->threads, FieldWork),
+                HOST_ARRAY(host, n_vectors * w->padded, double),
+                HOST_ARRAY(host, n_vectors, const double *), out};
+  for (size_t thread = 0; thread < host->threads; thread++) {
+    job.work[thread] = field_work_new(host, w);
+  }
+  threads_run_paced(host, export_site, &job, n_sites);
+}

@@ -1,0 +1,57 @@
+/* Fields. A field gives each site one or more columns, and each column has a value under every
+ * assignment. Own treatment, an exposure along its grid, and a set of bands are all fields. */
+#ifndef SPILLGMM_EXPOSURE_H
+#define SPILLGMM_EXPOSURE_H
+
+#include "assignment.h"
+#include "neighbours.h"
+
+typedef enum { FIELD_OWN, FIELD_KERNEL, FIELD_DENSE } FieldKind;
+typedef enum { SHAPE_FLAT, SHAPE_EXPONENTIAL, SHAPE_POWER } Shape;
+
+typedef struct {
+  FieldKind kind;
+  size_t n_columns;
+  const int *own; /* each site's own source; NULL if sites have none */
+
+  /* A kernel: column c sums over the sources with lower[c] < distance <= upper[c]. */
+  Space space;
+  Shape shape;
+  const double *lower, *upper, *rate;
+  double alpha;
+  bool share;
+  const double *size;                   /* of each source; NULL for 1 */
+  const int *source_group, *site_group; /* a site's own group is left out; or NULL */
+
+  /* Dense: matrices of assignments x sites. Column c is layer c or, with `mixing`, the sum over
+   * k of mixing[k + n_layers * c] times layer k. */
+  const double *const *layers;
+  size_t n_layers;
+  const double *mixing;
+} Field;
+
+/* One thread's scratch space. */
+typedef struct {
+  const Assignments *w;
+  const Kernels *kernels;
+  Search search;
+  int *slot, *rows;
+  double *coef, *running;
+  const double **layers;
+} FieldWork;
+
+#define MAX_LAYERS ((size_t)256)
+
+FieldWork field_work_new(Host *host, const Assignments *w);
+
+/* Points out[k] at column columns[k] of a site, or at column k if `columns` is NULL, with `storage`
+ * (count x w->padded) behind it. A column equal to the one before may share its pointer.
+ * Thread-safe. */
+void field_fill(const Field *field, size_t site, const int *columns, size_t count, FieldWork *work,
+                double *storage, const double **out);
+
+/* Writes column c of every site to out[c], assignments x sites. Main thread only. */
+void field_values(Host *host, const Assignments *w, const Field *field, size_t n_sites,
+                  double *const *out);
+
+#endif

@@ -1,0 +1,107 @@
+#include "ffi.h"
+
+#include <limits.h>
+
+#define MOST_POWER 20
+
+static void read_kernel(Host *host, SEXP list, const Assignments *w, size_t n_sites, Field *field) {
+  static const char *const shapes[] = {"flat", "exponential", "power", NULL};
+  field->space = read_space(host, read_list(list, "space"), w->n_sources, n_sites);
+  field->shape = (Shape)read_choice(list, "shape", shapes);
+  field->n_columns = length_of(list, "upper");
+  field->lower = read_doubles(list, "lower", field->n_columns);
+  field->upper = read_doubles(list, "upper", field->n_columns);
+  field->rate = read_finite(list, "rate", field->n_columns);
+  field->alpha = read_number(list, "alpha");
+  field->share = read_flag(list, "share");
+  field->size = has(list, "size") ? read_finite(list, "size", w->n_sources) : NULL;
+  if (has(list, "site_group")) {
+    field->site_group = read_integers(list, "site_group", n_sites, 0, INT_MAX);
+    field->source_group = read_integers(list, "source_group", w->n_sources, 0, INT_MAX);
+  }
+}
+
+static void read_dense(Host *host, SEXP list, size_t length, Field *field) {
+  SEXP matrices = read_list(list, "layers");
+  field->n_columns = field->n_layers = length_of(list, "layers");
+  const double **layers = HOST_ARRAY(host, field->n_layers, const double *);
+  for (size_t k = 0; k < field->n_layers; k++) {
+    SEXP layer = VECTOR_ELT(matrices, (R_xlen_t)k);
+    require(TYPEOF(layer) == REALSXP && (size_t)XLENGTH(layer) == length, "layers");
+    layers[k] = REAL(layer);
+  }
+  field->layers = layers;
+  if (has(list, "mixing")) {
+    require(field->n_layers <= MAX_LAYERS, "layers");
+    field->n_columns = columns_of(list, "mixing", field->n_layers);
+    field->mixing = read_finite(list, "mixing", ANY_LENGTH);
+  }
+}
+
+Field read_field(Host *host, SEXP list, const Assignments *w, size_t n_sites) {
+  static const char *const kinds[] = {"own", "kernel", "dense", NULL};
+  Field field = {.kind = (FieldKind)read_choice(list, "kind", kinds), .n_columns = 1};
+  if (field.kind == FIELD_OWN || has(list, "own")) {
+    field.own = read_indices(host, list, "own", n_sites, 1, w->n_sources);
+  }
+  if (field.kind == FIELD_KERNEL) {
+    read_kernel(host, list, w, n_sites, &field);
+  } else if (field.kind == FIELD_DENSE) {
+    read_dense(host, list, w->count * n_sites, &field);
+  }
+  require(field.n_columns > 0, "field");
+  return field;
+}
+
+Variables read_variables(Host *host, SEXP args, const Assignments *w) {
+  SEXP fixed = read_list(args, "fixed");
+  const size_t n_sites = read_count(args, "n_sites"), n_fixed = length_of(args, "fixed");
+  Field *fields = HOST_ARRAY(host, n_fixed + 1, Field);
+  for (size_t v = 0; v < n_fixed; v++) {
+    fields[v] = read_field(host, VECTOR_ELT(fixed, (R_xlen_t)v), w, n_sites);
+  }
+  if (!has(args, "exposure")) {
+    return (Variables){n_sites, n_fixed, fields, NULL};
+  }
+  fields[n_fixed] = read_field(host, read_list(args, "exposure"), w, n_sites);
+  return (Variables){n_sites, n_fixed, fields, fields + n_fixed};
+}
+
+Terms read_terms(SEXP list, size_t n_variables) {
+  SEXP powers = element(list, "powers");
+  require(Rf_isMatrix(powers) && (size_t)Rf_nrows(powers) == n_variables, "powers");
+  const size_t count = (size_t)Rf_ncols(powers);
+  return (Terms){count, n_variables,
+                 read_integers(list, "powers", count * n_variables, NONZERO, MOST_POWER)};
+}
+
+SEXP ffi_field_values(SEXP args) {
+  Host host = read_host(args);
+  const Assignments w = read_assignments(&host, read_list(args, "assignments"));
+  const size_t n_sites = read_count(args, "n_sites");
+  const Field field = read_field(&host, read_list(args, "field"), &w, n_sites);
+  reserve(&host, (double)field.n_columns * (double)w.count * (double)n_sites * sizeof(double));
+  double **columns = HOST_ARRAY(&host, field.n_columns, double *);
+  SEXP out = PROTECT(Rf_allocVector(VECSXP, (R_xlen_t)field.n_columns));
+  for (size_t c = 0; c < field.n_columns; c++) {
+    columns[c] =
+        REAL(SET_VECTOR_ELT(out, (R_xlen_t)c, Rf_allocMatrix(REALSXP, (int)w.count, (int)n_sites)));
+  }
+  field_values(&host, &w, &field, n_sites, columns);
+  UNPROTECT(1);
+  return out;
+}
+
+SEXP ffi_summarize_terms(SEXP args) {
+  Host host = read_host(args);
+  const Assignments w = read_assignments(&host, read_list(args, "assignments"));
+  const Variables variables = read_variables(&host, args, &w);
+  const Terms terms = read_terms(args, variables_count(&variables));
+  const size_t n_columns = terms.count * (variables.exposure ? variables.exposure->n_columns : 1);
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, (const char *[]){"observed", "expected", ""}));
+  double *first = new_doubles(&host, out, "observed", variables.n_sites, n_columns);
+  double *mean = new_doubles(&host, out, "expected", variables.n_sites, n_columns);
+  terms_summarize(&host, &w, &variables, &terms, (TermSummary){first, mean});
+  UNPROTECT(1);
+  return out;
+}

@@ -1,0 +1,62 @@
+/* host.h, in terms of R. */
+#include "ffi.h"
+
+#include "threads.h"
+#include <R_ext/Random.h>
+#include <R_ext/Utils.h>
+#include <stdint.h>
+
+#define CACHE_LINE ((size_t)64)
+
+Host read_host(SEXP args) {
+  SEXP host = read_list(args, "host");
+  SEXP on_progress = element(host, "on_progress");
+  return (Host){threads_available(read_count(host, "threads")),
+                kernels_choose(read_flag(host, "simd")), read_number(host, "memory"),
+                Rf_isFunction(on_progress) ? on_progress : NULL};
+}
+
+/* The message and its class are made in R, by core_failure(). */
+void host_fail(const char *kind, const char *detail) {
+  SEXP package = PROTECT(Rf_mkString("spillgmm"));
+  SEXP namespace = PROTECT(R_FindNamespace(package));
+  SEXP r_kind = PROTECT(Rf_mkString(kind));
+  SEXP r_detail = PROTECT(Rf_mkString(detail));
+  SEXP call = PROTECT(Rf_lang3(Rf_install("core_failure"), r_kind, r_detail));
+  Rf_eval(call, namespace);
+  UNPROTECT(5);
+  Rf_error("%s", detail);
+}
+
+void require(bool holds, const char *name) {
+  if (!holds) {
+    host_fail("corrupt", name);
+  }
+}
+
+void reserve(Host *host, double bytes) {
+  host->bytes_left -= bytes;
+  if (!(host->bytes_left >= 0) || bytes > (double)(SIZE_MAX / 2)) {
+    host_fail("memory", "");
+  }
+}
+
+void *host_alloc(Host *host, size_t count, size_t size) {
+  reserve(host, (double)count * (double)size);
+  char *memory = R_alloc(count * size + CACHE_LINE, 1);
+  return memory + (CACHE_LINE - (uintptr_t)memory % CACHE_LINE);
+}
+
+void host_pause(const Host *host, double done) {
+  R_CheckUserInterrupt();
+  if (host->on_progress) {
+    SEXP share = PROTECT(Rf_ScalarReal(done));
+    SEXP call = PROTECT(Rf_lang2((SEXP)host->on_progress, share));
+    Rf_eval(call, R_BaseEnv);
+    UNPROTECT(2);
+  }
+}
+
+double host_uniform(void) { return unif_rand(); }
+
+size_t host_index(size_t count) { return (size_t)R_unif_index((double)count); }

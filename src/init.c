@@ -1,0 +1,33 @@
+#include "ffi.h"
+
+#include "threads.h"
+#include <R_ext/Rdynload.h>
+#include <R_ext/Visibility.h>
+
+/* The cast goes through void (*)(void), which compilers accept as matching any function. */
+#define ENTRY(name)                                                                                \
+  { #name, (DL_FUNC)(void (*)(void))(name), 1 }
+
+static const R_CallMethodDef ENTRIES[] = {ENTRY(ffi_sample_shares),
+                                          ENTRY(ffi_sample_permutations),
+                                          ENTRY(ffi_pack),
+                                          ENTRY(ffi_unpack),
+                                          ENTRY(ffi_assignment_means),
+                                          ENTRY(ffi_neighbours),
+                                          ENTRY(ffi_hac),
+                                          ENTRY(ffi_field_values),
+                                          ENTRY(ffi_summarize_terms),
+                                          ENTRY(ffi_remove_controls),
+                                          ENTRY(ffi_adjust),
+                                          ENTRY(ffi_criterion),
+                                          ENTRY(ffi_whiten),
+                                          {NULL, NULL, 0}};
+
+attribute_visible void R_init_spillgmm(DllInfo *dll);
+
+void R_init_spillgmm(DllInfo *dll) {
+  R_registerRoutines(dll, NULL, ENTRIES, NULL, NULL);
+  R_useDynamicSymbols(dll, FALSE);
+  R_forceSymbols(dll, TRUE);
+  threads_remember_process();
+}

@@ -1,0 +1,67 @@
+/* The inner loops, over vectors with one entry per assignment. All are thread-safe.
+ * A length `n` is always a multiple of BLOCK; entries past the last assignment hold 0. */
+#ifndef SPILLGMM_KERNELS_H
+#define SPILLGMM_KERNELS_H
+
+#include <stdbool.h>
+#include <stddef.h>
+
+#define BLOCK ((size_t)16)
+#define MAX_TILE ((size_t)8)
+
+static inline size_t padded_length(size_t n) { return (n + BLOCK - 1) / BLOCK * BLOCK; }
+
+/* Several vectors may be interleaved: BLOCK entries of the first, BLOCK of the second, and so on.
+ * A loop that needs all of them then reads one stream of memory. */
+static inline size_t interleaved(size_t entry, size_t vector, size_t n_vectors) {
+  return (entry / BLOCK * n_vectors + vector) * BLOCK + entry % BLOCK;
+}
+
+/* out[j] = base[j] + sum over k of coef[k + n_x * j] * x[k]. `out` may be `base`. */
+typedef struct {
+  double *const *out;
+  const double *const *base; /* NULL for 0 */
+  size_t n_out;
+  size_t out_step; /* from one block of out[j] to its next: BLOCK unless interleaved */
+  const double *const *x;
+  size_t n_x;
+  const double *coef;
+} Combination;
+
+/* A tile of sites whose scores are added to the running sums of one grid point.
+ * A site's score for moment j is weight[site * n_moments + j] times its residual psi_of[j]. */
+typedef struct {
+  const double *residuals[MAX_TILE]; /* n_psi vectors each, interleaved */
+  size_t cluster_end[MAX_TILE];      /* one past each cluster's last site */
+  size_t n_clusters, n_psi, n_moments;
+  const int *psi_of;
+  const double *weight;
+  /* A cluster larger than a tile fills its tiles alone, and waits in `carry` between them. */
+  bool resumes, continues;
+  double *carry;
+  double *sums;        /* n_moments vectors, interleaved */
+  double *products;    /* the lower triangle by rows, or the diagonal; interleaved */
+  size_t product_step; /* from one block of products to the next; 0 sums them over blocks */
+  bool diagonal;
+  double *scratch; /* MAX_TILE * n_moments * BLOCK */
+} Accumulation;
+
+typedef struct {
+  /* out[i + n_x * j] = x[i] . y[j] */
+  void (*cross)(size_t n, const double *const *x, size_t n_x, const double *const *y, size_t n_y,
+                double *out);
+  void (*combine)(size_t n, const Combination *job);
+  void (*accumulate)(size_t n, const Accumulation *job);
+  /* out += sum over k of coef[k] * (row rows[k] of a matrix of bits, n / 8 bytes to a row) */
+  void (*add_bits)(size_t n, const unsigned char *bits, const int *rows, const double *coef,
+                   size_t count, double *out);
+  void (*multiply)(size_t n, const double *a, const double *b, double *out);
+  void (*divide)(size_t n, const double *a, double by, double *out);
+  /* out = b where a is not 0, and 0 elsewhere */
+  void (*mask)(size_t n, const double *a, const double *b, double *out);
+} Kernels;
+
+/* The AVX2 kernels if `simd` and the processor has them; else their portable twins. */
+const Kernels *kernels_choose(bool simd);
+
+#endif

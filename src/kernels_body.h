@@ -1,0 +1,244 @@
+/* The kernels of kernels.h, written once for a register of LANES doubles. kernels.c includes this
+ * file for each instruction set, with NAME, TARGET and LANES defined. */
+
+typedef double NAME(lanes)
+    __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double)), may_alias));
+typedef int64_t NAME(flags) __attribute__((vector_size(LANES * sizeof(double))));
+
+#define VEC NAME(lanes)
+#define LOAD(address) (*(const VEC *)(address))
+#define STORE(address) (*(VEC *)(address))
+#define INLINE static inline TARGET __attribute__((always_inline))
+#define STRIP (4 * LANES)
+#define EACH(index, count) UNROLL for (size_t index = 0; (index) < (count); (index)++)
+
+/* Up to 4 by 3 products at once. A small patch keeps several sums, to hide the adder's latency. */
+INLINE void NAME(cross_patch)(size_t n, const double *const *x, size_t rows, const double *const *y,
+                              size_t columns, double *out, size_t n_x) {
+  const size_t ways = rows * columns <= 3 ? 4 : (rows * columns <= 6 ? 2 : 1);
+  VEC sum[4][3][4];
+  EACH (i, rows)
+    EACH (j, columns)
+      EACH (w, ways) {
+        sum[i][j][w] = (VEC){0};
+      }
+  for (size_t b = 0; b < n; b += ways * LANES) {
+    EACH (w, ways)
+      EACH (i, rows) {
+        const VEC left = LOAD(x[i] + b + w * LANES);
+        EACH (j, columns) {
+          sum[i][j][w] += left * LOAD(y[j] + b + w * LANES);
+        }
+      }
+  }
+  EACH (i, rows)
+    EACH (j, columns) {
+      VEC lanes = (VEC){0};
+      double total = 0;
+      EACH (w, ways) {
+        lanes += sum[i][j][w];
+      }
+      EACH (lane, LANES) {
+        total += lanes[lane];
+      }
+      out[i + n_x * j] = total;
+    }
+}
+
+INLINE void NAME(cross_columns)(size_t n, const double *const *x, size_t n_x,
+                                const double *const *y, size_t columns, double *out) {
+  size_t i = 0;
+  for (; i + 4 <= n_x; i += 4) {
+    NAME(cross_patch)(n, x + i, 4, y, columns, out + i, n_x);
+  }
+  if (n_x - i == 3) {
+    NAME(cross_patch)(n, x + i, 3, y, columns, out + i, n_x);
+  } else if (n_x - i == 2) {
+    NAME(cross_patch)(n, x + i, 2, y, columns, out + i, n_x);
+  } else if (n_x - i == 1) {
+    NAME(cross_patch)(n, x + i, 1, y, columns, out + i, n_x);
+  }
+}
+
+static TARGET void NAME(cross)(size_t n, const double *const *x, size_t n_x, const double *const *y,
+                               size_t n_y, double *out) {
+  size_t j = 0;
+  for (; j + 3 <= n_y; j += 3) {
+    NAME(cross_columns)(n, x, n_x, y + j, 3, out + n_x * j);
+  }
+  if (n_y - j == 2) {
+    NAME(cross_columns)(n, x, n_x, y + j, 2, out + n_x * j);
+  } else if (n_y - j == 1) {
+    NAME(cross_columns)(n, x, n_x, y + j, 1, out + n_x * j);
+  }
+}
+
+INLINE void NAME(combine_outputs)(size_t n, const Combination job, size_t first, size_t count) {
+  const double *coef = job.coef + job.n_x * first;
+  const double *base[3];
+  double *out[3];
+  EACH (j, count) {
+    base[j] = job.base ? job.base[first + j] : NULL;
+    out[j] = job.out[first + j];
+  }
+  for (size_t b = 0; b < n; b += STRIP) {
+    VEC sum[3][4];
+    EACH (j, count)
+      EACH (v, 4) {
+        sum[j][v] = job.base ? LOAD(base[j] + b + v * LANES) : (VEC){0};
+      }
+    for (size_t k = 0; k < job.n_x; k++) {
+      EACH (v, 4) {
+        const VEC x = LOAD(job.x[k] + b + v * LANES);
+        EACH (j, count) {
+          sum[j][v] += coef[k + job.n_x * j] * x;
+        }
+      }
+    }
+    const size_t at = b / BLOCK * job.out_step + b % BLOCK;
+    EACH (j, count)
+      EACH (v, 4) {
+        STORE(out[j] + at + v * LANES) = sum[j][v];
+      }
+  }
+}
+
+static TARGET void NAME(combine)(size_t n, const Combination *job) {
+  size_t j = 0;
+  for (; j + 3 <= job->n_out; j += 3) {
+    NAME(combine_outputs)(n, *job, j, 3);
+  }
+  if (job->n_out - j == 2) {
+    NAME(combine_outputs)(n, *job, j, 2);
+  } else if (job->n_out - j == 1) {
+    NAME(combine_outputs)(n, *job, j, 1);
+  }
+}
+
+/* Each cluster's scores for one strip of assignments, into the scratch space or the carry. */
+INLINE void NAME(cluster_scores)(const Accumulation *job, size_t b) {
+  const size_t n_moments = job->n_moments, from = interleaved(b, 0, job->n_psi);
+  for (size_t j = 0, at = interleaved(b, 0, n_moments); j < n_moments; j++, at += BLOCK) {
+    const size_t offset = from + (size_t)job->psi_of[j] * BLOCK;
+    VEC total[4];
+    EACH (v, 4) {
+      total[v] = LOAD(job->sums + at + v * LANES);
+    }
+    for (size_t c = 0, site = 0; c < job->n_clusters; c++) {
+      VEC score[4];
+      EACH (v, 4) {
+        score[v] = job->resumes ? LOAD(job->carry + at + v * LANES) : (VEC){0};
+      }
+      for (; site < job->cluster_end[c]; site++) {
+        const double weight = job->weight[site * n_moments + j];
+        EACH (v, 4) {
+          score[v] += weight * LOAD(job->residuals[site] + offset + v * LANES);
+        }
+      }
+      double *to = job->continues ? job->carry + at : job->scratch + (j * MAX_TILE + c) * STRIP;
+      EACH (v, 4) {
+        STORE(to + v * LANES) = score[v];
+        total[v] += score[v];
+      }
+    }
+    if (!job->continues) {
+      EACH (v, 4) {
+        STORE(job->sums + at + v * LANES) = total[v];
+      }
+    }
+  }
+}
+
+/* Adds the products of moment j's cluster scores with those of `count` moments from `first`. */
+INLINE void NAME(cluster_products)(const Accumulation *job, size_t j, size_t first, size_t count,
+                                   double *products) {
+  VEC sum[3][4];
+  EACH (l, count)
+    EACH (v, 4) {
+      sum[l][v] = LOAD(products + l * BLOCK + v * LANES);
+    }
+  for (size_t c = 0; c < job->n_clusters; c++) {
+    const double *scores = job->scratch + c * STRIP;
+    EACH (v, 4) {
+      const VEC left = LOAD(scores + j * MAX_TILE * STRIP + v * LANES);
+      EACH (l, count) {
+        sum[l][v] += left * LOAD(scores + (first + l) * MAX_TILE * STRIP + v * LANES);
+      }
+    }
+  }
+  EACH (l, count)
+    EACH (v, 4) {
+      STORE(products + l * BLOCK + v * LANES) = sum[l][v];
+    }
+}
+
+static TARGET void NAME(accumulate)(size_t n, const Accumulation *shared) {
+  /* A private copy, which the compiler can see that no store changes. */
+  const Accumulation job = *shared;
+  for (size_t b = 0; b < n; b += STRIP) {
+    NAME(cluster_scores)(&job, b);
+    double *products = job.products + b / BLOCK * job.product_step + b % BLOCK;
+    for (size_t j = 0; j < job.n_moments && !job.continues; j++) {
+      size_t l = job.diagonal ? j : 0;
+      for (; l + 2 <= j; l += 3, products += 3 * BLOCK) {
+        NAME(cluster_products)(&job, j, l, 3, products);
+      }
+      for (; l <= j; l++, products += BLOCK) {
+        NAME(cluster_products)(&job, j, l, 1, products);
+      }
+    }
+  }
+}
+
+static TARGET void NAME(add_bits)(size_t n, const unsigned char *bits, const int *rows,
+                                  const double *coef, size_t count, double *out) {
+  for (size_t b = 0; b < n; b += BLOCK) {
+    VEC sum[4][4 / LANES];
+    EACH (q, 4)
+      EACH (v, 4 / LANES) {
+        sum[q][v] = LOAD(out + b + 4 * q + v * LANES);
+      }
+    for (size_t k = 0; k < count; k++) {
+      const unsigned char *bytes = bits + ((size_t)rows[k] * n + b) / 8;
+      const unsigned word = bytes[0] | (unsigned)bytes[1] << 8;
+      EACH (q, 4)
+        EACH (v, 4 / LANES) {
+          sum[q][v] += coef[k] * LOAD(NIBBLES[word >> 4 * q & 15] + v * LANES);
+        }
+    }
+    EACH (q, 4)
+      EACH (v, 4 / LANES) {
+        STORE(out + b + 4 * q + v * LANES) = sum[q][v];
+      }
+  }
+}
+
+static TARGET void NAME(multiply)(size_t n, const double *a, const double *b, double *out) {
+  for (size_t i = 0; i < n; i += LANES) {
+    STORE(out + i) = LOAD(a + i) * LOAD(b + i);
+  }
+}
+
+static TARGET void NAME(divide)(size_t n, const double *a, double by, double *out) {
+  for (size_t i = 0; i < n; i += LANES) {
+    STORE(out + i) = LOAD(a + i) / by;
+  }
+}
+
+static TARGET void NAME(mask)(size_t n, const double *a, const double *b, double *out) {
+  for (size_t i = 0; i < n; i += LANES) {
+    const NAME(flags) nonzero = (NAME(flags))(LOAD(a + i) != (VEC){0});
+    STORE(out + i) = (VEC)(nonzero & (NAME(flags))LOAD(b + i));
+  }
+}
+
+static const Kernels NAME(kernels) = {NAME(cross),    NAME(combine),  NAME(accumulate),
+                                      NAME(add_bits), NAME(multiply), NAME(divide),
+                                      NAME(mask)};
+
+#undef VEC
+#undef LOAD
+#undef STORE
+#undef INLINE
+#undef STRIP
+#undef EACH

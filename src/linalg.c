@@ -1,0 +1,129 @@
+#define USE_FC_LEN_T
+#define R_NO_REMAP
+#include "linalg.h"
+
+#include <Rconfig.h>
+
+#include <R_ext/BLAS.h>
+#include <R_ext/Lapack.h>
+#include <math.h>
+
+/* Gram-Schmidt loses orthogonality as a column shrinks. Past this, it is run a second time. */
+#define SECOND_SWEEP 1e-4
+#define SINGULAR_PIVOT 1e-11
+
+Basis basis_new(Host *host, size_t n, size_t capacity) {
+  return (Basis){host->kernels,
+                 n,
+                 0,
+                 HOST_ARRAY(host, capacity + 1, const double *),
+                 HOST_ARRAY(host, capacity + 1, double),
+                 HOST_ARRAY(host, capacity + 1, double)};
+}
+
+double squared_norm(const Kernels *kernels, size_t n, const double *x) {
+  double total;
+  kernels->cross(n, &x, 1, &x, 1, &total);
+  return total;
+}
+
+static void sweep(Basis *basis, double *column, double *before, double *after) {
+  const double *const *self = basis->columns + basis->count;
+  basis->columns[basis->count] = column;
+  basis->kernels->cross(basis->n, basis->columns, basis->count + 1, self, 1, basis->coef);
+  *before = *after = basis->coef[basis->count];
+  for (size_t k = 0; k < basis->count; k++) {
+    *after -= basis->coef[k] * basis->inverse_norm[k] * basis->coef[k];
+    basis->coef[k] *= -basis->inverse_norm[k];
+  }
+  if (basis->count > 0 && *before > 0) {
+    basis->kernels->combine(basis->n, &(Combination){&column, self, 1, BLOCK, basis->columns,
+                                                     basis->count, basis->coef});
+  }
+  /* The subtraction above is accurate only while much of the column is left. */
+  if (*after < 0.1 * *before) {
+    *after = squared_norm(basis->kernels, basis->n, column);
+  }
+}
+
+void basis_remove(Basis *basis, double *column, double *before, double *after) {
+  sweep(basis, column, before, after);
+  if (*after<SECOND_SWEEP * * before && * after> EXPLAINED * *before) {
+    double between;
+    sweep(basis, column, &between, after);
+  }
+}
+
+bool basis_add(Basis *basis, double *column, double reference) {
+  double before, after;
+  basis_remove(basis, column, &before, &after);
+  if (!(after > EXPLAINED * (reference > 0 ? reference : before)) || !isfinite(1 / after)) {
+    return false;
+  }
+  basis->inverse_norm[basis->count++] = 1 / after;
+  return true;
+}
+
+void basis_coefficients(const Basis *basis, size_t first, const double *const *y, size_t n_y,
+                        double *scratch, double *out, size_t stride) {
+  const size_t count = basis->count - first;
+  basis->kernels->cross(basis->n, basis->columns + first, count, y, n_y, scratch);
+  for (size_t j = 0; j < n_y; j++) {
+    for (size_t k = 0; k < count; k++) {
+      out[first + k + stride * j] = -scratch[k + count * j] * basis->inverse_norm[first + k];
+    }
+  }
+}
+
+void cholesky(size_t n, double *matrix) {
+  for (size_t j = 0; j < n; j++) {
+    const double diagonal = matrix[j + n * j];
+    for (size_t k = 0; k < j; k++) {
+      for (size_t i = j; i < n; i++) {
+        matrix[i + n * j] -= matrix[i + n * k] * matrix[j + n * k];
+      }
+    }
+    const double pivot = matrix[j + n * j];
+    const double scale = pivot > 0 && pivot > SINGULAR_PIVOT * diagonal ? 1 / sqrt(pivot) : 0;
+    for (size_t i = j; i < n; i++) {
+      matrix[i + n * j] *= scale;
+    }
+  }
+}
+
+void cholesky_solve(size_t n, const double *factor, double *x) {
+  for (size_t j = 0; j < n; j++) {
+    x[j] = factor[j + n * j] > 0 ? x[j] / factor[j + n * j] : 0;
+    for (size_t i = j + 1; i < n; i++) {
+      x[i] -= factor[i + n * j] * x[j];
+    }
+  }
+  for (size_t j = n; j-- > 0;) {
+    for (size_t i = j + 1; i < n; i++) {
+      x[j] -= factor[i + n * j] * x[i];
+    }
+    x[j] = factor[j + n * j] > 0 ? x[j] / factor[j + n * j] : 0;
+  }
+}
+
+void matrix_product(const char ops[2], size_t rows, size_t inner, size_t columns, const double *a,
+                    const double *b, double *out) {
+  const int m = (int)rows, k = (int)inner, n = (int)columns;
+  const int lda = ops[0] == 'T' ? k : m, ldb = ops[1] == 'T' ? n : k;
+  const double one = 1, zero = 0;
+  if (m > 0 && n > 0 && k > 0) {
+    F77_CALL(dgemm)(ops, ops + 1, &m, &n, &k, &one, a, &lda, b, &ldb, &zero, out, &m FCONE FCONE);
+  }
+}
+
+void symmetric_eigen(size_t n, double *matrix, double *values, double *work) {
+  const int order = (int)n, work_length = 4 * order;
+  int info = 0;
+  if (n > 0) {
+    F77_CALL(dsyev)
+    ("V", "L", &order, matrix, &order, values, work, &work_length, &info FCONE FCONE);
+  }
+  if (info != 0) {
+    host_fail("numbers", "the covariance of the moments");
+  }
+}

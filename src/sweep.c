@@ -1,0 +1,255 @@
+#include "sweep.h"
+
+#include <string.h>
+
+typedef struct {
+  Site site;
+  double *storage, *psi_storage;
+  const double **exposures; /* the chunk's columns */
+} Seat;
+
+struct SweepWork {
+  const Pass *pass;
+  const PassResult *result;
+  const Kernels *kernels;
+  Ledger ledger;
+  Seat seats[MAX_TILE];
+  FieldWork fields;
+  ProjectionWork projection;
+  double *zeros, *weight, *scratch, *raw_coef, **raw_out;
+};
+
+Ledger ledger_for(const Pass *pass) {
+  const size_t n = pass->w->padded, n_moments = pass->n_moments;
+  Ledger ledger = {0};
+  ledger.n_products = pass->rank == RANK_LARGEST ? n_moments : n_moments * (n_moments + 1) / 2;
+  /* Without ranks, only the products' sum over assignments is needed. */
+  ledger.product_step = pass->rank == RANK_NONE ? 0 : ledger.n_products * BLOCK;
+  ledger.products = ledger.sums + n_moments * n;
+  ledger.raw = ledger.products + ledger.n_products * (pass->rank == RANK_NONE ? BLOCK : n);
+  ledger.observed_within = ledger.raw + n_moments * n;
+  ledger.observed_scores = ledger.observed_within + padded_length(n_moments * n_moments);
+  ledger.carry = ledger.observed_scores + padded_length(n_moments);
+  ledger.length = ledger.carry + (pass->n_clusters < pass->variables.n_sites ? n_moments * n : 0);
+  return ledger;
+}
+
+SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result, size_t tile_size,
+                          size_t most_points, size_t most_columns) {
+  const size_t n = pass->w->padded, most_books = most_points * pass->n_sets;
+  SweepWork *work = HOST_ARRAY(host, 1, SweepWork);
+  *work = (SweepWork){.pass = pass,
+                      .result = result,
+                      .kernels = host->kernels,
+                      .ledger = ledger_for(pass),
+                      .fields = field_work_new(host, pass->w),
+                      .projection = projection_work_new(host, &pass->projection),
+                      .zeros = HOST_ARRAY(host, n, double),
+                      .weight = HOST_ARRAY(host, MAX_TILE * pass->n_moments, double),
+                      .scratch = HOST_ARRAY(host, MAX_TILE * pass->n_moments * BLOCK, double),
+                      .raw_coef = HOST_ARRAY(host, MAX_TILE * most_books, double),
+                      .raw_out = HOST_ARRAY(host, most_books, double *)};
+  memset(work->zeros, 0, n * sizeof(double));
+  for (size_t s = 0; s < tile_size; s++) {
+    work->seats[s] = (Seat){site_new(host, &pass->projection),
+                            HOST_ARRAY(host, (pass->variables.n_fixed + most_columns) * n, double),
+                            HOST_ARRAY(host, pass->projection.n_psi * n, double),
+                            HOST_ARRAY(host, most_columns, const double *)};
+  }
+  return work;
+}
+
+static void seat_site(SweepWork *work, Seat *seat, size_t index, const Chunk *chunk) {
+  const Pass *pass = work->pass;
+  const Variables *variables = &pass->variables;
+  const size_t n = pass->w->padded, n_psi = pass->projection.n_psi;
+  Site *site = &seat->site;
+  site->steady_known = false;
+  variables_fill(variables, index, &work->fields, seat->storage, site->values);
+  if (variables->exposure) {
+    field_fill(variables->exposure, index, chunk->columns, chunk->n_columns, &work->fields,
+               seat->storage + variables->n_fixed * n, seat->exposures);
+  }
+  if (pass->psi_kind != PSI_FIELD) {
+    return;
+  }
+  field_fill(pass->psi_field, index, NULL, n_psi, &work->fields, seat->psi_storage, site->psi);
+  /* Backwards, since a column may share the storage of an earlier one. */
+  for (size_t m = n_psi; pass->w->weighted && m-- > 0;) {
+    work->kernels->multiply(n, site->psi[m], pass->w->root, seat->psi_storage + m * n);
+    site->psi[m] = seat->psi_storage + m * n;
+  }
+}
+
+static void update_psi(const SweepWork *work, Seat *seat, const Chunk *chunk, size_t point) {
+  const Pass *pass = work->pass;
+  const size_t n = pass->w->padded, n_psi = pass->projection.n_psi;
+  Site *site = &seat->site;
+  site->psi_known = false;
+  for (size_t m = 0; m < n_psi; m++) {
+    double *storage = seat->psi_storage + m * n;
+    site->psi[m] = storage;
+    if (pass->psi_kind == PSI_TERMS) {
+      term_fill(work->kernels, n, &pass->psi_terms, m, site->values, pass->w->root, storage);
+      continue;
+    }
+    const int partner = pass->partners[m + n_psi * point];
+    const double *values = partner < 0 ? work->zeros : seat->exposures[chunk->slot[partner]];
+    if (pass->w->weighted) {
+      work->kernels->multiply(n, values, pass->w->root, storage);
+    } else {
+      site->psi[m] = values;
+    }
+  }
+}
+
+/* Brings a site's residuals up to date. Where no neighbour has entered, they already are. */
+static void advance_site(SweepWork *work, Seat *seat, const Chunk *chunk, size_t point) {
+  const Pass *pass = work->pass;
+  const double **exposure = seat->site.values + pass->variables.n_fixed;
+  const double *now =
+      pass->variables.exposure ? seat->exposures[chunk->slot[pass->column[point]]] : NULL;
+  if (point > chunk->first && now == *exposure && pass->psi_kind != PSI_PARTNERS) {
+    return;
+  }
+  *exposure = now;
+  if (pass->psi_kind != PSI_FIELD) {
+    update_psi(work, seat, chunk, point);
+  }
+  project(&pass->projection, &seat->site, &work->projection);
+}
+
+/* `entry` counts sets within points. */
+static double weight_at(const Pass *pass, size_t site, size_t moment, size_t entry) {
+  const size_t column = (size_t)pass->weight_of[moment] + pass->n_weights * entry;
+  return pass->weights[site + pass->variables.n_sites * column];
+}
+
+/* The moments without the projection, which set the scale for calling a variance zero. */
+static void add_raw(SweepWork *work, Tile tile, size_t first_entry, size_t n_entries,
+                    double *books) {
+  const Pass *pass = work->pass;
+  const double *psi[MAX_TILE];
+  for (size_t j = 0; j < pass->n_moments; j++) {
+    for (size_t k = 0; k < n_entries; k++) {
+      work->raw_out[k] = books + k * work->ledger.length + work->ledger.raw + j * pass->w->padded;
+      for (size_t s = 0; s < tile.count; s++) {
+        work->raw_coef[s + tile.count * k] = weight_at(pass, tile.first + s, j, first_entry + k);
+      }
+    }
+    for (size_t s = 0; s < tile.count; s++) {
+      psi[s] = work->seats[s].site.psi[pass->psi_of[j]];
+    }
+    work->kernels->combine(pass->w->padded,
+                           &(Combination){work->raw_out, (const double *const *)work->raw_out,
+                                          n_entries, BLOCK, psi, tile.count, work->raw_coef});
+  }
+}
+
+static bool ends_cluster(const Pass *pass, size_t site) {
+  return site + 1 == pass->variables.n_sites || pass->cluster[site + 1] != pass->cluster[site];
+}
+
+static void add_observed(const SweepWork *work, Tile tile, size_t entry, double *book) {
+  const Pass *pass = work->pass;
+  const size_t n_moments = pass->n_moments;
+  const double unweight = 1 / pass->w->root[0];
+  double *scores = book + work->ledger.observed_scores,
+         *within = book + work->ledger.observed_within;
+  for (size_t s = 0; s < tile.count; s++) {
+    const size_t site = tile.first + s;
+    for (size_t j = 0; j < n_moments; j++) {
+      const double score = unweight * work->weight[s * n_moments + j] *
+                           work->seats[s].site.residuals[(size_t)pass->psi_of[j] * BLOCK];
+      scores[j] += score;
+      if (work->result->site_scores) {
+        work->result->site_scores[site + pass->variables.n_sites * (j + n_moments * entry)] = score;
+      }
+    }
+    if (!ends_cluster(pass, site)) {
+      continue;
+    }
+    for (size_t j = 0; j < n_moments; j++) {
+      for (size_t i = j; i < n_moments; i++) {
+        within[i + n_moments * j] += scores[i] * scores[j];
+      }
+      scores[j] = 0;
+    }
+  }
+}
+
+static void keep_cluster_scores(const SweepWork *work, Tile tile, size_t entry) {
+  const Pass *pass = work->pass;
+  for (size_t s = 0; s < tile.count; s++) {
+    for (size_t j = 0; j < pass->n_moments; j++) {
+      const size_t column =
+          (size_t)pass->cluster[tile.first + s] + pass->n_clusters * (j + pass->n_moments * entry);
+      const double *residuals = work->seats[s].site.residuals;
+      for (size_t b = 0; b < pass->w->count; b++) {
+        work->result->cluster_scores[b + pass->w->count * column] +=
+            work->weight[s * pass->n_moments + j] / pass->w->root[b] *
+            residuals[interleaved(b, (size_t)pass->psi_of[j], pass->projection.n_psi)];
+      }
+    }
+  }
+}
+
+static Accumulation accumulation_for(const SweepWork *work, Tile tile) {
+  const Pass *pass = work->pass;
+  Accumulation job = {.n_psi = pass->projection.n_psi,
+                      .n_moments = pass->n_moments,
+                      .psi_of = pass->psi_of,
+                      .weight = work->weight,
+                      .resumes = tile.first > 0 && !ends_cluster(pass, tile.first - 1),
+                      .continues = !ends_cluster(pass, tile.first + tile.count - 1),
+                      .product_step = work->ledger.product_step,
+                      .diagonal = pass->rank == RANK_LARGEST,
+                      .scratch = work->scratch};
+  for (size_t s = 0; s < tile.count; s++) {
+    job.residuals[s] = work->seats[s].site.residuals;
+    if (s + 1 == tile.count || ends_cluster(pass, tile.first + s)) {
+      job.cluster_end[job.n_clusters++] = s + 1;
+    }
+  }
+  return job;
+}
+
+static void add_scores(SweepWork *work, Tile tile, Accumulation *job, size_t entry, double *book) {
+  const Pass *pass = work->pass;
+  for (size_t s = 0; s < tile.count; s++) {
+    for (size_t j = 0; j < pass->n_moments; j++) {
+      work->weight[s * pass->n_moments + j] = weight_at(pass, tile.first + s, j, entry);
+    }
+  }
+  job->sums = book + work->ledger.sums;
+  job->products = book + work->ledger.products;
+  job->carry = book + work->ledger.carry;
+  work->kernels->accumulate(pass->w->padded, job);
+  add_observed(work, tile, entry, book);
+  if (work->result->cluster_scores) {
+    keep_cluster_scores(work, tile, entry);
+  }
+}
+
+void sweep_tile(SweepWork *work, Tile tile, const Chunk *chunk, double *books) {
+  const Pass *pass = work->pass;
+  const size_t n_sets = pass->n_sets;
+  Accumulation job = accumulation_for(work, tile);
+  for (size_t s = 0; s < tile.count; s++) {
+    seat_site(work, work->seats + s, tile.first + s, chunk);
+  }
+  if (pass->psi_kind == PSI_FIELD) {
+    add_raw(work, tile, chunk->first * n_sets, chunk->count * n_sets, books);
+  }
+  for (size_t point = chunk->first; point < chunk->first + chunk->count; point++) {
+    for (size_t s = 0; s < tile.count; s++) {
+      advance_site(work, work->seats + s, chunk, point);
+    }
+    if (pass->psi_kind != PSI_FIELD) {
+      add_raw(work, tile, point * n_sets, n_sets, books);
+    }
+    for (size_t set = 0; set < n_sets; set++, books += work->ledger.length) {
+      add_scores(work, tile, &job, point * n_sets + set, books);
+    }
+  }
+}

@@ -1,0 +1,36 @@
+/* The inside of the pass: one tile of sites, carried along one chunk of the grid. */
+#ifndef SPILLGMM_SWEEP_H
+#define SPILLGMM_SWEEP_H
+
+#include "criterion.h"
+
+/* Whole clusters, or one piece of a cluster that is too large for a tile. */
+typedef struct {
+  size_t first, count;
+} Tile;
+
+/* Consecutive points, and the exposure columns that they need, ascending. */
+typedef struct {
+  size_t first, count, n_columns;
+  int *columns;
+  int *slot; /* where each exposure column is in `columns` */
+} Chunk;
+
+/* The running sums of one set at one point lie together, at these offsets. */
+typedef struct {
+  size_t sums, products, raw, observed_within, observed_scores, carry, length;
+  size_t n_products, product_step;
+} Ledger;
+
+Ledger ledger_for(const Pass *pass);
+
+typedef struct SweepWork SweepWork;
+
+/* One thread's scratch space. Main thread only. */
+SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result, size_t tile_size,
+                          size_t most_points, size_t most_columns);
+
+/* Adds a tile to `books`, which holds a ledger for each set and point of the chunk. Thread-safe. */
+void sweep_tile(SweepWork *work, Tile tile, const Chunk *chunk, double *books);
+
+#endif

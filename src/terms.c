@@ -1,0 +1,102 @@
+#include "terms.h"
+
+#include "threads.h"
+#include <string.h>
+
+void variables_fill(const Variables *variables, size_t site, FieldWork *work, double *storage,
+                    const double **values) {
+  for (size_t v = 0; v < variables->n_fixed; v++) {
+    field_fill(variables->fixed + v, site, NULL, 1, work, storage + v * work->w->padded,
+               values + v);
+  }
+}
+
+void term_fill(const Kernels *kernels, size_t n, const Terms *terms, size_t term,
+               const double *const *values, const double *root, double *out) {
+  const int *powers = terms->powers + term * terms->n_variables;
+  const double *so_far = root;
+  for (size_t v = 0; v < terms->n_variables; v++) {
+    if (powers[v] == NONZERO) {
+      kernels->mask(n, values[v], so_far, out);
+      so_far = out;
+    }
+    for (int power = 0; power < powers[v]; power++) {
+      kernels->multiply(n, values[v], so_far, out);
+      so_far = out;
+    }
+  }
+  if (so_far != out) {
+    memcpy(out, root, n * sizeof(double));
+  }
+}
+
+typedef struct {
+  FieldWork fields;
+  double *storage, *term;
+  const double **values, **exposures;
+} SummaryWork;
+
+typedef struct {
+  const Assignments *w;
+  const Variables *variables;
+  const Terms *terms;
+  size_t n_columns;
+  const double *ones, *probability;
+  SummaryWork *work;
+  TermSummary out;
+} Summary;
+
+static void summarize_site(void *context, size_t site, size_t thread) {
+  const Summary *job = context;
+  const Variables *variables = job->variables;
+  SummaryWork *work = job->work + thread;
+  const Kernels *kernels = work->fields.kernels;
+  const size_t n = job->w->padded, slab = variables->n_sites * job->terms->count;
+  const double *term = work->term;
+
+  variables_fill(variables, site, &work->fields, work->storage, work->values);
+  work->exposures[0] = NULL;
+  if (variables->exposure) {
+    field_fill(variables->exposure, site, NULL, job->n_columns, &work->fields,
+               work->storage + variables->n_fixed * n, work->exposures);
+  }
+  for (size_t c = 0; c < job->n_columns; c++) {
+    work->values[variables->n_fixed] = work->exposures[c];
+    for (size_t k = 0; k < job->terms->count; k++) {
+      const size_t at = site + variables->n_sites * k + slab * c;
+      if (c > 0 && work->exposures[c] == work->exposures[c - 1]) {
+        job->out.first[at] = job->out.first[at - slab];
+        job->out.mean[at] = job->out.mean[at - slab];
+        continue;
+      }
+      term_fill(kernels, n, job->terms, k, work->values, job->ones, work->term);
+      job->out.first[at] = term[0];
+      kernels->cross(n, &term, 1, &job->probability, 1, job->out.mean + at);
+    }
+  }
+}
+
+void terms_summarize(Host *host, const Assignments *w, const Variables *variables,
+                     const Terms *terms, TermSummary out) {
+  const size_t n = w->padded, n_columns = variables->exposure ? variables->exposure->n_columns : 1;
+  double *ones = HOST_ARRAY(host, n, double), *probability = HOST_ARRAY(host, n, double);
+  for (size_t b = 0; b < n; b++) {
+    ones[b] = 1;
+    probability[b] = w->root[b] * w->root[b] / w->mass;
+  }
+  Summary job = {w,
+                 variables,
+                 terms,
+                 n_columns,
+                 ones,
+                 probability,
+                 HOST_ARRAY(host, host->threads, SummaryWork),
+                 out};
+  for (size_t thread = 0; thread < host->threads; thread++) {
+    job.work[thread] = (SummaryWork){
+        field_work_new(host, w), HOST_ARRAY(host, (variables->n_fixed + n_columns) * n, double),
+        HOST_ARRAY(host, n, double), HOST_ARRAY(host, variables->n_fixed + 1, const double *),
+        HOST_ARRAY(host, n_columns, const double *)};
+  }
+  threads_run_paced(host, summarize_site, &job, variables->n_sites);
+}

@@ -1,0 +1,23 @@
+/* Interruptible parallel loops. The only file that knows of OpenMP is threads.c. */
+#ifndef SPILLGMM_THREADS_H
+#define SPILLGMM_THREADS_H
+
+#include "host.h"
+
+/* One step of a loop. `thread` is below host->threads and picks the scratch space. */
+typedef void (*Step)(void *context, size_t item, size_t thread);
+
+void threads_remember_process(void);
+size_t threads_available(size_t wanted);
+
+/* Runs items first, ..., last - 1 in any order, without pausing. */
+void threads_run(const Host *host, Step step, void *context, size_t first, size_t last);
+
+/* Runs all items in any order, pausing for the host a few times a second. */
+void threads_run_paced(const Host *host, Step step, void *context, size_t count);
+
+/* How much to do before the next pause, given that `quota` began at time `started`. */
+size_t threads_next_quota(size_t quota, double started);
+double threads_clock(void);
+
+#endif
