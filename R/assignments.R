@@ -1,0 +1,86 @@
+# A set of assignments is a list that the C core reads:
+#   values  a column for each lottery row: bits if the treatment is binary, else doubles
+#   count   the number of assignments, the observed one first
+#   row     each source's lottery row; the sources of a cluster can share one
+#   amount  multiplies each source's treatment, or NULL
+#   weight  each assignment's probability, or NULL if all are alike
+
+#' The placebo assignments of a study
+#'
+#' @param study A study from [spill_study()].
+#' @return A matrix with a row for each source and a column for each placebo draw. The observed
+#'   assignment is not among them, and `amount` has not multiplied them.
+#' @examples
+#' study <- spill_study(spill_example("villages"), ~treated, design_complete(cluster = ~ward),
+#'   draws = 99, seed = 1
+#' )
+#' assignments(study)[1:5, 1:8]
+#' @export
+assignments <- function(study) {
+  set <- check_study(study)$assignments
+  unpack_assignments(set, seq_len(set$count)[-1])
+}
+
+unpack_assignments <- function(set, chosen = seq_len(set$count)) {
+  check_memory(8 * length(set$row) * length(chosen), "a matrix of the draws", "Use fewer draws")
+  .Call(ffi_unpack, core_args(assignments = set, chosen = as.integer(chosen)))$values
+}
+
+check_assignment_memory <- function(n_rows, count, binary) {
+  bytes <- as.double(n_rows) * count * if (binary) 1 / 8 else 8
+  check_memory(2 * bytes, "its assignments", "Use fewer `draws`")
+}
+
+# Gathers assignments from `fetch(columns)`, which returns sources x columns, a few at a time so
+# that binary ones are never all held as doubles.
+collect_assignments <- function(fetch, count, n_sources, cluster = NULL) {
+  check_assignment_memory(n_sources, count, TRUE)
+  size <- 16 * max(1, floor(2.5e5 / n_sources))
+  runs <- unname(split(seq_len(count), ceiling(seq_len(count) / size)))
+  leader <- if (!is.null(cluster)) first_of(cluster)
+  pieces <- vector("list", length(runs))
+  for (k in seq_along(runs)) {
+    piece <- fetch(runs[[k]])
+    storage.mode(piece) <- "double"
+    if (!is.null(leader) && any(piece != piece[leader[cluster], ])) leader <- NULL
+    binary <- is_binary(piece)
+    check_assignment_memory(n_sources, count, binary)
+    pieces[[k]] <- if (!binary) t(piece) else .Call(
+      ffi_pack, core_args(values = piece, count = ncol(piece))
+    )
+  }
+  if (!all(vapply(pieces, is.raw, NA))) {
+    pieces <- Map(function(piece, run) {
+      t(unpack_assignments(list(values = piece, count = length(run), row = seq_len(n_sources))))
+    }, pieces, runs)
+  }
+  values <- unname(do.call(rbind, pieces))
+  if (is.null(leader)) return(list(values = values, count = count, row = seq_len(n_sources)))
+  list(values = values[, leader, drop = FALSE], count = count, row = as.vector(cluster))
+}
+
+# Writes the observed assignment over the first one.
+with_observed <- function(set, observed) {
+  if (is.null(observed)) return(set)
+  by_row <- observed[first_of(set$row)]
+  if (is.raw(set$values)) by_row <- set$values[1, ] & as.raw(254) | as.raw(by_row)
+  set$values[1, ] <- by_row
+  set
+}
+
+assignment_means <- function(set) .Call(ffi_assignment_means, core_args(assignments = set))
+
+single_assignment <- function(values, amount = NULL) {
+  list(values = matrix(as.double(values), 1), count = 1, row = seq_along(values), amount = amount)
+}
+
+# Two assignments that give the same observed and mean value as the whole set, for any exposure
+# that is linear in the treatment.
+observed_and_mean <- function(study) {
+  set <- study$assignments
+  first <- unpack_assignments(set, 1)[first_of(set$row)]
+  list(
+    values = rbind(first, study$row_mean), count = 2, row = set$row, amount = set$amount,
+    weight = c(0, 1)
+  )
+}

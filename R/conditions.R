@@ -1,0 +1,54 @@
+# Messages are pasted and never interpolated, so that a user's text appears as typed.
+
+new_condition <- function(type, kind, message, call) {
+  family <- paste0("spillgmm_", type)
+  structure(
+    list(message = message, call = call),
+    class = c(paste0(family, "_", kind), family, type, "condition")
+  )
+}
+
+abort <- function(kind, ...) {
+  stop(new_condition("error", kind, paste0(...), user_call()))
+}
+
+warn <- function(kind, ...) {
+  warning(new_condition("warning", kind, paste0(...), user_call()))
+}
+
+note <- function(kind, ...) {
+  message(new_condition("message", kind, paste0(..., "\n"), NULL))
+}
+
+# The outermost call into this package is the one that the user wrote.
+user_call <- function() {
+  for (frame in seq_len(sys.nframe())) {
+    if (identical(environment(sys.function(frame)), environment(user_call))) {
+      return(sys.call(frame))
+    }
+  }
+}
+
+# Gives a class and a context to an error in the user's own code, or in another package's.
+with_context <- function(code, kind, ...) {
+  tryCatch(code, error = function(error) {
+    if (inherits(error, "spillgmm_error")) stop(error)
+    abort(kind, ..., ": ", conditionMessage(error))
+  })
+}
+
+quietly <- function(code) {
+  withCallingHandlers(
+    code,
+    spillgmm_message = function(condition) invokeRestart("muffleMessage"),
+    spillgmm_warning = function(condition) invokeRestart("muffleWarning")
+  )
+}
+
+need_package <- function(package, purpose) {
+  if (!requireNamespace(package, quietly = TRUE)) {
+    abort("package", "Install the ", package, " package to ", purpose, ".")
+  }
+}
+
+`%||%` <- function(x, y) if (is.null(x)) y else x

@@ -1,0 +1,52 @@
+# The way into the C core, and the way that its failures come back.
+
+core_args <- function(..., on_progress = NULL) {
+  threads <- check_count(getOption("spillgmm.threads", 2), "spillgmm.threads", high = 1024)
+  host <- list(
+    threads = threads, simd = !isFALSE(getOption("spillgmm.simd")),
+    memory = 1e9 * get_limit("memory"), on_progress = on_progress
+  )
+  list(..., host = host)
+}
+
+core_failure <- function(kind, detail) {
+  switch(kind,
+    memory = refuse_memory("more", "Use fewer draws, moments, outcomes or units"),
+    absorb = abort(
+      "numbers", "The fixed effects overlap too thinly to be separated. Use fewer sets of them."
+    ),
+    numbers = abort(
+      "numbers", "Cannot compute ", detail, ": its entries overflow. ",
+      "Rescale the outcome, `size` or `amount`, or lower the projection's `degree`."
+    ),
+    abort(
+      "corrupt", "The ", ticked(detail), " in this study or fit is not as spillgmm made it. ",
+      "Build the object again, and do not edit it by hand."
+    )
+  )
+}
+
+# Returns a function of the share done. The bar shows only if the caller runs long.
+progress_meter <- function(name, caller = parent.frame()) {
+  bar <- cli::cli_progress_bar(name, total = 1000, auto_terminate = FALSE, .envir = caller)
+  function(done) cli::cli_progress_update(set = floor(1000 * done), id = bar, .envir = caller)
+}
+
+# A fixed generator, so that a seed gives the same draws whatever the caller's RNGkind().
+with_seed <- function(seed, code) {
+  if (is.null(forced(seed, "seed"))) return(code)
+  seed <- check_number(seed, "seed", -.Machine$integer.max, .Machine$integer.max, whole = TRUE)
+  global <- globalenv()
+  before <- global$.Random.seed
+  kinds <- RNGkind()
+  on.exit({
+    if (is.null(before)) {
+      suppressWarnings(RNGkind(kinds[1], kinds[2], kinds[3]))
+      rm(".Random.seed", envir = global)
+    } else {
+      global[[".Random.seed"]] <- before
+    }
+  })
+  set.seed(seed, kind = "Mersenne-Twister", normal.kind = "Inversion", sample.kind = "Rejection")
+  code
+}

@@ -1,0 +1,141 @@
+# Designs whose assignments come from the user, or from randomizr.
+
+#' @rdname designs
+#' @export
+design_draws <- function(draws, cluster = NULL) {
+  if (is.data.frame(forced(draws, "draws")) || isS4(draws)) draws <- as.matrix(draws)
+  if (!is.matrix(draws) || !(is.numeric(draws) || is.logical(draws)) || length(draws) == 0) {
+    refuse_argument("draws", "a numeric matrix with a row for each source and a column per draw")
+  }
+  new_choice("design", "draws", "supplied draws",
+    draws = draws, cluster = column_spec(cluster, "cluster")
+  )
+}
+
+#' @rdname designs
+#' @export
+design_custom <- function(sampler, cluster = NULL) {
+  new_choice("design", "custom", "a custom sampler",
+    sampler = check_function(sampler, "sampler"), cluster = column_spec(cluster, "cluster")
+  )
+}
+
+design_randomizr <- function(declaration) {
+  need_package("randomizr", "draw from its declarations")
+  new_choice("design", "randomizr", "a randomizr declaration", declaration = declaration)
+}
+
+bind_user_design <- function(design, data) {
+  design$cluster <- read_groups(design$cluster, data)
+  design$check_share <- TRUE
+  design
+}
+
+check_draw_values <- function(values, what, data) {
+  bad <- which(!is.finite(values) | abs(values) > 1e30, arr.ind = TRUE)
+  if (length(bad) > 0) {
+    abort(
+      "design", what, " has missing or infinite values in ", name_rows(unique(bad[, 1]), data),
+      ". Every source needs a treatment in every draw."
+    )
+  }
+  values
+}
+
+# `draw(columns)` gives placebo draws, numbered from 1. Without an observed assignment, the first
+# place is held by draw 0.
+collect_draws <- function(draw, count, design, data, observed) {
+  fetch <- function(columns) {
+    if (columns[1] > 1 || is.null(observed)) return(draw(columns - 1))
+    cbind(observed, draw(columns[-1] - 1))
+  }
+  collect_assignments(fetch, count, nrow(data), design$cluster)
+}
+
+#' @export
+bind_design.spill_design_draws <- function(design, data, observed) {
+  draws <- align_rows(design$draws, data)
+  if (nrow(draws) != nrow(data)) {
+    abort(
+      "design", "`draws` has ", nrow(draws), " rows, but there are ", nrow(data), " sources. ",
+      if (ncol(draws) == nrow(data)) "Transpose it with `t()`.",
+      if (ncol(draws) != nrow(data)) "It needs a row for each source, in the order of `data`."
+    )
+  }
+  design$draws <- check_draw_values(draws, "`draws`", data)
+  design$n_draws <- ncol(draws)
+  bind_user_design(design, data)
+}
+
+#' @export
+draw_assignments.spill_design_draws <- function(design, count, data, observed) {
+  draw <- function(columns) design$draws[, pmax(columns, 1), drop = FALSE]
+  collect_draws(draw, design$n_draws + 1, design, data, observed)
+}
+
+#' @export
+list_assignments.spill_design_draws <- function(design) uniform_law(design$draws)
+
+#' @export
+bind_design.spill_design_custom <- function(design, data, observed) bind_user_design(design, data)
+
+#' @export
+draw_assignments.spill_design_custom <- function(design, count, data, observed) {
+  one <- function(column) {
+    values <- with_context(design$sampler(data), "user", "`sampler` failed")
+    if (!(is.numeric(values) || is.logical(values)) || length(values) != nrow(data)) {
+      abort("design", "`sampler` must return a number for each of the ", nrow(data), " sources.")
+    }
+    as.double(values)
+  }
+  draw <- function(columns) {
+    values <- matrix(vapply(columns, one, numeric(nrow(data))), nrow(data))
+    check_draw_values(values, "`sampler`'s result", data)
+  }
+  collect_draws(draw, count, design, data, observed)
+}
+
+#' @export
+bind_design.spill_design_randomizr <- function(design, data, observed) {
+  declaration <- design$declaration
+  prob <- declaration$probabilities_matrix
+  if (NROW(prob) != nrow(data) || NCOL(prob) != 2) {
+    abort(
+      "design", "The randomizr declaration must have two arms and one unit for each of the ",
+      nrow(data), " sources. To contrast one arm of several, use `design_custom()`."
+    )
+  }
+  design$arms <- sub("^prob_", "", colnames(prob))
+  as_groups <- function(x) if (!is.null(x)) structure(as_codes(x), labels = unique(x))
+  design$cluster <- as_groups(declaration$clusters)
+  design$block <- as_groups(declaration$blocks)
+  words <- tolower(trim(design$arms))
+  design$treated_arm <- if (words[2] %in% control_words || words[1] %in% treated_words) 1 else 2
+  if (!is.null(observed)) {
+    check_possible(observed, prob[, design$treated_arm], "design", data)
+    if (!is.null(design$cluster)) {
+      group_values(observed, design$cluster, data, "`treatment`", "clusters")
+    }
+  }
+  design$check_share <- TRUE
+  design
+}
+
+is_treated_arm <- function(arms, design) as.character(arms) == design$arms[design$treated_arm]
+
+#' @export
+draw_assignments.spill_design_randomizr <- function(design, count, data, observed) {
+  design$sampler <- function(data) is_treated_arm(randomizr::conduct_ra(design$declaration), design)
+  draw_assignments.spill_design_custom(design, count, data, observed)
+}
+
+#' @export
+list_assignments.spill_design_randomizr <- function(design) {
+  declaration <- design$declaration
+  check_enumeration(randomizr::obtain_num_permutations(declaration))
+  arms <- randomizr::obtain_permutation_matrix(declaration, maximum_permutations = Inf)
+  list(
+    values = matrix(as.double(is_treated_arm(arms, design)), nrow(arms)),
+    prob = randomizr::obtain_permutation_probabilities(declaration)
+  )
+}

@@ -1,0 +1,114 @@
+#' Describe the lottery
+#'
+#' A design says how treatment was assigned, so that [spill_study()] can draw the assignments that
+#' might have been. Every test in the package rests on it, so match the real lottery as closely as
+#' you can.
+#'
+#' @section Which to choose:
+#' * `design_complete()`: a fixed number of sources, or of clusters, was treated in each block. It
+#'   permutes the observed values, which may be doses.
+#' * `design_bernoulli()`: each source, or cluster, had its own coin flip.
+#' * `design_saturation()`: groups were first given treated shares, and that share of each group was
+#'   then treated. Counts are rounded up or down at random.
+#' * `design_custom()`: you have the original script, the lottery was re-run until it balanced, or
+#'   the treatment is a shock with a law of your choosing.
+#' * `design_draws()`: you already have the placebo assignments.
+#' * A declaration from `randomizr::declare_ra()` with two arms can be passed as `design` directly.
+#'
+#' The built-in designs refuse an observed assignment that they could not have made. Counts under a
+#' saturation design need only be near the stated share: you are warned if coin flips would stray as
+#' far less than once in 1,000 times.
+#'
+#' @param cluster The groups that were assigned together. Like every column, it is a one-sided
+#'   formula or a name. `~ a + b` means the combinations of `a` and `b`.
+#' @param block The strata within which the lottery was run.
+#' @param eligible A condition. Other rows keep their observed treatment in every draw.
+#' @param prob A number or a column. In `design_complete()`, the share to treat in each block; by
+#'   default the observed values are permuted.
+#' @param group The groups that were given a saturation.
+#' @param saturation Each group's intended treated share, from 0 to 1.
+#' @param draws A matrix with a row for each source and a column for each placebo assignment. All
+#'   of its columns are used.
+#' @param sampler A function of the data that returns one assignment, a value for each row.
+#' @return A design, to pass to [spill_study()]. It is checked against the data there.
+#' @examples
+#' villages <- spill_example("villages")
+#' spill_study(villages, ~treated, design_complete(cluster = ~ward, block = ~district), seed = 1)
+#'
+#' coin_by_ward <- function(data) rbinom(max(data$ward), 1, 0.4)[data$ward]
+#' spill_study(villages, ~treated, design_custom(coin_by_ward, cluster = ~ward), draws = 99)
+#' @name designs
+NULL
+
+new_choice <- function(family, variety, label, ...) {
+  structure(
+    list(label = label, ...),
+    class = c(paste0("spill_", family, "_", variety), paste0("spill_", family), "spill_choice")
+  )
+}
+
+#' @export
+print.spill_choice <- function(x, ...) {
+  family <- sub("spill_", "", class(x)[length(class(x)) - 1])
+  say("<spillgmm ", family, "> ", x$label)
+  invisible(x)
+}
+
+# Reads a design's columns and checks it against the observed assignment, which may be NULL.
+# The result has a `label`, optional `cluster` and `block` codes, and the two methods below.
+bind_design <- function(design, data, observed) UseMethod("bind_design")
+
+# A set of `count` assignments. The first is `observed`, or one more draw if that is NULL.
+draw_assignments <- function(design, count, data, observed) UseMethod("draw_assignments")
+
+# Every assignment: `values`, sources x assignments, and their probabilities `prob`.
+list_assignments <- function(design) UseMethod("list_assignments")
+
+#' @export
+list_assignments.default <- function(design) {
+  abort("design", "`draws = \"all\"` needs a design whose assignments can be listed. Give a number.")
+}
+
+check_design <- function(design, arg = "design") {
+  if (inherits(forced(design, arg), "ra_declaration")) return(design_randomizr(design))
+  check_class(design, arg, "spill_design", "a `design_*()` function or `randomizr::declare_ra()`")
+}
+
+refuse_assignment <- function(...) {
+  abort("design", "This `design` could not have made this assignment: ", ...)
+}
+
+# Refuses a value that differs among the members of a group, and otherwise gives each group's.
+group_values <- function(x, groups, data, what, group_arg, rows = seq_along(x)) {
+  codes <- as_codes(groups[rows])
+  values <- x[rows][first_of(codes)]
+  mixed <- unique(groups[rows][x[rows] != values[codes]])
+  if (length(mixed) > 0) {
+    refuse_assignment(
+      what, " varies inside ", ticked(group_arg), " ", name_groups(groups, mixed), " (",
+      name_rows(rows[groups[rows] == mixed[1]], data), "). Check the columns. If names repeat ",
+      "across regions, combine them, as in `~ region + name`."
+    )
+  }
+  values
+}
+
+check_binary <- function(observed, data) {
+  if (!is_binary(observed)) {
+    refuse_assignment(
+      "`treatment` is neither 0 nor 1 in ", name_rows(which(observed != 0 & observed != 1), data),
+      ". Give the dose as `amount`, or use `design_custom()`."
+    )
+  }
+}
+
+check_possible <- function(observed, prob, arg, data, certain = TRUE) {
+  check_binary(observed, data)
+  impossible <- which(observed == 1 & prob == 0 | certain & observed == 0 & prob == 1)
+  if (length(impossible) > 0) {
+    refuse_assignment(
+      "`treatment` is ", observed[impossible[1]], " where ", ticked(arg), " is ",
+      prob[impossible[1]], ", in ", name_rows(impossible, data), ". Check both columns."
+    )
+  }
+}

@@ -1,0 +1,88 @@
+# Questions about distance. `places` says where each unit or site is: `own`, its source, and
+# `coordinates` if it has some of its own.
+
+# Below this many pairs, sorting each site's neighbours once beats searching again for each chunk.
+most_listed_pairs <- 5e6
+
+n_places <- function(places) NROW(places$own %||% places$coordinates)
+
+places_at <- function(places, rows) {
+  list(own = places$own[rows], coordinates = places$coordinates[rows, , drop = FALSE])
+}
+
+# The space as the C core takes it, with the places that search it.
+located <- function(space, places) {
+  space$at <- if (!has_coordinates(space)) places$own else
+    places$coordinates %||% space$coordinates[places$own, , drop = FALSE]
+  space
+}
+
+count_sources <- function(space) nrow(space$coordinates) %||% (length(space$start) - 1)
+
+find_neighbours <- function(space, places, radius, most = -1) {
+  .Call(ffi_neighbours, core_args(
+    space = located(space, places), own = places$own, n_sources = count_sources(space),
+    n_sites = n_places(places), radius = radius, most = most
+  ))
+}
+
+sample_places <- function(places, most = 64) {
+  n <- n_places(places)
+  places_at(places, unique(round(seq(1, n, length.out = min(n, most)))))
+}
+
+# The number of pairs within `radius`, estimated from evenly spaced places and held to the limit.
+count_pairs <- function(space, places, radius) {
+  pairs <- mean(find_neighbours(space, sample_places(places), radius)$count) * n_places(places)
+  check_limit(
+    pairs, "max_pairs", "pairs of neighbours, by an estimate,",
+    "Reduce the largest radius, band or `cutoff`"
+  )
+  pairs
+}
+
+# The same distances as a sorted table, if the pairs within `radius` are few enough.
+listed_space <- function(space, places, radius) {
+  if (count_pairs(space, places, radius) <= most_listed_pairs && space$kind != "table") {
+    table <- find_neighbours(space, places, radius, most = 2 * most_listed_pairs)
+    if (!is.null(table$start)) {
+      rows <- table[c("start", "source", "distance")]
+      return(c(list(kind = "table", at = seq_len(n_places(places))), rows))
+    }
+  }
+  located(space, places)
+}
+
+# Each place's distance to the nearest source other than its own; Inf if there is none.
+nearest_distances <- function(space, places) {
+  radius <- if (space$kind == "network") 1 else Inf
+  if (has_coordinates(space)) {
+    sampled <- find_neighbours(space, sample_places(places, 8), Inf)
+    radius <- max(stats::median(sampled$nearest), 1e-6 * max(sampled$farthest))
+  }
+  nearest <- as.vector(find_neighbours(space, places, radius)$nearest)
+  while (has_coordinates(space) && radius > 0 && radius < 1e40 && any(is.infinite(nearest))) {
+    radius <- 4 * radius
+    open <- which(is.infinite(nearest))
+    nearest[open] <- find_neighbours(space, places_at(places, open), radius)$nearest
+  }
+  nearest
+}
+
+# The largest distance from a place to a source, or `cap` if that is less.
+largest_distance <- function(space, places, cap) {
+  if (max(find_neighbours(space, sample_places(places, 8), Inf)$farthest) >= cap) return(cap)
+  count_pairs(space, places, cap)
+  min(cap, max(find_neighbours(space, places, Inf)$farthest))
+}
+
+describe_distances <- function(space, places) {
+  found <- find_neighbours(space, sample_places(places), Inf)
+  nearest <- found$nearest[is.finite(found$nearest)]
+  if (length(nearest) == 0) return("No unit has another source at any finite distance.")
+  paste0(
+    "The nearest other source is typically ", with_unit(number(stats::median(nearest)), space$unit),
+    " away, and distances run from about ", number(min(nearest)), " to ",
+    with_unit(number(max(found$farthest)), space$unit), "."
+  )
+}

@@ -1,0 +1,62 @@
+# What makes an object safe to save: a format version, and no hold on the caller's environment.
+
+# Raise this when a saved object's layout changes, and migrate the older ones in check_saved().
+format_version <- 1L
+
+new_saved <- function(fields, class) {
+  structure(c(fields, list(format_version = format_version)), class = class)
+}
+
+check_saved <- function(x, arg, class, maker) {
+  version <- check_class(x, arg, class, maker)$format_version
+  if (!is.numeric(version) || length(version) != 1 || is.na(version)) {
+    core_failure("corrupt", "format_version")
+  }
+  if (version > format_version) {
+    abort("version", ticked(arg), " was saved by a newer spillgmm. Update the package to use it.")
+  }
+  x
+}
+
+# The user's own environments above `env`, up to the first package or the end of the global one.
+own_environments <- function(env) {
+  top <- topenv(env)
+  chain <- list()
+  while (!identical(env, top) && !identical(env, emptyenv())) {
+    chain <- c(chain, env)
+    env <- parent.env(env)
+  }
+  if (identical(env, globalenv())) c(chain, env) else chain
+}
+
+# Gives a formula or function a small environment of its own, with copies of the objects it names.
+# `skip` holds names that the data will supply.
+self_contained <- function(x, skip = NULL, seen = list()) {
+  env <- environment(x)
+  if (!is.environment(env) || isNamespace(env)) return(x)
+  chain <- own_environments(env)
+  small <- new.env(parent = topenv(env), size = 1L)
+  used <- all.names(if (is.function(x)) as.call(c(body(x), formals(x))) else x, unique = TRUE)
+  for (name in setdiff(used, c(skip, if (is.function(x)) names(formals(x)), "..."))) {
+    home <- Find(function(candidate) exists(name, candidate, inherits = FALSE), chain)
+    # A name can belong to an argument that was never supplied, and is then not in use.
+    value <- if (!is.null(home)) tryCatch(list(get(name, home)), error = function(error) NULL)
+    if (is.null(value)) next
+    known <- any(vapply(c(seen, x), identical, NA, value[[1]]))
+    holds_code <- is.function(value[[1]]) || inherits(value[[1]], "formula")
+    if (holds_code && !known) value[[1]] <- self_contained(value[[1]], skip, c(seen, x))
+    if (holds_code && known) environment(value[[1]]) <- small
+    assign(name, value[[1]], small)
+  }
+  environment(x) <- small
+  if (is.function(x)) utils::removeSource(x) else x
+}
+
+# do.call() puts values in a call, and a formula among them would bring its environment.
+saved_call <- function(call, name) {
+  if (is.function(call[[1]])) call[[1]] <- name
+  for (k in seq_along(call)[-1]) {
+    if (inherits(call[[k]], "formula")) attributes(call[[k]]) <- NULL
+  }
+  call
+}

@@ -1,0 +1,128 @@
+#' Check a study before fitting
+#'
+#' `summary()` shows what the study understood: counts by block and cluster, the treatment
+#' probabilities that the design implies, and how far apart the sources are. A wrong block, cluster
+#' or unit of distance is easier to see here than in a fit. `plot()` maps the assignment; without
+#' coordinates it shows the treated share of each cluster or block.
+#'
+#' @param object,x A study from [spill_study()].
+#' @param radius Distances at which to count the sources that have no neighbour.
+#' @param ... For `plot()`, passed to [graphics::plot()].
+#' @return `summary()` returns a list with `blocks`, `cluster_sizes`, `probability` (each source's
+#'   mean treatment over the assignments), `nearest` (its distance to the nearest other source) and
+#'   `isolated`. `plot()` and `print()` return `x` invisibly; `nobs()` counts the sources.
+#' @examples
+#' study <- spill_study(spill_example("villages"), ~treated,
+#'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
+#'   seed = 1
+#' )
+#' summary(study, radius = c(2, 5))
+#' plot(study)
+#' @export
+summary.spill_study <- function(object, radius = NULL, ...) {
+  check_no_dots(...)
+  study <- check_study(object, "object")
+  cluster <- study$design$cluster
+  nearest <- if (!is.null(study$space)) nearest_distances(study$space, read_units(study))
+  if (!is.null(radius)) {
+    radius <- check_numbers(radius, "radius", 0)
+    radius <- in_space_units(radius, need_space(study, "`radius`"), "radius")
+  }
+  isolated <- if (!is.null(nearest)) data.frame(radius = c(radius, Inf), sources = c(
+    vapply(radius, function(r) sum(nearest > with_slack(r, study$space)), 0L),
+    sum(is.infinite(nearest))
+  ))
+  structure(class = "summary.spill_study", list(
+    header = study_lines(study), blocks = block_table(study),
+    cluster_sizes = if (!is.null(cluster)) tabulate(cluster),
+    probability = study$row_mean[study$assignments$row], nearest = nearest, isolated = isolated,
+    fixed = sum(never_changes(study)), unit = study$space$unit
+  ))
+}
+
+never_changes <- function(study) {
+  first <- as.vector(unpack_assignments(study$assignments, 1))
+  abs(first - study$row_mean[study$assignments$row]) <= 1e-12 * max(abs(first))
+}
+
+block_table <- function(study) {
+  n <- nrow(study$data)
+  block <- study$design$block %||% structure(rep(1L, n), labels = "all")
+  cluster <- study$design$cluster
+  table <- data.frame(block = as_key(attr(block, "labels")), sources = tabulate(block))
+  if (!is.null(cluster)) table$clusters <- tabulate(block[first_of(cluster)], nrow(table))
+  if (!is.null(study$treatment)) table$treated <- tabulate(block[study$treatment != 0], nrow(table))
+  table$expected <- as.vector(rowsum(study$row_mean[study$assignments$row], block))
+  table
+}
+
+study_lines <- function(study) {
+  design <- study$design
+  set <- study$assignments
+  n <- nrow(study$data)
+  treated <- sum(study$treatment != 0)
+  count <- function(codes, noun) if (!is.null(codes)) counted(max(codes), noun)
+  c(
+    paste0("A study of ", counted(n, "source"), simulated_label(study)),
+    paste0("Treatment: ", paste(collapse = ", ", c(
+      if (is.null(study$treatment)) "not yet assigned" else if (is.raw(set$values)) {
+        paste0(big(treated), " treated (", percent(treated / n), ")")
+      } else {
+        paste("doses from", number(min(study$treatment)), "to", number(max(study$treatment)))
+      },
+      if (!is.null(set$amount)) "times `amount`"
+    ))),
+    paste0("Design: ", paste(
+      c(design$label, count(design$cluster, "cluster"), count(design$block, "block")),
+      collapse = ", "
+    )),
+    paste0("Space: ", study$space$label %||% "none", if (!is.null(study$space$unit)) {
+      paste(", in", study$space$unit)
+    }),
+    paste0("Draws: ", describe_draws(study))
+  )
+}
+
+describe_draws <- function(study) {
+  count <- study$assignments$count
+  if (study$enumerated) paste("all", counted(count, "assignment")) else
+    counted(count - 1, "placebo assignment")
+}
+
+#' @rdname summary.spill_study
+#' @export
+print.spill_study <- function(x, ...) {
+  writeLines(study_lines(check_study(x, "x")))
+  invisible(x)
+}
+
+#' @rdname summary.spill_study
+#' @export
+nobs.spill_study <- function(object, ...) nrow(object$data)
+
+spread_of <- function(x, unit = NULL) {
+  values <- with_unit(number(stats::quantile(x, c(0, 0.5, 1), names = FALSE)), unit)
+  paste0("from ", values[1], " to ", values[3], ", median ", values[2])
+}
+
+#' @export
+print.summary.spill_study <- function(x, ...) {
+  writeLines(c(x$header, "", "By block (`expected` is the mean total treatment over the draws):"))
+  print(utils::head(x$blocks, 15), row.names = FALSE, digits = 3)
+  if (nrow(x$blocks) > 15) say("and ", counted(nrow(x$blocks) - 15, "more block"), ", in `$blocks`")
+  writeLines("")
+  if (!is.null(x$cluster_sizes)) say("Sources per cluster: ", spread_of(x$cluster_sizes), ".")
+  say("Treatment probability, by the draws: ", spread_of(x$probability), ".")
+  say("Sources whose treatment never changes: ", big(x$fixed), ".")
+  found <- x$nearest[is.finite(x$nearest)]
+  if (length(found) > 0) {
+    say("Distance to the nearest neighbour: ", spread_of(found, x$unit), ".")
+    if (any(found == 0)) say("Sources that share their place with another: ", big(sum(found == 0)), ".")
+  }
+  for (k in seq_len(NROW(x$isolated))) {
+    radius <- x$isolated$radius[k]
+    within <- if (is.finite(radius)) paste("within", with_unit(number(radius), x$unit)) else "at all"
+    say("Sources with no neighbour ", within, ": ", big(x$isolated$sources[k]), ".")
+  }
+  invisible(x)
+}

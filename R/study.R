@@ -1,0 +1,127 @@
+#' Describe an experiment
+#'
+#' Says what was assigned, by which lottery, and where. The placebo assignments are drawn here,
+#' once, so every later fit of the study shares them and involves no randomness.
+#'
+#' A *source* is a row that was assigned treatment. Keep every source in `data`, whether or not it
+#' has an outcome: it still exposes its neighbours.
+#'
+#' @param data A data frame or `sf` object with one row for each source.
+#' @param treatment The assigned treatment, as a one-sided formula or a column's name: 0 and 1, a
+#'   logical, two words such as "Control" and "Treatment", or a numeric dose. `NULL` before the
+#'   lottery is run, for [spill_power()].
+#' @param design How treatment was assigned. See [designs].
+#' @param space Where the sources are. See [spaces]. `NULL` takes the geometry of `sf` data.
+#' @param id A column that identifies sources. It is needed to link finer units, such as
+#'   households, and to read tables of distances or links.
+#' @param amount What each source gets if it is treated. It multiplies the treatment, and is needed
+#'   for untreated sources too.
+#' @param draws The number of placebo assignments, or `"all"` to list every assignment that the
+#'   design can make, weighted by its probability. See [spillgmm-package] for the limit.
+#' @param seed A seed for the draws, which leaves your random stream as it was. Without it,
+#'   [set.seed()] governs.
+#' @return An object of class `spill_study`. Check it with [summary()][summary.spill_study] and
+#'   `plot()`, then pass it to [spill_gmm()].
+#' @examples
+#' villages <- spill_example("villages")
+#' study <- spill_study(villages,
+#'   treatment = ~treated,
+#'   design = design_complete(cluster = ~ward, block = ~district),
+#'   space = space_lonlat(lon = ~lon, lat = ~lat), seed = 1
+#' )
+#' study
+#' @export
+spill_study <- function(data, treatment, design, space = NULL, id = NULL, amount = NULL,
+                        draws = 999, seed = NULL) {
+  table <- read_table(data)
+  treatment <- column_spec(treatment, "treatment")
+  id <- column_spec(id, "id")
+  enumerated <- identical(forced(draws, "draws"), "all")
+  if (!enumerated) draws <- check_count(draws, "draws")
+  observed <- if (!is.null(treatment)) read_treatment(treatment, table)
+  if (length(unique(observed)) == 1) {
+    abort(
+      "nothing", spec_title(treatment), " is ", observed[1], " in every row, so there is nothing ",
+      "to learn. Include the untreated sources as well as the treated."
+    )
+  }
+  ids <- if (!is.null(id)) read_ids(id, table)
+  amount <- read_numbers(column_spec(amount, "amount"), table)
+  space <- read_space(space, data, table, ids, "space")
+  design <- bind_design(check_design(design), table, observed)
+
+  set <- with_seed(seed, design_assignments(design, table, observed, draws))
+  set$amount <- amount
+  design$draws <- NULL
+  if (!is.null(design$sampler)) design$sampler <- self_contained(design$sampler)
+  if (!is.null(id$env)) id$env <- environment(self_contained(spec_formula(id), names(table)))
+  study <- new_saved(class = "spill_study", list(
+    data = table, treatment = observed, id = id, ids = ids, design = design, space = space,
+    enumerated = enumerated, simulated = isTRUE(attr(data, "simulated"))
+  ))
+  with_assignments(study, set, check = TRUE)
+}
+
+spec_formula <- function(spec) {
+  structure(call("~", spec$expression), class = "formula", .Environment = spec$env)
+}
+
+design_assignments <- function(design, data, observed, draws) {
+  if (identical(draws, "all")) return(enumerate_assignments(design, observed))
+  check_limit(design$n_draws %||% draws, "max_draws", "draws", "Use fewer `draws`")
+  draw_assignments(design, draws + 1, data, observed)
+}
+
+with_assignments <- function(study, set, check = FALSE) {
+  means <- assignment_means(set)
+  study$assignments <- set
+  study$row_mean <- as.vector(means$by_row)
+  if (check) check_draws(study, as.vector(means$by_assignment))
+  study
+}
+
+check_draws <- function(study, shares) {
+  if (all(never_changes(study) | (study$assignments$amount %||% 1) == 0)) {
+    abort(
+      "nothing", "Every draw gives each source the same treatment, so there is nothing to learn. ",
+      "Check `design` and `amount`: does some block hold both treated and untreated?"
+    )
+  }
+  drawn <- shares[-1]
+  if (is.null(study$treatment) || !isTRUE(study$design$check_share) || length(drawn) < 2) return()
+  gap <- abs(shares[1] - mean(drawn)) - 1e-9 * max(abs(study$treatment))
+  as_far <- mean(abs(drawn - mean(drawn)) >= gap)
+  if (as_far <= 0.002 && gap > 3 * stats::sd(drawn)) {
+    warn(
+      "design", "The mean of `treatment` is ", number(shares[1]), ", which the draws almost never ",
+      "reach: theirs run from ", number(min(drawn)), " to ", number(max(drawn)), ". Check `design`."
+    )
+  }
+}
+
+check_study <- function(study, arg = "study") {
+  check_saved(study, arg, "spill_study", "`spill_study()`")
+  n <- if (is.data.frame(study$data)) nrow(study$data) else -1
+  set <- if (is.list(study$assignments)) study$assignments
+  fits <- function(x) is.null(x) || (is.numeric(x) && NROW(x) == n && !anyNA(x))
+  intact <- c(
+    data = n > 0,
+    assignments = is.integer(set$row) && fits(set$row) && is.matrix(set$values) &&
+      is.numeric(set$count) && identical(ncol(set$values), length(study$row_mean)),
+    design = is.list(study$design) && fits(study$design$cluster),
+    space = is.null(study$space) || is.list(study$space) && is.character(study$space$kind) &&
+      fits(study$space$coordinates),
+    treatment = fits(study$treatment)
+  )
+  if (!all(intact)) core_failure("corrupt", names(intact)[!intact][1])
+  first <- unpack_assignments(set, 1)
+  if (any(first != study$treatment)) core_failure("corrupt", "treatment")
+  study
+}
+
+need_treatment <- function(study) {
+  if (is.null(study$treatment)) {
+    abort("design", "This `study` has no `treatment`, so it serves only `spill_power()`.")
+  }
+  study
+}

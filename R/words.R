@@ -1,0 +1,36 @@
+# Numbers and lists, as they read in messages and printouts.
+
+ticked <- function(x) paste0("`", x, "`")
+
+quoted <- function(x) paste0("\"", x, "\"")
+
+big <- function(n) format(n, big.mark = ",", scientific = max(n) >= 1e15, trim = TRUE, digits = 3)
+
+counted <- function(n, one, many = paste0(one, "s")) paste(big(n), if (n == 1) one else many)
+
+number <- function(x, digits = 3) {
+  vapply(x, format, "", digits = digits, scientific = 4, USE.NAMES = FALSE)
+}
+
+percent <- function(x) paste0(number(100 * x), "%")
+
+p_equals <- function(p) if (p < 0.0001) "p < 0.0001" else paste("p =", number(p, 2))
+
+first_few <- function(x, most = 5, last = "and") {
+  if (length(x) > most) x <- c(x[seq_len(most)], paste(big(length(x) - most), "more"))
+  if (length(x) <= 1) return(paste(x, collapse = ""))
+  paste(paste(x[-length(x)], collapse = ", "), last, x[length(x)])
+}
+
+# `which` indexes `data`, whose rows are named as they were numbered in the user's table.
+name_rows <- function(which, data = NULL) {
+  rows <- (attr(data, "input_rows") %||% seq_len(max(which)))[which]
+  paste(if (length(rows) == 1) "row" else "rows", first_few(rows))
+}
+
+with_unit <- function(text, unit) if (is.null(unit)) text else paste(text, unit)
+
+say <- function(..., indent = 0) {
+  width <- min(getOption("width"), 90)
+  writeLines(strwrap(paste0(...), width = width, indent = indent, exdent = indent))
+}
