@@ -1,0 +1,181 @@
+# Covariances that sum products of the observed scores over pairs of sites.
+
+hac_kernels <- c("bartlett", "uniform", "askey")
+
+new_hac <- function(kind, label, ...) {
+  new_choice("cov", c(kind, "hac"), label, ..., rank = FALSE, keep = "sites")
+}
+
+#' @rdname covariances
+#' @export
+cov_conley <- function(cutoff, kernel = c("bartlett", "uniform", "askey"), cluster = NULL) {
+  new_hac("conley", "Conley covariance",
+    cutoff = check_number(cutoff, "cutoff", 0, open = TRUE),
+    kernel = check_choice(kernel, "kernel", hac_kernels), cluster = column_spec(cluster, "cluster")
+  )
+}
+
+#' @rdname covariances
+#' @export
+cov_cluster <- function(cluster) {
+  new_hac("cluster", "cluster covariance",
+    cluster = column_spec(cluster, "cluster", optional = FALSE)
+  )
+}
+
+#' @rdname covariances
+#' @export
+cov_network <- function(hops, kernel = c("bartlett", "uniform", "askey")) {
+  new_hac(c("network", "conley"), "network HAC covariance",
+    cutoff = check_count(hops, "hops"), kernel = check_choice(kernel, "kernel", hac_kernels)
+  )
+}
+
+#' @export
+bind_covariance.spill_cov_network <- function(covariance, units, study) {
+  if (!identical(study$space$kind, "network")) {
+    abort("space", "`cov_network()` needs a study with `space_network()`.")
+  }
+  NextMethod()
+}
+
+#' @export
+bind_covariance.spill_cov_conley <- function(covariance, units, study) {
+  space <- need_space(study, "`cov_conley()`")
+  covariance <- NextMethod()
+  covariance$cutoff <- in_space_units(covariance$cutoff, space, "cutoff")
+  covariance$label <- paste0(
+    covariance$label, " (", covariance$kernel, ", ",
+    with_unit(number(covariance$cutoff), space$unit), ")"
+  )
+  covariance
+}
+
+# `scores` is sites x (`width` columns for each group). Returns width^2 x groups.
+pair_sums <- function(covariance, scores, width, sites, space) UseMethod("pair_sums")
+
+cluster_sums <- function(scores, width, cluster) {
+  totals <- sum_by(scores, cluster)
+  starts <- seq(0, ncol(totals) - 1, by = width)
+  products <- function(start) crossprod(totals[, start + seq_len(width), drop = FALSE])
+  matrix(vapply(starts, products, numeric(width^2)), width^2)
+}
+
+#' @export
+pair_sums.spill_cov_cluster <- function(covariance, scores, width, sites, space) {
+  n_clusters <- max(sites$cluster)
+  if (n_clusters < 2) abort("argument", "`cov_cluster()` needs two or more clusters.")
+  cluster_sums(scores, width, sites$cluster) * n_clusters / (n_clusters - 1)
+}
+
+# The space in which the sites are each other's neighbours.
+space_among <- function(sites, space) {
+  if (has_coordinates(space)) {
+    space$coordinates <- located(space, sites)$at
+    return(list(space = space, places = list(own = seq_len(n_places(sites)))))
+  }
+  if (isTRUE(space$directed)) {
+    both <- network_rows(row_owners(space), space$source, length(space$start) - 1, TRUE)
+    space[c("start", "source")] <- both[c("start", "source")]
+  }
+  list(space = space, places = sites)
+}
+
+#' @export
+pair_sums.spill_cov_conley <- function(covariance, scores, width, sites, space) {
+  among <- space_among(sites, space)
+  reach <- with_slack(covariance$cutoff, space)
+  n <- nrow(scores)
+  if (n^2 > get_limit("max_pairs")) count_pairs(among$space, among$places, reach)
+  cluster <- if (!is.null(covariance$cluster)) sites$cluster
+  found <- .Call(ffi_hac, core_args(
+    space = located(among$space, among$places), n_sites = n,
+    n_sources = count_sources(among$space), scores = scores, width = width,
+    kernel = covariance$kernel, cutoff = covariance$cutoff, reach = reach, cluster = cluster
+  ))
+  sums <- found$sums
+  if (!is.null(cluster)) sums <- sums + cluster_sums(scores, width, cluster)
+  if (covariance$kernel == "uniform" && found$pairs + sum(tabulate(cluster %||% 0L)^2) == n^2) {
+    warn(
+      "covariance", "The uniform window holds every pair of units, so the covariance says nothing. ",
+      "Use a smaller `cutoff`, or `cov_placebo()`."
+    )
+    sums[] <- 0
+  }
+  sums
+}
+
+# The directions with positive variance, scaled to make it 1. `floor` is what counts as none.
+hac_directions <- function(sigma, floor = 0, span = NULL) {
+  start <- span %||% diag(nrow(sigma))[, abs(diag(sigma)) > floor, drop = FALSE]
+  inner <- sandwich(t(start), sigma)
+  if (all(inner == 0)) return(list(into = start[, 0, drop = FALSE], back = start[, 0, drop = FALSE]))
+  scale <- sqrt(pmax(abs(diag(inner)), 1e-300))
+  parts <- eigen(inner / tcrossprod(scale), symmetric = TRUE)
+  small <- 1e-9 * max(abs(parts$values))
+  kept <- parts$values > small
+  into <- start %*% (parts$vectors[, kept, drop = FALSE] / outer(scale, sqrt(parts$values[kept])))
+  list(into = into, back = sigma %*% into, indefinite = any(parts$values < -small))
+}
+
+point_directions <- function(point) {
+  span <- if (!is.null(point$span)) as_square(point$span)[, seq_len(point$span_df), drop = FALSE]
+  hac_directions(as_square(point$sigma), 1e-14 * point$raw, span)
+}
+
+warn_indefinite <- function(covariance) {
+  warn(
+    "covariance", "The ", covariance$label, " is not positive semidefinite, so its negative ",
+    "directions were dropped. Prefer `cov_placebo()`, or on a map the \"askey\" kernel."
+  )
+}
+
+#' @export
+studentize.spill_cov_hac <- function(covariance, pass, sites) {
+  pass$sigma <- pair_sums(covariance, pass$scores, nrow(pass$moments), sites, sites$study$space)
+  if (!all(is.finite(pass$sigma))) core_failure("numbers", "the covariance of the moments")
+  directions <- lapply(seq_along(pass$df), function(k) point_directions(pass_point(pass, k)))
+  pass$df[] <- vapply(directions, function(found) ncol(found$into), 0L)
+  pass$statistic[] <- vapply(seq_along(directions), function(k) {
+    sum(crossprod(directions[[k]]$into, pass$moments[, k])^2)
+  }, 0)
+  pass$p.value[] <- stats::pchisq(pass$statistic, pass$df, lower.tail = FALSE)
+  if (any(unlist(lapply(directions, `[[`, "indefinite")))) warn_indefinite(covariance)
+  pass
+}
+
+#' @export
+moment_spread.spill_cov_hac <- function(covariance, point) {
+  directions <- point_directions(point)
+  list(covariance = tcrossprod(directions$back), weight = tcrossprod(directions$into))
+}
+
+# Meats from width^2 x groups sums, as a list, without their negative directions.
+hac_meats <- function(covariance, sums) {
+  directions <- lapply(seq_len(ncol(sums)), function(k) hac_directions(as_square(sums[, k])))
+  indefinite <- vapply(directions, function(found) isTRUE(found$indefinite), NA)
+  if (any(indefinite)) warn_indefinite(covariance)
+  lapply(seq_along(directions), function(k) {
+    if (indefinite[k]) tcrossprod(directions[[k]]$back) else as_square(sums[, k])
+  })
+}
+
+# Each set keeps its own rows. Rows at one place or in one cluster then meet in the sum over pairs.
+#' @export
+joint_meat.spill_cov_hac <- function(covariance, sets, study) {
+  widths <- vapply(sets, function(set) ncol(set$values), 0)
+  before <- cumsum(widths) - widths
+  scores <- do.call(rbind, Map(function(set, start) {
+    rows <- matrix(0, nrow(set$values), sum(widths))
+    rows[, start + seq_len(ncol(set$values))] <- set$values
+    rows
+  }, sets, before))
+  gather <- function(fun) lapply(sets, function(set) fun(set$sites))
+  sites <- list(cluster = as_codes(unlist(gather(function(sites) as_key(sites$cluster_label)))))
+  if (has_coordinates(study$space)) {
+    sites$coordinates <- do.call(rbind, gather(function(sites) located(study$space, sites)$at))
+  } else {
+    sites$own <- unlist(gather(function(sites) sites$own))
+  }
+  hac_meats(covariance, pair_sums(covariance, scores, sum(widths), sites, study$space))[[1]]
+}

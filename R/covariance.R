@@ -1,0 +1,83 @@
+#' Choose the covariance
+#'
+#' How the variance of the moments, or of a regression's scores, is estimated.
+#'
+#' @section Which to choose:
+#' * `cov_placebo()`, the default, takes it from the design, by summing the scores under each
+#'   placebo assignment. It needs no cutoff, allows for any overlap between neighbourhoods, and
+#'   alone gives randomization p-values. Each assignment is studentized by its own within-cluster
+#'   scores, which guards against effects that vary.
+#' * `cov_conley()` is the spatial HAC estimator of the paper. Its window must be wide enough to
+#'   hold overlapping neighbourhoods, so twice the radius is a fair cutoff.
+#' * `cov_network()` is the same over hops, with links taken in both directions.
+#' * `cov_cluster()` ignores the overlap between clusters, so use it only if spillovers stay inside
+#'   them. It takes the factor C / (C - 1) and no other, as `sandwich::vcovCL(type = "HC0")` does.
+#'
+#' The kernels on d <= cutoff are 1 (uniform), 1 - d / cutoff (Bartlett) and its square (Askey).
+#' Only Askey's is sure to give a positive semidefinite matrix on a map, and none is on a network.
+#' Negative directions are dropped, with a warning. The kernel estimators take no small-sample
+#' factor.
+#'
+#' @param cluster A column of the units, or of their sources. For `cov_placebo()` it replaces the
+#'   design's clusters in the studentizing. For `cov_conley()`, pairs in one cluster get weight 1
+#'   however far apart they are.
+#' @param cutoff,hops The width of the window.
+#' @param kernel The weight of a pair inside the window.
+#' @return A covariance, to pass to [spill_gmm()] or [spill_effect()].
+#' @examples
+#' study <- spill_study(spill_example("villages"), ~treated,
+#'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
+#'   draws = 199, seed = 1
+#' )
+#' fit <- spill_gmm(income ~ baseline, study, exposure_ring(8, size = ~population, exclude = ~ward))
+#' vcov(spill_effect(fit))
+#' vcov(spill_effect(fit, covariance = cov_conley(16, "askey")))
+#' @name covariances
+NULL
+
+# A covariance says what the pass must do for it: whether to `rank` the statistic among assignments,
+# and which scores to `keep` for a joint covariance. It may set the sites' `cluster`.
+bind_covariance <- function(covariance, units, study) UseMethod("bind_covariance")
+
+# Completes a pass: its `statistic`, `df` and `p.value` at each point.
+studentize <- function(covariance, pass, sites) UseMethod("studentize")
+
+# At one point of a pass: the `covariance` of the moments, and the `weight` that inverts it.
+moment_spread <- function(covariance, point) UseMethod("moment_spread")
+
+# The meat of a sandwich for several sets of scores side by side. See score_set().
+joint_meat <- function(covariance, sets, study) UseMethod("joint_meat")
+
+check_covariance <- function(covariance) {
+  check_class(covariance, "covariance", "spill_cov", "a `cov_*()` function")
+}
+
+#' @export
+bind_covariance.spill_cov <- function(covariance, units, study) {
+  covariance["cluster"] <- list(read_unit_groups(covariance$cluster, units, study))
+  covariance
+}
+
+# Scores with a column for each quantity, and where each of their rows belongs.
+score_set <- function(values, sites) {
+  list(values = values, sites = sites[c("own", "coordinates", "cluster", "cluster_label")])
+}
+
+as_square <- function(x) matrix(x, sqrt(length(x)))
+
+# Applies `fun` to the eigenvalues of a symmetric matrix.
+map_eigenvalues <- function(x, fun) {
+  if (nrow(x) == 0) return(x)
+  parts <- eigen(x, symmetric = TRUE)
+  parts$vectors %*% (fun(parts$values) * t(parts$vectors))
+}
+
+inverse_or_zero <- function(values) ifelse(values > 1e-11 * max(values, 0), 1 / values, 0)
+
+# A generalized inverse that does not depend on the variables' units.
+scaled_inverse <- function(x) {
+  scale <- tcrossprod(ifelse(diag(x) > 0, 1 / sqrt(abs(diag(x))), 0))
+  map_eigenvalues(x * scale, inverse_or_zero) * scale
+}
+
+sandwich <- function(outer, middle) outer %*% tcrossprod(middle, outer)

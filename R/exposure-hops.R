@@ -1,0 +1,28 @@
+#' @rdname exposure_maps
+#' @export
+exposure_hops <- function(hops, size = NULL, scale = c("share", "sum"), exclude = NULL) {
+  new_exposure("hops", "network neighbourhood", size, scale, exclude,
+    grid = check_grid(hops, "hops", low = 0, whole = TRUE), whole = TRUE
+  )
+}
+
+#' @export
+bind_exposure.spill_exposure_hops <- function(exposure, units, study) {
+  if (!identical(study$space$kind, "network")) {
+    abort("space", "`exposure_hops()` needs a study with `space_network()`.")
+  }
+  map <- with_grid(NextMethod(), exposure$grid, "hops", continuous = FALSE)
+  map$reach <- max(map$grid)
+  map
+}
+
+#' @export
+exposure_field.spill_exposure_hops <- function(map, theta, sites) {
+  kernel_field(map, sites, upper = theta[, 1])
+}
+
+#' @export
+default_breaks.spill_exposure_hops <- function(map, units, study) {
+  check_moment_count(map$reach + 1)
+  seq(0, map$reach + 1)
+}

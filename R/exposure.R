@@ -1,0 +1,190 @@
+#' Choose an exposure map
+#'
+#' An exposure map sums up the treatment of the *other* sources around a unit. A unit's own source
+#' never counts; a different source at distance 0 does. A vector of parameter values is a grid to
+#' search, and one value fixes the map.
+#'
+#' @section Which to choose:
+#' | map | weight of a source at distance d | choose it when |
+#' |---|---|---|
+#' | `exposure_ring()` | 1 if d <= `radius` | spillovers stop at some distance |
+#' | `exposure_gravity()` | exp(-`decay` d) | they fade smoothly |
+#' | `exposure_market_access()` | (1 + `alpha` d)^-`elasticity` | they follow trade, with a long tail |
+#' | `exposure_hops()` | 1 within `hops` links | they run along a network |
+#' | `exposure_index()` | one free weight for each band | you do not want to assume a shape |
+#' | `exposure_group()` | 1 in the unit's own group | they fill a market or a classroom |
+#' | `exposure_custom()` | yours | none of these fits your theory |
+#'
+#' A ring's grid should reach well past any plausible radius. `decay` and `elasticity` are refined
+#' between grid points. Without a `cutoff` they sum over all pairs, which is slow beyond a few
+#' thousand sources.
+#'
+#' An index is a weighted sum of the exposures in its bands, with weights that sum to one. Bands
+#' are open below and closed above, except that a first band from 0 includes 0. [spill_support()]
+#' chooses how many bands to keep.
+#'
+#' @param radius,decay,elasticity,hops The grid. Distances are in the unit of the study's space, or
+#'   are `units` objects.
+#' @param size A column of the sources that weights them, such as population.
+#' @param scale `"share"` divides by the total weight, and is 0 for a unit with no neighbours.
+#'   `"sum"` does not.
+#' @param exclude A column of groups. Sources in the unit's own group are left out.
+#' @param cutoff Sources farther than this are left out.
+#' @param alpha The cost of a unit of distance.
+#' @param breaks The edges of the index's bands.
+#' @param support The outer edge of the last band with a weight: one of `breaks`.
+#' @param group A column of groups.
+#' @param fun A function `fun(w, theta)`. `w` is a sources x assignments matrix, already multiplied
+#'   by any `amount`. It returns a matrix with a row for every unit, used or not, and the same
+#'   columns. `theta` is one number, or a named list if `grid` is a data frame.
+#' @param grid A vector, or a data frame with a numeric column for each parameter.
+#' @param smooth Whether to refine a single custom parameter between grid points.
+#' @return An exposure map, to pass to [spill_gmm()] or [exposures()].
+#' @examples
+#' study <- spill_study(spill_example("villages"), ~treated,
+#'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
+#'   draws = 199, seed = 1
+#' )
+#' ring <- exposure_ring(1:20, size = ~population, exclude = ~ward)
+#' gravity <- exposure_gravity(seq(0.1, 0.6, 0.1), cutoff = 30, size = ~population, exclude = ~ward)
+#' spill_compare(
+#'   ring = spill_gmm(income ~ baseline, study, ring),
+#'   gravity = spill_gmm(income ~ baseline, study, gravity)
+#' )
+#' @name exposure_maps
+NULL
+
+# The estimator knows an exposure through these fields and the four generics below.
+#   label       "ring": reads after "a"
+#   grid        a matrix with a row for each candidate and a named column for each parameter
+#   n_free      the number of continuous parameters that are estimated
+#   smooth      whether to refine between grid points
+#   domain      where the parameter may lie off the grid
+#   unit        of the parameter, for labels
+#   reach       the largest distance that it uses
+#   keys        groupings of the units that sites must respect
+#   question    what the parameter answers, for the printout
+new_exposure <- function(kind, label, size = NULL, scale = "share", exclude = NULL, ...) {
+  exposure <- new_choice("exposure", kind, label,
+    size = column_spec(size, "size"), scale = check_choice(scale, "scale", c("share", "sum")),
+    exclude = column_spec(exclude, "exclude"), smooth = FALSE, domain = c(0, Inf), reach = 0,
+    question = "How far do they reach?"
+  )
+  exposure[names(list(...))] <- list(...)
+  exposure
+}
+
+# Reads the exposure's columns and units of measure. The result, a "map", holds no formulas.
+bind_exposure <- function(exposure, units, study) UseMethod("bind_exposure")
+
+# The field whose columns are the exposure at each row of `theta`.
+exposure_field <- function(map, theta, sites) UseMethod("exposure_field")
+
+# The edges of the default bands, or NULL if the exposure itself is to serve.
+default_breaks <- function(map, units, study) UseMethod("default_breaks")
+
+# Sets the estimate, and returns one result of search_grid() for each outcome.
+estimate_map <- function(map, engine) UseMethod("estimate_map")
+
+#' @export
+default_breaks.default <- function(map, units, study) NULL
+
+check_exposure <- function(exposure, arg = "exposure") {
+  check_class(exposure, arg, "spill_exposure", "an `exposure_*()` function")
+}
+
+#' @export
+bind_exposure.spill_exposure <- function(exposure, units, study) {
+  exposure$size_label <- exposure$size$label
+  exposure$exclude_label <- exposure$exclude$label
+  size <- read_numbers(exposure$size, study$data, low = 0)
+  if (!is.null(size) && all(size == 0)) abort("column", spec_title(exposure$size), " is always 0.")
+  exposure["size"] <- list(size)
+  exposure["exclude"] <- list(read_shared_groups(exposure$exclude, units, study))
+  exposure$keys <- c(exposure$keys, list(exposure$exclude$unit))
+  exposure
+}
+
+check_grid <- function(values, arg, ...) {
+  check_limit(length(forced(values, arg)), "max_grid", "grid values", "Use a coarser grid")
+  check_numbers(values, arg, ...)
+}
+
+with_grid <- function(map, values, name, continuous = TRUE) {
+  map$grid <- matrix(sort(unique(as.double(values))), dimnames = list(NULL, name))
+  map$n_free <- as.integer(continuous && nrow(map$grid) > 1)
+  map
+}
+
+is_fixed <- function(map) nrow(map$grid) == 1 && map$n_free == 0
+
+is_scalar <- function(map) ncol(map$grid) == 1 && !isTRUE(map$is_index)
+
+# Column k sums over the sources with lower[k] < distance <= upper[k].
+kernel_field <- function(map, sites, upper, lower = -1, shape = "flat", rate = 0, space = NULL) {
+  n <- max(length(upper), length(rate))
+  upper <- with_slack(upper, sites$study$space)
+  list(
+    kind = "kernel", space = space %||% site_space(sites, max(upper)), own = sites$own,
+    shape = shape, upper = rep_len(upper, n), rate = rep_len(as.double(rate), n),
+    lower = rep_len(ifelse(lower > 0, with_slack(lower, sites$study$space), -1), n),
+    alpha = map$alpha %||% 0, share = map$scale == "share", size = map$size,
+    source_group = map$exclude$source, site_group = as.vector(map$exclude$unit[sites$row])
+  )
+}
+
+band_field <- function(map, sites, breaks) {
+  kernel_field(map, sites, upper = breaks[-1], lower = breaks[-length(breaks)])
+}
+
+# `layers` are matrices of assignments x sites.
+dense_field <- function(layers, mixing = NULL) list(kind = "dense", layers = layers, mixing = mixing)
+
+check_dense_memory <- function(sites, n_layers, purpose) {
+  bytes <- 8 * sites$n * sites$assignments$count * n_layers
+  check_memory(bytes, purpose, "Use fewer draws, bands or units")
+}
+
+field_values <- function(field, sites) {
+  .Call(ffi_field_values, core_args(assignments = sites$assignments, n_sites = sites$n, field = field))
+}
+
+# A field as matrices, computed once for these sites and assignments.
+stored_values <- function(sites, name, field) {
+  if (is.null(sites$values[[name]])) {
+    check_dense_memory(sites, length(field$upper), "its bands under every draw")
+    assign(name, field_values(field, sites), sites$values)
+  }
+  sites$values[[name]]
+}
+
+# Terms in the variables `fixed` and `exposure`: their observed values and their means over
+# assignments, each sites x (terms within exposure columns).
+summarize_terms <- function(sites, powers, fixed = list(), exposure = NULL) {
+  assignments <- sites$assignments
+  kinds <- vapply(c(fixed, if (!is.null(exposure)) list(exposure)), `[[`, "", "kind")
+  linear <- !"dense" %in% kinds && all(powers >= 0) && all(colSums(powers) <= 1)
+  if (linear && identical(assignments, sites$study$assignments)) {
+    if (is.null(sites$values$two)) assign("two", observed_and_mean(sites$study), sites$values)
+    assignments <- sites$values$two
+  }
+  .Call(ffi_summarize_terms, core_args(
+    assignments = assignments, n_sites = sites$n, fixed = fixed, exposure = exposure,
+    powers = powers
+  ))
+}
+
+summarize_field <- function(field, sites) summarize_terms(sites, matrix(1L), exposure = field)
+
+# The fields of own treatment and the `given` exposures, by the names they have in Stage 2.
+fixed_fields <- function(given, sites) {
+  own <- if (!is.null(sites$own)) list(.treatment = list(kind = "own", own = sites$own))
+  c(own, lapply(given, function(map) exposure_field(map, map$grid, sites)))
+}
+
+map_keys <- function(maps) unlist(lapply(unname(maps), `[[`, "keys"), recursive = FALSE)
+
+# What one candidate costs in memory while a batch of them is being worked on.
+candidate_bytes <- function(map, sites, n_columns) {
+  8 * sites$n * (n_columns + if (isTRUE(map$dense)) 3 * sites$assignments$count else 0)
+}

@@ -1,0 +1,175 @@
+# From a formula to the outcome, controls and fixed effects of the units in use.
+
+is_call_to <- function(expression, name) {
+  is.call(expression) && identical(expression[[1]], as.name(name))
+}
+
+as_formula <- function(outcome, right, env) {
+  structure(as.call(c(quote(`~`), outcome, right)), class = "formula", .Environment = env)
+}
+
+# update() wraps `controls | effects` in parentheses and adds its new terms outside them.
+split_right_side <- function(right) {
+  if (is_call_to(right, "|")) {
+    if (is_call_to(right[[2]], "|")) refuse_argument("formula", "written with one `|` at most")
+    return(list(controls = right[[2]], effects = split_terms(right[[3]], "+")))
+  }
+  if (is_call_to(right, "(") && is_call_to(right[[2]], "|")) return(split_right_side(right[[2]]))
+  if (!is_call_to(right, "+") || length(right) != 3) return(list(controls = right))
+  parts <- split_right_side(right[[2]])
+  parts$controls <- call("+", parts$controls, right[[3]])
+  parts
+}
+
+split_formula <- function(formula, need_outcome = TRUE) {
+  valid <- inherits(forced(formula, "formula"), "formula") && (length(formula) == 3 || !need_outcome)
+  if (!valid) refuse_argument("formula", "like `outcome ~ controls | fixed effects`")
+  right <- formula[[length(formula)]]
+  if (any(c(".", "offset") %in% all.names(right))) {
+    refuse_argument("formula", "written out, without `.` or `offset()`")
+  }
+  outcome <- if (length(formula) == 3) formula[[2]]
+  c(split_right_side(right), list(outcome = outcome, env = environment(formula)))
+}
+
+# One formula for each outcome in `cbind(y1, y2) ~ ...`, by name; NULL if there is only one.
+formulas_by_outcome <- function(formula) {
+  outcome <- split_formula(formula)$outcome
+  if (!is_call_to(outcome, "cbind")) return(NULL)
+  outcomes <- as.list(outcome)[-1]
+  labels <- vapply(outcomes, deparse1, "", USE.NAMES = FALSE)
+  if (!is.null(names(outcomes))) labels <- ifelse(nzchar(names(outcomes)), names(outcomes), labels)
+  formulas <- lapply(outcomes, as_formula, formula[[3]], environment(formula))
+  check_names(stats::setNames(formulas, labels), "outcome", "cbind(a = y1, b = y2)")
+}
+
+# The user's weights and subset, by unit.
+read_sample <- function(weights, subset, units, study) {
+  weights <- column_spec(weights, "weights")
+  subset <- column_spec(subset, "subset")
+  keep <- read_for_units(read_flags, subset, units, study, missing = TRUE)
+  if (anyNA(keep)) {
+    note("dropped", "`subset` is missing for ", counted(sum(is.na(keep)), "unit"), ", left out.")
+  }
+  list(
+    weights = read_for_units(read_numbers, weights, units, study, low = 0, missing = TRUE),
+    keep = if (!is.null(keep)) keep %in% TRUE
+  )
+}
+
+# Numbers that arrived as text would enter as one dummy per value.
+check_control_text <- function(x, name, data) {
+  values <- unique(as.character(x[!is.na(x)]))
+  numeric <- looks_numeric(values)
+  measured <- any(numeric & grepl("[^0-9]", trim(values))) ||
+    length(values) > if (is.factor(x)) max(20, length(x) / 2) else 20
+  if (length(values) > 2 && mean(numeric) >= 0.75 && measured) {
+    refuse_text(
+      x, list(arg = "formula", label = name), data,
+      " If the values are categories, write `factor()` around it."
+    )
+  }
+}
+
+control_frame <- function(controls, data, env) {
+  right <- as_formula(NULL, controls, env)
+  if (!any(c("$", "function") %in% all.names(controls))) {
+    check_columns_exist(all.vars(controls), data, env, "formula")
+  }
+  for (name in intersect(all.vars(controls), names(data))) {
+    if (inherits(data[[name]], "units")) data[[name]] <- as.double(data[[name]])
+  }
+  frame <- with_context(
+    stats::model.frame(right, data, na.action = stats::na.pass),
+    "column", "Cannot evaluate `formula`"
+  )
+  if (nrow(frame) != nrow(data)) {
+    abort("column", "`formula` must give one value for each of the ", nrow(data), " rows.")
+  }
+  for (name in intersect(names(frame), names(data))) {
+    x <- frame[[name]]
+    if (is.character(x) || is.factor(x)) check_control_text(x, name, data)
+  }
+  frame
+}
+
+frame_rows <- function(frame, rows) {
+  kept <- frame[rows, , drop = FALSE]
+  for (name in names(kept)) {
+    x <- kept[[name]]
+    if (is.character(x)) x <- factor(x, sort(unique(x), method = "radix"))
+    if (is.factor(x)) kept[[name]] <- if (nlevels(x <- droplevels(x)) > 1) x else rep(1, length(x))
+  }
+  kept
+}
+
+# A factor with many levels and no interactions is absorbed, which spans the same as its dummies.
+absorb_factors <- function(frame) {
+  used <- attr(attr(frame, "terms"), "factors")
+  effects <- list()
+  for (k in seq_along(frame)) {
+    alone <- length(used) > 0 && sum(used[, used[k, ] > 0] > 0) == 1
+    if (alone && nlevels(frame[[k]]) > 10) {
+      effects <- c(effects, list(as.integer(frame[[k]])))
+      frame[[k]] <- numeric(nrow(frame))
+    }
+  }
+  list(frame = frame, effects = effects)
+}
+
+model_columns <- function(frame) {
+  terms <- attr(frame, "terms")
+  attr(terms, "intercept") <- 1L
+  with_context(stats::model.matrix(terms, frame), "column", "Cannot evaluate `formula`")
+}
+
+rows_in_use <- function(complete, sample, outcome) {
+  wanted <- sample$keep %||% rep(TRUE, length(complete))
+  weights <- sample$weights %||% 1
+  missing <- wanted & (!complete | is.na(weights))
+  weightless <- wanted & !missing & weights == 0
+  if (any(missing)) {
+    note(
+      "dropped", "Dropped ", counted(sum(missing), "unit"), " with a missing ", ticked(outcome),
+      ", control or weight. Every source still exposes its neighbours."
+    )
+  }
+  if (any(weightless)) note("dropped", "Dropped ", counted(sum(weightless), "unit"), " of weight 0.")
+  rows <- which(wanted & !missing & !weightless)
+  if (length(rows) < 2) {
+    abort(
+      "nothing", "Fewer than two units have ", ticked(outcome), " and are in `subset`, so there ",
+      "is nothing to learn."
+    )
+  }
+  rows
+}
+
+# `extra` holds columns that the formula may use beside the data's.
+read_frame <- function(parts, units, study, sample, extra = list()) {
+  variables <- unlist(lapply(c(parts$outcome, parts$controls, parts$effects), all.vars))
+  data <- unit_data(units, study, variables)
+  data[names(extra)] <- extra
+  outcome <- expression_spec(parts$outcome, parts$env, "formula")
+  y <- read_numbers(outcome, data, missing = TRUE)
+  frame <- control_frame(parts$controls, data, parts$env)
+  effects <- lapply(parts$effects, function(term) {
+    read_groups(expression_spec(term, parts$env, "formula"), data, missing = TRUE)
+  })
+  complete <- Reduce(`&`, lapply(c(list(y), frame, effects), stats::complete.cases))
+  rows <- rows_in_use(complete, sample, outcome$label)
+  if (all(y[rows] == y[rows[1]])) {
+    abort("nothing", "The outcome ", ticked(outcome$label), " is constant: there is nothing to learn.")
+  }
+  for (name in names(Filter(is.numeric, frame))) {
+    size <- replace(rowSums(abs(as.matrix(frame[[name]]))), -rows, NA)
+    if (!name %in% names(extra)) check_magnitude(size, list(arg = "formula", label = name), data)
+  }
+  absorbed <- absorb_factors(frame_rows(frame, rows))
+  list(
+    outcome = outcome$label, rows = rows, y = y[rows],
+    weights = sample$weights[rows] %||% rep(1, length(rows)),
+    x = model_columns(absorbed$frame), model = absorbed$frame,
+    effects = c(lapply(effects, function(codes) as_codes(codes[rows])), absorbed$effects)
+  )
+}
