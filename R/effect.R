@@ -1,0 +1,179 @@
+#' Estimate effects, allowing for the estimated map
+#'
+#' Regresses the outcome on own treatment and the exposure, by weighted least squares or two-stage
+#' least squares. The interval admits that the map was estimated.
+#'
+#' Only the *design terms* are reported: own treatment, the exposure, any `given` exposures, and
+#' what `formula` makes of them. The lottery identifies those and not the controls.
+#'
+#' @section Uncertainty:
+#' * `"profile"`, the default with a grid, refits at every grid value, and gives each an interval
+#'   that shrinks as that value fits worse. The result is their hull.
+#' * `"union"` is the hull of the full intervals over the confidence set. It is wider, and is `NA`
+#'   if the set is empty.
+#' * `"delta"`, the default for an index, is the paper's stacked sandwich with its cross terms. It
+#'   is too short for a ring, whose derivative is mostly noise.
+#' * `"fixed"` takes the estimate as known. A fixed map always gets this.
+#'
+#' Under profile and union the interval is the result. `std.error` is the distance from the
+#' estimate to the farther 95% limit over 1.96, and `vcov()` is the fixed-map correlation rescaled
+#' to those, so a table built from them is never too short at 95%. For other levels use `confint()`,
+#' and for contrasts [spill_policy()]. `p.value` is the level at which the interval first excludes 0.
+#'
+#' @param fit A fit from [spill_gmm()], or a path from [spill_support()].
+#' @param formula `outcome ~ terms | fixed effects`, which may use `.treatment`, `.exposure` and the
+#'   names in `given`. The outcome may be left out. By default, those terms plus the fit's controls.
+#' @param received A column of the sources with what was really delivered, in the units of `amount`
+#'   if there is one. The design terms are built from it, and instrumented by their assigned twins.
+#' @param model In place of `formula`, a function of the data that returns anything with `coef()`
+#'   and `vcov()` methods, such as `glm()` or `fixest::feols()`. The data hold `.treatment`,
+#'   `.exposure` and the `given` exposures, each with an `_expected` twin and, with `received`, an
+#'   `_assigned` one. Put the `_expected` ones among your controls, and choose the weights and the
+#'   covariance inside the function.
+#' @param recenter Whether to control for each design term's mean over assignments. Without it, a
+#'   unit with few neighbours, or in a block with another treated share, confounds the slope.
+#' @param covariance See [covariances].
+#' @param uncertainty `"profile"`, `"union"`, `"delta"` or `"fixed"`.
+#' @param weights,subset As in [spill_gmm()]. They replace the fit's, which are the default.
+#' @param step For `"delta"`, the half-width of the central differences; one grid step by default.
+#' @param small_sample Whether to widen the intervals by t quantiles on the effective number of
+#'   clusters. Use it when a few treated clusters carry the estimate.
+#' @return An object of class `spill_effect`; see [spill_estimates] for its methods. For a support
+#'   path, a [spill_path] with an effect for each support.
+#' @examples
+#' study <- spill_study(spill_example("villages"), ~treated,
+#'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
+#'   draws = 199, seed = 1
+#' )
+#' fit <- spill_gmm(income ~ baseline, study, exposure_ring(1:20, ~population, exclude = ~ward))
+#' summary(spill_effect(fit))
+#' spill_effect(fit, ~ .treatment * .exposure + baseline | district)
+#' spill_effect(fit, model = function(data) {
+#'   lm(income ~ .treatment + .exposure + .exposure_expected + baseline, data)
+#' })
+#' @export
+spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, recenter = TRUE,
+                         covariance = cov_placebo(), uncertainty = NULL, weights = NULL,
+                         subset = NULL, step = NULL, small_sample = FALSE) {
+  call <- saved_call(match.call(), quote(spillgmm::spill_effect))
+  along <- inherits(forced(fit, "fit"), "spill_support")
+  first <- if (along) check_support(fit, "fit")$fit else check_fit(fit)
+  if (!is.null(forced(model, "model"))) {
+    clash <- intersect(c("formula", "covariance", "weights", "small_sample"), names(call))
+    if (length(clash) > 0) {
+      abort("argument", "`model` fits the regression itself, so set ", ticked(clash[1]), " inside it.")
+    }
+  }
+  regression <- new_regression(
+    first, formula, received, model, recenter, covariance, weights, subset, step, small_sample
+  )
+  if (!along) return(new_effect(regression, uncertainty, call))
+  new_path(fit, map_quietly(fit$fits, function(one) {
+    new_effect(with_fit(regression, one), uncertainty, call)
+  }))
+}
+
+# What Stage 2 needs apart from the map's parameter. The class says who fits it.
+new_regression <- function(fit, formula = NULL, received = NULL, model = NULL, recenter = TRUE,
+                           covariance = cov_placebo(), weights = NULL, subset = NULL, step = NULL,
+                           small_sample = FALSE, ...) {
+  check_no_dots(...)
+  problem <- fit$problem
+  sample <- utils::modifyList(
+    Filter(Negate(is.null), problem$sample),
+    Filter(Negate(is.null), read_sample(weights, subset, problem$units, problem$study))
+  )
+  received <- column_spec(received, "received")
+  regression <- list(
+    fit = fit, sample = sample, step = step,
+    received = if (!is.null(received)) read_treatment(received, problem$study$data),
+    small_sample = check_flag(small_sample, "small_sample")
+  )
+  if (!is.null(model)) return(model_regression(regression, check_function(model, "model")))
+  regression$recenter <- check_flag(recenter, "recenter")
+  regression$covariance <- bind_covariance(check_covariance(covariance), problem$units, problem$study)
+  linear_regression(regression, formula)
+}
+
+with_fit <- function(regression, fit) {
+  regression$fit <- fit
+  regression
+}
+
+design_names <- function(problem) {
+  c(if (!is.null(problem$units$own)) ".treatment", names(problem$given), ".exposure")
+}
+
+regression_sites <- function(regression, keys = list()) {
+  problem <- regression$fit$problem
+  keys <- c(map_keys(c(list(problem$map), problem$given)), keys)
+  site_layout(problem$study, problem$units, regression$rows, keys, regression$covariance$cluster)
+}
+
+# The regression at each row of `theta`: `coef`, terms x points with NA for a term that cannot be
+# estimated, and `vcov`, terms^2 x points.
+solve_regression <- function(regression, theta) UseMethod("solve_regression")
+
+choose_uncertainty <- function(regression, uncertainty) {
+  map <- regression$fit$problem$map
+  index <- isTRUE(map$is_index)
+  uncertainty <- check_choice(
+    forced(uncertainty, "uncertainty") %||% if (index) "delta" else "profile", "uncertainty",
+    c("profile", "delta", "union", "fixed")
+  )
+  if (is_fixed(map)) return("fixed")
+  if (index && uncertainty %in% c("profile", "union")) {
+    refuse_argument("uncertainty", "\"delta\" or \"fixed\" for an index, which has no grid")
+  }
+  if (uncertainty == "delta" && inherits(regression, "spill_model")) {
+    abort(
+      "argument", "The delta method needs scores, which `model` does not give. Use `formula`, or ",
+      "another `uncertainty`."
+    )
+  }
+  uncertainty
+}
+
+# The estimate comes first. `excess` is how much worse than the best each point fits.
+effect_points <- function(fit, uncertainty, step) {
+  if (uncertainty == "fixed") return(list(theta = fit$theta))
+  if (uncertainty == "delta") {
+    differences <- differences_around(fit, step)
+    return(list(theta = rbind(fit$theta, differences$theta), differences = differences))
+  }
+  grid <- fit$problem$map$grid
+  own_row <- grid_row(fit$problem$map, fit$theta)
+  bands <- fit$beside %||% fit
+  columns <- c("statistic", "df", "log_p")
+  tests <- rbind(if (is.na(own_row)) fit$test[columns] else bands$path[own_row, columns],
+    bands$path[columns], bands$test[columns]
+  )
+  statistic <- common_statistic(tests)
+  excess <- utils::head(statistic - min(statistic, na.rm = TRUE), -1)
+  p_value <- c(fit$test$p.value, fit$path$p.value)
+  # A value that cannot be tested cannot be ruled out.
+  list(
+    theta = rbind(fit$theta, grid), excess = replace(excess, is.na(excess), 0),
+    p_value = replace(p_value, is.na(p_value), 1)
+  )
+}
+
+new_effect <- function(regression, uncertainty, call = NULL) {
+  uncertainty <- choose_uncertainty(regression, uncertainty)
+  points <- effect_points(regression$fit, uncertainty, regression$step)
+  solved <- solve_regression(regression, points$theta)
+  if (uncertainty == "delta") {
+    solved$stacked <- joint_meat(
+      regression$covariance, influence_sets(regression, "delta"), regression$fit$problem$study
+    )
+  }
+  if (!is.null(regression$model)) regression$model <- self_contained(regression$model)
+  effect <- list(regression = regression, points = points, solved = solved, uncertainty = uncertainty)
+  identity <- array(diag(nrow(solved$coef)), c(dim(solved$coef)[c(1, 1)], ncol(solved$coef)))
+  new_estimates(
+    "spill_effect", effect, list(value = solved$coef, gradient = identity),
+    c(effect, list(call = call))
+  )
+}
+
+check_effect <- function(x, arg) check_saved(x, arg, "spill_effect", "`spill_effect()`")

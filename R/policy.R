@@ -1,0 +1,155 @@
+#' The effect of one assignment rule against another
+#'
+#' The coefficients times the weighted mean change in the design terms, with the controls held
+#' fixed. It is in units of the outcome, per unit, and it carries the same uncertainty about the map
+#' as `effect` does. For an effect from `model`, the model's predictions are averaged instead.
+#'
+#' | question | call |
+#' |---|---|
+#' | What did the experiment do? | `spill_policy(effect)` |
+#' | The total effect on the treated? | `spill_policy(effect, subset = ~ treated == 1)` |
+#' | The spillover on the untreated? | `spill_policy(effect, subset = ~ treated == 0)` |
+#' | Universal roll-out? | `spill_policy(effect, policy = 1)` |
+#' | Another saturation? | `spill_policy(effect, policy = design_bernoulli(0.8))` |
+#'
+#' You are warned when a rule gives exposures that no unit has under any of the study's
+#' assignments, since the answer then rests on the regression's form.
+#'
+#' @param effect The result of [spill_effect()], or of [spill_split()].
+#' @param policy,baseline Rules. Each is `"observed"`; one number, the treatment of every source; a
+#'   vector or a column with a treatment for each source; or a design to average over. The study's
+#'   `amount` multiplies them. With `received`, `"observed"` is what was delivered.
+#' @param subset A condition that selects the units to average over, among those in the regression.
+#' @param draws,seed The number of assignments to draw from a design, and their seed. Predictions
+#'   from `model` use the first 50.
+#' @return An object of class `spill_policy`; see [spill_estimates] for its methods. For a path or
+#'   a split, one of the same kind.
+#' @examples
+#' study <- spill_study(spill_example("villages"), ~treated,
+#'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
+#'   draws = 199, seed = 1
+#' )
+#' fit <- spill_gmm(income ~ baseline, study, exposure_ring(1:20, ~population, exclude = ~ward))
+#' effect <- spill_effect(fit)
+#' spill_policy(effect, policy = 1, baseline = 0)
+#' spill_policy(effect, subset = ~ treated == 0)
+#' @export
+spill_policy <- function(effect, policy = "observed", baseline = 0, subset = NULL, draws = 999,
+                         seed = 1) {
+  many <- inherits(forced(effect, "effect"), c("spill_path", "spill_split"))
+  regression <- check_effect(if (many) selected_item(effect) else effect, "effect")$regression
+  problem <- regression$fit$problem
+  rule <- function(x, arg) with_seed(seed, read_rule(x, arg, regression, check_count(draws, "draws")))
+  request <- list(
+    rules = list(policy = rule(policy, "policy"), baseline = rule(baseline, "baseline")),
+    keep = read_sample(NULL, subset, problem$units, problem$study)$keep,
+    subset = column_spec(subset, "subset")$label
+  )
+  if (many) map_items(effect, new_policy, request) else new_policy(effect, request)
+}
+
+# A rule as a set of assignments, with a `label`.
+read_rule <- function(rule, arg, regression, draws) {
+  study <- regression$fit$problem$study
+  amount <- study$assignments$amount
+  if (identical(forced(rule, arg), "observed")) {
+    set <- if (is.null(regression$received)) single_assignment(study$treatment, amount) else
+      single_assignment(regression$received)
+    return(c(set, label = "the observed assignment"))
+  }
+  if (inherits(rule, c("spill_design", "ra_declaration"))) {
+    design <- check_design(rule, arg)
+    # Without `prob`, a complete design permutes what was observed.
+    observed <- if (inherits(design, "spill_design_complete") && is.null(design$prob)) study$treatment
+    check_limit(draws, "max_draws", "draws", "Use fewer `draws`")
+    set <- draw_assignments(bind_design(design, study$data, observed), draws + 1, study$data, NULL)
+    return(c(set, list(amount = amount, weight = c(0, rep(1, set$count - 1)), label = design$label)))
+  }
+  spec <- column_spec(rule, arg, optional = FALSE)
+  values <- read_numbers(spec, study$data)
+  label <- if (all(values == 0)) "treating no one" else if (all(values == 1)) "treating everyone" else
+    if (all(values == values[1])) paste("giving everyone", number(values[1])) else
+      spec$label %||% "the given assignment"
+  c(single_assignment(values, amount), label = label)
+}
+
+first_assignments <- function(set, most) {
+  if (set$count <= most) return(set)
+  fetch <- function(columns) unpack_assignments(set, columns)
+  kept <- collect_assignments(fetch, most + 1, length(set$row))
+  c(kept, list(amount = set$amount, weight = set$weight[seq_len(most + 1)]))
+}
+
+# The policy effect at each of the effect's points: its `value`, and its `gradient` in the
+# coefficients or else its `variance`. `chosen` indexes the regression's units.
+policy_quantity <- function(regression, effect, rules, chosen) UseMethod("policy_quantity")
+
+#' @export
+policy_quantity.spill_linear <- function(regression, effect, rules, chosen) {
+  sites <- term_sites(regression)
+  theta <- effect$points$theta
+  share <- numeric(length(regression$rows))
+  share[chosen] <- regression$frame$weights[chosen] / sum(regression$frame$weights[chosen])
+  means <- lapply(rules, function(set) {
+    under <- under_assignments(sites, set)
+    unlist(lapply(term_batches(regression, nrow(theta), under), function(rows) {
+      plan <- term_plan(regression, theta[rows, , drop = FALSE], under)
+      crossprod(share, term_values(regression, plan, under)$expected)
+    }))
+  })
+  coef <- effect$solved$coef
+  change <- matrix(means[[1]] - means[[2]], nrow(coef))
+  lost <- is.na(coef)
+  needed <- lost[, 1] & abs(change[, 1]) > 1e-10 * abs(means[[1]] + means[[2]])[seq_len(nrow(coef))]
+  if (any(needed)) {
+    abort(
+      "estimable", "This policy moves ", first_few(ticked(rownames(coef)[needed])), ", which could ",
+      "not be estimated. Choose rules or a `subset` that leave it unchanged."
+    )
+  }
+  # Where a spillover cannot be estimated, almost nobody has a neighbour, and it counts as 0.
+  change[lost & (effect$solved$exposed | lost[, 1])] <- 0
+  list(
+    value = t(colSums(ifelse(change == 0, 0, change * coef))),
+    gradient = array(change, c(1, dim(change)))
+  )
+}
+
+new_policy <- function(effect, request) {
+  regression <- effect$regression
+  chosen <- which(request$keep[regression$rows] %||% rep(TRUE, length(regression$rows)))
+  if (length(chosen) == 0) abort("nothing", "`subset` holds none of the regression's units.")
+  quantity <- policy_quantity(regression, effect, request$rules, chosen)
+  rownames(quantity$value) <- "policy"
+  warn_extrapolation(regression, request$rules, chosen)
+  new_estimates("spill_policy", effect, quantity, list(
+    effect = effect, request = request, n_chosen = length(chosen)
+  ))
+}
+
+# The lowest and highest exposure of any of the rows under any of the assignments.
+exposure_range <- function(regression, rows, set) {
+  problem <- regression$fit$problem
+  runs <- batches(length(rows), 32 * set$count, if (isTRUE(problem$map$dense)) Inf else 2e4)
+  range(vapply(runs, FUN.VALUE = numeric(2), function(run) {
+    sites <- site_layout(problem$study, problem$units, rows[run], problem$map$keys)
+    sites <- under_assignments(sites, set)
+    range(field_values(exposure_field(problem$map, regression$fit$theta, sites), sites)[[1]])
+  }))
+}
+
+warn_extrapolation <- function(regression, rules, chosen) {
+  study <- regression$fit$problem$study
+  seen <- exposure_range(regression, regression$rows, study$assignments)
+  for (arg in names(rules)) {
+    asked <- exposure_range(regression, regression$rows[chosen], rules[[arg]])
+    outside <- max(seen[1] - asked[1], asked[2] - seen[2]) > 1e-8 * diff(seen)
+    if (outside && rules[[arg]]$label != "the observed assignment") {
+      warn(
+        "extrapolation", ticked(arg), " gives exposures from ", number(asked[1]), " to ",
+        number(asked[2]), ", outside the ", number(seen[1]), " to ", number(seen[2]),
+        " that the design produces. The effect extrapolates the regression."
+      )
+    }
+  }
+}
