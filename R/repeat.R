@@ -1,0 +1,55 @@
+# Repeated fits. Each repetition has a seed of its own, so results do not depend on where it runs.
+
+# Runs `task(shared)` `times` times. Returns the `results`, NULL where one failed, and a data frame
+# of the `failures`. `task` must be a function of this package, so that workers get only `shared`.
+repeat_task <- function(task, shared, times, seed, name) {
+  seeds <- with_seed(seed, sample.int(.Machine$integer.max, check_count(times, "times", high = 1e6)))
+  parallel <- requireNamespace("future.apply", quietly = TRUE) &&
+    !inherits(future::plan(), "sequential")
+  workers <- if (parallel) min(future::nbrOfWorkers(), times) else 1
+  settings <- options()[grep("^spillgmm[.]", names(options()))]
+  if (workers > 1) settings$spillgmm.threads <- 1
+  show <- progress_meter(name)
+  results <- list()
+  for (round in split(seeds, ceiling(seq_along(seeds) / (workers * ceiling(times / workers / 10))))) {
+    results <- c(results, if (parallel) {
+      with_seed(0, future.apply::future_lapply(round, run_repetition, task, shared, settings,
+        future.seed = NULL, future.globals = FALSE, future.packages = "spillgmm"
+      ))
+    } else {
+      lapply(seq_along(round), function(k) {
+        show((length(results) + k - 1) / times)
+        run_repetition(round[k], task, shared, settings)
+      })
+    })
+    show(length(results) / times)
+  }
+  report_failures(results)
+}
+
+run_repetition <- function(seed, task, shared, settings) {
+  before <- options(c(settings, cli.progress_show_after = Inf))
+  on.exit(options(before))
+  tryCatch(
+    quietly(with_seed(seed, task(shared))),
+    error = function(error) structure(conditionMessage(error), class = "failure")
+  )
+}
+
+report_failures <- function(results) {
+  failed <- vapply(results, inherits, NA, "failure")
+  failures <- data.frame(repetition = which(failed), message = as.character(unlist(results[failed])))
+  if (any(failed)) {
+    (if (all(failed)) abort else warn)(
+      "repetition", sum(failed), " of ", counted(length(results), "repetition"), " failed",
+      if (!all(failed)) " and are listed in `$failures`", ". The first: ", failures$message[1]
+    )
+  }
+  list(results = replace(results, failed, list(NULL)), failures = failures)
+}
+
+say_failures <- function(failures) {
+  if (nrow(failures) > 0) {
+    say(counted(nrow(failures), "repetition"), " failed, and the figures leave those out. See `$failures`.")
+  }
+}
