@@ -1,0 +1,130 @@
+#' Plots with ggplot2
+#'
+#' With ggplot2 installed, `autoplot()` gives the main figure of a result as a ggplot, to restyle or
+#' to add to.
+#'
+#' @param object A study with coordinates, a fit, an effect or policy, a support path, effects along
+#'   one, or a power analysis.
+#' @param level The confidence level.
+#' @param ... Not used.
+#' @return A ggplot.
+#' @examplesIf requireNamespace("ggplot2", quietly = TRUE)
+#' study <- spill_study(spill_example("villages"), ~treated,
+#'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
+#'   draws = 199, seed = 1
+#' )
+#' fit <- spill_gmm(income ~ baseline, study, exposure_ring(1:20, ~population, exclude = ~ward))
+#' ggplot2::autoplot(fit)
+#' @name autoplot
+NULL
+
+# Maps aesthetics to columns by name, without non-standard evaluation.
+mapping <- function(...) do.call(ggplot2::aes, lapply(list(...), as.name))
+
+shaded <- function(lower, upper, half) {
+  ggplot2::annotate("rect", xmin = lower - half, xmax = upper + half, ymin = -Inf, ymax = Inf, fill = set_shade)
+}
+
+styled <- function(data, layers, ...) {
+  ggplot2::ggplot(data) + layers + ggplot2::labs(...) + ggplot2::theme_classic()
+}
+
+point_ranges <- function(x) {
+  ggplot2::geom_pointrange(mapping(x = x, y = "estimate", ymin = "conf.low", ymax = "conf.high"), na.rm = TRUE)
+}
+
+by_term <- function() ggplot2::facet_wrap("term", ncol = 1, scales = "free_y")
+
+# nolint start: object_name_linter. These are methods for a generic that is not imported.
+
+#' @rdname autoplot
+#' @exportS3Method ggplot2::autoplot
+autoplot.spill_study <- function(object, ...) {
+  if (!has_coordinates(check_study(object, "object")$space)) {
+    refuse_argument("object", "a study with coordinates. Use `plot()` for others")
+  }
+  view <- map_view(object)
+  data <- data.frame(x = view$x, y = view$y, treatment = object$treatment %||% 0)
+  styled(data, x = view$xlab, y = view$ylab, title = paste0("Assignment", simulated_label(object)), list(
+    ggplot2::geom_point(mapping(x = "x", y = "y", fill = "treatment"), shape = 21),
+    ggplot2::scale_fill_gradient(low = "white", high = "black"), ggplot2::coord_fixed(view$asp)
+  ))
+}
+
+#' @rdname autoplot
+#' @exportS3Method ggplot2::autoplot
+autoplot.spill_fit <- function(object, level = 0.95, ...) {
+  problem <- check_fit(object, "object")$problem
+  if (isTRUE(problem$map$is_index)) {
+    data <- weight_view(object, level)
+    data$distance <- (data$from + data$to) / 2
+    return(styled(data, point_ranges("distance"),
+      x = distance_label("distance", problem$study$space), y = "weight", title = plot_title(problem)
+    ))
+  }
+  if (is_fixed(problem$map)) refuse_argument("object", "a fit with a grid")
+  view <- criterion_view(object, colnames(problem$map$grid)[1], level)
+  styled(as.data.frame(view[c("x", "y")]), x = view$xlab, y = view$ylab, title = plot_title(problem), list(
+    if (nrow(view$set) > 0) shaded(view$set$lower, view$set$upper, half_step(view$x)),
+    ggplot2::geom_line(mapping(x = "x", y = "y"), na.rm = TRUE),
+    ggplot2::geom_vline(xintercept = view$estimate, linetype = 2)
+  ))
+}
+
+#' @rdname autoplot
+#' @exportS3Method ggplot2::autoplot
+autoplot.spill_estimates <- function(object, level = 0.95, ...) {
+  own <- tidy(object, conf.level = level)
+  title <- estimates_title(object)
+  if (!has_grid(object)) return(styled(own, point_ranges("term"), x = NULL, title = title))
+  fit <- effect_of(object)$regression$fit
+  set <- confidence_set(fit, level)
+  view <- grid_view(object, level)
+  own$theta <- fit$theta[1]
+  line <- function(y, type) ggplot2::geom_line(mapping(x = "theta", y = y), view, linetype = type, na.rm = TRUE)
+  styled(own, x = parameter_label(fit$problem$map), y = effect_label(object, "unit of the term"), title = title, list(
+    if (nrow(set) > 0) shaded(set$lower, set$upper, half_step(unique(view$theta))),
+    line("estimate", 1), line("conf.low", 3), line("conf.high", 3), point_ranges("theta"), by_term()
+  ))
+}
+
+by_support <- function(support, data, layers, ...) {
+  shade <- shaded(support$selected, support$selected, half_step(support$table$support))
+  styled(data, c(list(shade), layers), x = distance_label("support", support$fit$problem$study$space), ...)
+}
+
+#' @rdname autoplot
+#' @exportS3Method ggplot2::autoplot
+autoplot.spill_support <- function(object, ...) {
+  aesthetics <- mapping(x = "support", y = "p.value")
+  by_support(object, object$table, y = "p-value of the support", title = plot_title(object$fit$problem), list(
+    ggplot2::geom_hline(yintercept = 1 - object$level, linetype = 2),
+    ggplot2::geom_line(aesthetics), ggplot2::geom_point(aesthetics)
+  ))
+}
+
+#' @rdname autoplot
+#' @exportS3Method ggplot2::autoplot
+autoplot.spill_path <- function(object, level = 0.95, ...) {
+  by_support(object$support, tidy(object, conf.level = level), list(point_ranges("support"), by_term()),
+    y = effect_label(object$selected, "unit of the term"), title = estimates_title(object$selected)
+  )
+}
+
+#' @rdname autoplot
+#' @exportS3Method ggplot2::autoplot
+autoplot.spill_power <- function(object, ...) {
+  table <- tidy(object)
+  data <- do.call(rbind, lapply(c("power", "coverage", "length", "j.size"), function(name) {
+    margin <- 2 * table[[paste0(name, ".se")]]
+    data.frame(
+      effect = table$effect, term = if (name == "length") object$length_label else name,
+      estimate = table[[name]], conf.low = table[[name]] - margin, conf.high = table[[name]] + margin
+    )
+  }))
+  styled(data, list(point_ranges("effect"), by_term()),
+    x = "planted effect (outcome SDs per unit of exposure)", y = NULL, title = "Simulated lotteries"
+  )
+}
+
+# nolint end

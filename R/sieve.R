@@ -1,0 +1,83 @@
+#' What a larger dictionary buys
+#'
+#' For a fit with [moments_sieve()], gives the Wald variance 1 / (G' S^+ G) of the estimate under
+#' each nested dictionary, and the optimal combination S^+ G of the moments in the largest. G and S
+#' are taken at the fit's estimate. Where the curve levels off, more moments add little.
+#'
+#' Noise in G makes every added moment look useful, so the curve always falls. For a ring, use a
+#' `step` of several grid values, and take intervals from [confidence_set()].
+#'
+#' @param fit A fit made with [moments_sieve()], with one continuous parameter.
+#' @param step The half-width of the central difference; one grid step by default.
+#' @param x The result.
+#' @param ... For `plot()`, passed to [graphics::plot()].
+#' @return A list of class `spill_sieve`, with two data frames. `variance` has the `size`, `df`,
+#'   `variance` and `std.error` of each dictionary. `combination` has each moment's band (`lower`,
+#'   `upper`), `transform` (1 is the outcome itself; k is a cosine of its ranks with k half-waves)
+#'   and `weight`.
+#' @examples
+#' study <- spill_study(spill_example("villages"), ~treated,
+#'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
+#'   draws = 199, seed = 1
+#' )
+#' ring <- exposure_ring(1:20, ~population, exclude = ~ward)
+#' sieve <- spill_sieve(spill_gmm(income ~ baseline, study, ring, moments = moments_sieve(16)))
+#' sieve
+#' plot(sieve)
+#' @export
+spill_sieve <- function(fit, step = NULL) {
+  problem <- check_fit(fit)$problem
+  moments <- problem$moments
+  if (!has_sieve(problem)) {
+    refuse_argument("fit", "made with `moments_sieve()` and a grid for one continuous parameter")
+  }
+  linear <- linearize(fit, step)
+  rows <- lapply(moments$sizes, function(size) {
+    first <- seq_len(size)
+    into <- hac_directions(linear$covariance[first, first], linear$floor[first])$into
+    variance <- 1 / sum(crossprod(into, linear$jacobian[first, ])^2)
+    list(df = ncol(into), variance = variance, into = into)
+  })
+  variance <- vapply(rows, `[[`, 0, "variance")
+  new_saved(class = "spill_sieve", list(
+    variance = data.frame(
+      size = moments$sizes, df = vapply(rows, `[[`, 0L, "df"), variance = variance,
+      std.error = sqrt(variance)
+    ),
+    combination = data.frame(
+      lower = moments$bands$lower[moments$psi_of], upper = moments$bands$upper[moments$psi_of],
+      transform = moments$weight_of,
+      weight = as.vector(tcrossprod(rows[[length(rows)]]$into) %*% linear$jacobian)
+    ),
+    title = plot_title(problem), parameter = parameter_label(problem$map)
+  ))
+}
+
+has_sieve <- function(problem) {
+  !is.null(problem$moments$sizes) && is_scalar(problem$map) && problem$map$n_free == 1
+}
+
+#' @rdname spill_sieve
+#' @export
+print.spill_sieve <- function(x, ...) {
+  say("Variance of the ", x$parameter, " by dictionary size, for ", x$title)
+  print(x$variance, row.names = FALSE, digits = 3)
+  say("The optimal combination of the moments is in `$combination`.")
+  invisible(x)
+}
+
+#' @export
+tidy.spill_sieve <- function(x, ...) x$variance
+
+#' @rdname spill_sieve
+#' @export
+plot.spill_sieve <- function(x, ...) {
+  table <- x$variance
+  open_plot(table$size, c(0, table$std.error), list(
+    xlab = "moments in the dictionary", ylab = paste("standard error of", x$parameter),
+    main = x$title, log = "x", xaxt = "n"
+  ), ...)
+  graphics::axis(1, table$size)
+  graphics::lines(table$size, table$std.error, type = "o", pch = 19)
+  invisible(x)
+}

@@ -1,0 +1,117 @@
+# The simulated reference scenarios, shared by the benchmark and the calibration study.
+#
+# Y = 3 + 0.4 f + 0.9 n + 0.3 own + beta h g, where f is a Gaussian field with correlation
+# exp(-d / true radius), n is standard normal, h lognormal, and g the true ring. All are drawn once;
+# only the assignment is redrawn. Exposures and lotteries here use base R, not the package.
+
+pair_distances <- function(from, to) {
+  sqrt(outer(from$x, to$x, `-`)^2 + outer(from$y, to$y, `-`)^2)
+}
+
+# The size of the paper's Smartcards study: 6,662 sources in 296 clusters, 880 with outcomes.
+clustered_geometry <- function() {
+  sources <- data.frame(x = runif(6662, 0, 266), y = runif(6662, 0, 266), size = rlnorm(6662, 7, 0.7))
+  centres <- data.frame(x = runif(296, 0, 266), y = runif(296, 0, 266))
+  sources$cluster <- max.col(-pair_distances(sources, centres), "first")
+  sources$block <- (4 * floor(centres$x / 133) + ceiling(centres$y / 66.5))[sources$cluster]
+  surveyed <- which(sources$cluster %in% sample(unique(sources$cluster), 157))
+  one_each <- surveyed[!duplicated(sources$cluster[surveyed])]
+  units <- sort(c(one_each, sample(setdiff(surveyed, one_each), 880 - 157)))
+  list(
+    sources = sources, units = units, share = 0.38, radius = 14, grid = seq(0.1, 30, 0.1),
+    bands = seq(0, 21, 3)
+  )
+}
+
+individual_geometry <- function() {
+  sources <- data.frame(
+    x = runif(1500, 0, 60), y = runif(1500, 0, 60), size = 1, cluster = 1:1500, block = 1
+  )
+  list(
+    sources = sources, units = 1:1500, share = 0.5, radius = 2.6, grid = seq(0.05, 6, 0.05),
+    bands = 0:7
+  )
+}
+
+# Units x sources weights of the treated share under a kernel, outside the unit's own cluster.
+share_weights <- function(scenario, kernel) {
+  sources <- scenario$sources
+  units <- sources[scenario$units, ]
+  weights <- kernel(pair_distances(units, sources)) * outer(units$cluster, sources$cluster, `!=`)
+  weights <- t(t(weights) * sources$size)
+  Matrix::Matrix(weights / pmax(rowSums(weights), 1e-300), sparse = TRUE)
+}
+
+run_lottery <- function(scenario) {
+  sources <- scenario$sources
+  clusters <- sources[!duplicated(sources$cluster), ]
+  treated <- ave(clusters$cluster, clusters$block, FUN = function(members) {
+    sample(length(members)) <= round(scenario$share * length(members))
+  })
+  treated[match(sources$cluster, clusters$cluster)]
+}
+
+# The sources under one assignment. `beta = 0` leaves the spillover out.
+observe <- function(scenario, treated = run_lottery(scenario), beta = scenario$beta) {
+  data <- scenario$sources
+  units <- scenario$units
+  exposure <- as.vector(scenario$weights %*% treated)
+  data$treated <- treated
+  data$outcome <- NA_real_
+  data$outcome[units] <- scenario$finish(
+    scenario$base + 0.3 * treated[units] + beta * scenario$h * scenario$response(exposure)
+  )
+  data
+}
+
+study_of <- function(data, draws) {
+  spillgmm::spill_study(data, ~treated, spillgmm::design_complete(~cluster, ~block),
+    space = spillgmm::space_xy(~x, ~y), draws = draws
+  )
+}
+
+ring_of <- function(radius) spillgmm::exposure_ring(radius, size = ~size, exclude = ~cluster)
+
+# The slope's default standard error at the true map, without spillovers.
+null_error <- function(scenario, exposure) {
+  mean(replicate(10, {
+    study <- study_of(observe(scenario, beta = 0), 199)
+    fit <- suppressMessages(spillgmm::spill_gmm(outcome ~ 1, study, exposure))
+    sqrt(vcov(spillgmm::spill_effect(fit))[".exposure", ".exposure"])
+  }))
+}
+
+# `variant` is "weak" or "strong", or a hard one with 10% treated and a strong signal: "varying"
+# (h lognormal(0, 1)), "spatial" (h = exp(f)), "binary" or "threshold" (a response to g > 0).
+make_scenario <- function(design, variant = "strong") {
+  set.seed(1)
+  scenario <- if (design == "clustered") clustered_geometry() else individual_geometry()
+  units <- scenario$sources[scenario$units, ]
+  n <- nrow(units)
+  field <- as.vector(crossprod(chol(exp(-pair_distances(units, units) / scenario$radius)), rnorm(n)))
+  scenario$base <- 3 + 0.4 * field + 0.9 * rnorm(n)
+  noise <- rnorm(n)
+  scenario$h <- switch(variant, varying = exp(noise), spatial = exp(field), exp(0.3 * noise))
+  if (!variant %in% c("weak", "strong")) scenario$share <- 0.1
+  scenario$weights <- share_weights(scenario, function(d) d <= scenario$radius)
+  scenario$response <- scenario$finish <- identity
+  scenario$beta <- (if (variant == "weak") 3 else 10) * null_error(scenario, ring_of(scenario$radius))
+  if (variant == "binary") scenario$finish <- above(quantile(scenario$base, 0.75, names = FALSE))
+  if (variant == "threshold") scenario$response <- above(0)
+  c(scenario, list(design = design, variant = variant))
+}
+
+above <- function(cut) {
+  force(cut)
+  function(x) as.numeric(x > cut)
+}
+
+# The projection's slope, beta * sum(h v) / sum(v) with v the variance of a unit's exposure, and the
+# effect of treating everyone against no one that is built from it. NA unless the response is linear.
+true_effects <- function(scenario) {
+  if (scenario$variant %in% c("binary", "threshold")) return(c(slope = NA, policy = NA))
+  exposures <- as.matrix(scenario$weights %*% replicate(4000, run_lottery(scenario)))
+  variance <- apply(exposures, 1, var)
+  slope <- scenario$beta * sum(scenario$h * variance) / sum(variance)
+  c(slope = slope, policy = 0.3 + slope * mean(Matrix::rowSums(scenario$weights)))
+}
