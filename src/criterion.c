@@ -151,8 +151,7 @@ static void close_book(void *context, size_t item, size_t thread) {
   add_parts(schedule, book);
   for (size_t i = 0; i < n; i++) {
     result->moments[i + n * entry] = sums[i * BLOCK] / w->root[0];
-    result->raw[i + n * entry] =
-        squared_norm(schedule->kernels, w->padded, book + ledger->raw + i * w->padded) / w->mass;
+    result->raw[i + n * entry] = book[ledger->raw + i] / w->mass;
     for (size_t j = 0; j <= i; j++) {
       const size_t below = i + n * (j + n * entry), above = j + n * (i + n * entry);
       double sigma = 0, within = 0;
@@ -245,15 +244,17 @@ static Schedule plan(Host *host, const Pass *pass, const PassResult *result) {
     schedule.chunks[k] = (Chunk){.columns = HOST_ARRAY(host, most_columns, int),
                                  .slot = HOST_ARRAY(host, n_columns, int)};
   }
-  schedule.books =
-      HOST_ARRAY(host, schedule.n_chunks * schedule.n_parts * schedule.task_length, double);
+  /* The spare end keeps the kernels' prefetches inside the array. */
+  schedule.books = HOST_ARRAY(host,
+                              schedule.n_chunks * schedule.n_parts * schedule.task_length +
+                                  schedule.ledger.product_step + n * BLOCK,
+                              double);
   schedule.between =
       HOST_ARRAY(host, schedule.n_chunks * schedule.chunk_size * pass->n_sets * n * n, double);
   schedule.ranking_work = HOST_ARRAY(host, host->threads * ranking_work_length(n), double);
   schedule.work = HOST_ARRAY(host, host->threads, SweepWork *);
   for (size_t thread = 0; thread < host->threads; thread++) {
-    schedule.work[thread] =
-        sweep_work_new(host, pass, result, schedule.tile_size, schedule.chunk_size, most_columns);
+    schedule.work[thread] = sweep_work_new(host, pass, result, schedule.tile_size, most_columns);
   }
   return schedule;
 }

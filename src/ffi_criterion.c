@@ -39,6 +39,9 @@ static Projection read_projection(SEXP list, const Pass *pass, size_t n_psi) {
          !(projection.has_exposure && terms->powers[(projection.n_steady + 1) * n_variables - 1])) {
     projection.n_steady++;
   }
+  for (size_t term = projection.n_steady; term < terms->count; term++) {
+    require(terms->powers[(term + 1) * n_variables - 1] != 0, "powers");
+  }
   if (projection.kind == PROJECT_RIDGE) {
     projection.penalized = read_integers(list, "penalized", terms->count, 0, 1);
     projection.folds = read_count(list, "folds");

@@ -57,8 +57,8 @@ typedef struct {
                    size_t count, double *out);
   void (*multiply)(size_t n, const double *a, const double *b, double *out);
   void (*divide)(size_t n, const double *a, double by, double *out);
-  /* out = b where a is not 0, and 0 elsewhere */
-  void (*mask)(size_t n, const double *a, const double *b, double *out);
+  /* out = b, or 1 if b is NULL, where a is not 0, and 0 elsewhere */
+  void (*nonzero)(size_t n, const double *a, const double *b, double *out);
 } Kernels;
 
 /* The AVX2 kernels if `simd` and the processor has them; else their portable twins. */

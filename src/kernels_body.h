@@ -115,12 +115,19 @@ static TARGET void NAME(combine)(size_t n, const Combination *job) {
   }
 }
 
+/* Asks for the block `ahead` entries on. The running sums are too large for the nearer caches. */
+INLINE void NAME(fetch)(const double *address, size_t ahead) {
+  __builtin_prefetch(address + ahead, 1);
+  __builtin_prefetch(address + ahead + BLOCK / 2, 1);
+}
+
 /* Each cluster's scores for one strip of assignments, into the scratch space or the carry. */
 INLINE void NAME(cluster_scores)(const Accumulation *job, size_t b) {
   const size_t n_moments = job->n_moments, from = interleaved(b, 0, job->n_psi);
   for (size_t j = 0, at = interleaved(b, 0, n_moments); j < n_moments; j++, at += BLOCK) {
     const size_t offset = from + (size_t)job->psi_of[j] * BLOCK;
     VEC total[4];
+    NAME(fetch)(job->sums + at, n_moments * BLOCK);
     EACH (v, 4) {
       total[v] = LOAD(job->sums + at + v * LANES);
     }
@@ -153,6 +160,9 @@ INLINE void NAME(cluster_scores)(const Accumulation *job, size_t b) {
 INLINE void NAME(cluster_products)(const Accumulation *job, size_t j, size_t first, size_t count,
                                    double *products) {
   VEC sum[3][4];
+  EACH (l, count) {
+    NAME(fetch)(products + l * BLOCK, job->product_step);
+  }
   EACH (l, count)
     EACH (v, 4) {
       sum[l][v] = LOAD(products + l * BLOCK + v * LANES);
@@ -225,16 +235,20 @@ static TARGET void NAME(divide)(size_t n, const double *a, double by, double *ou
   }
 }
 
-static TARGET void NAME(mask)(size_t n, const double *a, const double *b, double *out) {
+static TARGET void NAME(nonzero)(size_t n, const double *a, const double *b, double *out) {
   for (size_t i = 0; i < n; i += LANES) {
+    VEC value = (VEC){0} + 1;
+    if (b) {
+      value = LOAD(b + i);
+    }
     const NAME(flags) nonzero = (NAME(flags))(LOAD(a + i) != (VEC){0});
-    STORE(out + i) = (VEC)(nonzero & (NAME(flags))LOAD(b + i));
+    STORE(out + i) = (VEC)(nonzero & (NAME(flags))value);
   }
 }
 
 static const Kernels NAME(kernels) = {NAME(cross),    NAME(combine),  NAME(accumulate),
                                       NAME(add_bits), NAME(multiply), NAME(divide),
-                                      NAME(mask)};
+                                      NAME(nonzero)};
 
 #undef VEC
 #undef LOAD

@@ -116,12 +116,19 @@ void matrix_product(const char ops[2], size_t rows, size_t inner, size_t columns
   }
 }
 
+/* The packed routine, because OpenBLAS wakes its threads for dsyev() at any size, and they then
+ * spin on the cores that the pass needs. */
 void symmetric_eigen(size_t n, double *matrix, double *values, double *work) {
-  const int order = (int)n, work_length = 4 * order;
+  const int order = (int)n;
+  double *packed = work + 3 * n;
   int info = 0;
+  for (size_t j = 0, at = 0; j < n; j++) {
+    for (size_t i = j; i < n; i++) {
+      packed[at++] = matrix[i + n * j];
+    }
+  }
   if (n > 0) {
-    F77_CALL(dsyev)
-    ("V", "L", &order, matrix, &order, values, work, &work_length, &info FCONE FCONE);
+    F77_CALL(dspev)("V", "L", &order, packed, values, matrix, &order, work, &info FCONE FCONE);
   }
   if (info != 0) {
     host_fail("numbers", "the covariance of the moments");

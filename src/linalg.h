@@ -46,7 +46,8 @@ void cholesky_solve(size_t n, const double *factor, double *x);
 void matrix_product(const char ops[2], size_t rows, size_t inner, size_t columns, const double *a,
                     const double *b, double *out);
 
-/* Replaces a symmetric matrix by its eigenvectors, with `values` ascending. `work` holds 4n. */
+/* Replaces a symmetric matrix by its eigenvectors, with `values` ascending. `work` holds n(n + 3).
+ */
 void symmetric_eigen(size_t n, double *matrix, double *values, double *work);
 
 #endif

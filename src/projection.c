@@ -22,7 +22,10 @@ ProjectionWork projection_work_new(Host *host, const Projection *projection) {
       HOST_ARRAY(host, kind == PROJECT_POLY ? 0 : n_psi * n, double),
       HOST_ARRAY(host, n_terms * n_psi, double),
       HOST_ARRAY(host, n_terms * n_psi, double),
-      HOST_ARRAY(host, kind == PROJECT_RIDGE ? ridge_scratch_length(projection) : 0, double),
+      HOST_ARRAY(host,
+                 kind == PROJECT_RIDGE ? ridge_scratch_length(projection) : 2 * n_terms * n_terms,
+                 double),
+      HOST_ARRAY(host, n_terms, size_t),
       HOST_ARRAY(host, kind == PROJECT_CELLS ? n : 0, Keyed),
       HOST_ARRAY(host, 2 * (n_terms + n_psi), const double *),
       HOST_ARRAY(host, n_psi, double *)};
@@ -46,43 +49,6 @@ void store_left(const Projection *projection, Site *site, const ProjectionWork *
              BLOCK * sizeof(double));
     }
   }
-}
-
-/* Adds terms first, ..., last - 1 to the site's basis, with `storage` behind those that it keeps.
- */
-static void add_terms(const Projection *projection, Site *site, size_t first, size_t last,
-                      double *storage) {
-  const size_t n = projection->w->padded;
-  for (size_t term = first; term < last; term++) {
-    term_fill(site->basis.kernels, n, &projection->terms, term, site->values, projection->w->root,
-              storage);
-    if (basis_add(&site->basis, storage, 0)) {
-      storage += n;
-    }
-  }
-}
-
-void project_poly(const Projection *projection, Site *site, ProjectionWork *work) {
-  Basis *basis = &site->basis;
-  const size_t n_psi = projection->n_psi;
-  if (!site->steady_known) {
-    basis->count = 0;
-    add_terms(projection, site, 0, projection->n_steady, site->steady);
-    site->n_steady = basis->count;
-  }
-  const size_t n_steady = basis->count = site->n_steady;
-  if (!site->steady_known || !site->psi_known) {
-    basis_coefficients(basis, 0, site->psi, n_psi, work->cross, site->steady_coef, n_steady);
-  }
-  site->steady_known = site->psi_known = true;
-
-  add_terms(projection, site, projection->n_steady, projection->terms.count, work->columns);
-  basis_coefficients(basis, n_steady, site->psi, n_psi, work->cross, work->coef, basis->count);
-  for (size_t m = 0; m < n_psi; m++) {
-    memcpy(work->coef + basis->count * m, site->steady_coef + n_steady * m,
-           n_steady * sizeof(double));
-  }
-  store_combination(projection, site, work, basis->columns, basis->count);
 }
 
 void project(const Projection *projection, Site *site, ProjectionWork *work) {

@@ -25,7 +25,8 @@ typedef struct {
   const double **values; /* the conditioning variables */
   const double **psi;
   double *residuals; /* n_psi vectors, interleaved */
-  /* Kept from one grid point to the next. The caller clears the flags when their inputs change. */
+  /* Kept from one grid point to the next. The caller clears the flags when their inputs change,
+   * and sets `psi_known` after a projection. */
   bool steady_known, psi_known;
   Basis basis;
   size_t n_steady;
@@ -43,7 +44,8 @@ typedef struct {
   double *columns;      /* 2 * terms + 2 vectors */
   double *left;         /* n_psi vectors */
   double *coef, *cross; /* terms x n_psi */
-  double *grams;        /* ridge */
+  double *grams;        /* poly and ridge */
+  size_t *kept;         /* poly */
   Keyed *keys;          /* cells */
   const double **inputs;
   double **outputs;

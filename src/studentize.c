@@ -9,7 +9,7 @@
 /* Statistics that are equal but for rounding are ties. */
 #define TIE 1e-9
 
-size_t whitening_work_length(size_t n) { return 4 * n * n + 6 * n; }
+size_t whitening_work_length(size_t n) { return 5 * n * n + 4 * n; }
 
 static bool varies(const Spread *spread, size_t j) {
   const double variance = spread->sigma[j + spread->n * j];

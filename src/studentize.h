@@ -9,7 +9,7 @@ typedef struct {
   size_t n;
   const double *sigma;  /* mean over assignments of m m' */
   const double *within; /* mean over assignments of V */
-  const double *raw;    /* each moment's mean square before the projection */
+  const double *raw;    /* the sites' mean squared scores before the projection, summed */
   const double *span;   /* if not NULL, only these n x span_df directions are used */
   size_t span_df;
 } Spread;

@@ -4,7 +4,7 @@
 
 typedef struct {
   Site site;
-  double *storage, *psi_storage;
+  double *storage, *psi_storage, *psi_norm;
   const double **exposures; /* the chunk's columns */
 } Seat;
 
@@ -16,7 +16,7 @@ struct SweepWork {
   Seat seats[MAX_TILE];
   FieldWork fields;
   ProjectionWork projection;
-  double *zeros, *weight, *scratch, *raw_coef, **raw_out;
+  double *zeros, *weight, *scratch;
 };
 
 Ledger ledger_for(const Pass *pass) {
@@ -27,7 +27,7 @@ Ledger ledger_for(const Pass *pass) {
   ledger.product_step = pass->rank == RANK_NONE ? 0 : ledger.n_products * BLOCK;
   ledger.products = ledger.sums + n_moments * n;
   ledger.raw = ledger.products + ledger.n_products * (pass->rank == RANK_NONE ? BLOCK : n);
-  ledger.observed_within = ledger.raw + n_moments * n;
+  ledger.observed_within = ledger.raw + padded_length(n_moments);
   ledger.observed_scores = ledger.observed_within + padded_length(n_moments * n_moments);
   ledger.carry = ledger.observed_scores + padded_length(n_moments);
   ledger.length = ledger.carry + (pass->n_clusters < pass->variables.n_sites ? n_moments * n : 0);
@@ -35,8 +35,8 @@ Ledger ledger_for(const Pass *pass) {
 }
 
 SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result, size_t tile_size,
-                          size_t most_points, size_t most_columns) {
-  const size_t n = pass->w->padded, most_books = most_points * pass->n_sets;
+                          size_t most_columns) {
+  const size_t n = pass->w->padded;
   SweepWork *work = HOST_ARRAY(host, 1, SweepWork);
   *work = (SweepWork){.pass = pass,
                       .result = result,
@@ -46,14 +46,13 @@ SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result
                       .projection = projection_work_new(host, &pass->projection),
                       .zeros = HOST_ARRAY(host, n, double),
                       .weight = HOST_ARRAY(host, MAX_TILE * pass->n_moments, double),
-                      .scratch = HOST_ARRAY(host, MAX_TILE * pass->n_moments * BLOCK, double),
-                      .raw_coef = HOST_ARRAY(host, MAX_TILE * most_books, double),
-                      .raw_out = HOST_ARRAY(host, most_books, double *)};
+                      .scratch = HOST_ARRAY(host, MAX_TILE * pass->n_moments * BLOCK, double)};
   memset(work->zeros, 0, n * sizeof(double));
   for (size_t s = 0; s < tile_size; s++) {
     work->seats[s] = (Seat){site_new(host, &pass->projection),
                             HOST_ARRAY(host, (pass->variables.n_fixed + most_columns) * n, double),
                             HOST_ARRAY(host, pass->projection.n_psi * n, double),
+                            HOST_ARRAY(host, pass->projection.n_psi, double),
                             HOST_ARRAY(host, most_columns, const double *)};
   }
   return work;
@@ -64,7 +63,7 @@ static void seat_site(SweepWork *work, Seat *seat, size_t index, const Chunk *ch
   const Variables *variables = &pass->variables;
   const size_t n = pass->w->padded, n_psi = pass->projection.n_psi;
   Site *site = &seat->site;
-  site->steady_known = false;
+  site->steady_known = site->psi_known = false;
   variables_fill(variables, index, &work->fields, seat->storage, site->values);
   if (variables->exposure) {
     field_fill(variables->exposure, index, chunk->columns, chunk->n_columns, &work->fields,
@@ -116,34 +115,17 @@ static void advance_site(SweepWork *work, Seat *seat, const Chunk *chunk, size_t
   if (pass->psi_kind != PSI_FIELD) {
     update_psi(work, seat, chunk, point);
   }
+  for (size_t m = 0; m < pass->projection.n_psi && !seat->site.psi_known; m++) {
+    seat->psi_norm[m] = squared_norm(work->kernels, pass->w->padded, seat->site.psi[m]);
+  }
   project(&pass->projection, &seat->site, &work->projection);
+  seat->site.psi_known = true;
 }
 
 /* `entry` counts sets within points. */
 static double weight_at(const Pass *pass, size_t site, size_t moment, size_t entry) {
   const size_t column = (size_t)pass->weight_of[moment] + pass->n_weights * entry;
   return pass->weights[site + pass->variables.n_sites * column];
-}
-
-/* The moments without the projection, which set the scale for calling a variance zero. */
-static void add_raw(SweepWork *work, Tile tile, size_t first_entry, size_t n_entries,
-                    double *books) {
-  const Pass *pass = work->pass;
-  const double *psi[MAX_TILE];
-  for (size_t j = 0; j < pass->n_moments; j++) {
-    for (size_t k = 0; k < n_entries; k++) {
-      work->raw_out[k] = books + k * work->ledger.length + work->ledger.raw + j * pass->w->padded;
-      for (size_t s = 0; s < tile.count; s++) {
-        work->raw_coef[s + tile.count * k] = weight_at(pass, tile.first + s, j, first_entry + k);
-      }
-    }
-    for (size_t s = 0; s < tile.count; s++) {
-      psi[s] = work->seats[s].site.psi[pass->psi_of[j]];
-    }
-    work->kernels->combine(pass->w->padded,
-                           &(Combination){work->raw_out, (const double *const *)work->raw_out,
-                                          n_entries, BLOCK, psi, tile.count, work->raw_coef});
-  }
 }
 
 static bool ends_cluster(const Pass *pass, size_t site) {
@@ -159,8 +141,10 @@ static void add_observed(const SweepWork *work, Tile tile, size_t entry, double 
   for (size_t s = 0; s < tile.count; s++) {
     const size_t site = tile.first + s;
     for (size_t j = 0; j < n_moments; j++) {
-      const double score = unweight * work->weight[s * n_moments + j] *
-                           work->seats[s].site.residuals[(size_t)pass->psi_of[j] * BLOCK];
+      const size_t m = (size_t)pass->psi_of[j];
+      const double weight = work->weight[s * n_moments + j];
+      const double score = unweight * weight * work->seats[s].site.residuals[m * BLOCK];
+      book[work->ledger.raw + j] += weight * weight * work->seats[s].psi_norm[m];
       scores[j] += score;
       if (work->result->site_scores) {
         work->result->site_scores[site + pass->variables.n_sites * (j + n_moments * entry)] = score;
@@ -238,15 +222,9 @@ void sweep_tile(SweepWork *work, Tile tile, const Chunk *chunk, double *books) {
   for (size_t s = 0; s < tile.count; s++) {
     seat_site(work, work->seats + s, tile.first + s, chunk);
   }
-  if (pass->psi_kind == PSI_FIELD) {
-    add_raw(work, tile, chunk->first * n_sets, chunk->count * n_sets, books);
-  }
   for (size_t point = chunk->first; point < chunk->first + chunk->count; point++) {
     for (size_t s = 0; s < tile.count; s++) {
       advance_site(work, work->seats + s, chunk, point);
-    }
-    if (pass->psi_kind != PSI_FIELD) {
-      add_raw(work, tile, point * n_sets, n_sets, books);
     }
     for (size_t set = 0; set < n_sets; set++, books += work->ledger.length) {
       add_scores(work, tile, &job, point * n_sets + set, books);

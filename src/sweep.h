@@ -28,7 +28,7 @@ typedef struct SweepWork SweepWork;
 
 /* One thread's scratch space. Main thread only. */
 SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result, size_t tile_size,
-                          size_t most_points, size_t most_columns);
+                          size_t most_columns);
 
 /* Adds a tile to `books`, which holds a ledger for each set and point of the chunk. Thread-safe. */
 void sweep_tile(SweepWork *work, Tile tile, const Chunk *chunk, double *books);

@@ -11,21 +11,28 @@ void variables_fill(const Variables *variables, size_t site, FieldWork *work, do
   }
 }
 
-void term_fill(const Kernels *kernels, size_t n, const Terms *terms, size_t term,
-               const double *const *values, const double *root, double *out) {
+const double *term_values(const Kernels *kernels, size_t n, const Terms *terms, size_t term,
+                          const double *const *values, const double *root, double *storage) {
   const int *powers = terms->powers + term * terms->n_variables;
   const double *so_far = root;
   for (size_t v = 0; v < terms->n_variables; v++) {
     if (powers[v] == NONZERO) {
-      kernels->mask(n, values[v], so_far, out);
-      so_far = out;
+      kernels->nonzero(n, values[v], so_far, storage);
+      so_far = storage;
     }
     for (int power = 0; power < powers[v]; power++) {
-      kernels->multiply(n, values[v], so_far, out);
-      so_far = out;
+      if (so_far) {
+        kernels->multiply(n, values[v], so_far, storage);
+      }
+      so_far = so_far ? storage : values[v];
     }
   }
-  if (so_far != out) {
+  return so_far;
+}
+
+void term_fill(const Kernels *kernels, size_t n, const Terms *terms, size_t term,
+               const double *const *values, const double *root, double *out) {
+  if (term_values(kernels, n, terms, term, values, root, out) != out) {
     memcpy(out, root, n * sizeof(double));
   }
 }

@@ -32,6 +32,11 @@ void variables_fill(const Variables *variables, size_t site, FieldWork *work, do
 void term_fill(const Kernels *kernels, size_t n, const Terms *terms, size_t term,
                const double *const *values, const double *root, double *out);
 
+/* The same, in `storage` or wherever it already is. `root` may be NULL, for 1, if the term is not
+ * the constant. Thread-safe. */
+const double *term_values(const Kernels *kernels, size_t n, const Terms *terms, size_t term,
+                          const double *const *values, const double *root, double *storage);
+
 typedef struct {
   double *first, *mean; /* sites x terms x exposure columns */
 } TermSummary;
