@@ -99,12 +99,19 @@ confint.spill_fit <- function(object, parm, level = 0.95, type = c("inversion", 
 
 #' Test the map, one value of its parameter, or the absence of spillovers
 #'
+#' The J test of a ring is conservative, because a search along a rough criterion uses up more than
+#' one degree of freedom. With `times`, its law is simulated instead: the fitted response is planted
+#' on new runs of the lottery, and the search is repeated on each. That costs `times` fits.
+#'
+#' @inheritSection spill_power Running on more cores
 #' @param fit A fit from [spill_gmm()].
 #' @param at `NULL` for the J test of whether the map fits at its estimate. A value of the
 #'   parameter, on the grid or off it, to test that value: a number, or a named vector for several
 #'   parameters. `"none"` to test that there are no spillovers beyond own treatment and `given`.
+#' @param times,seed The number of lotteries for a simulated J test, such as 199, and their seed.
 #' @return An object of class `htest`. Its `p.value` is `NA`, with a note, if no moments are left
-#'   to test.
+#'   to test. A simulated test also holds `p.chisq`, the usual p-value, and `simulated`, the usual
+#'   p-value in each lottery.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
@@ -115,11 +122,16 @@ confint.spill_fit <- function(object, parm, level = 0.95, type = c("inversion", 
 #' spill_test(fit, at = 20)
 #' spill_test(fit, at = "none")
 #' @export
-spill_test <- function(fit, at = NULL) {
+spill_test <- function(fit, at = NULL, times = NULL, seed = NULL) {
   problem <- check_fit(fit)$problem
   label <- problem$map$label
-  result <- if (is.null(forced(at, "at"))) {
-    new_test(j_test(fit), "J", paste("J test that", with_article(label), "fits"), fit)
+  if (!is.null(forced(at, "at")) && !is.null(forced(times, "times"))) {
+    abort("argument", "`times` is for the J test, so it cannot go with `at`.")
+  }
+  result <- if (is.null(at)) {
+    method <- paste("J test that", with_article(label), "fits")
+    if (is.null(times)) new_test(j_test(fit), "J", method, fit) else
+      new_test(simulate_j(fit, times, seed), "J", paste0(method, ", by simulating the search"), fit)
   } else if (identical(at, "none")) {
     new_test(fit$no_spillovers, "S", "Test of no spillovers", fit)
   } else {
@@ -137,11 +149,11 @@ with_article <- function(label) paste(if (grepl("^[aeiou]", label)) "an" else "a
 
 new_test <- function(test, name, method, fit) {
   study <- fit$problem$study
-  structure(class = "htest", list(
+  structure(class = "htest", c(list(
     statistic = stats::setNames(test$statistic, name), parameter = c(df = test$df),
-    p.value = test$p.value, p.chisq = test$p.chisq, method = method,
+    p.value = test$p.value, method = method,
     data.name = paste0(fit$problem$frame$outcome, simulated_label(study))
-  ))
+  ), as.list(test)[intersect(c("p.chisq", "simulated", "failures"), names(test))]))
 }
 
 # The estimate's p-value as a chi-square quantile, read on the degrees of freedom that are left.

@@ -4,7 +4,7 @@
 \alias{spill_test}
 \title{Test the map, one value of its parameter, or the absence of spillovers}
 \usage{
-spill_test(fit, at = NULL)
+spill_test(fit, at = NULL, times = NULL, seed = NULL)
 }
 \arguments{
 \item{fit}{A fit from \code{\link[=spill_gmm]{spill_gmm()}}.}
@@ -12,14 +12,26 @@ spill_test(fit, at = NULL)
 \item{at}{\code{NULL} for the J test of whether the map fits at its estimate. A value of the
 parameter, on the grid or off it, to test that value: a number, or a named vector for several
 parameters. \code{"none"} to test that there are no spillovers beyond own treatment and \code{given}.}
+
+\item{times, seed}{The number of lotteries for a simulated J test, such as 199, and their seed.}
 }
 \value{
 An object of class \code{htest}. Its \code{p.value} is \code{NA}, with a note, if no moments are left
-to test.
+to test. A simulated test also holds \code{p.chisq}, the usual p-value, and \code{simulated}, the usual
+p-value in each lottery.
 }
 \description{
-Test the map, one value of its parameter, or the absence of spillovers
+The J test of a ring is conservative, because a search along a rough criterion uses up more than
+one degree of freedom. With \code{times}, its law is simulated instead: the fitted response is planted
+on new runs of the lottery, and the search is repeated on each. That costs \code{times} fits.
 }
+\section{Running on more cores}{
+
+With the future.apply package installed, repetitions run under your \code{\link[future:plan]{future::plan()}}, such as
+\code{future::plan("multisession")}. Results depend on \code{seed} alone. A repetition that fails is
+counted, and its error is kept in \verb{$failures}.
+}
+
 \examples{
 study <- spill_study(spill_example("villages"), ~treated,
   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
