@@ -8,6 +8,8 @@
 #' @param x,object The result.
 #' @param parm Names or positions of the terms; all by default.
 #' @param level,conf.level The confidence level.
+#' @param uncertainty Another kind of interval than the result's own: `"fixed"`, or for an effect
+#'   or policy that was fitted along the grid, `"profile"` or `"union"`.
 #' @param conf.int Whether to add the interval.
 #' @param row.names,optional Not used.
 #' @param ... For `plot()`, passed to [graphics::plot()].
@@ -49,15 +51,19 @@ vcov.spill_estimates <- function(object, ...) {
 
 #' @rdname spill_estimates
 #' @export
-confint.spill_estimates <- function(object, parm, level = 0.95, ...) {
+confint.spill_estimates <- function(object, parm, level = 0.95, uncertainty = NULL, ...) {
   names <- names(coef(object))
   check_level(level)
-  if (object$uncertainty == "union") {
+  own <- object$uncertainty
+  on_hand <- unique(c(own, "fixed", if (own %in% c("profile", "union")) c("profile", "union")))
+  if (inherits(object, "spill_combination")) on_hand <- unique(c(own, "fixed"))
+  uncertainty <- check_choice(uncertainty %||% own, "uncertainty", on_hand)
+  if (uncertainty == "union") {
     if (!inherits(object, "spill_combination")) check_level_draws(problem_of(object), level)
-    known_empty <- !any(plausible_points(object$table, "union", 0.95))
-    if (!any(plausible_points(object$table, "union", level)) && !known_empty) warn("empty", empty_union)
+    is_empty <- function(level) !any(plausible_points(object$table, "union", level))
+    if (is_empty(level) && !(own == "union" && is_empty(0.95))) warn("empty", empty_union)
   }
-  limits <- interval_limits(object$table, object$uncertainty, level)
+  limits <- interval_limits(object$table, uncertainty, level)
   interval_matrix(limits[, 1], limits[, 2], names, level, parm)
 }
 

@@ -20,7 +20,7 @@
 
 \method{vcov}{spill_estimates}(object, ...)
 
-\method{confint}{spill_estimates}(object, parm, level = 0.95, ...)
+\method{confint}{spill_estimates}(object, parm, level = 0.95, uncertainty = NULL, ...)
 
 \method{nobs}{spill_estimates}(object, ...)
 
@@ -42,6 +42,9 @@
 \item{level, conf.level}{The confidence level.}
 
 \item{...}{For \code{plot()}, passed to \code{\link[graphics:plot.default]{graphics::plot()}}.}
+
+\item{uncertainty}{Another kind of interval than the result's own: \code{"fixed"}, or for an effect
+or policy that was fitted along the grid, \code{"profile"} or \code{"union"}.}
 
 \item{conf.int}{Whether to add the interval.}
 

@@ -6,6 +6,7 @@
 #include <string.h>
 
 #define EARTH_RADIUS_KM 6371.01
+#define FULL_BUCKET 48
 #define HALF_TURN 3.14159265358979323846
 
 static void embed(SpaceKind kind, double x, double y, double at[3]) {
@@ -31,7 +32,9 @@ void space_index(Host *host, Space *space, const double *coordinates) {
 }
 
 Search search_new(Host *host, size_t n_sources) {
-  const Search search = {HOST_ARRAY(host, n_sources, Neighbour), HOST_ARRAY(host, n_sources, bool)};
+  const Search search = {HOST_ARRAY(host, n_sources, Neighbour),
+                         HOST_ARRAY(host, n_sources, Neighbour),
+                         HOST_ARRAY(host, n_sources + 1, int), HOST_ARRAY(host, n_sources, bool)};
   memset(search.seen, 0, n_sources * sizeof(bool));
   return search;
 }
@@ -63,6 +66,45 @@ static int compare_neighbours(const void *a, const void *b) {
     return x->distance < y->distance ? -1 : 1;
   }
   return (x->source > y->source) - (x->source < y->source);
+}
+
+/* Points that are spread over an area have evenly spread squared distances, so dealing them into
+ * as many buckets as there are points nearly sorts them. */
+static void sort_nearest_first(Search *search, size_t count) {
+  Neighbour *found = search->found, *dealt = search->spare;
+  int *end = search->buckets;
+  double farthest = 0;
+  for (size_t k = 0; k < count; k++) {
+    farthest = found[k].distance > farthest ? found[k].distance : farthest;
+  }
+  const double scale = ((double)count - 1) / (farthest * farthest);
+  if (count < 2 || !isfinite(scale) || !(scale > 0)) {
+    qsort(found, count, sizeof(Neighbour), compare_neighbours);
+    return;
+  }
+  memset(end, 0, (count + 1) * sizeof(int));
+  for (size_t k = 0; k < count; k++) {
+    end[(size_t)(found[k].distance * found[k].distance * scale) + 1]++;
+  }
+  int fullest = 0;
+  for (size_t bucket = 1; bucket <= count; bucket++) {
+    fullest = end[bucket] > fullest ? end[bucket] : fullest;
+    end[bucket] += end[bucket - 1];
+  }
+  if (fullest > FULL_BUCKET) {
+    qsort(found, count, sizeof(Neighbour), compare_neighbours);
+    return;
+  }
+  for (size_t k = 0; k < count; k++) {
+    dealt[end[(size_t)(found[k].distance * found[k].distance * scale)]++] = found[k];
+  }
+  for (size_t k = 0; k < count; k++) {
+    size_t at = k;
+    for (; at > 0 && compare_neighbours(found + at - 1, dealt + k) > 0; at--) {
+      found[at] = found[at - 1];
+    }
+    found[at] = dealt[k];
+  }
 }
 
 static size_t find_points(const Space *space, size_t site, double radius, Neighbour *found) {
@@ -118,7 +160,7 @@ size_t neighbours_find(const Space *space, size_t site, double radius, bool near
   }
   const size_t count = find_points(space, site, radius, search->found);
   if (nearest_first) {
-    qsort(search->found, count, sizeof(Neighbour), compare_neighbours);
+    sort_nearest_first(search, count);
   }
   return count;
 }

@@ -20,7 +20,8 @@ typedef struct {
 
 /* One thread's scratch space. */
 typedef struct {
-  Neighbour *found;
+  Neighbour *found, *spare;
+  int *buckets;
   bool *seen;
 } Search;
 

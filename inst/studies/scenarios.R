@@ -33,13 +33,24 @@ individual_geometry <- function() {
   )
 }
 
-# Units x sources weights of the treated share under a kernel, outside the unit's own cluster.
-share_weights <- function(scenario, kernel) {
+# Each unit's sources outside its own cluster, out to `reach`.
+neighbour_pairs <- function(scenario, reach) {
   sources <- scenario$sources
   units <- sources[scenario$units, ]
-  weights <- kernel(pair_distances(units, sources)) * outer(units$cluster, sources$cluster, `!=`)
-  weights <- t(t(weights) * sources$size)
-  Matrix::Matrix(weights / pmax(rowSums(weights), 1e-300), sparse = TRUE)
+  distance <- pair_distances(units, sources)
+  at <- which(distance <= reach & outer(units$cluster, sources$cluster, `!=`), arr.ind = TRUE)
+  data.frame(unit = at[, 1], source = at[, 2], distance = distance[at])
+}
+
+# Units x sources weights of the treated share under a kernel.
+share_weights <- function(scenario, kernel) {
+  pairs <- scenario$pairs
+  weight <- kernel(pairs$distance) * scenario$sources$size[pairs$source]
+  kept <- weight > 0
+  weights <- Matrix::sparseMatrix(pairs$unit[kept], pairs$source[kept],
+    x = weight[kept], dims = c(length(scenario$units), nrow(scenario$sources))
+  )
+  weights / pmax(Matrix::rowSums(weights), 1e-300)
 }
 
 run_lottery <- function(scenario) {
@@ -93,6 +104,7 @@ make_scenario <- function(design, variant = "strong") {
   noise <- rnorm(n)
   scenario$h <- switch(variant, varying = exp(noise), spatial = exp(field), exp(0.3 * noise))
   if (!variant %in% c("weak", "strong")) scenario$share <- 0.1
+  scenario$pairs <- neighbour_pairs(scenario, 4 * scenario$radius)
   scenario$weights <- share_weights(scenario, function(d) d <= scenario$radius)
   scenario$response <- scenario$finish <- identity
   scenario$beta <- (if (variant == "weak") 3 else 10) * null_error(scenario, ring_of(scenario$radius))

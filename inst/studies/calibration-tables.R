@@ -1,0 +1,49 @@
+# From the calibration study's runs to its tables. See calibration.R.
+
+# The simulated J test's rejection rate: the usual p-values against the 5% point of the simulated.
+simulated_rate <- function(observed, simulated) {
+  if (all(is.na(simulated))) return(NA_real_)
+  below <- vapply(observed, function(p) mean(simulated <= p, na.rm = TRUE), 0)
+  mean(below <= 0.05)
+}
+
+summarize_method <- function(rows) {
+  average <- function(x) if (all(is.na(x))) NA_real_ else mean(x, na.rm = TRUE)
+  middle <- function(x) median(x, na.rm = TRUE)
+  data.frame(
+    method = rows$method[1], rmse = sqrt(average(rows$error^2)), coverage = average(rows$covers),
+    # A Wald interval can be infinite, so the paper's recipe gets a median.
+    length = if (rows$method[1] == "paper") middle(rows$length) else average(rows$length),
+    j_size = average(rows$j_size), j_power = average(rows$j_power),
+    j_size_simulated = simulated_rate(rows$j_p, rows$j_p_simulated),
+    j_power_simulated = simulated_rate(rows$j_p_rival, rows$j_p_simulated),
+    fall = average(rows$fall), slope_coverage = average(rows$slope_covers),
+    slope_width = middle(rows$slope_width), policy_coverage = average(rows$policy_covers)
+  )
+}
+
+summarize_cell <- function(name, runs) {
+  failed <- vapply(runs, is.character, NA)
+  for (reason in unique(unlist(runs[failed]))) message(name, ": a run failed: ", reason)
+  rows <- do.call(rbind, runs[!failed])
+  table <- if (name == "index") {
+    as.data.frame(t(colMeans(rows[-1])))
+  } else {
+    do.call(rbind, lapply(split(rows, factor(rows$method, unique(rows$method))), summarize_method))
+  }
+  numeric <- vapply(table, is.numeric, NA)
+  table[numeric] <- lapply(table[numeric], signif, 4)
+  data.frame(cell = name, runs = length(runs), failed = sum(failed), table, row.names = NULL)
+}
+
+write_tables <- function(runs, folder) {
+  dir.create(folder, showWarnings = FALSE)
+  tables <- Map(summarize_cell, names(runs), runs)
+  save <- function(chosen, file) {
+    if (any(chosen)) {
+      write.csv(do.call(rbind, tables[chosen]), file.path(folder, file), row.names = FALSE, na = "")
+    }
+  }
+  save(names(tables) != "index", "simulated-calibration.csv")
+  save(names(tables) == "index", "simulated-index.csv")
+}
