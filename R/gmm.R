@@ -152,17 +152,10 @@ check_moments_fit <- function(engine) {
   if (isTRUE(engine$moments$guarded)) guard_dictionary(n_moments, engine$sites)
 }
 
-saved_functions <- function(choice) {
-  if (is.function(choice$fun)) choice$fun <- self_contained(choice$fun)
-  if (!is.null(choice$transforms)) choice$transforms <- lapply(choice$transforms, self_contained)
-  choice
-}
-
 new_fit <- function(problem, search, no_spillovers, sites, call, beside = NULL) {
-  problem$map <- saved_functions(problem$map)
+  chosen <- c("map", "moments", "given")
+  problem[chosen] <- without_environments(problem[chosen])
   problem$map$n_free <- search$n_free %||% problem$map$n_free
-  problem$moments <- saved_functions(problem$moments)
-  problem$given <- lapply(problem$given, saved_functions)
   untested <- sum(search$path$df == 0)
   if (untested > 0 && nrow(search$path) > 1) {
     note(

@@ -52,11 +52,20 @@ self_contained <- function(x, skip = NULL, seen = list()) {
   if (is.function(x)) utils::removeSource(x) else x
 }
 
-# do.call() puts values in a call, and a formula among them would bring its environment.
+# The same for everything of the user's in a choice, a column's name, or a plain list of them.
+without_environments <- function(x, skip = NULL) {
+  if (is.function(x) || inherits(x, "formula")) return(self_contained(x, skip))
+  if (!is.list(x) || !(is.null(oldClass(x)) || inherits(x, "spill_choice"))) return(x)
+  if (is.environment(x[["env"]]) && is.language(x[["expression"]])) {
+    x$env <- environment(self_contained(as_formula(NULL, x$expression, x$env), skip))
+    return(x)
+  }
+  x[] <- lapply(x, without_environments, skip)
+  x
+}
+
+# do.call() puts values in a call, where they would bring their environments.
 saved_call <- function(call, name) {
   if (is.function(call[[1]])) call[[1]] <- name
-  for (k in seq_along(call)[-1]) {
-    if (inherits(call[[k]], "formula")) attributes(call[[k]]) <- NULL
-  }
-  call
+  as.call(lapply(as.list(call), without_environments))
 }

@@ -53,17 +53,13 @@ spill_study <- function(data, treatment, design, space = NULL, id = NULL, amount
   set <- with_seed(seed, design_assignments(design, table, observed, draws))
   set$amount <- amount
   design$draws <- NULL
-  if (!is.null(design$sampler)) design$sampler <- self_contained(design$sampler)
-  if (!is.null(id$env)) id$env <- environment(self_contained(spec_formula(id), names(table)))
+  design <- without_environments(design)
+  id <- without_environments(id, names(table))
   study <- new_saved(class = "spill_study", list(
     data = table, treatment = observed, id = id, ids = ids, design = design, space = space,
     enumerated = enumerated, simulated = isTRUE(attr(data, "simulated"))
   ))
   with_assignments(study, set, check = TRUE)
-}
-
-spec_formula <- function(spec) {
-  structure(call("~", spec$expression), class = "formula", .Environment = spec$env)
 }
 
 design_assignments <- function(design, data, observed, draws) {

@@ -12,6 +12,7 @@ static pid_t loading_process;
 #endif
 
 #define SLICE_SECONDS 0.1
+#define SOLO_SECONDS 0.0005
 #define LARGEST_QUOTA ((size_t)1 << 24)
 
 void threads_remember_process(void) {
@@ -46,7 +47,7 @@ double threads_clock(void) {
 size_t threads_next_quota(size_t quota, double started) {
   const double elapsed = threads_clock() - started;
   if (elapsed < SLICE_SECONDS / 2) {
-    return least(2 * quota, LARGEST_QUOTA);
+    return least((elapsed < SLICE_SECONDS / 20 ? 8 : 2) * quota, LARGEST_QUOTA);
   }
   return greatest(1, (size_t)((double)quota * SLICE_SECONDS / elapsed));
 }
@@ -70,8 +71,13 @@ void threads_run(const Host *host, Step step, void *context, size_t first, size_
 }
 
 void threads_run_paced(const Host *host, Step step, void *context, size_t count) {
-  size_t quota = 1;
-  for (size_t first = 0; first < count;) {
+  /* A short loop is over before threads would be worth waking. */
+  const double begun = threads_clock();
+  size_t first = 0;
+  while (first < count && threads_clock() - begun < SOLO_SECONDS) {
+    step(context, first++, 0);
+  }
+  for (size_t quota = greatest(1, first); first < count;) {
     const size_t last = least(count, first + quota * host->threads);
     const double started = threads_clock();
     threads_run(host, step, context, first, last);

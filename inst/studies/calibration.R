@@ -12,6 +12,7 @@ here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE
 for (file in c("scenarios.R", "calibration-rings.R", "calibration-maps.R", "calibration-tables.R")) {
   source(file.path(here, file))
 }
+helpers <- as.list(globalenv())
 arguments <- commandArgs(trailingOnly = TRUE)
 folder <- if (length(arguments) > 0) arguments[1] else "calibration-runs"
 dir.create(folder, showWarnings = FALSE)
@@ -39,7 +40,7 @@ cells <- c(
 
 # A run that fails keeps its message, and is counted in the tables.
 run_once <- function(seed, analyse, scenario) {
-  before <- options(spillgmm.threads = if (parallel) 1 else 2)
+  before <- options(spillgmm.threads = 1)
   on.exit(options(before))
   set.seed(seed, kind = "Mersenne-Twister")
   tryCatch(suppressWarnings(suppressMessages(analyse(scenario))), error = conditionMessage)
@@ -54,7 +55,7 @@ run_cell <- function(name, cell) {
   for (k in todo) {
     runs <- if (parallel) {
       future.apply::future_lapply(batches[[k]], run_once, cell$analyse, scenario,
-        future.seed = NULL, future.packages = c("spillgmm", "Matrix")
+        future.seed = NULL, future.globals = helpers, future.packages = c("spillgmm", "Matrix")
       )
     } else {
       lapply(batches[[k]], run_once, cell$analyse, scenario)

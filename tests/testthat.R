@@ -1,0 +1,4 @@
+library(testthat)
+library(spillgmm)
+
+test_check("spillgmm")

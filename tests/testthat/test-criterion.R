@@ -1,0 +1,160 @@
+test_that("the worked case is reproduced", {
+  read <- function(name, ...) read.csv(test_path("fixtures", "simulated-worked", name), ...)
+  design <- design_draws(read("draws.csv", header = FALSE), cluster = ~ward)
+  study <- spill_study(read("villages.csv"), ~treated, design, space_lonlat(~lon, ~lat))
+  ring <- exposure_ring(1:12, size = ~population, exclude = ~ward)
+  expect_note(
+    fit <- spill_gmm(income ~ baseline, study, ring, moments = moments_bands(seq(0, 15, by = 3))),
+    "Dropped 20 units"
+  )
+  expect_named(as.data.frame(fit), names(read("path.csv")))
+  expect_lt(max(abs(as.data.frame(fit) - read("path.csv"))), 1e-8)
+  expect_equal(coef(fit), c(radius = 7))
+  none <- spill_test(fit, at = "none")
+  expect_same(c(none$statistic, none$parameter, none$p.value), c(19.75715743, 5, 0.005))
+})
+
+test_that("rings agree with the oracle, with weights, fixed effects, a subset and exclusion", {
+  for (seed in 1:3) {
+    toy <- toy_parts(toy_data(seed = seed))
+    data <- toy$data
+    rows <- data$x > -1
+    same_ward <- outer(data$ward, data$ward, `==`)
+    share <- seed != 2
+    keep <- function(x) x[rows, ]
+    psi <- oracle_bands(toy$distance, c(0, 2.5, 4, 6), toy$w, data$size, same_ward, share)
+    test <- function(g) {
+      variables <- lapply(c(list(toy$w), g), keep)
+      controls <- cbind(data$x, data$zone)[rows, ]
+      scores <- oracle_scores(data$y[rows], variables, lapply(psi, keep), controls, data$weight[rows], has_g = length(g) > 0)
+      oracle_test(scores, data$ward[rows])
+    }
+    ring <- function(r) list(oracle_exposure(toy$distance <= r, toy$w, data$size, same_ward, share))
+    grid <- c(0.2, 1, 2.5, 3, 5)
+    fit <- toy_fit(toy$study, y ~ x | zone, exposure_ring(grid, ~size, if (share) "share" else "sum", ~ward),
+      weights = ~weight, subset = ~ x > -1
+    )
+    expect_same(tests_of(fit), oracle_path(grid, function(r) test(ring(r))))
+    expect_same(spill_test(fit, at = 3.3)$statistic, test(ring(3.3))$statistic)
+    expect_same(spill_test(fit, at = "none")$p.value, test(list())$p.value)
+  }
+})
+
+test_that("clusters larger than a tile, and single units, agree with the oracle", {
+  toy <- toy_parts()
+  scores <- oracle_scores(toy$data$y, list(toy$w, toy$under(toy$distance <= 3)), toy$psi, toy$data$x)
+  for (cluster in list(toy$data$id, toy$data$id %% 4, pmin(toy$data$id, 40))) {
+    fit <- toy_fit(toy$study, exposure = exposure_ring(3, ~size), covariance = cov_placebo(cluster))
+    expect_same(tests_of(fit), oracle_test(scores, cluster))
+  }
+})
+
+test_that("households inside sources agree with the oracle", {
+  toy <- toy_parts()
+  households <- toy_households(toy$data)[-(1:7), ]
+  at <- function(x) x[households$id, ]
+  fit <- toy_fit(toy$study, spend ~ age + x, data = households)
+  expect_same(tests_of(fit), oracle_path(1:5, function(r) {
+    variables <- lapply(list(toy$w, toy$under(toy$distance <= r)), at)
+    controls <- cbind(households$age, toy$data$x[households$id])
+    oracle_test(oracle_scores(households$spend, variables, lapply(toy$psi, at), controls), toy$data$ward[households$id])
+  }))
+})
+
+test_that("places of their own agree with the oracle", {
+  toy <- toy_parts()
+  markets <- data.frame(east = runif(40, 0, 20), north = runif(40, 0, 20), price = rnorm(40))
+  markets[2, 1:2] <- markets[1, 1:2]
+  distance <- toy_distance(markets, toy$data)
+  psi <- oracle_bands(distance, c(0, 2.5, 4, 6), toy$w, toy$data$size)
+  fit <- toy_fit(toy$study, price ~ 1, data = markets, location = space_xy(~east, ~north))
+  expect_same(tests_of(fit), oracle_path(1:5, function(r) {
+    g <- oracle_exposure(distance <= r, toy$w, toy$data$size)
+    oracle_test(oracle_scores(markets$price, list(g), psi, has_own = FALSE), 1:40)
+  }))
+  expect_same(spill_test(fit, at = "none")$statistic, oracle_test(
+    oracle_scores(markets$price, list(), psi, has_own = FALSE, has_g = FALSE), 1:40
+  )$statistic)
+  expect_named(coef(spill_effect(fit)), ".exposure")
+})
+
+test_that("amounts, doses, `given` and transforms agree with the oracle", {
+  data <- toy_data()
+  data$dose <- data$treated * (1 + data$ward %% 3)
+  for (treatment in c("treated", "dose")) {
+    study <- toy_study(data, treatment = treatment, amount = ~weight)
+    w <- cbind(data[[treatment]], assignments(study)) * data$weight
+    self <- diag(90) == 1
+    market <- oracle_exposure(outer(data$id %% 9, data$id %% 9, `==`), w, 1, self)
+    fit <- toy_fit(study,
+      given = list(market = exposure_group(~ id %% 9)),
+      moments = moments_bands(c(0, 2.5, 6), outcome = list(identity, rank))
+    )
+    psi <- oracle_bands(toy_distance(data), c(0, 2.5, 6), w, data$size, self)
+    expect_same(tests_of(fit), oracle_path(1:5, function(r) {
+      g <- oracle_exposure(toy_distance(data) <= r, w, data$size, self)
+      oracle_test(oracle_scores(cbind(data$y, rank(data$y)), list(w, market, g), psi, data$x), data$ward)
+    }))
+  }
+})
+
+test_that("enumerated moments average to zero at the true radius, and only there", {
+  line <- data.frame(id = 1:7, east = 1:7, north = 0, prob = c(2, 5, 3, 6, 4, 5, 3) / 10)
+  all <- t(as.matrix(expand.grid(rep(list(0:1), 7))))[, 2:127]
+  prob <- apply(all, 2, function(w) prod(ifelse(w == 1, line$prob, 1 - line$prob)))
+  moments <- apply(all, 2, function(w) {
+    line$treated <- w
+    near <- as.vector((toy_distance(line) == 1) %*% w) + as.vector((toy_distance(line) == 2) %*% w)
+    line$y <- exp(near / 2) * (1 + line$id / 3) + w * near
+    study <- toy_study(line, "all", design_bernoulli(~prob))
+    fit <- toy_fit(study, y ~ 1, exposure_ring(1:2, scale = "sum"), moments_bands(c(0, 1, 2, 4)),
+      projection = projection_cells(), adjust = FALSE
+    )
+    evaluate(new_engine(fit$problem), fit$problem$map$grid)$moments
+  })
+  # The two assignments left out, none and all treated, fill their cells at radius 2 but for the
+  # outer band, whose residual there is its distance from its mean.
+  outer_band <- toy_distance(line) > 2 & toy_distance(line) <= 4
+  near <- rowSums(toy_distance(line) <= 2) - 1
+  ends <- prod(1 - line$prob) * sum((1 + line$id / 3) * (outer_band %*% -line$prob)) +
+    prod(line$prob) * sum((exp(near / 2) * (1 + line$id / 3) + near) * (outer_band %*% (1 - line$prob)))
+  average <- as.vector(moments %*% prob)
+  expect_lt(max(abs(average[4:6] + c(0, 0, ends))), 1e-12)
+  expect_gt(average[2], 1)
+})
+
+test_that("unequal probabilities weight every mean and the p-value", {
+  data <- toy_data(24)
+  data$prob <- 0.2 + data$ward / 20
+  study <- toy_study(data, "all", design_bernoulli(~prob, ~ward))
+  toy <- toy_parts(data, study)
+  leaders <- match(1:8, data$ward)
+  prob <- apply(toy$w[leaders, ], 2, function(w) prod(dbinom(w, 1, data$prob[leaders])))
+  expect_length(prob, 256)
+  expect_same(tests_of(toy_fit(study, exposure = exposure_ring(4:5, ~size))), oracle_path(4:5, function(r) {
+    scores <- oracle_scores(data$y, list(toy$w, toy$under(toy$distance <= r)), toy$psi, data$x, prob = prob)
+    oracle_test(scores, data$ward)
+  }))
+})
+
+test_that("several outcomes give the fits that each gives alone", {
+  data <- toy_data()
+  data$y3 <- replace(data$y, 1:5, NA)
+  study <- toy_study(data)
+  fits <- toy_fit(study, cbind(y, second = y2, y3) ~ x)
+  expect_named(fits, c("y", "second", "y3"))
+  for (k in 1:3) {
+    alone <- toy_fit(study, reformulate("x", c("y", "y2", "y3")[k]))
+    expect_same(as.data.frame(fits[[k]]), as.data.frame(alone), 1e-10)
+    expect_same(tidy(spill_effect(fits[[k]])), tidy(spill_effect(alone)), 1e-10)
+  }
+  expect_refusal(spill_effect(fits), "Pick one")
+})
+
+test_that("a map that explains the outcome exactly is the estimate", {
+  toy <- toy_parts()
+  toy$data$y <- 2 * toy$under(toy$distance <= 3)[, 1]
+  fit <- toy_fit(toy_study(toy$data))
+  expect_equal(coef(fit), c(radius = 3))
+  expect_equal(spill_test(fit, at = 3)$p.value, 1)
+})
