@@ -45,6 +45,20 @@ quietly <- function(code) {
   )
 }
 
+# Lets through only the first of the package's warnings and notes that are alike.
+once_each <- function(code, by = conditionMessage) {
+  seen <- character()
+  once <- function(restart) {
+    function(condition) {
+      if (by(condition) %in% seen) invokeRestart(restart)
+      seen <<- c(seen, by(condition))
+    }
+  }
+  withCallingHandlers(code,
+    spillgmm_warning = once("muffleWarning"), spillgmm_message = once("muffleMessage")
+  )
+}
+
 need_package <- function(package, purpose) {
   if (!requireNamespace(package, quietly = TRUE)) {
     abort("package", "Install the ", package, " package to ", purpose, ".")

@@ -67,7 +67,7 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
   regression <- new_regression(
     first, formula, received, model, recenter, covariance, weights, subset, step, small_sample
   )
-  if (!along) return(new_effect(regression, uncertainty, call))
+  if (!along) return(once_each(new_effect(regression, uncertainty, call)))
   new_path(fit, map_quietly(fit$fits, function(one) {
     new_effect(with_fit(regression, one), uncertainty, call)
   }))

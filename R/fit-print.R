@@ -106,6 +106,7 @@ set_verdict <- function(fit, level) {
     paste0(name, " ", extent, "."),
     if (all(kept)) "That is the whole grid, from edge to edge: these moments do not pin it down.",
     if (is_scalar(map) && nrow(set) > 1) "It has gaps: the values between its pieces are rejected.",
+    if (sum(kept) == 1 && map$n_free > 0) "A finer grid would show its width.",
     if (!all(kept)) edge_verdict(map$grid, kept),
     if (untested > 0) paste0("It includes ", counted(untested, "value"), " that cannot be tested.")
   ))

@@ -51,7 +51,7 @@ spill_gmm <- function(formula, study, exposure, data = NULL, location = NULL, gi
     need_treatment(check_study(study)), exposure, data, location, given, moments, projection,
     covariance, method, adjust, weights, subset
   )
-  fits <- fit_formulas(problem, formulas %||% list(formula), call)
+  fits <- once_each(fit_formulas(problem, formulas %||% list(formula), call))
   if (is.null(formulas)) fits[[1]] else new_comparison(fits)
 }
 

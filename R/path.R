@@ -35,18 +35,9 @@ new_path <- function(support, items) {
 
 check_path <- function(x, arg) check_saved(x, arg, "spill_path", "`spill_effect()`")
 
-# Applies `fun` to each, and gives each kind of warning and note once.
+# A path would give much the same warning at every support.
 map_quietly <- function(items, fun, ...) {
-  seen <- character()
-  once <- function(restart) {
-    function(condition) {
-      if (class(condition)[1] %in% seen) invokeRestart(restart)
-      seen <<- c(seen, class(condition)[1])
-    }
-  }
-  withCallingHandlers(lapply(items, fun, ...),
-    spillgmm_warning = once("muffleWarning"), spillgmm_message = once("muffleMessage")
-  )
+  once_each(lapply(items, fun, ...), by = function(condition) class(condition)[1])
 }
 
 selected_item <- function(x) UseMethod("selected_item")

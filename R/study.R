@@ -106,7 +106,7 @@ check_study <- function(study, arg = "study") {
       is.numeric(set$count) && identical(ncol(set$values), length(study$row_mean)),
     design = is.list(study$design) && fits(study$design$cluster),
     space = is.null(study$space) || is.list(study$space) && is.character(study$space$kind) &&
-      fits(study$space$coordinates),
+      fits(study$space$coordinates) && is.numeric(study$space$slack %||% 0),
     treatment = fits(study$treatment)
   )
   if (!all(intact)) core_failure("corrupt", names(intact)[!intact][1])

@@ -37,7 +37,7 @@ spill_support <- function(formula, study, exposure, ..., level = 0.95) {
   if (!is.null(formulas_by_outcome(formula))) refuse_argument("formula", "for one outcome")
   problem <- new_problem(need_treatment(check_study(study)), exposure, ...)
   problem$frame <- outcome_frame(problem, formula)
-  fit_supports(problem, check_level(level), call)
+  once_each(fit_supports(problem, check_level(level), call))
 }
 
 fit_supports <- function(problem, level, call) {

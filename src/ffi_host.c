@@ -43,8 +43,13 @@ void reserve(Host *host, double bytes) {
 
 void *host_alloc(Host *host, size_t count, size_t size) {
   reserve(host, (double)count * (double)size);
+#ifdef __SANITIZE_ADDRESS__
+  /* No slack for alignment, and too large for R's pools, so that the sanitizer sees an overrun. */
+  return R_alloc(count * size + 4 * CACHE_LINE, 1) + 4 * CACHE_LINE;
+#else
   char *memory = R_alloc(count * size + CACHE_LINE, 1);
   return memory + (CACHE_LINE - (uintptr_t)memory % CACHE_LINE);
+#endif
 }
 
 void host_pause(const Host *host, double done) {

@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Builds the tarball and runs R CMD check --as-cran on it, in the folder given or a temporary one.
+# The checks that need the network, and the PDF manual, which needs LaTeX, are left out.
+set -euo pipefail
+package=$(cd "$(dirname "$0")/.." && pwd)
+cd "${1:-$(mktemp -d)}"
+
+export _R_CHECK_CRAN_INCOMING_REMOTE_=false _R_CHECK_SYSTEM_CLOCK_=false
+R CMD build "$package"
+R CMD check --as-cran --no-manual spillgmm_*.tar.gz
+grep -q '^Status: OK' spillgmm.Rcheck/00check.log

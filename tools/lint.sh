@@ -1,0 +1,36 @@
+#!/usr/bin/env bash
+# lintr on all R code, clang-format and clang-tidy on the C, and both compilers with warnings as
+# errors: with and without OpenMP, as C17 and C23. The package must be installed.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+clang-format --dry-run --Werror src/*.[ch]
+
+include=(-isystem "$(Rscript -e 'cat(R.home("include"))')")
+warnings=(-Wall -Wextra -pedantic -Wshadow -Wconversion -Wstrict-prototypes -Werror)
+for compiler in gcc clang; do
+  for flags in "-std=gnu17 -fopenmp -O2" "-std=gnu2x"; do
+    # shellcheck disable=SC2086
+    printf '%s\n' src/*.c |
+      xargs -P 2 -n 1 "$compiler" $flags "${warnings[@]}" "${include[@]}" -c -o /dev/null
+  done
+done
+printf '%s\n' src/*.c | xargs -P 2 -I {} clang-tidy --quiet {} -- "${include[@]}" 2>&1 |
+  { grep -v 'warnings\? generated' || true; }
+
+Rscript -e '
+  # Outside R/, functions come from sourced files and test helpers, which lintr cannot follow.
+  strict <- lintr::linters_with_defaults(
+    lintr::line_length_linter(100), lintr::cyclocomp_linter(25), lintr::object_length_linter(45)
+  )
+  loose <- strict[names(strict) != "object_usage_linter"]
+  files <- list.files(c("R", "tests", "tools", "inst", "vignettes"), "[.](R|Rmd)$",
+    recursive = TRUE, full.names = TRUE
+  )
+  lints <- parallel::mclapply(files, mc.cores = 2, function(file) {
+    lintr::lint(file, linters = if (startsWith(file, "R/")) strict else loose)
+  })
+  for (found in lints) if (length(found) > 0) print(found)
+  quit(status = as.integer(sum(lengths(lints)) > 0))
+'
+echo "Lint is clean."
