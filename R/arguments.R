@@ -29,6 +29,8 @@ check_numbers <- function(x, arg, low = -Inf, high = Inf, open = FALSE, whole = 
   if (inherits(x, "units")) x else as.double(values)
 }
 
+holds_numbers <- function(x) is.numeric(x) || is.logical(x)
+
 check_number <- function(x, arg, ...) check_numbers(x, arg, ..., single = TRUE)
 
 check_count <- function(x, arg, low = 1, high = Inf) {

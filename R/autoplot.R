@@ -22,7 +22,9 @@ NULL
 mapping <- function(...) do.call(ggplot2::aes, lapply(list(...), as.name))
 
 shaded <- function(lower, upper, half) {
-  ggplot2::annotate("rect", xmin = lower - half, xmax = upper + half, ymin = -Inf, ymax = Inf, fill = set_shade)
+  ggplot2::annotate("rect",
+    xmin = lower - half, xmax = upper + half, ymin = -Inf, ymax = Inf, fill = set_shade
+  )
 }
 
 styled <- function(data, layers, ...) {
@@ -30,7 +32,9 @@ styled <- function(data, layers, ...) {
 }
 
 point_ranges <- function(x) {
-  ggplot2::geom_pointrange(mapping(x = x, y = "estimate", ymin = "conf.low", ymax = "conf.high"), na.rm = TRUE)
+  ggplot2::geom_pointrange(mapping(x = x, y = "estimate", ymin = "conf.low", ymax = "conf.high"),
+    na.rm = TRUE
+  )
 }
 
 by_term <- function() ggplot2::facet_wrap("term", ncol = 1, scales = "free_y")
@@ -45,10 +49,12 @@ autoplot.spill_study <- function(object, ...) {
   }
   view <- map_view(object)
   data <- data.frame(x = view$x, y = view$y, treatment = object$treatment %||% 0)
-  styled(data, x = view$xlab, y = view$ylab, title = paste0("Assignment", simulated_label(object)), list(
+  layers <- list(
     ggplot2::geom_point(mapping(x = "x", y = "y", fill = "treatment"), shape = 21),
     ggplot2::scale_fill_gradient(low = "white", high = "black"), ggplot2::coord_fixed(view$asp)
-  ))
+  )
+  title <- paste0("Assignment", simulated_label(object))
+  styled(data, layers, x = view$xlab, y = view$ylab, title = title)
 }
 
 #' @rdname autoplot
@@ -64,11 +70,13 @@ autoplot.spill_fit <- function(object, level = 0.95, ...) {
   }
   if (is_fixed(problem$map)) refuse_argument("object", "a fit with a grid")
   view <- criterion_view(object, colnames(problem$map$grid)[1], level)
-  styled(as.data.frame(view[c("x", "y")]), x = view$xlab, y = view$ylab, title = plot_title(problem), list(
+  layers <- list(
     if (nrow(view$set) > 0) shaded(view$set$lower, view$set$upper, half_step(view$x)),
     ggplot2::geom_line(mapping(x = "x", y = "y"), na.rm = TRUE),
     ggplot2::geom_vline(xintercept = view$estimate, linetype = 2)
-  ))
+  )
+  data <- as.data.frame(view[c("x", "y")])
+  styled(data, layers, x = view$xlab, y = view$ylab, title = plot_title(problem))
 }
 
 #' @rdname autoplot
@@ -81,32 +89,44 @@ autoplot.spill_estimates <- function(object, level = 0.95, ...) {
   set <- confidence_set(fit, level)
   view <- grid_view(object, level)
   own$theta <- fit$theta[1]
-  line <- function(y, type) ggplot2::geom_line(mapping(x = "theta", y = y), view, linetype = type, na.rm = TRUE)
-  styled(own, x = parameter_label(fit$problem$map), y = effect_label(object, "unit of the term"), title = title, list(
+  line <- function(y, type) {
+    ggplot2::geom_line(mapping(x = "theta", y = y), view, linetype = type, na.rm = TRUE)
+  }
+  layers <- list(
     if (nrow(set) > 0) shaded(set$lower, set$upper, half_step(unique(view$theta))),
     line("estimate", 1), line("conf.low", 3), line("conf.high", 3), point_ranges("theta"), by_term()
-  ))
+  )
+  styled(own, layers,
+    x = parameter_label(fit$problem$map), y = effect_label(object, "unit of the term"),
+    title = title
+  )
 }
 
 by_support <- function(support, data, layers, ...) {
   shade <- shaded(support$selected, support$selected, half_step(support$table$support))
-  styled(data, c(list(shade), layers), x = distance_label("support", support$fit$problem$study$space), ...)
+  styled(
+    data, c(list(shade), layers), x = distance_label("support", support$fit$problem$study$space),
+    ...
+  )
 }
 
 #' @rdname autoplot
 #' @exportS3Method ggplot2::autoplot
 autoplot.spill_support <- function(object, ...) {
   aesthetics <- mapping(x = "support", y = "p.value")
-  by_support(object, object$table, y = "p-value of the support", title = plot_title(object$fit$problem), list(
+  layers <- list(
     ggplot2::geom_hline(yintercept = 1 - object$level, linetype = 2),
     ggplot2::geom_line(aesthetics), ggplot2::geom_point(aesthetics)
-  ))
+  )
+  title <- plot_title(object$fit$problem)
+  by_support(object, object$table, layers, y = "p-value of the support", title = title)
 }
 
 #' @rdname autoplot
 #' @exportS3Method ggplot2::autoplot
 autoplot.spill_path <- function(object, level = 0.95, ...) {
-  by_support(object$support, tidy(object, conf.level = level), list(point_ranges("support"), by_term()),
+  by_support(object$support, tidy(object, conf.level = level),
+    list(point_ranges("support"), by_term()),
     y = effect_label(object$selected, "unit of the term"), title = estimates_title(object$selected)
   )
 }
@@ -119,7 +139,8 @@ autoplot.spill_power <- function(object, ...) {
     margin <- 2 * table[[paste0(name, ".se")]]
     data.frame(
       effect = table$effect, term = if (name == "length") object$length_label else name,
-      estimate = table[[name]], conf.low = table[[name]] - margin, conf.high = table[[name]] + margin
+      estimate = table[[name]], conf.low = table[[name]] - margin,
+      conf.high = table[[name]] + margin
     )
   }))
   styled(data, list(point_ranges("effect"), by_term()),

@@ -8,7 +8,7 @@ column_spec <- function(x, arg, optional = TRUE) {
   if (is.character(x) && length(x) == 1 && isTRUE(nzchar(x, keepNA = TRUE))) {
     return(list(name = x, arg = arg, label = x))
   }
-  if ((is.numeric(x) || is.logical(x)) && length(x) > 0) return(list(values = x, arg = arg))
+  if (holds_numbers(x) && length(x) > 0) return(list(values = x, arg = arg))
   refuse_argument(arg, "a one-sided formula such as `~column`, or a column's name")
 }
 
@@ -78,7 +78,9 @@ read_table <- function(data, arg = "data") {
   if (length(empty) == nrow(table)) abort("column", ticked(arg), " has no rows with any data.")
   kept <- seq_len(nrow(table))
   if (length(empty) > 0) {
-    note("dropped", "Dropped ", counted(length(empty), "wholly empty row"), " of ", ticked(arg), ".")
+    note(
+      "dropped", "Dropped ", counted(length(empty), "wholly empty row"), " of ", ticked(arg), "."
+    )
     kept <- kept[-empty]
     table <- table[kept, , drop = FALSE]
   }
@@ -166,7 +168,7 @@ read_numbers <- function(spec, data, low = -Inf, high = Inf, missing = FALSE) {
   if (is.null(spec)) return(NULL)
   x <- read_column(spec, data)
   if (is.character(x) || is.factor(x)) refuse_text(x, spec, data)
-  if (!is.numeric(x) && !is.logical(x)) {
+  if (!holds_numbers(x)) {
     abort("column", spec_title(spec), " must hold numbers, but it is of class ", class(x)[1], ".")
   }
   x <- as.double(unclass(x))

@@ -35,7 +35,9 @@ spill_combine <- function(quantity, ..., uncertainty = NULL) {
     refuse_argument("quantity", "a one-sided formula, such as `~ a / b`")
   }
   inputs <- check_names(forced(list(...), "..."), "effect", "spill_combine(~ a / b, a = x, b = y)")
-  unknown <- Filter(function(name) !exists(name, environment(quantity)), setdiff(all.vars(quantity), names(inputs)))
+  unknown <- Filter(
+    function(name) !exists(name, environment(quantity)), setdiff(all.vars(quantity), names(inputs))
+  )
   if (length(unknown) > 0) {
     abort("argument", "`quantity` uses ", ticked(unknown[1]), ", which is not among the effects.")
   }
@@ -85,7 +87,10 @@ common_uncertainty <- function(inputs, uncertainty) {
 
 check_combinable <- function(inputs) {
   for (name in names(inputs)) {
-    check_saved(inputs[[name]], name, c("spill_effect", "spill_policy"), "`spill_effect()` or `spill_policy()`")
+    check_saved(
+      inputs[[name]], name, c("spill_effect", "spill_policy"),
+      "`spill_effect()` or `spill_policy()`"
+    )
   }
   if (max(identity_codes(lapply(inputs, function(x) problem_of(x)$study$assignments))) > 1) {
     abort("argument", "The effects must come from one study, with the same draws.")
@@ -99,99 +104,6 @@ check_combinable <- function(inputs) {
   }
   covariances <- lapply(regressions, function(regression) regression$covariance$label)
   if (length(unique(covariances)) > 1) abort("argument", "The effects must share one `covariance`.")
-}
-
-# A square root of a covariance matrix that does not depend on the variables' units.
-covariance_root <- function(vcov, inverse = FALSE) {
-  scale <- sqrt(pmax(diag(vcov), 0))
-  unscale <- ifelse(scale > 0, 1 / scale, 0)
-  power <- function(values) sqrt(if (inverse) inverse_or_zero(values) else pmax(values, 0))
-  root <- map_eigenvalues(vcov * tcrossprod(unscale), power)
-  if (inverse) t(unscale * root) else scale * root
-}
-
-# The correlation of the regressions' standardized errors. Each keeps its own covariance, and only
-# how they move together is taken from the stacked scores.
-joint_correlation <- function(effects, widths) {
-  if (length(effects) == 1) return(diag(widths))
-  sets <- lapply(effects, function(effect) influence_sets(effect$regression, effect$uncertainty))
-  first <- effects[[1]]$regression
-  meat <- joint_meat(first$covariance, unlist(sets, recursive = FALSE), first$fit$problem$study)
-  standardize <- matrix(0, nrow(meat), nrow(meat))
-  blocks <- split(seq_len(nrow(meat)), rep(seq_along(widths), widths))
-  for (at in blocks) standardize[at, at] <- covariance_root(meat[at, at, drop = FALSE], TRUE)
-  correlation <- sandwich(standardize, meat)
-  for (at in blocks) correlation[at, at] <- diag(length(at))
-  correlation
-}
-
-most_combinations <- 5000
-
-# Rows of point numbers, a column for each fit: the estimates; the points plausible at 95%; and all
-# points, for other levels.
-point_combinations <- function(effects, uncertainty) {
-  first <- matrix(1L, 1, length(effects))
-  if (uncertainty %in% c("fixed", "delta")) return(first)
-  cross <- function(keep, most) {
-    points <- lapply(effects, function(effect) {
-      if (effect$uncertainty == "fixed") 1L else which(keep(effect$points))
-    })
-    if (prod(lengths(points)) > most) {
-      each <- max(2, floor(most^(1 / sum(lengths(points) > 1))))
-      points <- lapply(points, function(at) at[unique(round(seq(1, length(at), length.out = each)))])
-    }
-    as.matrix(expand.grid(points))
-  }
-  unique(unname(rbind(
-    first, cross(function(points) plausible_points(points, uncertainty, 0.95), most_combinations),
-    cross(function(points) !is.na(points$excess), most_combinations / 2)
-  )))
-}
-
-# Each input's value, and its loadings on the standardized errors, at each combination of points.
-joint_inputs <- function(inputs, uncertainty) {
-  effects <- lapply(inputs, effect_of)
-  regression <- identity_codes(lapply(effects, `[[`, "regression"))
-  fit <- identity_codes(lapply(effects, function(effect) effect$regression$fit))
-  combinations <- point_combinations(effects[first_of(fit)], uncertainty)
-  form <- function(k, point, stacked) {
-    linear_form(effects[[k]], inputs[[k]]$quantity, point, stacked && effects[[k]]$uncertainty == "delta")
-  }
-  widths <- vapply(first_of(regression), function(k) ncol(form(k, 1, TRUE)$vcov), 0L)
-  loadings <- function(k, point, stacked = TRUE) {
-    found <- lapply(form(k, point, stacked), function(x) replace(x, is.na(x), 0))
-    if (!stacked && effects[[k]]$uncertainty == "delta") {
-      found$gradient <- cbind(found$gradient, matrix(0, nrow(found$gradient), widths[regression[k]] - ncol(found$gradient)))
-      found$vcov <- effects[[k]]$solved$stacked
-    }
-    rows <- matrix(0, nrow(found$gradient), sum(widths))
-    rows[, rep(seq_along(widths), widths) == regression[k]] <- found$gradient %*% covariance_root(found$vcov)
-    rows
-  }
-  by_point <- lapply(seq_along(inputs), function(k) {
-    used <- seq_len(max(combinations[, fit[k]]))
-    lapply(used, function(point) if (point %in% combinations[, fit[k]]) loadings(k, point))
-  })
-  measure <- function(name, combine, fixed) {
-    Reduce(combine, Map(function(effect, column) (effect$points[[name]] %||% fixed)[combinations[, column]],
-      effects[first_of(fit)], seq_len(max(fit))
-    ))
-  }
-  list(
-    n = nrow(combinations), correlation = joint_correlation(effects[first_of(regression)], widths),
-    excess = measure("excess", pmax, 0), p_value = measure("p_value", pmin, 1),
-    fixed_loadings = do.call(rbind, lapply(seq_along(inputs), loadings, 1, FALSE)),
-    at = function(row) {
-      points <- combinations[row, fit]
-      list(
-        values = Map(function(x, point) {
-          value <- x$quantity$value
-          stats::setNames(value[, point], if (inherits(x, "spill_effect")) rownames(value))
-        }, inputs, points),
-        loadings = do.call(rbind, Map(`[[`, by_point, points))
-      )
-    }
-  )
 }
 
 # A function's value and its Jacobian in the inputs, by central differences.

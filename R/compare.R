@@ -49,7 +49,8 @@ tidy.spill_comparison <- function(x, conf.level = 0.95, ...) {
     terms <- tidy(fit, conf.level = conf.level)[c("term", "estimate", "conf.low", "conf.high")]
     data.frame(
       fit = name, outcome = fit$problem$frame$outcome, map = fit$problem$map$label,
-      terms[seq_len(max(1, nrow(terms))), ], glance(fit)[c("j.p.value", "spillover.p.value", "nobs")],
+      terms[seq_len(max(1, nrow(terms))), ],
+      glance(fit)[c("j.p.value", "spillover.p.value", "nobs")],
       row.names = NULL
     )
   }, x, names(x))
@@ -91,7 +92,9 @@ print.spill_comparison <- function(x, level = 0.95, ...) {
 plot.spill_comparison <- function(x, level = 0.95, ...) {
   maps <- lapply(x, function(fit) fit$problem$map)
   shown <- which(!vapply(maps, is_fixed, NA))
-  if (length(shown) == 0) abort("argument", "These maps are all fixed, so there is no path to plot.")
+  if (length(shown) == 0) {
+    abort("argument", "These maps are all fixed, so there is no path to plot.")
+  }
   panels <- lapply(maps[shown], function(map) if (isTRUE(map$is_index)) "" else colnames(map$grid))
   with_panels(sum(lengths(panels)), for (k in seq_along(shown)) {
     fit <- x[[shown[k]]]

@@ -28,6 +28,8 @@ core_failure <- function(kind, detail) {
 
 # Returns a function of the share done. The bar shows only if the caller runs long.
 progress_meter <- function(name, caller = parent.frame()) {
+  # In a knitted document, the bar would be printed among the results.
+  if (isTRUE(getOption("knitr.in.progress"))) return(identity)
   bar <- cli::cli_progress_bar(name, total = 1000, auto_terminate = FALSE, .envir = caller)
   function(done) cli::cli_progress_update(set = floor(1000 * done), id = bar, .envir = caller)
 }

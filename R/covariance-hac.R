@@ -97,7 +97,8 @@ pair_sums.spill_cov_conley <- function(covariance, scores, width, sites, space) 
   if (!is.null(cluster)) sums <- sums + cluster_sums(scores, width, cluster)
   if (covariance$kernel == "uniform" && found$pairs + sum(tabulate(cluster %||% 0L)^2) == n^2) {
     warn(
-      "covariance", "The uniform window holds every pair of units, so the covariance says nothing. ",
+      "covariance",
+      "The uniform window holds every pair of units, so the covariance says nothing. ",
       "Use a smaller `cutoff`, or `cov_placebo()`."
     )
     sums[] <- 0
@@ -109,7 +110,9 @@ pair_sums.spill_cov_conley <- function(covariance, scores, width, sites, space) 
 hac_directions <- function(sigma, floor = 0, span = NULL) {
   start <- span %||% diag(nrow(sigma))[, abs(diag(sigma)) > floor, drop = FALSE]
   inner <- sandwich(t(start), sigma)
-  if (all(inner == 0)) return(list(into = start[, 0, drop = FALSE], back = start[, 0, drop = FALSE]))
+  if (all(inner == 0)) {
+    return(list(into = start[, 0, drop = FALSE], back = start[, 0, drop = FALSE]))
+  }
   scale <- sqrt(pmax(abs(diag(inner)), 1e-300))
   parts <- eigen(inner / tcrossprod(scale), symmetric = TRUE)
   small <- 1e-9 * max(abs(parts$values))

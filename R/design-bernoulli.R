@@ -17,5 +17,7 @@ bind_design.spill_design_bernoulli <- function(design, data, observed) {
     if (!is.null(observed)) group_values(observed, cluster, data, "`treatment`", "cluster")
   }
   row <- cluster %||% seq_len(nrow(data))
-  new_lottery(row, row, row, prob, label = design$label, cluster = cluster, check_share = TRUE)
+  new_lottery(row, row, row, prob,
+    label = design$label, cluster = cluster, block = NULL, check_share = TRUE
+  )
 }

@@ -113,7 +113,9 @@ block_law <- function(design, block) {
 #' @export
 list_assignments.spill_lottery <- function(design) {
   law <- join_laws(length(design$block_start) - 1, function(block) block_law(design, block))
-  check_memory(24 * length(law$prob) * length(design$row), "its assignments", "Give `draws` a number")
+  check_memory(
+    24 * length(law$prob) * length(design$row), "its assignments", "Give `draws` a number"
+  )
   law$values <- law$values[design$row, , drop = FALSE]
   law
 }

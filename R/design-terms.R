@@ -21,7 +21,7 @@ effect_formula <- function(problem, formula) {
     abort("argument", "`formula` uses `.treatment`, but these units have no source of their own.")
   }
   fixed <- unlist(lapply(c(parts$outcome, parts$effects), all.vars))
-  if (!any(used %in% design_names(problem)) || any(fixed %in% design_names(problem))) {
+  if (!any(used %in% design_names(problem)) || any(fixed %in% c(".treatment", ".exposure"))) {
     refuse_argument("formula", "written with `.exposure` or `.treatment` among its regressors only")
   }
   parts
@@ -73,7 +73,10 @@ read_design_terms <- function(frame, names, data) {
   inputs <- intersect(setdiff(unlist(lapply(variables[moving], all.vars)), names), names(data))
   formula <- self_contained(stats::formula(terms), c(names, names(data)))
   environment(attr(model, "terms")) <- environment(formula)
-  c(design, list(model = model, moving = which(moving), inputs = data[frame$rows, inputs, drop = FALSE]))
+  c(
+    design,
+    list(model = model, moving = which(moving), inputs = data[frame$rows, inputs, drop = FALSE])
+  )
 }
 
 # General terms at one point, as a dense layer for each. Every unit is a site of its own.
@@ -97,7 +100,9 @@ general_layers <- function(design, fields, sites) {
       )
       model[[v]] <- if (is.factor(model[[v]])) factor(value, levels(model[[v]])) else value
     }
-    model <- structure(model, class = "data.frame", row.names = .set_row_names(length(rows)), terms = terms)
+    model <- structure(model,
+      class = "data.frame", row.names = .set_row_names(length(rows)), terms = terms
+    )
     columns <- model_columns(model)
     columns[, match(design$labels, colnames(columns)), drop = FALSE]
   })
@@ -121,7 +126,10 @@ term_plan <- function(regression, theta, sites) {
     return(list(fixed = sites$values$fixed, exposure = exposure, powers = design$powers))
   }
   layers <- general_layers(design, c(sites$values$fixed, list(.exposure = exposure)), sites)
-  list(fixed = lapply(layers, function(layer) dense_field(list(layer))), powers = diag(1L, length(layers)))
+  list(
+    fixed = lapply(layers, function(layer) dense_field(list(layer))),
+    powers = diag(1L, length(layers))
+  )
 }
 
 term_batches <- function(regression, n_points, sites) {

@@ -4,7 +4,7 @@
 #' @export
 design_draws <- function(draws, cluster = NULL) {
   if (is.data.frame(forced(draws, "draws")) || isS4(draws)) draws <- as.matrix(draws)
-  if (!is.matrix(draws) || !(is.numeric(draws) || is.logical(draws)) || length(draws) == 0) {
+  if (!is.matrix(draws) || !holds_numbers(draws) || length(draws) == 0) {
     refuse_argument("draws", "a numeric matrix with a row for each source and a column per draw")
   }
   new_choice("design", "draws", "supplied draws",
@@ -83,7 +83,7 @@ bind_design.spill_design_custom <- function(design, data, observed) bind_user_de
 draw_assignments.spill_design_custom <- function(design, count, data, observed) {
   one <- function(column) {
     values <- with_context(design$sampler(data), "user", "`sampler` failed")
-    if (!(is.numeric(values) || is.logical(values)) || length(values) != nrow(data)) {
+    if (!holds_numbers(values) || length(values) != nrow(data)) {
       abort("design", "`sampler` must return a number for each of the ", nrow(data), " sources.")
     }
     as.double(values)

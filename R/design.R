@@ -66,7 +66,9 @@ list_assignments <- function(design) UseMethod("list_assignments")
 
 #' @export
 list_assignments.default <- function(design) {
-  abort("design", "`draws = \"all\"` needs a design whose assignments can be listed. Give a number.")
+  abort(
+    "design", "`draws = \"all\"` needs a design whose assignments can be listed. Give a number."
+  )
 }
 
 check_design <- function(design, arg = "design") {

@@ -18,7 +18,8 @@
 #' Under profile and union the interval is the result. `std.error` is the distance from the
 #' estimate to the farther 95% limit over 1.96, and `vcov()` is the fixed-map correlation rescaled
 #' to those, so a table built from them is never too short at 95%. For other levels use `confint()`,
-#' and for contrasts [spill_policy()]. `p.value` is the level at which the interval first excludes 0.
+#' and for contrasts [spill_policy()]. `p.value` is the level at which the interval first excludes
+#' zero.
 #'
 #' @param fit A fit from [spill_gmm()], or a path from [spill_support()].
 #' @param formula `outcome ~ terms | fixed effects`, which may use `.treatment`, `.exposure` and the
@@ -61,7 +62,9 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
   if (!is.null(forced(model, "model"))) {
     clash <- intersect(c("formula", "covariance", "weights", "small_sample"), names(call))
     if (length(clash) > 0) {
-      abort("argument", "`model` fits the regression itself, so set ", ticked(clash[1]), " inside it.")
+      abort(
+        "argument", "`model` fits the regression itself, so set ", ticked(clash[1]), " inside it."
+      )
     }
   }
   regression <- new_regression(
@@ -91,7 +94,9 @@ new_regression <- function(fit, formula = NULL, received = NULL, model = NULL, r
   )
   if (!is.null(model)) return(model_regression(regression, check_function(model, "model")))
   regression$recenter <- check_flag(recenter, "recenter")
-  regression$covariance <- bind_covariance(check_covariance(covariance), problem$units, problem$study)
+  regression$covariance <- bind_covariance(
+    check_covariance(covariance), problem$units, problem$study
+  )
   linear_regression(regression, formula)
 }
 
@@ -168,7 +173,9 @@ new_effect <- function(regression, uncertainty, call = NULL) {
     )
   }
   if (!is.null(regression$model)) regression$model <- self_contained(regression$model)
-  effect <- list(regression = regression, points = points, solved = solved, uncertainty = uncertainty)
+  effect <- list(
+    regression = regression, points = points, solved = solved, uncertainty = uncertainty
+  )
   identity <- array(diag(nrow(solved$coef)), c(dim(solved$coef)[c(1, 1)], ncol(solved$coef)))
   new_estimates(
     "spill_effect", effect, list(value = solved$coef, gradient = identity),

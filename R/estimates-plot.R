@@ -28,10 +28,13 @@ grid_view <- function(x, level) {
   )
 }
 
+wrapped_title <- function(x, width) paste(strwrap(estimates_title(x), width), collapse = "\n")
+
 effect_label <- function(x, name) {
   if (inherits(x, "spill_combination")) return(name)
   outcome <- effect_of(x)$regression$outcome
-  if (inherits(x, "spill_policy")) paste("policy effect, in", outcome) else paste(outcome, "per", name)
+  if (inherits(x, "spill_policy")) return(paste("policy effect, in", outcome))
+  paste(outcome, "per", name)
 }
 
 plot_along_grid <- function(x, view, name, level, ...) {
@@ -55,8 +58,11 @@ plot_along_grid <- function(x, view, name, level, ...) {
   )
   draw_intervals(fit$theta[1], coef(x)[name], own[1], own[2])
   top_legend(
-    legend = c(paste(x$uncertainty, "interval"), "if the map were known", paste(percent(level), "set")),
-    lty = c(1, 3, NA), pch = c(19, NA, 15), pt.cex = c(1, 1, 2), col = c("black", "black", set_shade)
+    legend = c(
+      paste(x$uncertainty, "interval"), "if the map were known", paste(percent(level), "set")
+    ),
+    lty = c(1, 3, NA), pch = c(19, NA, 15), pt.cex = c(1, 1, 2),
+    col = c("black", "black", set_shade)
   )
 }
 
@@ -64,8 +70,9 @@ plot_intervals <- function(x, names, level, ...) {
   limits <- confint(x, names, level)
   at <- seq_along(names)
   open_plot(range(at) + c(-0.5, 0.5), with_headroom(c(0, limits, coef(x)[names])), list(
-    xlab = "", ylab = effect_label(x, if (inherits(x, "spill_effect")) "unit of the term" else "value"),
-    xaxt = "n", main = paste(strwrap(estimates_title(x), 60), collapse = "\n")
+    xlab = "",
+    ylab = effect_label(x, if (inherits(x, "spill_effect")) "unit of the term" else "value"),
+    xaxt = "n", main = wrapped_title(x, 60)
   ), ...)
   graphics::axis(1, at, names)
   graphics::abline(h = 0, col = "grey60")

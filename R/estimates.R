@@ -155,11 +155,15 @@ cautions <- function(x) {
   strength <- effect_of(x)$solved$first_stage
   c(
     if (x$uncertainty == "union" && !any(plausible_points(x$table, "union", 0.95))) empty_union,
-    if (!is_accepted(j_test(fit)$p.value, 0.95)) "The J test rejects this map, so read the effect with care.",
+    if (!is_accepted(j_test(fit)$p.value, 0.95)) {
+      "The J test rejects this map, so read the effect with care."
+    },
     if (!is_fixed(fit$problem$map) && !shows_spillovers(fit, 0.95)) {
       "The fit showed no spillovers, so its estimate of the map may be noise."
     },
-    if (any(!(strength >= 10))) paste0("An instrument is weak (F = ", number(min(strength), 2), ").")
+    if (any(!(strength >= 10))) {
+      paste0("An instrument is weak (F = ", number(min(strength), 2), ").")
+    }
   )
 }
 
@@ -183,9 +187,14 @@ print.spill_estimates <- function(x, level = 0.95, ...) {
 #' @rdname spill_estimates
 #' @export
 summary.spill_estimates <- function(object, level = 0.95, ...) {
-  table <- tidy(object, conf.level = level)[c("term", "estimate", "conf.low", "conf.high", "p.value")]
-  table[c("fixed.low", "fixed.high")] <- as.data.frame(interval_limits(object$table, "fixed", level))
-  structure(list(estimates = object, table = table, level = level), class = "summary.spill_estimates")
+  table <- tidy(object, conf.level = level)
+  table <- table[c("term", "estimate", "conf.low", "conf.high", "p.value")]
+  table[c("fixed.low", "fixed.high")] <- as.data.frame(
+    interval_limits(object$table, "fixed", level)
+  )
+  structure(list(estimates = object, table = table, level = level),
+    class = "summary.spill_estimates"
+  )
 }
 
 #' @export
@@ -193,6 +202,8 @@ print.summary.spill_estimates <- function(x, ...) {
   print_estimates(x$estimates, x$table)
   say("The ", percent(x$level), " limits `fixed.low` and `fixed.high` take the map as known.")
   strength <- effect_of(x$estimates)$solved$first_stage
-  if (!is.null(strength)) say("First-stage F: ", first_few(paste(names(strength), number(strength)), 10), ".")
+  if (!is.null(strength)) {
+    say("First-stage F: ", first_few(paste(names(strength), number(strength)), 10), ".")
+  }
   invisible(x)
 }

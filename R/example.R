@@ -14,8 +14,8 @@
 #'   an `eligible` household in a treated village. With `index` the transfers received per head
 #'   in other villages, weighted **0.6 on 0 to 2 km and 0.4 on 2 to 4 km**, and `own` those in the
 #'   household's village, `spending` rises by 0.8 `own` + 0.9 `index`, `income` by 0.5 `own` + 0.7
-#'   `index`, and `assets` by 0.6 `own` + 0.5 `index` + 1.5 times the transfers per head in the other
-#'   villages of its market.
+#'   `index`, and `assets` by 0.6 `own` + 0.5 `index` + 1.5 times the transfers per head in the
+#'   other villages of its market.
 #' * `"friends"`: 1,200 `pupil`s in 20 `school`s, 30% `treated` in each. `score` rises by 0.5 with
 #'   own treatment and by 2 times the treated share within **2 hops**.
 #' * `"friendships"`: their network, as `from` and `to`.

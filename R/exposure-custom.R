@@ -24,7 +24,7 @@ exposure_custom <- function(fun, grid, smooth = FALSE) {
 #' @export
 bind_exposure.spill_exposure_custom <- function(exposure, units, study) {
   exposure$keys <- list(seq_len(nrow(units$data)))
-  exposure$unit_rows <- attributes(units$data)[c("input_rows", "n_input")]
+  exposure$numbering <- attributes(units$data)[c("input_rows", "n_input")]
   exposure
 }
 
@@ -42,14 +42,14 @@ assignment_matrix <- function(sites) {
 }
 
 # A user's units x assignments matrix as a layer of a dense field.
-as_layer <- function(values, sites, unit_rows, what) {
+as_layer <- function(values, sites, numbering, what) {
   if (isS4(values)) values <- as.matrix(values)
   if (is.null(dim(values)) && is.atomic(values) && !is.null(values)) values <- matrix(values)
-  if (identical(NROW(values), unit_rows$n_input) && is.matrix(values)) {
-    values <- values[unit_rows$input_rows, , drop = FALSE]
+  if (identical(NROW(values), numbering$n_input) && is.matrix(values)) {
+    values <- values[numbering$input_rows, , drop = FALSE]
   }
   shape <- c(sites$n_unit_rows, sites$assignments$count)
-  if (!(is.numeric(values) || is.logical(values)) || !identical(as.double(dim(values)), as.double(shape))) {
+  if (!holds_numbers(values) || length(dim(values)) != 2 || any(dim(values) != shape)) {
     abort(
       "user", what, " must return a numeric matrix of ", shape[1], " units by ", shape[2],
       " assignments, one column for each column of `w`."
@@ -60,7 +60,7 @@ as_layer <- function(values, sites, unit_rows, what) {
     bad <- sort(sites$row[colSums(is.na(layer) | abs(layer) > 1e30) > 0])
     abort(
       "user", what, " returned missing or infinite values for ",
-      name_rows(unit_rows$input_rows[bad]), ". Return 0 for a unit with no neighbours."
+      name_rows(numbering$input_rows[bad]), ". Return 0 for a unit with no neighbours."
     )
   }
   layer
@@ -74,6 +74,6 @@ exposure_field.spill_exposure_custom <- function(map, theta, sites) {
     value <- if (isTRUE(map$named)) stats::setNames(as.list(theta[k, ]), colnames(map$grid)) else
       unname(theta[k, 1])
     values <- with_context(map$fun(w, value), "user", "The `fun` of `exposure_custom()` failed")
-    as_layer(values, sites, map$unit_rows, "The `fun` of `exposure_custom()`")
+    as_layer(values, sites, map$numbering, "The `fun` of `exposure_custom()`")
   }))
 }

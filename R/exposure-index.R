@@ -55,7 +55,10 @@ difference_points.spill_exposure_index <- function(map, theta, step) {
   directions[heaviest, ] <- -1
   half <- step[1] %||% (1e-5 * abs(theta[heaviest]))
   moved <- cbind(theta[1, ] + half * directions, theta[1, ] - half * directions)
-  list(theta = as_theta(t(moved), map), width = rep(2 * half, ncol(directions)), directions = directions)
+  list(
+    theta = as_theta(t(moved), map), width = rep(2 * half, ncol(directions)),
+    directions = directions
+  )
 }
 
 #' @export

@@ -20,7 +20,9 @@ exposure_field.spill_exposure_ring <- function(map, theta, sites) {
 
 #' @export
 default_breaks.spill_exposure_ring <- function(map, units, study) {
-  if (map$reach == 0) abort("argument", "With a `radius` of 0, give `moments_bands()` its `breaks`.")
+  if (map$reach == 0) {
+    abort("argument", "With a `radius` of 0, give `moments_bands()` its `breaks`.")
+  }
   seq(0, map$reach * if (is_fixed(map)) 2 else 1.2, length.out = 9)
 }
 

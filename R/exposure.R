@@ -9,7 +9,7 @@
 #' |---|---|---|
 #' | `exposure_ring()` | 1 if d <= `radius` | spillovers stop at some distance |
 #' | `exposure_gravity()` | exp(-`decay` d) | they fade smoothly |
-#' | `exposure_market_access()` | (1 + `alpha` d)^-`elasticity` | they follow trade, with a long tail |
+#' | `exposure_market_access()` | (1 + `alpha` d)^-`elasticity` | they have a long tail |
 #' | `exposure_hops()` | 1 within `hops` links | they run along a network |
 #' | `exposure_index()` | one free weight for each band | you do not want to assume a shape |
 #' | `exposure_group()` | 1 in the unit's own group | they fill a market or a classroom |
@@ -138,7 +138,9 @@ band_field <- function(map, sites, breaks) {
 }
 
 # `layers` are matrices of assignments x sites.
-dense_field <- function(layers, mixing = NULL) list(kind = "dense", layers = layers, mixing = mixing)
+dense_field <- function(layers, mixing = NULL) {
+  list(kind = "dense", layers = layers, mixing = mixing)
+}
 
 check_dense_memory <- function(sites, n_layers, purpose) {
   bytes <- 8 * sites$n * sites$assignments$count * n_layers
@@ -146,7 +148,9 @@ check_dense_memory <- function(sites, n_layers, purpose) {
 }
 
 field_values <- function(field, sites) {
-  .Call(ffi_field_values, core_args(assignments = sites$assignments, n_sites = sites$n, field = field))
+  .Call(
+    ffi_field_values, core_args(assignments = sites$assignments, n_sites = sites$n, field = field)
+  )
 }
 
 # A field as matrices, computed once for these sites and assignments.

@@ -34,7 +34,9 @@ exposures.spill_study <- function(x, exposure, data = NULL, location = NULL, at 
   units <- read_units(check_study(x, "x"), data, location)
   problem <- list(study = x, units = units, map = bind_exposure(check_exposure(exposure), units, x))
   if (is.null(at) && !is_fixed(problem$map)) {
-    refuse_argument("exposure", "a fixed map, with one value of its parameter, unless `at` is given")
+    refuse_argument(
+      "exposure", "a fixed map, with one value of its parameter, unless `at` is given"
+    )
   }
   exposure_table(problem, if (is.null(at)) problem$map$grid else read_theta(at, problem))
 }

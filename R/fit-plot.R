@@ -30,6 +30,7 @@ criterion_view <- function(fit, name, level) {
   at <- match(map$grid[, name], values)
   lowest <- as.vector(tapply(replace(criterion, is.na(criterion), Inf), at, min))
   kept <- values[unique(at[in_set(fit, level)])]
+  set <- if (is_scalar(map)) confidence_set(fit, level) else data.frame(lower = kept, upper = kept)
   list(
     x = values, y = replace(lowest, is.infinite(lowest), NA), xlab = parameter_label(map, name),
     ylab = if (!is.null(path$criterion)) "two-step criterion" else if (scan) {
@@ -37,8 +38,7 @@ criterion_view <- function(fit, name, level) {
     } else {
       paste0("criterion (chi-square, ", max(path$df), " df)")
     },
-    set = if (is_scalar(map)) confidence_set(fit, level) else data.frame(lower = kept, upper = kept),
-    estimate = fit$theta[1, name]
+    set = set, estimate = fit$theta[1, name]
   )
 }
 
@@ -54,7 +54,9 @@ plot_criterion <- function(fit, name, level, ..., title = plot_title(fit$problem
   view <- criterion_view(fit, name, level)
   open_plot(view$x, with_headroom(c(0, view$y)), c(view[c("xlab", "ylab")], main = title), ...)
   shade_pieces(view$set$lower, view$set$upper, half_step(view$x))
-  graphics::lines(view$x, view$y, type = if (length(view$x) <= 25) "o" else "l", pch = 20, lwd = 1.5)
+  graphics::lines(view$x, view$y,
+    type = if (length(view$x) <= 25) "o" else "l", pch = 20, lwd = 1.5
+  )
   mark_estimate(view$estimate)
   set_legend(level)
 }

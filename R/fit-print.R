@@ -114,7 +114,9 @@ set_verdict <- function(fit, level) {
 
 edge_verdict <- function(grid, kept) {
   varying <- grid[, apply(grid, 2, function(values) any(values != values[1])), drop = FALSE]
-  reaches <- function(end) any(apply(varying, 2, function(values) any(kept & values == end(values))))
+  reaches <- function(end) {
+    any(apply(varying, 2, function(values) any(kept & values == end(values))))
+  }
   edges <- c(lower = reaches(min), upper = reaches(max))
   if (any(edges)) {
     paste0(

@@ -22,8 +22,9 @@ split_right_side <- function(right) {
 }
 
 split_formula <- function(formula, need_outcome = TRUE) {
-  valid <- inherits(forced(formula, "formula"), "formula") && (length(formula) == 3 || !need_outcome)
-  if (!valid) refuse_argument("formula", "like `outcome ~ controls | fixed effects`")
+  if (!inherits(forced(formula, "formula"), "formula") || (need_outcome && length(formula) != 3)) {
+    refuse_argument("formula", "like `outcome ~ controls | fixed effects`")
+  }
   right <- formula[[length(formula)]]
   if (any(c(".", "offset") %in% all.names(right))) {
     refuse_argument("formula", "written out, without `.` or `offset()`")
@@ -134,7 +135,9 @@ rows_in_use <- function(complete, sample, outcome) {
       ", control or weight. Every source still exposes its neighbours."
     )
   }
-  if (any(weightless)) note("dropped", "Dropped ", counted(sum(weightless), "unit"), " of weight 0.")
+  if (any(weightless)) {
+    note("dropped", "Dropped ", counted(sum(weightless), "unit"), " of weight 0.")
+  }
   rows <- which(wanted & !missing & !weightless)
   if (length(rows) < 2) {
     abort(
@@ -145,21 +148,24 @@ rows_in_use <- function(complete, sample, outcome) {
   rows
 }
 
-# `extra` holds columns that the formula may use beside the data's.
+# `extra` holds columns that the formula may use. Among the controls they mask the data's own.
 read_frame <- function(parts, units, study, sample, extra = list()) {
   variables <- unlist(lapply(c(parts$outcome, parts$controls, parts$effects), all.vars))
   data <- unit_data(units, study, variables)
-  data[names(extra)] <- extra
+  added <- setdiff(names(extra), names(data))
+  data[added] <- extra[added]
   outcome <- expression_spec(parts$outcome, parts$env, "formula")
   y <- read_numbers(outcome, data, missing = TRUE)
-  frame <- control_frame(parts$controls, data, parts$env)
+  frame <- control_frame(parts$controls, replace(data, names(extra), extra), parts$env)
   effects <- lapply(parts$effects, function(term) {
     read_groups(expression_spec(term, parts$env, "formula"), data, missing = TRUE)
   })
   complete <- Reduce(`&`, lapply(c(list(y), frame, effects), stats::complete.cases))
   rows <- rows_in_use(complete, sample, outcome$label)
   if (all(y[rows] == y[rows[1]])) {
-    abort("nothing", "The outcome ", ticked(outcome$label), " is constant: there is nothing to learn.")
+    abort(
+      "nothing", "The outcome ", ticked(outcome$label), " is constant: there is nothing to learn."
+    )
   }
   for (name in names(Filter(is.numeric, frame))) {
     size <- replace(rowSums(abs(as.matrix(frame[[name]]))), -rows, NA)

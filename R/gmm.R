@@ -100,14 +100,19 @@ check_enough_draws <- function(problem) {
   needed <- max(ncol(basis$powers) + n_moments, if (problem$covariance$rank) 19)
   if (!study$enumerated && study$assignments$count - 1 < needed) {
     abort(
-      "draws", "The study has ", counted(study$assignments$count - 1, "draw"), ", but a 5% test of ",
-      counted(n_moments, "moment"), " needs at least ", needed, ". Raise `draws`; 999 is usual."
+      "draws", "The study has ", counted(study$assignments$count - 1, "draw"), ", but a 5% test ",
+      "of ", counted(n_moments, "moment"), " needs at least ", needed, ". Raise `draws`."
     )
   }
 }
 
 outcome_frame <- function(problem, formula) {
-  frame <- read_frame(split_formula(formula), problem$units, problem$study, problem$sample)
+  parts <- split_formula(formula)
+  shared <- intersect(all.vars(parts$controls), names(problem$given))
+  if (length(shared) > 0) {
+    abort("argument", ticked(shared[1]), " names a control and an exposure in `given`. Rename one.")
+  }
+  frame <- read_frame(parts, problem$units, problem$study, problem$sample)
   frame$model <- NULL
   frame$formula <- self_contained(formula, c(names(problem$units$data), names(problem$study$data)))
   frame

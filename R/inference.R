@@ -57,7 +57,8 @@ check_level_draws <- function(problem, level) {
   draws <- problem$study$assignments$count - 1
   if (problem$covariance$rank && !problem$study$enumerated && draws < needed) {
     abort(
-      "draws", "A `level` of ", level, " needs at least ", big(needed), " draws, and the study has ",
+      "draws", "A `level` of ", level, " needs at least ", big(needed),
+      " draws, and the study has ",
       draws, ". Raise `draws` in `spill_study()`."
     )
   }
@@ -169,7 +170,9 @@ j_test <- function(fit) {
 read_theta <- function(at, problem) {
   map <- problem$map
   names <- colnames(map$grid)
-  if (length(names) == 0) abort("argument", "This map has no parameter, so `at` can only be \"none\".")
+  if (length(names) == 0) {
+    abort("argument", "This map has no parameter, so `at` can only be \"none\".")
+  }
   if (is.list(at)) at <- unlist(at)
   if (length(names) > 1 && setequal(names(at), names)) at <- at[names]
   if (is.character(at) || length(at) != length(names) || !all(names(at) %in% names)) {

@@ -52,21 +52,24 @@ explain_gaps <- function(x) {
   no_variance <- known & table$se[, 1] == 0 & inherits(x, "spill_effect")
   if (any(no_variance)) {
     warn(
-      "covariance", "The covariance gives ", first_few(ticked(names[no_variance])), " no variance, ",
-      "so its standard error is NA. Choose another `covariance`, or check the outcome."
+      "covariance", "The covariance gives ", first_few(ticked(names[no_variance])), " no ",
+      "variance, so its standard error is NA. Choose another `covariance`, or check the outcome."
     )
     x$table$se[no_variance, ] <- NA
   }
   if (x$uncertainty == "delta" && anyNA(diag(table$delta)[known])) {
-    warn("estimable", "A term cannot be estimated one `step` from the estimate, so it has no interval.")
+    warn(
+      "estimable", "A term cannot be estimated one `step` from the estimate, so it has no interval."
+    )
   }
   if (!x$uncertainty %in% c("profile", "union")) return(x)
   plausible <- plausible_points(table, x$uncertainty, 0.95)
   skipped <- is.na(table$value[known, plausible, drop = FALSE])
   if (any(skipped)) {
     note(
-      "estimable", first_few(ticked(names[known][rowSums(skipped) > 0])), " cannot be estimated at ",
-      counted(sum(colSums(skipped) > 0), "plausible value"), " of the map, left out of its interval."
+      "estimable", first_few(ticked(names[known][rowSums(skipped) > 0])), " cannot be estimated ",
+      "at ", counted(sum(colSums(skipped) > 0), "plausible value"), " of the map, ",
+      "left out of its interval."
     )
   }
   if (!any(plausible)) warn("empty", empty_union)
@@ -96,7 +99,8 @@ interval_limits <- function(table, uncertainty, level) {
     return(estimate + outer(critical * own_se(table, uncertainty), c(-1, 1)))
   }
   kept <- plausible_points(table, uncertainty, level)
-  shrink <- if (uncertainty == "union") 1 else sqrt(1 - table$excess[kept] / stats::qchisq(level, 1))
+  shrink <- 1
+  if (uncertainty == "profile") shrink <- sqrt(1 - table$excess[kept] / stats::qchisq(level, 1))
   t(vapply(seq_along(estimate), FUN.VALUE = numeric(2), function(k) {
     margin <- critical[k] * shrink * table$se[k, kept]
     ends <- stats::na.omit(c(table$value[k, kept] - margin, table$value[k, kept] + margin))

@@ -17,14 +17,13 @@
 #' `vignette("calibration")` compares them by simulation.
 #'
 #' @section Default bands:
-#' | exposure | design functions |
-#' |---|---|
-#' | ring | 8 equal bands to 1.2 times the largest radius, or to twice a fixed one |
-#' | gravity, market access | 8 equal bands to the least of the cutoff, the largest distance, and where the flattest kernel falls to 5% |
-#' | hops | one band for each hop, to one past the largest |
-#' | index | each band halved |
-#' | custom | the exposure at up to 8 evenly spaced grid rows |
-#' | group | the exposure itself: spillovers can be tested, but the map cannot |
+#' * Ring: 8 equal bands to 1.2 times the largest radius, or to twice a fixed one.
+#' * Gravity and market access: 8 equal bands to the least of the cutoff, the largest distance, and
+#'   where the flattest kernel on the grid falls to 5%.
+#' * Hops: one band for each hop, to one past the largest.
+#' * Index: each of its bands, halved.
+#' * Custom: the exposure at up to 8 evenly spaced grid rows.
+#' * Group: the exposure itself. Spillovers can then be tested, but the map cannot.
 #'
 #' @param breaks The edges of the bands. For `moments_scan()`, those of the bands fit beside it.
 #' @param outcome A list of functions, each of which transforms the outcome. Every transform is
@@ -92,7 +91,7 @@ transform_outcome <- function(moments, y) {
   if (is.null(moments$transforms)) return(matrix(y))
   vapply(moments$transforms, FUN.VALUE = y, USE.NAMES = FALSE, function(transform) {
     values <- with_context(transform(y), "user", "A transform in `outcome` failed")
-    valid <- (is.numeric(values) || is.logical(values)) && length(values) == length(y)
+    valid <- holds_numbers(values) && length(values) == length(y)
     if (!valid || !isTRUE(all(abs(values) < 1e60))) {
       abort("user", "Each transform in `outcome` must return a finite number for every unit.")
     }
@@ -144,7 +143,7 @@ moments_custom <- function(fun, outcome = NULL) {
 #' @export
 bind_moments.spill_moments_custom <- function(moments, map, units, study) {
   moments$keys <- list(seq_len(nrow(units$data)))
-  moments$unit_rows <- attributes(units$data)[c("input_rows", "n_input")]
+  moments$numbering <- attributes(units$data)[c("input_rows", "n_input")]
   sites <- site_layout(study, units, moments$keys[[1]], moments$keys)
   pair_all(moments, length(custom_psi(moments, sites)))
 }
@@ -159,7 +158,7 @@ custom_psi <- function(moments, sites) {
 #' @export
 moment_field.spill_moments_custom <- function(moments, map, sites) {
   dense_field(lapply(
-    unname(custom_psi(moments, sites)), as_layer, sites, moments$unit_rows,
+    unname(custom_psi(moments, sites)), as_layer, sites, moments$numbering,
     "The `fun` of `moments_custom()`"
   ))
 }

@@ -1,8 +1,8 @@
 #' Effects along a support path
 #'
 #' Given the result of [spill_support()], [spill_effect()] returns an effect for every support, and
-#' [spill_policy()] and [spill_combine()] carry such paths on. `plot()` draws the paper's figure: the
-#' effects and their intervals above, the support test below, and the selected support shaded.
+#' [spill_policy()] and [spill_combine()] carry such paths on. `plot()` draws the paper's figure:
+#' the effects and their intervals above, the support test below, and the selected support shaded.
 #'
 #' @param x,object A path.
 #' @param parm Names or positions of the terms; all by default.
@@ -75,7 +75,9 @@ coef.spill_path <- function(object, ...) coef(object$selected)
 vcov.spill_path <- function(object, ...) vcov(object$selected)
 
 #' @export
-confint.spill_path <- function(object, parm, level = 0.95, ...) confint(object$selected, parm, level)
+confint.spill_path <- function(object, parm, level = 0.95, ...) {
+  confint(object$selected, parm, level)
+}
 
 #' @export
 nobs.spill_path <- function(object, ...) nobs(object$selected)
@@ -109,13 +111,15 @@ plot.spill_path <- function(x, parm, level = 0.95, split = NULL, ...) {
   table <- tidy(x, conf.level = level)
   medians <- if (!is.null(split)) tidy(check_split(split, "split"))
   if (!is.null(split) && !all(names %in% medians$term)) {
-    refuse_argument("split", "for the same terms as the path. Apply the same `spill_policy()` to it")
+    refuse_argument(
+      "split", "for the same terms as the path. Apply the same `spill_policy()` to it"
+    )
   }
   with_panels(length(names) + 1, columns = 1, {
     for (name in names) {
-      title <- if (name == names[1]) paste(strwrap(estimates_title(x$selected), 90), collapse = "\n")
+      title <- if (name == names[1]) wrapped_title(x$selected, 90) else ""
       median <- medians[medians$term == name, ]
-      plot_path_panel(x, table[table$term == name, ], median, level, title %||% "", ...)
+      plot_path_panel(x, table[table$term == name, ], median, level, title, ...)
     }
     plot_support_test(x$support, "")
   })

@@ -39,7 +39,9 @@ spill_policy <- function(effect, policy = "observed", baseline = 0, subset = NUL
   many <- inherits(forced(effect, "effect"), c("spill_path", "spill_split"))
   regression <- check_effect(if (many) selected_item(effect) else effect, "effect")$regression
   problem <- regression$fit$problem
-  rule <- function(x, arg) with_seed(seed, read_rule(x, arg, regression, check_count(draws, "draws")))
+  rule <- function(x, arg) {
+    with_seed(seed, read_rule(x, arg, regression, check_count(draws, "draws")))
+  }
   request <- list(
     rules = list(policy = rule(policy, "policy"), baseline = rule(baseline, "baseline")),
     keep = read_sample(NULL, subset, problem$units, problem$study)$keep,
@@ -60,17 +62,26 @@ read_rule <- function(rule, arg, regression, draws) {
   if (inherits(rule, c("spill_design", "ra_declaration"))) {
     design <- check_design(rule, arg)
     # Without `prob`, a complete design permutes what was observed.
-    observed <- if (inherits(design, "spill_design_complete") && is.null(design$prob)) study$treatment
+    permutes <- inherits(design, "spill_design_complete") && is.null(design$prob)
+    observed <- if (permutes) study$treatment
     check_limit(draws, "max_draws", "draws", "Use fewer `draws`")
     set <- draw_assignments(bind_design(design, study$data, observed), draws + 1, study$data, NULL)
-    return(c(set, list(amount = amount, weight = c(0, rep(1, set$count - 1)), label = design$label)))
+    return(
+      c(set, list(amount = amount, weight = c(0, rep(1, set$count - 1)), label = design$label))
+    )
   }
   spec <- column_spec(rule, arg, optional = FALSE)
   values <- read_numbers(spec, study$data)
-  label <- if (all(values == 0)) "treating no one" else if (all(values == 1)) "treating everyone" else
-    if (all(values == values[1])) paste("giving everyone", number(values[1])) else
-      spec$label %||% "the given assignment"
-  c(single_assignment(values, amount), label = label)
+  c(single_assignment(values, amount), label = describe_rule(values, spec))
+}
+
+describe_rule <- function(values, spec) {
+  if (any(values != values[1])) return(spec$label %||% "the given assignment")
+  switch(as.character(values[1]),
+    "0" = "treating no one",
+    "1" = "treating everyone",
+    paste("giving everyone", number(values[1]))
+  )
 }
 
 first_assignments <- function(set, most) {
@@ -103,8 +114,8 @@ policy_quantity.spill_linear <- function(regression, effect, rules, chosen) {
   needed <- lost[, 1] & abs(change[, 1]) > 1e-10 * abs(means[[1]] + means[[2]])[seq_len(nrow(coef))]
   if (any(needed)) {
     abort(
-      "estimable", "This policy moves ", first_few(ticked(rownames(coef)[needed])), ", which could ",
-      "not be estimated. Choose rules or a `subset` that leave it unchanged."
+      "estimable", "This policy moves ", first_few(ticked(rownames(coef)[needed])),
+      ", which could not be estimated. Choose rules or a `subset` that leave it unchanged."
     )
   }
   # Where a spillover cannot be estimated, almost nobody has a neighbour, and it counts as 0.

@@ -49,7 +49,8 @@ spill_power <- function(study, exposure, at, effect, outcome = NULL, times = 200
   problem <- new_problem(check_study(study), exposure, ...)
   if (isTRUE(problem$map$is_index)) refuse_argument("exposure", "a map with a grid, not an index")
   check_level_draws(problem, level)
-  theta <- if (ncol(problem$map$grid) == 0) problem$map$grid else read_theta(forced(at, "at"), problem)
+  theta <- problem$map$grid
+  if (ncol(theta) > 0) theta <- read_theta(forced(at, "at"), problem)
   effect <- check_numbers(effect, "effect", -1e6, 1e6)
   runs <- with_seed(seed, {
     problem$frame <- baseline_frame(problem, outcome)
@@ -61,7 +62,10 @@ spill_power <- function(study, exposure, at, effect, outcome = NULL, times = 200
   }, runs$results, seq_along(runs$results)))
   new_saved(class = "spill_power", list(
     runs = table, failures = runs$failures, times = times, level = level,
-    truth = paste(with_article(problem$map$label), if (ncol(theta) > 0) "with", describe_theta(theta, problem$map)),
+    truth = paste(
+      with_article(problem$map$label), if (ncol(theta) > 0) "with",
+      describe_theta(theta, problem$map)
+    ),
     length_label = axis_label("mean set length", problem$map$unit), simulated = study$simulated
   ))
 }
@@ -141,7 +145,9 @@ tidy.spill_power <- function(x, ...) {
     for (name in c("power", "coverage", "length", "j.size")) {
       values <- stats::na.omit(runs[[name]][runs$effect == effect])
       average <- if (length(values) > 0) mean(values) else NA_real_
-      row[paste0(name, c("", ".se"))] <- list(average, sqrt(mean((values - average)^2) / length(values)))
+      row[paste0(name, c("", ".se"))] <- list(
+        average, sqrt(mean((values - average)^2) / length(values))
+      )
     }
     cbind(row, times = x$times, failed = nrow(x$failures))
   }))
@@ -168,7 +174,9 @@ print.spill_power <- function(x, ...) {
   writeLines("")
   shown <- table["effect"]
   for (name in c("power", "coverage", "length", "j.size")) {
-    shown[[name]] <- paste0(number(table[[name]]), " (", number(table[[paste0(name, ".se")]], 2), ")")
+    shown[[name]] <- paste0(
+      number(table[[name]]), " (", number(table[[paste0(name, ".se")]], 2), ")"
+    )
   }
   print(shown, row.names = FALSE)
   say_failures(x$failures)
@@ -184,18 +192,28 @@ plot.spill_power <- function(x, ...) {
   curve <- function(name, pch, lty) {
     margin <- 2 * table[[paste0(name, ".se")]]
     graphics::lines(table$effect, table[[name]], lty = lty)
-    draw_intervals(table$effect, table[[name]], table[[name]] - margin, table[[name]] + margin, pch, bg = "white")
+    draw_intervals(table$effect, table[[name]], table[[name]] - margin, table[[name]] + margin, pch,
+      bg = "white"
+    )
   }
   has_length <- !anyNA(table$length)
   with_panels(1 + has_length, {
     title <- "Simulated lotteries, with two Monte Carlo errors"
-    open_plot(table$effect, c(0, 1.18), list(xlab = xlab, ylab = "share of lotteries", main = title, yaxt = "n"), ...)
+    open_plot(
+      table$effect, c(0, 1.18),
+      list(xlab = xlab, ylab = "share of lotteries", main = title, yaxt = "n"), ...
+    )
     graphics::axis(2, seq(0, 1, 0.25), las = 1)
     graphics::abline(h = c(1 - x$level, x$level), col = "grey70")
     Map(curve, c("power", "coverage", "j.size"), c(19, 21, 24), 1:3)
-    top_legend(legend = c("spillovers show", "set covers", "J rejects"), pch = c(19, 21, 24), lty = 1:3)
+    top_legend(
+      legend = c("spillovers show", "set covers", "J rejects"), pch = c(19, 21, 24), lty = 1:3
+    )
     if (has_length) {
-      open_plot(table$effect, c(0, table$length + 2 * table$length.se), list(xlab = xlab, ylab = x$length_label), ...)
+      open_plot(
+        table$effect, c(0, table$length + 2 * table$length.se),
+        list(xlab = xlab, ylab = x$length_label), ...
+      )
       curve("length", 19, 1)
     }
   })

@@ -3,6 +3,10 @@
 model_regression <- function(regression, model) {
   problem <- regression$fit$problem
   regression$model <- model
+  masked <- intersect(names(problem$given), c(names(problem$units$data), names(problem$study$data)))
+  if (length(masked) > 0) {
+    note("given", "In `model`, ", first_few(ticked(masked)), " is the exposure from `given`.")
+  }
   rows <- mappable_rows(problem$units, c(list(problem$map), problem$given))
   regression$rows <- rows[regression$sample$keep[rows] %||% TRUE]
   if (length(regression$rows) < 2) abort("nothing", "`subset` leaves fewer than two units.")
@@ -73,7 +77,8 @@ solve_regression.spill_model <- function(regression, theta) {
   points <- lapply(seq_len(nrow(theta)), function(k) {
     show(k / nrow(theta))
     fitted <- if (k == 1) first else run_model(regression, data_at(theta[k, , drop = FALSE]), FALSE)
-    found <- if (is.null(fitted)) list(coef = numeric(), vcov = matrix(0)) else model_estimates(fitted)
+    if (is.null(fitted)) return(c(rep(NA_real_, length(labels)), numeric(length(labels)^2)))
+    found <- model_estimates(fitted)
     at <- match(labels, names(found$coef))
     vcov <- found$vcov[at, at]
     c(found$coef[at], replace(vcov, is.na(vcov), 0))
@@ -81,7 +86,9 @@ solve_regression.spill_model <- function(regression, theta) {
   values <- unname(do.call(cbind, points))
   coef <- matrix(values[seq_along(labels), ], length(labels), dimnames = list(labels, NULL))
   if (anyNA(coef[, 1])) {
-    warn("estimable", "`model` could not estimate ", first_few(ticked(labels[is.na(coef[, 1])])), ".")
+    warn(
+      "estimable", "`model` could not estimate ", first_few(ticked(labels[is.na(coef[, 1])])), "."
+    )
   }
   list(
     coef = coef, vcov = values[-seq_along(labels), , drop = FALSE],
@@ -142,7 +149,9 @@ model_policy_point <- function(fitted, datasets, weights, labels) {
 policy_quantity.spill_model <- function(regression, effect, rules, chosen) {
   sites <- regression_sites(regression)
   data_at <- model_data(regression, sites)
-  ruled <- lapply(rules, function(set) under_assignments(sites, first_assignments(set, most_predicted_draws)))
+  ruled <- lapply(
+    rules, function(set) under_assignments(sites, first_assignments(set, most_predicted_draws))
+  )
   theta <- effect$points$theta
   labels <- rownames(effect$solved$coef)
   show <- progress_meter("Predicting along the grid")

@@ -70,7 +70,8 @@ solve_point <- function(y, z, x, means) {
   if (length(kept) > 0) {
     scale <- tcrossprod(z$sizes[kept], (x %||% z)$sizes[kept])
     inner <- crossprod(instruments[, kept, drop = FALSE], regressors[, kept, drop = FALSE]) / scale
-    if (rcond(inner) < 1e-16) kept <- integer() else bread[kept, kept] <- solve(inner, tol = 0) / t(scale)
+    if (rcond(inner) < 1e-16) kept <- integer()
+    if (length(kept) > 0) bread[kept, kept] <- solve(inner, tol = 0) / t(scale)
   }
   slopes <- as.vector(bread %*% crossprod(instruments, y))
   coef[kept] <- slopes[kept]
@@ -90,7 +91,9 @@ solve_points <- function(engine, theta, plan) {
     )
   }
   assigned <- term_values(regression, plan, engine$sites)
-  all <- list(z = prepare(assigned$observed), means = if (regression$recenter) prepare(assigned$expected))
+  all <- list(
+    z = prepare(assigned$observed), means = if (regression$recenter) prepare(assigned$expected)
+  )
   if (!is.null(engine$delivered)) {
     delivered <- term_plan(regression, theta, engine$delivered)
     all$x <- prepare(term_values(regression, delivered, engine$delivered)$observed)
@@ -99,7 +102,9 @@ solve_points <- function(engine, theta, plan) {
   lapply(seq_len(nrow(theta)), function(point) {
     columns <- (point - 1) * k + seq_len(k)
     pick <- function(part) {
-      if (!is.null(part)) list(left = part$left[, columns, drop = FALSE], sizes = part$sizes[columns])
+      if (!is.null(part)) {
+        list(left = part$left[, columns, drop = FALSE], sizes = part$sizes[columns])
+      }
     }
     solve_point(engine$y, pick(all$z), pick(all$x), pick(all$means))
   })

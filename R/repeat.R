@@ -3,7 +3,9 @@
 # Runs `task(shared)` `times` times. Returns the `results`, NULL where one failed, and a data frame
 # of the `failures`. `task` must be a function of this package, so that workers get only `shared`.
 repeat_task <- function(task, shared, times, seed, name) {
-  seeds <- with_seed(seed, sample.int(.Machine$integer.max, check_count(times, "times", high = 1e6)))
+  seeds <- with_seed(
+    seed, sample.int(.Machine$integer.max, check_count(times, "times", high = 1e6))
+  )
   parallel <- requireNamespace("future.apply", quietly = TRUE) &&
     !inherits(future::plan(), "sequential")
   workers <- if (parallel) min(future::nbrOfWorkers(), times) else 1
@@ -11,7 +13,9 @@ repeat_task <- function(task, shared, times, seed, name) {
   if (workers > 1) settings$spillgmm.threads <- 1
   show <- progress_meter(name)
   results <- list()
-  for (round in split(seeds, ceiling(seq_along(seeds) / (workers * ceiling(times / workers / 10))))) {
+  # About ten rounds, so that progress can show between them.
+  per_round <- workers * ceiling(times / workers / 10)
+  for (round in split(seeds, ceiling(seq_along(seeds) / per_round))) {
     results <- c(results, if (parallel) {
       with_seed(0, future.apply::future_lapply(round, run_repetition, task, shared, settings,
         future.seed = NULL, future.globals = FALSE, future.packages = "spillgmm"
@@ -38,7 +42,9 @@ run_repetition <- function(seed, task, shared, settings) {
 
 report_failures <- function(results) {
   failed <- vapply(results, inherits, NA, "failure")
-  failures <- data.frame(repetition = which(failed), message = as.character(unlist(results[failed])))
+  failures <- data.frame(
+    repetition = which(failed), message = as.character(unlist(results[failed]))
+  )
   if (any(failed)) {
     (if (all(failed)) abort else warn)(
       "repetition", sum(failed), " of ", counted(length(results), "repetition"), " failed",
@@ -50,6 +56,9 @@ report_failures <- function(results) {
 
 say_failures <- function(failures) {
   if (nrow(failures) > 0) {
-    say(counted(nrow(failures), "repetition"), " failed, and the figures leave those out. See `$failures`.")
+    say(
+      counted(nrow(failures), "repetition"),
+      " failed, and the figures leave those out. See `$failures`."
+    )
   }
 }

@@ -43,7 +43,7 @@ descend <- function(engine, view, direction, weight = NULL, most_steps = 60) {
   small <- 1e-6
   probe <- function(at) {
     pass <- evaluate(engine, view$theta(cbind(at, at + small * chart)), rank = FALSE)
-    loss <- if (is.null(weight)) pass$statistic else colSums(pass$moments * (weight %*% pass$moments))
+    loss <- if (is.null(weight)) pass$statistic else weighted_squares(pass, weight)
     loss[pass$df == 0 & !pass$exact] <- Inf
     list(at = at, loss = loss[1], gradient = (loss[-1] - loss[1]) / small, pass = pass)
   }

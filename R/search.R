@@ -19,6 +19,8 @@ first_least <- function(loss) {
   which(loss <= least + 1e-10 * abs(least))[1]
 }
 
+weighted_squares <- function(pass, weight) colSums(pass$moments * (weight %*% pass$moments))
+
 # What a method minimizes, as a function of a pass, and the weight that it holds fixed.
 choose_objective <- function(engine, pass) {
   untested <- function(pass) pass$df == 0 & !pass$exact
@@ -26,7 +28,7 @@ choose_objective <- function(engine, pass) {
   pilot <- first_least(replace(colSums(pass$moments^2), untested(pass), NA))
   weight <- moment_spread(engine$covariance, pass_point(pass, pilot))$weight
   list(weight = weight, loss = function(pass) {
-    replace(colSums(pass$moments * (weight %*% pass$moments)), untested(pass), NA)
+    replace(weighted_squares(pass, weight), untested(pass), NA)
   })
 }
 

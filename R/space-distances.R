@@ -63,7 +63,9 @@ matrix_distances <- function(x, data, ids) {
   x <- unclass(x)
   if (nrow(x) != ncol(x) && ncol(x) == 3) return(table_distances(as.data.frame(x), ids))
   if (any(x < 0, na.rm = TRUE)) {
-    abort("space", "`x` has negative distances in ", name_rows(which(rowSums(x < 0, TRUE) > 0)), ".")
+    abort(
+      "space", "`x` has negative distances in ", name_rows(which(rowSums(x < 0, TRUE) > 0)), "."
+    )
   }
   c(matrix_pairs(x, data, ids, is.finite), list(unit = unit))
 }

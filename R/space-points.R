@@ -31,7 +31,7 @@ bind_space.spill_space_lonlat <- function(space, data, ids) {
     abs(lat) > 90, space$lat, data, "is outside -90 to 90",
     if (max(abs(lat)) <= 360) "Are `lon` and `lat` swapped?" else projected
   )
-  if (grepl("^lat", space$lon$label %||% "", TRUE) && grepl("^lo?n", space$lat$label %||% "", TRUE)) {
+  if (grepl("^lat.* lo?n", paste(space$lon$label, space$lat$label), ignore.case = TRUE)) {
     warn("space", spec_title(space$lon), " and ", spec_title(space$lat), " look swapped.")
   }
   unplaced <- which(lon == 0 & lat == 0)
@@ -81,7 +81,9 @@ read_geometry <- function(original, data) {
   if (is.na(sf::st_crs(geometry))) {
     abort("space", "`data` has no CRS, so its distances have no unit. Set one with `sf::st_crs()`.")
   }
-  refuse_rows(sf::st_is_empty(geometry), spec, data, "is empty", "Place those rows, or remove them.")
+  refuse_rows(
+    sf::st_is_empty(geometry), spec, data, "is empty", "Place those rows, or remove them."
+  )
   points <- with_context(
     {
       if (!all(sf::st_is(geometry, "POINT"))) {

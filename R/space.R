@@ -89,7 +89,8 @@ pair_keys <- function(from, to, n) (as.double(from) - 1) * n + to
 pair_columns <- function(x, wanted) {
   table <- read_table(as.data.frame(x), "x")
   named <- match(wanted, tolower(names(table)))
-  if (anyNA(named) && (ncol(table) < length(wanted) || any(named != seq_along(named), na.rm = TRUE))) {
+  misplaced <- any(named != seq_along(named), na.rm = TRUE)
+  if (anyNA(named) && (ncol(table) < length(wanted) || misplaced)) {
     refuse_argument("x", "a table with columns named ", first_few(ticked(wanted)))
   }
   specs <- lapply(names(table)[if (anyNA(named)) seq_along(wanted) else named], column_spec, "x")
@@ -147,7 +148,7 @@ check_named_nodes <- function(found, names) {
 matrix_pairs <- function(x, data, ids, keep) {
   if (length(dim(x)) != 2 || nrow(x) != ncol(x)) refuse_argument("x", "square")
   from <- match_nodes(rownames(x) %||% colnames(x), nrow(x), data, ids)
-  to <- if (is.null(rownames(x))) from else match_nodes(colnames(x) %||% rownames(x), ncol(x), data, ids)
+  to <- match_nodes(colnames(x) %||% rownames(x), ncol(x), data, ids)
   if (isS4(x)) need_package("Matrix", "read sparse matrices")
   locate <- if (isS4(x)) Matrix::which else which
   missing <- locate(is.na(x), arr.ind = TRUE)

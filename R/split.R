@@ -39,7 +39,9 @@ spill_split <- function(support, by, times = 100, level = 0.9, seed = NULL, ...)
   if (length(unique(group[used])) < 4) refuse_argument("by", "a column with at least four groups")
   check_level(level)
   path <- spill_effect(support, ...)
-  shared <- list(problem = widest, level = support$level, group = as.vector(group), used = unique(group[used]))
+  shared <- list(
+    problem = widest, level = support$level, group = as.vector(group), used = unique(group[used])
+  )
   runs <- repeat_task(select_on_half, shared, times, seed, "Splitting")
   split <- new_saved(class = "spill_split", list(
     path = path, group = as.vector(group), halves = runs$results, level = level,
@@ -154,8 +156,10 @@ print.spill_split <- function(x, ...) {
   unit <- x$path$support$fit$problem$study$space$unit
   say(estimates_title(x$path$selected))
   say(
-    "Medians over ", counted(length(x$halves), "split"), ", with ", percent(x$level), " intervals. ",
-    "Supports selected: ", first_few(paste0(with_unit(names(chosen), unit), " (", chosen, ")"), 20), "."
+    "Medians over ", counted(length(x$halves), "split"), ", with ", percent(x$level),
+    " intervals. ",
+    "Supports selected: ", first_few(paste0(with_unit(names(chosen), unit), " (", chosen, ")"), 20),
+    "."
   )
   writeLines("")
   print(table, row.names = FALSE, digits = 3)

@@ -27,7 +27,9 @@ map_view <- function(study) {
 plot_map <- function(study, ...) {
   view <- map_view(study)
   title <- paste0("Assignment", simulated_label(study))
-  open_plot(view$x, with_headroom(view$y, 0.08), c(view[c("xlab", "ylab", "asp")], main = title), ...)
+  open_plot(
+    view$x, with_headroom(view$y, 0.08), c(view[c("xlab", "ylab", "asp")], main = title), ...
+  )
   dose <- study$treatment %||% numeric(length(view$x))
   low <- min(dose)
   fill <- grDevices::grey(1 - (dose - low) / max(diff(range(dose)), 1e-300))

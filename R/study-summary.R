@@ -117,11 +117,14 @@ print.summary.spill_study <- function(x, ...) {
   found <- x$nearest[is.finite(x$nearest)]
   if (length(found) > 0) {
     say("Distance to the nearest neighbour: ", spread_of(found, x$unit), ".")
-    if (any(found == 0)) say("Sources that share their place with another: ", big(sum(found == 0)), ".")
+    if (any(found == 0)) {
+      say("Sources that share their place with another: ", big(sum(found == 0)), ".")
+    }
   }
   for (k in seq_len(NROW(x$isolated))) {
     radius <- x$isolated$radius[k]
-    within <- if (is.finite(radius)) paste("within", with_unit(number(radius), x$unit)) else "at all"
+    within <- paste("within", with_unit(number(radius), x$unit))
+    if (is.infinite(radius)) within <- "at all"
     say("Sources with no neighbour ", within, ": ", big(x$isolated$sources[k]), ".")
   }
   invisible(x)

@@ -53,7 +53,9 @@ fit_supports <- function(problem, level, call) {
     # Only the selected fit's weights are shown, so only it need warn about them.
     search <- quietly(search_index(engine, hint))
     hint <- search$theta
-    fits[[m]] <- new_fit(problem, search, no_spillovers, engine$sites, support_call(call, problem$map))
+    fits[[m]] <- new_fit(
+      problem, search, no_spillovers, engine$sites, support_call(call, problem$map)
+    )
     show((m / n_bands)^2)
   }
   minima <- vapply(fits, function(fit) fit$test$statistic, 0)
@@ -106,7 +108,9 @@ as.data.frame.spill_support <- function(x, row.names = NULL, optional = FALSE, .
 #' @rdname spill_support
 #' @export
 tidy.spill_support <- function(x, ...) {
-  cbind(x$table, bic = x$bic_values, j.p.value = vapply(x$fits, function(fit) j_test(fit)$p.value, 0))
+  cbind(x$table,
+    bic = x$bic_values, j.p.value = vapply(x$fits, function(fit) j_test(fit)$p.value, 0)
+  )
 }
 
 #' @export
@@ -152,7 +156,9 @@ open_support_plot <- function(support, y, defaults, ...) {
   at <- support$table$support
   half <- max(half_step(at), at[1] / 4 * (length(at) == 1))
   xlab <- distance_label("support", support$fit$problem$study$space)
-  open_plot(range(at) + c(-half, half), with_headroom(y, 0.2), c(defaults, xlab = xlab, xaxt = "n"), ...)
+  open_plot(
+    range(at) + c(-half, half), with_headroom(y, 0.2), c(defaults, xlab = xlab, xaxt = "n"), ...
+  )
   graphics::axis(1, at)
   shade_pieces(support$selected, support$selected, half)
   half
@@ -160,7 +166,9 @@ open_support_plot <- function(support, y, defaults, ...) {
 
 plot_support_test <- function(support, title, ...) {
   table <- support$table
-  open_support_plot(support, c(0, 1), list(ylab = "p-value of the support", main = title, yaxt = "n"), ...)
+  open_support_plot(
+    support, c(0, 1), list(ylab = "p-value of the support", main = title, yaxt = "n"), ...
+  )
   graphics::axis(2, seq(0, 1, 0.25), las = 1)
   graphics::abline(h = 1 - support$level, lty = 2)
   graphics::lines(table$support, table$p.value, type = "o", pch = 19)

@@ -80,7 +80,9 @@ read_shared_groups <- function(spec, units, study) {
 design_clusters <- function(units, study) {
   if (is.null(units$own)) return(seq_len(nrow(units$data)))
   cluster <- study$design$cluster
-  if (is.null(cluster)) units$own else structure(cluster[units$own], labels = attr(cluster, "labels"))
+  if (is.null(cluster)) units$own else structure(cluster[units$own],
+    labels = attr(cluster, "labels")
+  )
 }
 
 # Units that agree on their place, own source, cluster and every one of `keys` share a site, and

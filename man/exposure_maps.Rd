@@ -88,7 +88,7 @@ search, and one value fixes the map.
    map \tab weight of a source at distance d \tab choose it when \cr
    \code{exposure_ring()} \tab 1 if d <= \code{radius} \tab spillovers stop at some distance \cr
    \code{exposure_gravity()} \tab exp(-\code{decay} d) \tab they fade smoothly \cr
-   \code{exposure_market_access()} \tab (1 + \code{alpha} d)^-\code{elasticity} \tab they follow trade, with a long tail \cr
+   \code{exposure_market_access()} \tab (1 + \code{alpha} d)^-\code{elasticity} \tab they have a long tail \cr
    \code{exposure_hops()} \tab 1 within \code{hops} links \tab they run along a network \cr
    \code{exposure_index()} \tab one free weight for each band \tab you do not want to assume a shape \cr
    \code{exposure_group()} \tab 1 in the unit's own group \tab they fill a market or a classroom \cr

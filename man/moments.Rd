@@ -52,14 +52,15 @@ it. It needs one parameter and \code{\link[=cov_placebo]{cov_placebo()}}.
 }
 
 \section{Default bands}{
-\tabular{ll}{
-   exposure \tab design functions \cr
-   ring \tab 8 equal bands to 1.2 times the largest radius, or to twice a fixed one \cr
-   gravity, market access \tab 8 equal bands to the least of the cutoff, the largest distance, and where the flattest kernel falls to 5\% \cr
-   hops \tab one band for each hop, to one past the largest \cr
-   index \tab each band halved \cr
-   custom \tab the exposure at up to 8 evenly spaced grid rows \cr
-   group \tab the exposure itself: spillovers can be tested, but the map cannot \cr
+
+\itemize{
+\item Ring: 8 equal bands to 1.2 times the largest radius, or to twice a fixed one.
+\item Gravity and market access: 8 equal bands to the least of the cutoff, the largest distance, and
+where the flattest kernel on the grid falls to 5\%.
+\item Hops: one band for each hop, to one past the largest.
+\item Index: each of its bands, halved.
+\item Custom: the exposure at up to 8 evenly spaced grid rows.
+\item Group: the exposure itself. Spillovers can then be tested, but the map cannot.
 }
 }
 

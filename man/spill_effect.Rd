@@ -74,7 +74,8 @@ is too short for a ring, whose derivative is mostly noise.
 Under profile and union the interval is the result. \code{std.error} is the distance from the
 estimate to the farther 95\% limit over 1.96, and \code{vcov()} is the fixed-map correlation rescaled
 to those, so a table built from them is never too short at 95\%. For other levels use \code{confint()},
-and for contrasts \code{\link[=spill_policy]{spill_policy()}}. \code{p.value} is the level at which the interval first excludes 0.
+and for contrasts \code{\link[=spill_policy]{spill_policy()}}. \code{p.value} is the level at which the interval first excludes
+zero.
 }
 
 \examples{

@@ -29,8 +29,8 @@ what arrived. Each village shops at one \code{market}.
 an \code{eligible} household in a treated village. With \code{index} the transfers received per head
 in other villages, weighted \strong{0.6 on 0 to 2 km and 0.4 on 2 to 4 km}, and \code{own} those in the
 household's village, \code{spending} rises by 0.8 \code{own} + 0.9 \code{index}, \code{income} by 0.5 \code{own} + 0.7
-\code{index}, and \code{assets} by 0.6 \code{own} + 0.5 \code{index} + 1.5 times the transfers per head in the other
-villages of its market.
+\code{index}, and \code{assets} by 0.6 \code{own} + 0.5 \code{index} + 1.5 times the transfers per head in the
+other villages of its market.
 \item \code{"friends"}: 1,200 \code{pupil}s in 20 \code{school}s, 30\% \code{treated} in each. \code{score} rises by 0.5 with
 own treatment and by 2 times the treated share within \strong{2 hops}.
 \item \code{"friendships"}: their network, as \code{from} and \code{to}.

@@ -39,8 +39,8 @@
 }
 \description{
 Given the result of \code{\link[=spill_support]{spill_support()}}, \code{\link[=spill_effect]{spill_effect()}} returns an effect for every support, and
-\code{\link[=spill_policy]{spill_policy()}} and \code{\link[=spill_combine]{spill_combine()}} carry such paths on. \code{plot()} draws the paper's figure: the
-effects and their intervals above, the support test below, and the selected support shaded.
+\code{\link[=spill_policy]{spill_policy()}} and \code{\link[=spill_combine]{spill_combine()}} carry such paths on. \code{plot()} draws the paper's figure:
+the effects and their intervals above, the support test below, and the selected support shaded.
 }
 \examples{
 study <- spill_study(spill_example("transfers"), ~treated,

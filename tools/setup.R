@@ -13,7 +13,9 @@ writable_library <- function() {
 
 install_missing <- function(packages) {
   library <- writable_library()
-  absent <- function() packages[!nzchar(vapply(packages, function(name) system.file(package = name), ""))]
+  absent <- function() {
+    packages[!nzchar(vapply(packages, function(name) system.file(package = name), ""))]
+  }
   if (length(absent()) > 0) {
     # Rscript cannot ask for a mirror, so without one it takes the first that R lists.
     if (identical(unname(getOption("repos")["CRAN"]), "@CRAN@")) {
@@ -28,7 +30,9 @@ install_missing <- function(packages) {
 install_spillgmm <- function(library = writable_library()) {
   install_missing(c("cli", "generics"))
   arguments <- c("CMD", "INSTALL", "--preclean", "--clean", "-l", shQuote(library), ".")
-  log <- suppressWarnings(system2(file.path(R.home("bin"), "R"), arguments, stdout = TRUE, stderr = TRUE))
+  log <- suppressWarnings(
+    system2(file.path(R.home("bin"), "R"), arguments, stdout = TRUE, stderr = TRUE)
+  )
   if (!is.null(attr(log, "status"))) {
     writeLines(log)
     stop("Could not build spillgmm. It needs a C compiler, BLAS and LAPACK.", call. = FALSE)

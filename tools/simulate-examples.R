@@ -32,7 +32,9 @@ treat_share <- function(group, share) {
 }
 
 save_table <- function(data, name) {
-  write.csv(data, file.path("inst", "extdata", paste0("simulated-", name, ".csv")), row.names = FALSE)
+  write.csv(data, file.path("inst", "extdata", paste0("simulated-", name, ".csv")),
+    row.names = FALSE
+  )
 }
 
 simulate_villages <- function() {
@@ -49,7 +51,9 @@ simulate_villages <- function() {
   ring <- distance <= 12 & outer(villages$ward, villages$ward, `!=`)
   exposure <- share_of(ring, villages$population, villages$treated)
   noise <- 0.4 * smooth_field(distance, 12) + 0.9 * rnorm(900)
-  villages$income <- round(10 + 0.6 * villages$baseline + villages$treated + 3 * exposure + noise, 3)
+  villages$income <- round(
+    10 + 0.6 * villages$baseline + villages$treated + 3 * exposure + noise, 3
+  )
   save_table(villages, "villages")
 }
 

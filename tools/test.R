@@ -1,5 +1,5 @@
 # Installs the package in a temporary library and runs the tests. Run it from the package's root.
-# An argument picks test files by a regular expression. Tests of absent optional packages are skipped.
+# An argument picks test files by a regular expression. Tests of absent packages are skipped.
 
 source("tools/setup.R")
 install_missing("testthat")
@@ -15,5 +15,7 @@ results <- as.data.frame(testthat::test_dir("tests/testthat",
   load_package = "installed", reporter = "summary", stop_on_failure = FALSE
 ))
 failed <- sum(results$failed) + sum(results$error)
-cat(sum(results$passed), " passed, ", failed, " failed, ", sum(results$skipped), " skipped\n", sep = "")
+cat(sum(results$passed), " passed, ", failed, " failed, ", sum(results$skipped), " skipped\n",
+  sep = ""
+)
 quit(status = as.integer(failed > 0))

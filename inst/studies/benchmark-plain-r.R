@@ -17,13 +17,19 @@ remove_basis <- function(x, basis) {
 plain_setup <- function(scenario, data, draws) {
   leaders <- !duplicated(data$cluster)
   by_cluster <- cbind(data$treated, draws)[leaders, ]
-  membership <- Matrix::sparseMatrix(seq_len(nrow(data)), match(data$cluster, data$cluster[leaders]), x = 1)
-  exposure <- function(kernel) as.matrix((share_weights(scenario, kernel) %*% membership) %*% by_cluster)
+  membership <- Matrix::sparseMatrix(
+    seq_len(nrow(data)), match(data$cluster, data$cluster[leaders]), x = 1
+  )
+  exposure <- function(kernel) {
+    as.matrix((share_weights(scenario, kernel) %*% membership) %*% by_cluster)
+  }
   scenario$pairs <- neighbour_pairs(scenario, 30)
   own <- as.matrix(membership[scenario$units, ] %*% by_cluster)
   steady <- Reduce(extend_basis, list(own * 0 + 1, own), list())
   bands <- scenario$bands
-  psi <- Map(function(from, to) exposure(function(d) d > from & d <= to), head(bands, -1), bands[-1])
+  psi <- Map(
+    function(from, to) exposure(function(d) d > from & d <= to), head(bands, -1), bands[-1]
+  )
   list(
     exposure = exposure, own = own, steady = steady, psi = lapply(psi, remove_basis, steady),
     y = data$outcome[scenario$units], cluster = data$cluster[scenario$units]

@@ -31,7 +31,13 @@ record <- function(work, value, unit, target = "") {
 # Seconds, and the peak megabytes of the whole process, for `job(input)` in a fresh R.
 in_fresh_process <- function(job, input, times = 1) {
   file <- tempfile(fileext = ".rds")
-  saveRDS(list(job = job, input = input, seconds = seconds, helpers = mget(c("study_of", "ring_of"), globalenv())), file)
+  saveRDS(
+    list(
+      job = job, input = input, seconds = seconds,
+      helpers = mget(c("study_of", "ring_of"), globalenv())
+    ),
+    file
+  )
   code <- paste0(
     "library(spillgmm); x <- readRDS('", file, "'); invisible(list2env(x$helpers, globalenv())); ",
     "time <- x$seconds(function() x$job(x$input), ", times, "); ",
@@ -49,33 +55,54 @@ record("yardstick", yardstick, "s")
 scenario <- make_scenario("clustered")
 villages <- observe(scenario)
 fit_clustered <- function(data, formula = outcome ~ 1) {
-  spill_gmm(formula, study_of(data, 999), ring_of(seq(0.1, 30, 0.1)), moments = moments_bands(seq(0, 21, 3)))
+  spill_gmm(formula, study_of(data, 999), ring_of(seq(0.1, 30, 0.1)),
+    moments = moments_bands(seq(0, 21, 3))
+  )
 }
 clustered <- seconds(function() fit_clustered(villages), 7)
 record("clustered study and fit", clustered, "s")
 record("clustered study and fit, in yardsticks", clustered / yardstick, "yardsticks", "at most 3")
-record("clustered study and fit, peak memory", in_fresh_process(fit_clustered, villages)[2], "MB", "under 500")
+record(
+  "clustered study and fit, peak memory", in_fresh_process(fit_clustered, villages)[2], "MB",
+  "under 500"
+)
 
 options(spillgmm.threads = 1)
-record("two threads against one", seconds(function() fit_clustered(villages), 7) / clustered, "times faster", "at least 1.7")
+record(
+  "two threads against one", seconds(function() fit_clustered(villages), 7) / clustered,
+  "times faster", "at least 1.7"
+)
 options(spillgmm.threads = 2)
 
 fit <- suppressMessages(fit_clustered(villages))
-record("profile effect against its fit", seconds(function() spill_effect(fit)) / clustered, "times the time", "at most 1")
+record(
+  "profile effect against its fit", seconds(function() spill_effect(fit)) / clustered,
+  "times the time", "at most 1"
+)
 
 # Plain R is timed at every thirtieth radius, and must give the same statistics.
 study <- study_of(villages, 999)
 radii <- seq(1.5, 30, 3)
 setup <- system.time(plain <- plain_setup(scenario, villages, assignments(study)))[["elapsed"]]
-each <- system.time(statistics <- sapply(radii, plain_statistic, plain))[["elapsed"]] / length(radii)
-same <- suppressMessages(spill_gmm(outcome ~ 1, study, ring_of(radii), moments = moments_bands(scenario$bands)))
+each <- system.time(
+  statistics <- sapply(radii, plain_statistic, plain)
+)[["elapsed"]] / length(radii)
+same <- suppressMessages(
+  spill_gmm(outcome ~ 1, study, ring_of(radii), moments = moments_bands(scenario$bands))
+)
 stopifnot(all.equal(statistics, as.data.frame(same)$statistic, tolerance = 1e-6))
-record("against vectorized R with sparse matrices", (setup + 300 * each) / clustered, "times faster", "at least 100")
+record(
+  "against vectorized R with sparse matrices", (setup + 300 * each) / clustered, "times faster",
+  "at least 100"
+)
 
 names <- paste0("outcome", 1:10)
 villages[names] <- villages$outcome + matrix(rnorm(10 * nrow(villages)), ncol = 10)
 ten <- as.formula(paste0("cbind(", toString(names), ") ~ 1"))
-record("ten outcomes against one", seconds(function() fit_clustered(villages, ten), 3) / clustered, "times the time", "at most 6")
+record(
+  "ten outcomes against one", seconds(function() fit_clustered(villages, ten), 3) / clustered,
+  "times the time", "at most 6"
+)
 
 transfers <- spill_example("transfers")
 households <- spill_example("households")
@@ -84,14 +111,20 @@ support <- seconds(times = 1, function() {
     space_lonlat(~lon, ~lat),
     id = ~village, amount = ~amount, seed = 1
   )
-  spill_support(spending ~ baseline, study, exposure_index(seq(0, 20, 2), size = ~population), data = households)
+  spill_support(spending ~ baseline, study, exposure_index(seq(0, 20, 2), size = ~population),
+    data = households
+  )
 })
-record("ten supports, 653 villages, 8,000 households", support / yardstick, "yardsticks", "under 60")
+record(
+  "ten supports, 653 villages, 8,000 households", support / yardstick, "yardsticks", "under 60"
+)
 
 # About 30 neighbours within the largest of 30 radii.
 scattered <- function(n) {
   side <- sqrt(n * pi * 9 / 30)
-  data.frame(x = runif(n, 0, side), y = runif(n, 0, side), treated = rep_len(0:1, n), outcome = rnorm(n))
+  data.frame(
+    x = runif(n, 0, side), y = runif(n, 0, side), treated = rep_len(0:1, n), outcome = rnorm(n)
+  )
 }
 fit_scattered <- function(data) {
   study <- spill_study(data, ~treated, design_complete(), space_xy(~x, ~y))
@@ -107,7 +140,9 @@ record("1,000,000 units", huge[1], "s", "completes")
 record("1,000,000 units, peak memory", huge[2], "MB", "under 4,000")
 
 # Each side goes from a fitted regression's scores to the sums over pairs, with its own search.
-points <- data.frame(lon = runif(1e5, 0, 10), lat = runif(1e5, 0, 10), x = rnorm(1e5), y = rnorm(1e5), treated = 0:1)
+points <- data.frame(
+  lon = runif(1e5, 0, 10), lat = runif(1e5, 0, 10), x = rnorm(1e5), y = rnorm(1e5), treated = 0:1
+)
 space <- spill_study(points, ~treated, design_complete(), space_lonlat(~lon, ~lat), draws = 1)$space
 scores <- cbind(1, points$x) * residuals(lm(y ~ x, points))
 conley <- seconds(function() {
@@ -117,27 +152,41 @@ record("Conley sums, 100,000 points, 20 km", conley, "s")
 if (requireNamespace("fixest", quietly = TRUE)) {
   fixest::setFixest_nthreads(2)
   model <- fixest::feols(y ~ x, points, demeaned = TRUE)
-  rival <- seconds(function() fixest::vcov_conley(model, "lat", "lon", 20, distance = "spherical"), 2)
+  rival <- seconds(
+    function() fixest::vcov_conley(model, "lat", "lon", 20, distance = "spherical"), 2
+  )
   record("Conley sums against fixest", rival / conley, "times faster", "at least 1")
   if (requireNamespace("fastconley", quietly = TRUE)) {
     rival <- seconds(function() {
-      fastconley::vcovSpHAC(model, lat = "lat", lon = "lon", kernel = "uniform", dist_cutoff = 20, ncores = 2, data = points)
+      fastconley::vcovSpHAC(model,
+        lat = "lat", lon = "lon", kernel = "uniform", dist_cutoff = 20, ncores = 2, data = points
+      )
     })
     record("Conley sums against fastconley", rival / conley, "times faster", "at least 1")
   }
 }
 
 if (requireNamespace("randomizr", quietly = TRUE)) {
-  declaration <- randomizr::declare_ra(blocks = villages$block, clusters = villages$cluster, prob = 0.38)
+  declaration <- randomizr::declare_ra(
+    blocks = villages$block, clusters = villages$cluster, prob = 0.38
+  )
   rival <- seconds(function() replicate(999, randomizr::conduct_ra(declaration)), 2)
   ours <- seconds(function() assignments(study_of(villages, 999)))
-  record("999 blocked cluster draws, as a matrix, against randomizr", rival / ours, "times faster", "at least 20")
+  record(
+    "999 blocked cluster draws, as a matrix, against randomizr", rival / ours, "times faster",
+    "at least 20"
+  )
 }
 
 processor <- sub(".*: ", "", grep("model name", readLines("/proc/cpuinfo"), value = TRUE)[1])
 dir.create(file.path(here, "results"), showWarnings = FALSE)
-write.csv(do.call(rbind, rows), file.path(here, "results", "simulated-benchmark.csv"), row.names = FALSE)
+write.csv(do.call(rbind, rows), file.path(here, "results", "simulated-benchmark.csv"),
+  row.names = FALSE
+)
 writeLines(
-  paste0(processor, ", two threads, R ", getRversion(), ", ", basename(extSoftVersion()[["BLAS"]]), " from ", basename(dirname(extSoftVersion()[["BLAS"]]))),
+  paste0(
+    processor, ", two threads, R ", getRversion(), ", ", basename(extSoftVersion()[["BLAS"]]),
+    " from ", basename(dirname(extSoftVersion()[["BLAS"]]))
+  ),
   file.path(here, "results", "benchmark-hardware.txt")
 )

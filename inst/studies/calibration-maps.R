@@ -17,7 +17,9 @@ prepare_maps <- function() {
 
 analyse_maps <- function(scenario) {
   data <- observe(scenario)
-  under <- function(weights) observe(modifyList(scenario, list(weights = weights)), data$treated)$outcome
+  under <- function(weights) {
+    observe(modifyList(scenario, list(weights = weights)), data$treated)$outcome
+  }
   data$gravity <- under(scenario$gravity)
   data$hops <- under(scenario$hops)
   gravity <- spill_gmm(
@@ -72,7 +74,8 @@ analyse_index <- function(scenario) {
   study <- spill_study(villages, ~treated, design_saturation(~sublocation, ~saturation),
     space_xy(~x, ~y), id = ~village, amount = ~amount, draws = calibration_draws
   )
-  support <- spill_support(outcome ~ baseline, study, exposure_index(seq(0, 10, 2), size = ~population),
+  support <- spill_support(outcome ~ baseline, study,
+    exposure_index(seq(0, 10, 2), size = ~population),
     data = households
   )
   covers <- function(fit) {
@@ -82,12 +85,16 @@ analyse_index <- function(scenario) {
     c(
       weights = mean(limits[, 1] <= truth & truth <= limits[, 2]),
       slope = holds(confint(effect, ".exposure"), 0.9),
-      policy = holds(confint(spill_policy(effect)), mean((0.8 * transfers + 0.9 * index)[households$village]))
+      policy = holds(
+        confint(spill_policy(effect)), mean((0.8 * transfers + 0.9 * index)[households$village])
+      )
     )
   }
   data.frame(
-    method = "index", test = t(support$selected == seq(2, 10, 2)), bic = t(support$bic == seq(2, 10, 2)),
-    true_rejected = rejects(as.data.frame(support)[2, ]), j_size = rejects(spill_test(support$fits[[2]])),
+    method = "index", test = t(support$selected == seq(2, 10, 2)),
+    bic = t(support$bic == seq(2, 10, 2)),
+    true_rejected = rejects(as.data.frame(support)[2, ]),
+    j_size = rejects(spill_test(support$fits[[2]])),
     selected = t(covers(support$fit)), true = t(covers(support$fits[[2]]))
   )
 }

@@ -37,7 +37,9 @@ effect_figures <- function(fit, truth, kinds, ...) {
   )
   policy <- if (!is.null(effect)) spill_policy(effect, policy = 1)
   do.call(rbind, lapply(names(kinds), function(method) {
-    limits <- function(x, ...) if (is.null(x)) c(NA, NA) else confint(x, ..., uncertainty = kinds[[method]])
+    limits <- function(x, ...) {
+      if (is.null(x)) c(NA, NA) else confint(x, ..., uncertainty = kinds[[method]])
+    }
     slope <- limits(effect, ".exposure")
     figures(method,
       slope_covers = holds(slope, truth["slope"]), slope_width = slope[2] - slope[1],
@@ -104,7 +106,8 @@ analyse_rings <- function(scenario) {
   }
   bands <- fit(outcomes)
   default <- bands$outcome
-  scan <- fit(outcome ~ 1, moments = moments_scan(scenario$bands))
+  # The bands beside the scan are not used here, so one is enough.
+  scan <- fit(outcome ~ 1, moments = moments_scan(range(scenario$bands)))
   paper <- fit(outcomes, method = "twostep", adjust = FALSE, covariance = cov_conley(2 * radius))
   wald <- confint(paper$outcome, type = "wald")
   rbind(
@@ -114,7 +117,8 @@ analyse_rings <- function(scenario) {
     )),
     do.call(figures, c("scan", set_figures(scan, radius))),
     figures("paper",
-      error = coef(paper$outcome) - radius, covers = holds(wald, radius), length = wald[2] - wald[1],
+      error = coef(paper$outcome) - radius, covers = holds(wald, radius),
+      length = wald[2] - wald[1],
       j_size = rejects(spill_test(paper$outcome)),
       j_power = if (main) rejects(spill_test(paper$rival)) else NA
     ),

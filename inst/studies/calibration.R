@@ -9,7 +9,7 @@
 
 library(spillgmm)
 here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
-for (file in c("scenarios.R", "calibration-rings.R", "calibration-maps.R", "calibration-tables.R")) {
+for (file in c("scenarios.R", paste0("calibration-", c("rings", "maps", "tables"), ".R"))) {
   source(file.path(here, file))
 }
 helpers <- as.list(globalenv())
@@ -28,7 +28,8 @@ ring_cell <- function(design, variant) {
 }
 rings <- expand.grid(
   design = c("clustered", "individual"),
-  variant = c("strong", "weak", "varying", "spatial", "binary", "threshold"), stringsAsFactors = FALSE
+  variant = c("strong", "weak", "varying", "spatial", "binary", "threshold"),
+  stringsAsFactors = FALSE
 )
 cells <- c(
   setNames(Map(ring_cell, rings$design, rings$variant), paste(rings$design, rings$variant)),

@@ -10,7 +10,9 @@ pair_distances <- function(from, to) {
 
 # The size of the paper's Smartcards study: 6,662 sources in 296 clusters, 880 with outcomes.
 clustered_geometry <- function() {
-  sources <- data.frame(x = runif(6662, 0, 266), y = runif(6662, 0, 266), size = rlnorm(6662, 7, 0.7))
+  sources <- data.frame(
+    x = runif(6662, 0, 266), y = runif(6662, 0, 266), size = rlnorm(6662, 7, 0.7)
+  )
   centres <- data.frame(x = runif(296, 0, 266), y = runif(296, 0, 266))
   sources$cluster <- max.col(-pair_distances(sources, centres), "first")
   sources$block <- (4 * floor(centres$x / 133) + ceiling(centres$y / 66.5))[sources$cluster]
@@ -99,7 +101,9 @@ make_scenario <- function(design, variant = "strong") {
   scenario <- if (design == "clustered") clustered_geometry() else individual_geometry()
   units <- scenario$sources[scenario$units, ]
   n <- nrow(units)
-  field <- as.vector(crossprod(chol(exp(-pair_distances(units, units) / scenario$radius)), rnorm(n)))
+  field <- as.vector(
+    crossprod(chol(exp(-pair_distances(units, units) / scenario$radius)), rnorm(n))
+  )
   scenario$base <- 3 + 0.4 * field + 0.9 * rnorm(n)
   noise <- rnorm(n)
   scenario$h <- switch(variant, varying = exp(noise), spatial = exp(field), exp(0.3 * noise))
@@ -107,7 +111,9 @@ make_scenario <- function(design, variant = "strong") {
   scenario$pairs <- neighbour_pairs(scenario, 4 * scenario$radius)
   scenario$weights <- share_weights(scenario, function(d) d <= scenario$radius)
   scenario$response <- scenario$finish <- identity
-  scenario$beta <- (if (variant == "weak") 3 else 10) * null_error(scenario, ring_of(scenario$radius))
+  scenario$beta <- (if (variant == "weak") 3 else 10) * null_error(
+    scenario, ring_of(scenario$radius)
+  )
   if (variant == "binary") scenario$finish <- above(quantile(scenario$base, 0.75, names = FALSE))
   if (variant == "threshold") scenario$response <- above(0)
   c(scenario, list(design = design, variant = variant))
@@ -119,7 +125,7 @@ above <- function(cut) {
 }
 
 # The projection's slope, beta * sum(h v) / sum(v) with v the variance of a unit's exposure, and the
-# effect of treating everyone against no one that is built from it. NA unless the response is linear.
+# effect of treating everyone against no one that is built from it. NA for a nonlinear response.
 true_effects <- function(scenario) {
   if (scenario$variant %in% c("binary", "threshold")) return(c(slope = NA, policy = NA))
   exposures <- as.matrix(scenario$weights %*% replicate(4000, run_lottery(scenario)))

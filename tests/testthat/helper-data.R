@@ -102,5 +102,7 @@ run_rscript <- function(code) {
   script <- tempfile(fileext = ".R")
   library <- deparse1(c(dirname(find.package("spillgmm")), .libPaths()))
   writeLines(c(paste0(".libPaths(", library, ")"), "library(spillgmm)", code), script)
-  system2(file.path(R.home("bin"), "Rscript"), c("--vanilla", shQuote(script)), stdout = TRUE, stderr = TRUE)
+  system2(file.path(R.home("bin"), "Rscript"), c("--vanilla", shQuote(script)),
+    stdout = TRUE, stderr = TRUE
+  )
 }

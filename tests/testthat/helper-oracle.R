@@ -44,7 +44,9 @@ project_ridge_cv <- function(folds) {
     shrunk <- c(FALSE, (seq_len(ncol(terms)) > ncol(x))[varies])
     fit <- function(rows, y, penalty) {
       prior <- diag(sqrt(penalty * length(rows)) * shrunk, ncol(z))
-      coef <- lm.fit(rbind(z[rows, , drop = FALSE], prior), c(y[rows], numeric(ncol(z))))$coefficients
+      coef <- lm.fit(
+        rbind(z[rows, , drop = FALSE], prior), c(y[rows], numeric(ncol(z)))
+      )$coefficients
       replace(coef, is.na(coef), 0)
     }
     fold <- seq_len(nrow(z)) %% folds
@@ -71,7 +73,9 @@ project_local_lines <- function(bandwidth) {
       near <- weight > 0
       left <- 0 * psi
       if (any(near)) {
-        left[near, ] <- oracle_residuals(terms[near, , drop = FALSE], psi[near, , drop = FALSE], weight[near])
+        left[near, ] <- oracle_residuals(
+          terms[near, , drop = FALSE], psi[near, , drop = FALSE], weight[near]
+        )
       }
       weight * left
     }))
@@ -81,7 +85,8 @@ project_local_lines <- function(bandwidth) {
 # Steps 1 to 3. `variables` is a list of units x assignments matrices, own treatment first if
 # `has_own`, and the exposure last if `has_g`. Returns units x assignments x moments.
 oracle_scores <- function(y, variables, psi, controls = NULL, weights = 1, prob = 1, has_own = TRUE,
-                          has_g = TRUE, adjust = TRUE, project = project_polynomial(2), degree = 2) {
+                          has_g = TRUE, adjust = TRUE, project = project_polynomial(2),
+                          degree = 2) {
   y <- as.matrix(y)
   n <- nrow(y)
   count <- ncol(psi[[1]])
@@ -133,7 +138,10 @@ oracle_split <- function(scores, cluster, span = NULL) {
     span %*% oracle_directions(t(span) %*% sigma %*% span, 0)
   within <- lapply(seq_along(prob), function(b) crossprod(rowsum(scores[, b, ], cluster) %*% into))
   between <- at_least(diag(ncol(into)) - Reduce(`+`, Map(`*`, within, prob)), 0)
-  list(m = totals %*% into, total = lapply(within, `+`, between), into = into, sigma = sigma, prob = prob)
+  list(
+    m = totals %*% into, total = lapply(within, `+`, between), into = into, sigma = sigma,
+    prob = prob
+  )
 }
 
 oracle_test <- function(scores, cluster, span = NULL) {
@@ -143,7 +151,8 @@ oracle_test <- function(scores, cluster, span = NULL) {
   })
   df <- ncol(parts$into)
   data.frame(
-    statistic = statistics[1], df = df, p.value = sum(parts$prob[statistics >= statistics[1] - 1e-9]),
+    statistic = statistics[1], df = df,
+    p.value = sum(parts$prob[statistics >= statistics[1] - 1e-9]),
     p.chisq = pchisq(statistics[1], df, lower.tail = FALSE)
   )
 }

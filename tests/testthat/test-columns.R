@@ -7,7 +7,9 @@ test_that("tibbles, data tables and labelled columns read as the plain data fram
   data <- toy_data()
   skip_if_not_installed("tibble")
   expect_equal(toy_path(tibble::as_tibble(data)), toy_path(data))
-  grouped <- structure(tibble::as_tibble(data), class = c("grouped_df", "tbl_df", "tbl", "data.frame"))
+  grouped <- structure(tibble::as_tibble(data),
+    class = c("grouped_df", "tbl_df", "tbl", "data.frame")
+  )
   expect_equal(toy_path(grouped), toy_path(data))
   skip_if_not_installed("data.table")
   expect_equal(toy_path(data.table::as.data.table(data)), toy_path(data))
@@ -19,14 +21,17 @@ test_that("tibbles, data tables and labelled columns read as the plain data fram
   expect_equal(toy_path(labelled), toy_path(data))
   file <- tempfile(fileext = ".dta")
   haven::write_dta(labelled, file)
-  results <- function(data) tidy(spill_effect(toy_fit(toy_study(data), y ~ x | zone, weights = ~weight)))
+  results <- function(data) {
+    tidy(spill_effect(toy_fit(toy_study(data), y ~ x | zone, weights = ~weight)))
+  }
   expect_equal(results(haven::read_dta(file)), results(data))
 })
 
 test_that("treatment may be logical or two words, with a note on which is treated", {
   data <- toy_data()
   expect_equal(toy_path(changed(treated = data$treated == 1)), toy_path(data))
-  for (words in list(c("Control", "Treatment"), c("no", "YES "), c("control", "cash"), c("0", "1"))) {
+  codings <- list(c("Control", "Treatment"), c("no", "YES "), c("control", "cash"), c("0", "1"))
+  for (words in codings) {
     text <- words[data$treated + 1]
     expect_note(toy_study(changed(treated = text)), paste0("\"", words[2], "\" as treated"))
     expect_equal(toy_path(changed(treated = factor(text, rev(words)))), toy_path(data))
@@ -41,7 +46,9 @@ test_that("numbers read as text are refused in every role", {
   data <- toy_data()
   commas <- function(x) sub(".", ",", format(x), fixed = TRUE)
   expect_refusal(toy_path(changed(east = factor(data$east))), "`x` \\(east\\).*a factor")
-  expect_refusal(toy_path(changed(size = replace(data$size, 8, "1 200"))), "size.*row 8 holds \"1 200\"")
+  expect_refusal(
+    toy_path(changed(size = replace(data$size, 8, "1 200"))), "size.*row 8 holds \"1 200\""
+  )
   expect_refusal(toy_path(changed(y = commas(data$y))), "\\(y\\) must hold numbers")
   expect_refusal(toy_path(changed(x = commas(data$x))), "\\(x\\) must hold numbers.*factor\\(\\)")
   expect_refusal(toy_path(changed(treated = commas(data$ward / 7))), "must hold numbers")
@@ -88,19 +95,28 @@ test_that("block names survive encodings, spaces and locales", {
   Sys.setlocale("LC_CTYPE", before)
   expect_equal(in_c, expected)
   expect_caution(toy_study(changed(zone = c("North", "north ")[data$zone])), "look like one")
-  expect_equal(assignments(toy_study(data, design = design_complete(~ zone + ward, "zone"))), expected)
+  expect_equal(
+    assignments(toy_study(data, design = design_complete(~ zone + ward, "zone"))), expected
+  )
 })
 
 test_that("a unit with a gap is dropped with a count, and stays a source", {
   data <- toy_data()
-  gaps <- changed(y = replace(data$y, 1, NA), x = replace(data$x, 2, NA), weight = replace(data$weight, 3, NA))
+  gaps <- changed(
+    y = replace(data$y, 1, NA), x = replace(data$x, 2, NA), weight = replace(data$weight, 3, NA)
+  )
   ring <- exposure_ring(1:5, ~size)
   expect_note(fit <- spill_gmm(y ~ x, toy_study(gaps), ring, weights = ~weight), "Dropped 3 units")
-  expect_equal(tests_of(fit), tests_of(spill_gmm(y ~ x, toy_study(data), ring, weights = ~weight, subset = ~ id > 3)))
+  expect_equal(
+    tests_of(fit),
+    tests_of(spill_gmm(y ~ x, toy_study(data), ring, weights = ~weight, subset = ~ id > 3))
+  )
   expect_equal(nobs(fit), 87)
   expect_false(anyNA(exposures(fit)))
   expect_note(spill_gmm(y ~ x, toy_study(data), ring, weights = ~ id > 2), "2 units of weight 0")
-  expect_note(spill_gmm(y ~ x, toy_study(data), ring, subset = ~ ifelse(id > 2, TRUE, NA)), "missing for 2")
+  expect_note(
+    spill_gmm(y ~ x, toy_study(data), ring, subset = ~ ifelse(id > 2, TRUE, NA)), "missing for 2"
+  )
 })
 
 test_that("wholly empty rows are dropped, and later rows keep their numbers", {
@@ -154,12 +170,23 @@ test_that("2,000 fixed effects equal demeaning by hand", {
   fit <- toy_fit(toy_study(data), spend ~ age | cell, exposure_ring(3), data = households)
   within <- function(x) x - ave(x, households$cell)
   g <- exposures(fit)
-  columns <- sapply(list(data$treated[households$id], g$exposure, g$expected, households$age), within)
+  columns <- sapply(
+    list(data$treated[households$id], g$exposure, g$expected, households$age), within
+  )
   expect_same(
-    coef(spill_effect(fit, recenter = FALSE, formula = ~ .treatment + .exposure + age + g$expected | cell)),
+    coef(
+      spill_effect(fit,
+        recenter = FALSE, formula = ~ .treatment + .exposure + age + g$expected | cell
+      )
+    ),
     lm.fit(columns, within(households$spend))$coefficients[1:2]
   )
-  expect_same(tests_of(toy_fit(toy_study(data), spend ~ age + factor(cell), exposure_ring(3), data = households)), tests_of(fit))
+  expect_same(
+    tests_of(
+      toy_fit(toy_study(data), spend ~ age + factor(cell), exposure_ring(3), data = households)
+    ),
+    tests_of(fit)
+  )
 })
 
 test_that("a constant outcome or treatment has nothing to teach", {
@@ -179,7 +206,9 @@ test_that("errors name the user's call, and show names as typed", {
   fit <- toy_fit(toy_study(data), as.formula(call("~", as.name(odd), 1)))
   expect_match(printed(fit), odd, fixed = TRUE)
   expect_match(printed(spill_effect(fit)), odd, fixed = TRUE)
-  expect_refusal(toy_study(changed(zone = ifelse(data$id == 1, odd, "b"), ward = odd)), odd, fixed = TRUE)
+  expect_refusal(toy_study(changed(zone = ifelse(data$id == 1, odd, "b"), ward = odd)), odd,
+    fixed = TRUE
+  )
   expect_refusal(toy_study(treatment = ~traeted), "Did you mean `treated`")
   expect_refusal(toy_fit(formula = y ~ absent), "`formula` names `absent`")
   expect_refusal(design_complete(cluster = ward), "`~column`")

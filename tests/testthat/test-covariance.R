@@ -1,5 +1,7 @@
 ring_scores <- function(toy, radius, ...) {
-  oracle_scores(toy$data$y, list(toy$w, toy$under(toy$distance <= radius)), toy$psi, toy$data$x, ...)
+  oracle_scores(
+    toy$data$y, list(toy$w, toy$under(toy$distance <= radius)), toy$psi, toy$data$x, ...
+  )
 }
 
 hac_on <- function(scores, data, space, covariance) {
@@ -17,7 +19,8 @@ test_that("Conley and cluster statistics agree with the oracle", {
   same_ward <- outer(toy$data$ward, toy$data$ward, `==`)
   cases <- list(
     list(cov_conley(4), pmax(1 - d / 4, 0)), list(cov_conley(1, "uniform"), d <= 1),
-    list(cov_conley(6, "askey"), pmax(1 - d / 6, 0)^2), list(cov_cluster(~ward), same_ward * 30 / 29),
+    list(cov_conley(6, "askey"), pmax(1 - d / 6, 0)^2),
+    list(cov_cluster(~ward), same_ward * 30 / 29),
     list(cov_conley(2, cluster = ~ward), pmax(1 - d / 2, same_ward))
   )
   tabled <- toy_study(toy$data, space = space_distances(d))
@@ -42,7 +45,9 @@ test_that("the network covariance agrees with the oracle, in both directions of 
     moments = moments_bands(c(0, 1, 4)), covariance = cov_network(4)
   )
   psi <- oracle_bands(ahead, c(0, 1, 4), toy$w, toy$data$size, toy$self)
-  scores <- oracle_scores(households$spend, lapply(list(toy$w, toy$under(ahead <= 2)), at), lapply(psi, at))
+  scores <- oracle_scores(
+    households$spend, lapply(list(toy$w, toy$under(ahead <= 2)), at), lapply(psi, at)
+  )
   kernel <- pmax(1 - abs(outer(households$id, households$id, `-`)) / 4, 0)
   expect_same(as.data.frame(fit)$statistic, oracle_hac_test(scores, kernel)[1])
   expect_refusal(toy_fit(covariance = cov_network(2)), "space_network")
@@ -62,7 +67,9 @@ test_that("a negative sum is flagged and gives no negative variance", {
   expect_equal(sums, matrix(-2))
   expect_caution(meat <- hac_meats(covariance, sums), "not positive semidefinite")
   expect_equal(meat[[1]], matrix(0))
-  expect_caution(fit <- toy_fit(covariance = cov_conley(17, "uniform")), "not positive semidefinite")
+  expect_caution(
+    fit <- toy_fit(covariance = cov_conley(17, "uniform")), "not positive semidefinite"
+  )
   expect_true(all(as.data.frame(fit)$statistic >= 0) && any(as.data.frame(fit)$df < 3))
 })
 
@@ -90,7 +97,8 @@ test_that("the paper's recipe agrees with the oracle", {
     1 / sqrt(sum(jacobian * weight %*% jacobian))
   }
   fit <- toy_fit(toy$study,
-    exposure = exposure_ring(grid, ~size), method = "twostep", adjust = FALSE, covariance = cov_conley(6)
+    exposure = exposure_ring(grid, ~size), method = "twostep", adjust = FALSE,
+    covariance = cov_conley(6)
   )
   expect_same(as.data.frame(fit)$criterion, criterion)
   expect_equal(coef(fit), c(radius = grid[best]))

@@ -26,12 +26,16 @@ test_that("rings agree with the oracle, with weights, fixed effects, a subset an
     test <- function(g) {
       variables <- lapply(c(list(toy$w), g), keep)
       controls <- cbind(data$x, data$zone)[rows, ]
-      scores <- oracle_scores(data$y[rows], variables, lapply(psi, keep), controls, data$weight[rows], has_g = length(g) > 0)
+      scores <- oracle_scores(
+        data$y[rows], variables, lapply(psi, keep), controls, data$weight[rows],
+        has_g = length(g) > 0
+      )
       oracle_test(scores, data$ward[rows])
     }
     ring <- function(r) list(oracle_exposure(toy$distance <= r, toy$w, data$size, same_ward, share))
     grid <- c(0.2, 1, 2.5, 3, 5)
-    fit <- toy_fit(toy$study, y ~ x | zone, exposure_ring(grid, ~size, if (share) "share" else "sum", ~ward),
+    fit <- toy_fit(toy$study, y ~ x | zone,
+      exposure_ring(grid, ~size, if (share) "share" else "sum", ~ward),
       weights = ~weight, subset = ~ x > -1
     )
     expect_same(tests_of(fit), oracle_path(grid, function(r) test(ring(r))))
@@ -42,7 +46,9 @@ test_that("rings agree with the oracle, with weights, fixed effects, a subset an
 
 test_that("clusters larger than a tile, and single units, agree with the oracle", {
   toy <- toy_parts()
-  scores <- oracle_scores(toy$data$y, list(toy$w, toy$under(toy$distance <= 3)), toy$psi, toy$data$x)
+  scores <- oracle_scores(
+    toy$data$y, list(toy$w, toy$under(toy$distance <= 3)), toy$psi, toy$data$x
+  )
   for (cluster in list(toy$data$id, toy$data$id %% 4, pmin(toy$data$id, 40))) {
     fit <- toy_fit(toy$study, exposure = exposure_ring(3, ~size), covariance = cov_placebo(cluster))
     expect_same(tests_of(fit), oracle_test(scores, cluster))
@@ -57,7 +63,10 @@ test_that("households inside sources agree with the oracle", {
   expect_same(tests_of(fit), oracle_path(1:5, function(r) {
     variables <- lapply(list(toy$w, toy$under(toy$distance <= r)), at)
     controls <- cbind(households$age, toy$data$x[households$id])
-    oracle_test(oracle_scores(households$spend, variables, lapply(toy$psi, at), controls), toy$data$ward[households$id])
+    oracle_test(
+      oracle_scores(households$spend, variables, lapply(toy$psi, at), controls),
+      toy$data$ward[households$id]
+    )
   }))
 })
 
@@ -93,7 +102,9 @@ test_that("amounts, doses, `given` and transforms agree with the oracle", {
     psi <- oracle_bands(toy_distance(data), c(0, 2.5, 6), w, data$size, self)
     expect_same(tests_of(fit), oracle_path(1:5, function(r) {
       g <- oracle_exposure(toy_distance(data) <= r, w, data$size, self)
-      oracle_test(oracle_scores(cbind(data$y, rank(data$y)), list(w, market, g), psi, data$x), data$ward)
+      oracle_test(
+        oracle_scores(cbind(data$y, rank(data$y)), list(w, market, g), psi, data$x), data$ward
+      )
     }))
   }
 })
@@ -117,7 +128,9 @@ test_that("enumerated moments average to zero at the true radius, and only there
   outer_band <- toy_distance(line) > 2 & toy_distance(line) <= 4
   near <- rowSums(toy_distance(line) <= 2) - 1
   ends <- prod(1 - line$prob) * sum((1 + line$id / 3) * (outer_band %*% -line$prob)) +
-    prod(line$prob) * sum((exp(near / 2) * (1 + line$id / 3) + near) * (outer_band %*% (1 - line$prob)))
+    prod(line$prob) * sum(
+      (exp(near / 2) * (1 + line$id / 3) + near) * (outer_band %*% (1 - line$prob))
+    )
   average <- as.vector(moments %*% prob)
   expect_lt(max(abs(average[4:6] + c(0, 0, ends))), 1e-12)
   expect_gt(average[2], 1)
@@ -131,8 +144,11 @@ test_that("unequal probabilities weight every mean and the p-value", {
   leaders <- match(1:8, data$ward)
   prob <- apply(toy$w[leaders, ], 2, function(w) prod(dbinom(w, 1, data$prob[leaders])))
   expect_length(prob, 256)
-  expect_same(tests_of(toy_fit(study, exposure = exposure_ring(4:5, ~size))), oracle_path(4:5, function(r) {
-    scores <- oracle_scores(data$y, list(toy$w, toy$under(toy$distance <= r)), toy$psi, data$x, prob = prob)
+  fit <- toy_fit(study, exposure = exposure_ring(4:5, ~size))
+  expect_same(tests_of(fit), oracle_path(4:5, function(r) {
+    scores <- oracle_scores(data$y, list(toy$w, toy$under(toy$distance <= r)), toy$psi, data$x,
+      prob = prob
+    )
     oracle_test(scores, data$ward)
   }))
 })

@@ -21,7 +21,9 @@ law_of <- function(n, prob, values = 0:1) {
 }
 
 test_that("a complete design follows its exact law", {
-  data <- data.frame(w = c(1, 1, 0, 0, 1, 0, 1), cluster = c(1, 1, 2, 3, 4, 5, 6), block = c(1, 1, 1, 1, 2, 2, 2))
+  data <- data.frame(
+    w = c(1, 1, 0, 0, 1, 0, 1), cluster = c(1, 1, 2, 3, 4, 5, 6), block = c(1, 1, 1, 1, 2, 2, 2)
+  )
   expect_law(data, design_complete(~cluster, ~block), law_of(7, function(w) {
     w[1] == w[2] && sum(w[2:4]) == 1 && sum(w[5:7]) == 2
   }))
@@ -31,7 +33,8 @@ test_that("a complete design follows its exact law", {
   expect_law(data[3:7, ], design_complete(prob = 0.46), law_of(5, function(w) {
     (sum(w) == 2) * 0.7 + (sum(w) == 3) * 0.3
   }))
-  expect_law(data.frame(w = c(0, 3, 3, 2)), design_complete(), law_of(4, values = c(0, 2, 3), function(w) {
+  doses <- data.frame(w = c(0, 3, 3, 2))
+  expect_law(doses, design_complete(), law_of(4, values = c(0, 2, 3), function(w) {
     all(sort(w) == c(0, 2, 3, 3))
   }))
 })
@@ -44,9 +47,13 @@ test_that("a Bernoulli design follows its exact law", {
 })
 
 test_that("a saturation design follows its exact law", {
-  data <- data.frame(w = c(1, 0, 0, 1, 1, 0), group = c(1, 1, 1, 2, 2, 3), block = c(1, 1, 1, 1, 1, 2))
+  data <- data.frame(
+    w = c(1, 0, 0, 1, 1, 0), group = c(1, 1, 1, 2, 2, 3), block = c(1, 1, 1, 1, 1, 2)
+  )
   data$share <- c(0.25, 0.8, 0.5)[data$group]
-  within <- function(w, share) max(0, 1 - abs(sum(w) - share * length(w))) / choose(length(w), sum(w))
+  within <- function(w, share) {
+    max(0, 1 - abs(sum(w) - share * length(w))) / choose(length(w), sum(w))
+  }
   expect_law(data, design_saturation(~group, ~share, ~block), law_of(6, function(w) {
     within(w[1:3], 0.25) * within(w[4:5], 0.8) + within(w[1:3], 0.8) * within(w[4:5], 0.25)
   }))
@@ -103,8 +110,12 @@ test_that("an impossible assignment is refused", {
   expect_refusal(toy_study(data, design = design_complete(prob = 0.7)), impossible)
   expect_refusal(toy_study(data, design = design_bernoulli(~ (zone - 1) / 2)), "`prob` is 0")
   expect_refusal(toy_study(data, design = design_saturation(~zone, ~ (zone - 1) / 2)), impossible)
-  expect_refusal(toy_study(data, design = design_saturation(~zone, ~ id / 100)), "`saturation` varies")
-  expect_refusal(toy_study(data, design = design_bernoulli(0.4), treatment = ~size), "neither 0 nor 1")
+  expect_refusal(
+    toy_study(data, design = design_saturation(~zone, ~ id / 100)), "`saturation` varies"
+  )
+  expect_refusal(
+    toy_study(data, design = design_bernoulli(0.4), treatment = ~size), "neither 0 nor 1"
+  )
   expect_refusal(toy_study(data, design = design_complete(block = ~treated)), "nothing to learn")
   expect_refusal(toy_study(data, treatment = NULL), "needs `prob`")
   expect_refusal(design_bernoulli(1.2), "between 0 and 1")
@@ -117,9 +128,19 @@ test_that("an unlikely assignment warns", {
   expect_caution(toy_study(data, design = design_saturation(~zone, 0.1)), "far from `saturation`")
 })
 
+test_that("a design without blocks is summarized as one block", {
+  summary <- summary(toy_study(design = design_bernoulli(0.4, ~ward)), radius = 1)
+  expect_equal(summary$blocks[2:4], data.frame(sources = 90, clusters = 30, treated = 36))
+  nearest <- apply(toy_distance(toy_data()) + diag(Inf, 90), 1, min)
+  expect_equal(summary$nearest, nearest)
+  expect_equal(summary$isolated$sources, c(sum(nearest > 1), 0))
+})
+
 test_that("a block of one, and a block with no controls, never change", {
   data <- toy_data()
-  data$block <- ifelse(data$id == 1, "alone", ifelse(data$treated == 1 & data$id < 30, "all", "rest"))
+  data$block <- ifelse(
+    data$id == 1, "alone", ifelse(data$treated == 1 & data$id < 30, "all", "rest")
+  )
   study <- toy_study(data, design = design_complete(block = ~block))
   expect_true(all((assignments(study) == data$treated)[data$block != "rest", ]))
   expect_equal(summary(study)$fixed, sum(data$block != "rest"))

@@ -1,7 +1,9 @@
 # The toy data with the design variables at one ring, from the oracle.
 at_ring <- function(toy, radius = 3, kernel = toy$distance <= radius) {
   g <- toy$under(kernel)
-  cbind(toy$data, g = g[, 1], mean_g = rowMeans(g), mean_own = rowMeans(toy$w), mean_both = rowMeans(g * toy$w))
+  cbind(toy$data,
+    g = g[, 1], mean_g = rowMeans(g), mean_own = rowMeans(toy$w), mean_both = rowMeans(g * toy$w)
+  )
 }
 
 fixed_fit <- function(toy, ...) toy_fit(toy$study, exposure = exposure_ring(3, ~size), ...)
@@ -41,7 +43,9 @@ test_that("with the map fixed, results equal lm and sandwich", {
   effect <- spill_effect(fixed_fit(toy, weights = ~weight), ~ .treatment * .exposure + x | zone,
     covariance = cov_cluster(~ward)
   )
-  model <- lm(y ~ treated * g + x + factor(zone) + mean_own + mean_g + mean_both, at_ring(toy), weights = weight)
+  model <- lm(y ~ treated * g + x + factor(zone) + mean_own + mean_g + mean_both, at_ring(toy),
+    weights = weight
+  )
   terms <- c("treated", "g", "treated:g")
   expect_named(coef(effect), c(".treatment", ".exposure", ".treatment:.exposure"))
   expect_same(coef(effect), coef(model)[terms])
@@ -56,8 +60,12 @@ test_that("two-stage least squares equals AER", {
   toy <- toy_parts(data)
   data <- at_ring(toy)
   data$g_got <- as.vector(oracle_exposure(toy$distance <= 3, data$got, data$size, toy$self))
-  model <- AER::ivreg(y ~ got + g_got + x + mean_own + mean_g | treated + g + x + mean_own + mean_g, data = data, weights = weight)
-  effect <- spill_effect(fixed_fit(toy), received = ~got, weights = ~weight, covariance = cov_cluster(~ward))
+  model <- AER::ivreg(y ~ got + g_got + x + mean_own + mean_g | treated + g + x + mean_own + mean_g,
+    data = data, weights = weight
+  )
+  effect <- spill_effect(fixed_fit(toy),
+    received = ~got, weights = ~weight, covariance = cov_cluster(~ward)
+  )
   expect_same(coef(effect), coef(model)[2:3])
   expect_same(vcov(effect), sandwich::vcovCL(model, data$ward, type = "HC0")[2:3, 2:3])
   expect_match(printed(summary(effect)), "First-stage F")
@@ -81,10 +89,16 @@ test_that("results equal fixest's, with clusters and with a uniform Conley windo
   ours <- function(covariance) vcov(spill_effect(fit, recenter = FALSE, covariance = covariance))
   expect_same(ours(cov_cluster(~ward)), vcov(model, ~ward, ssc = fixest::ssc(FALSE))[1:2, 1:2])
   # fixest's Earth has a radius of 6376 km, and it applies small-sample factors unless told not to.
-  conley <- fixest::vcov_conley(model, "lat", "lon", cutoff = 4, distance = "spherical", ssc = fixest::ssc(FALSE, "none", FALSE, FALSE))
+  conley <- fixest::vcov_conley(model, "lat", "lon",
+    cutoff = 4, distance = "spherical", ssc = fixest::ssc(FALSE, "none", FALSE, FALSE)
+  )
   expect_same(ours(cov_conley(4 * 6371.01 / 6376, "uniform")), conley[1:2, 1:2])
-  own <- spill_effect(fit, model = function(data) fixest::feols(y ~ .treatment + .exposure + x | zone, data, nthreads = 1))
-  expect_same(coef(spill_policy(own, 1)), sum(coef(model)[1:2] * c(1, mean(exposures(fit)$expected > 0))))
+  own <- spill_effect(fit,
+    model = function(data) fixest::feols(y ~ .treatment + .exposure + x | zone, data, nthreads = 1)
+  )
+  expect_same(
+    coef(spill_policy(own, 1)), sum(coef(model)[1:2] * c(1, mean(exposures(fit)$expected > 0)))
+  )
 })
 
 test_that("the placebo covariance agrees with the oracle, for simple and general terms", {
@@ -103,7 +117,9 @@ test_that("the placebo covariance agrees with the oracle, for simple and general
     expect_same(coef(effect), expected$coef)
     expect_same(vcov(effect), expected$vcov)
   }
-  expected <- oracle_effect(toy, list(log1p(g * toy$data$east), (g > 0.4) + 0), weights = toy$data$weight)
+  expected <- oracle_effect(toy, list(log1p(g * toy$data$east), (g > 0.4) + 0),
+    weights = toy$data$weight
+  )
   effect <- spill_effect(fit, ~ log1p(.exposure * east) + I(.exposure > 0.4) + x)
   expect_same(vcov(effect), expected$vcov)
   change <- cbind(log1p(g[, 1] * toy$data$east), g[, 1] > 0.4) %*% expected$coef
@@ -130,7 +146,9 @@ test_that("profile and union intervals are the hulls that the method describes",
   expect_same(summary(profile)$table[c("fixed.low", "fixed.high")], as.data.frame(confint(fixed)))
   expect_same(cov2cor(vcov(profile)), cov2cor(vcov(fixed)))
   row <- tidy(profile)[2, ]
-  expect_equal(row$std.error, max(abs(c(row$conf.low, row$conf.high) - row$estimate)) / qnorm(0.975))
+  expect_equal(
+    row$std.error, max(abs(c(row$conf.low, row$conf.high) - row$estimate)) / qnorm(0.975)
+  )
   for (effect in list(profile, spill_effect(fit, small_sample = TRUE))) {
     p_value <- tidy(effect)$p.value[2]
     expect_gt(confint(effect, 2, 1 - 1.01 * p_value)[1], 0)
@@ -149,20 +167,29 @@ test_that("the delta method equals the stacked sandwich, by numerical derivative
   fit <- toy_fit(toy$study, exposure = exposure_gravity(c(0.2, 0.5, 0.8, 1.5), size = ~size))
   gravity <- function(decay) toy$under(exp(-decay * toy$distance))
   first <- function(decay) oracle_scores(data$y, list(toy$w, gravity(decay)), toy$psi, data$x)
-  regressors <- function(decay) cbind(data$treated, gravity(decay)[, 1], 1, data$x, rowMeans(toy$w), rowMeans(gravity(decay)))
+  regressors <- function(decay) {
+    cbind(data$treated, gravity(decay)[, 1], 1, data$x, rowMeans(toy$w), rowMeans(gravity(decay)))
+  }
   decay <- unname(coef(fit))
   estimate <- c(decay, lm.fit(regressors(decay), data$y)$coefficients)
   parts <- oracle_split(first(decay), data$ward)
   jacobian <- colSums(first(decay + 1e-4)[, 1, ] - first(decay - 1e-4)[, 1, ]) / 2e-4
   loading <- parts$into %*% solve(parts$total[[1]], t(parts$into)) %*% jacobian
   equations <- function(p) {
-    cbind(first(p[1])[, 1, ] %*% loading, regressors(p[1]) * as.vector(data$y - regressors(p[1]) %*% p[-1]))
+    cbind(
+      first(p[1])[, 1, ] %*% loading,
+      regressors(p[1]) * as.vector(data$y - regressors(p[1]) %*% p[-1])
+    )
   }
   derivative <- sapply(1:7, function(k) {
-    colSums(equations(estimate + 1e-4 * (1:7 == k)) - equations(estimate - 1e-4 * (1:7 == k))) / 2e-4
+    colSums(
+      equations(estimate + 1e-4 * (1:7 == k)) - equations(estimate - 1e-4 * (1:7 == k))
+    ) / 2e-4
   })
   bread <- solve(derivative)
-  stacked <- bread %*% crossprod(equations(estimate), pmax(1 - toy$distance / 6, 0) %*% equations(estimate)) %*% t(bread)
+  stacked <- bread %*% crossprod(
+    equations(estimate), pmax(1 - toy$distance / 6, 0) %*% equations(estimate)
+  ) %*% t(bread)
   effect <- spill_effect(fit, uncertainty = "delta", covariance = cov_conley(6), step = 1e-4)
   expect_same(vcov(effect), stacked[2:3, 2:3], 1e-5)
 
@@ -176,15 +203,28 @@ test_that("the delta method equals the stacked sandwich, by numerical derivative
 test_that("a user's model is refitted along the grid", {
   toy <- toy_parts(toy_data(slope = 0.8))
   fit <- toy_fit(toy$study)
-  effect <- spill_effect(fit, model = function(data) lm(y ~ .treatment + .exposure + .exposure_expected + x, data))
-  models <- lapply(1:5, function(r) coef(summary(lm(y ~ treated + g + mean_g + x, at_ring(toy, r))))["g", ])
-  expect_same(confint(effect, ".exposure"), hull(sapply(models, `[`, 1), sapply(models, `[`, 2), 3.841459 - excess_of(fit)), 1e-6)
+  effect <- spill_effect(fit,
+    model = function(data) lm(y ~ .treatment + .exposure + .exposure_expected + x, data)
+  )
+  models <- lapply(
+    1:5, function(r) coef(summary(lm(y ~ treated + g + mean_g + x, at_ring(toy, r))))["g", ]
+  )
+  expect_same(
+    confint(effect, ".exposure"),
+    hull(sapply(models, `[`, 1), sapply(models, `[`, 2), 3.841459 - excess_of(fit)), 1e-6
+  )
   expect_refusal(spill_effect(fit, model = identity, covariance = cov_placebo()), "`covariance`")
   expect_refusal(spill_effect(fit, model = identity, uncertainty = "delta"), "needs scores")
-  expect_refusal(spill_effect(fit, model = function(data) stop("{x}")), "`model` failed: {x}", fixed = TRUE)
+  expect_refusal(spill_effect(fit, model = function(data) stop("{x}")), "`model` failed: {x}",
+    fixed = TRUE
+  )
   expect_refusal(spill_effect(fit, model = function(data) 1), "coef")
   skip_if_not_installed("estimatr")
-  robust <- spill_effect(fit, model = function(data) estimatr::lm_robust(y ~ .treatment + .exposure + .exposure_expected + x, data))
+  robust <- spill_effect(fit,
+    model = function(data) {
+      estimatr::lm_robust(y ~ .treatment + .exposure + .exposure_expected + x, data)
+    }
+  )
   expect_same(coef(robust), coef(effect))
   expect_same(coef(spill_policy(robust)), coef(spill_policy(effect)))
 })
@@ -192,7 +232,9 @@ test_that("a user's model is refitted along the grid", {
 test_that("a nonlinear model's policy effect averages its predictions", {
   toy <- toy_parts(toy_data(slope = 1))
   data <- at_ring(toy)
-  effect <- spill_effect(fixed_fit(toy), model = function(data) glm(y > 2 ~ .treatment + .exposure + x, binomial, data))
+  effect <- spill_effect(fixed_fit(toy),
+    model = function(data) glm(y > 2 ~ .treatment + .exposure + x, binomial, data)
+  )
   model <- glm(y > 2 ~ treated + g + x, binomial, data)
   everyone <- cbind(1, 1, data$mean_g > 0, data$x)
   no_one <- cbind(1, 0, 0, data$x)
@@ -221,7 +263,9 @@ test_that("policy effects are coefficients times the mean change in the terms", 
     })
     c(points[1, coef(fit)], hull(points[1, ], points[2, ], qchisq(0.95, 1) - excess_of(fit)))
   }
-  found <- function(...) unlist(tidy(spill_policy(effect, ...))[c("estimate", "conf.low", "conf.high")])
+  found <- function(...) {
+    unlist(tidy(spill_policy(effect, ...))[c("estimate", "conf.low", "conf.high")])
+  }
   expect_same(found(), expected(data$treated, 0))
   expect_same(found(1, "observed"), expected(1, data$treated))
   expect_same(found(subset = ~ treated == 0), expected(data$treated, 0, data$treated == 0))
@@ -234,7 +278,9 @@ test_that("policy effects are coefficients times the mean change in the terms", 
 
 test_that("terms that cannot be estimated, and weak instruments, are explained", {
   fit <- toy_fit()
-  expect_caution(untreated <- spill_effect(fit, subset = ~ treated == 0), "`.treatment` cannot be estimated")
+  expect_caution(
+    untreated <- spill_effect(fit, subset = ~ treated == 0), "`.treatment` cannot be estimated"
+  )
   expect_true(is.na(coef(untreated)[1]) && is.finite(coef(spill_policy(untreated))))
   expect_refusal(spill_policy(untreated, 1), "moves `.treatment`")
   expect_refusal(spill_effect(fit, ~ .exposure | id), "cannot be estimated")
@@ -247,15 +293,33 @@ test_that("terms that cannot be estimated, and weak instruments, are explained",
   expect_true(all(is.finite(c(confint(effect), confint(spill_policy(effect))))))
 })
 
+test_that("`given` exposures are design terms, even where a column has the same name", {
+  data <- transform(toy_data(), market = id %% 9)
+  toy <- toy_parts(data)
+  given <- list(market = exposure_group(~market, ~size))
+  market <- toy$under(outer(data$market, data$market, `==`))
+  expected <- oracle_effect(toy, list(toy$w, market, toy$under(toy$distance <= 3)))
+  effect <- spill_effect(fixed_fit(toy, given = given))
+  expect_named(coef(effect), c(".treatment", "market", ".exposure"))
+  expect_same(vcov(effect), expected$vcov)
+  absorbing <- function(formula) coef(spill_effect(fixed_fit(toy, formula, given = given)))
+  expect_equal(absorbing(y ~ x | market), absorbing(y ~ x | id %% 9))
+  expect_refusal(absorbing(y ~ market), "Rename one")
+})
+
 test_that("combinations use the stacked scores", {
   toy <- toy_parts()
   effect <- function(formula, ...) spill_effect(fixed_fit(toy, formula = formula), ...)
-  parts <- lapply(toy$data[c("y", "y2")], oracle_effect, toy = toy, z = list(toy$w, toy$under(toy$distance <= 3)))
+  parts <- lapply(toy$data[c("y", "y2")], oracle_effect,
+    toy = toy, z = list(toy$w, toy$under(toy$distance <= 3))
+  )
   slopes <- sapply(parts, function(part) part$coef[2])
   influence <- sapply(parts, function(part) part$observed %*% part$bread[, 2])
   gradient <- c(1, -slopes[1] / slopes[2]) / slopes[2]
   cluster <- cov_cluster(~ward)
-  ratio <- spill_combine(~ a[".exposure"] / b[".exposure"], a = effect(y ~ x, covariance = cluster), b = effect(y2 ~ x, covariance = cluster))
+  ratio <- spill_combine(~ a[".exposure"] / b[".exposure"],
+    a = effect(y ~ x, covariance = cluster), b = effect(y2 ~ x, covariance = cluster)
+  )
   expect_same(coef(ratio), slopes[1] / slopes[2])
   expect_same(vcov(ratio), sum(rowsum(influence %*% gradient, toy$data$ward)^2) * 30 / 29, 1e-6)
   expect_match(printed(ratio), "Combination of a and b")
@@ -265,8 +329,12 @@ test_that("combinations use the stacked scores", {
   expect_lt(max(vcov(spill_combine(~ 2 * a - b, a = a, b = effect(I(2 * y) ~ x)))), 1e-10)
   expect_caution(spill_combine(~ 1 / (a[2] - slopes[1] + 0.01), a = a), "may be zero")
   expect_refusal(spill_combine(~ a / absent, a = a), "`absent`")
-  expect_refusal(spill_combine(~ a / b, a = a, b = effect(y ~ x, covariance = cluster)), "one `covariance`")
-  expect_refusal(spill_combine(~ a / b, a = a, b = spill_effect(toy_fit(toy_study(draws = 39)))), "one study")
+  expect_refusal(
+    spill_combine(~ a / b, a = a, b = effect(y ~ x, covariance = cluster)), "one `covariance`"
+  )
+  expect_refusal(
+    spill_combine(~ a / b, a = a, b = spill_effect(toy_fit(toy_study(draws = 39)))), "one study"
+  )
 })
 
 test_that("combinations carry each kind of uncertainty", {
@@ -284,7 +352,9 @@ test_that("combinations carry each kind of uncertainty", {
   exact <- apply(pairs, 1, function(at) {
     both <- list(along$y[[at[1]]], along$y2[[at[2]]])
     influence <- rowSums(sapply(both, function(part) part$observed %*% part$bread[, 2]))
-    c(both[[1]]$coef[2] + both[[2]]$coef[2], sqrt(sum(rowsum(influence, toy$data$ward)^2) * 30 / 29))
+    c(
+      both[[1]]$coef[2] + both[[2]]$coef[2], sqrt(sum(rowsum(influence, toy$data$ward)^2) * 30 / 29)
+    )
   })
   room <- qchisq(0.95, 1) - pmax(excess_of(fits$y)[pairs$a], excess_of(fits$y2)[pairs$b])
   sum <- spill_combine(~ a[2] + b[2], a = effects$y, b = effects$y2)
@@ -292,5 +362,7 @@ test_that("combinations carry each kind of uncertainty", {
   expect_same(confint(sum), hull(exact[1, ], exact[2, ], room), 0.03)
   delta <- spill_effect(fits$y2, covariance = cluster, uncertainty = "delta")
   expect_refusal(spill_combine(~ a + b, a = effects$y, b = delta), "Choose one")
-  expect_same(vcov(spill_combine(~b, a = effects$y, b = effects$y2, uncertainty = "delta")), vcov(delta), 1e-6)
+  expect_same(
+    vcov(spill_combine(~b, a = effects$y, b = effects$y2, uncertainty = "delta")), vcov(delta), 1e-6
+  )
 })

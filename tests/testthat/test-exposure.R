@@ -1,5 +1,7 @@
 test_that("a ring on a line is as worked by hand", {
-  line <- data.frame(id = 1:4, east = c(0, 1, 2, 10), north = 0, treated = c(1, 0, 1, 0), size = 1:4)
+  line <- data.frame(
+    id = 1:4, east = c(0, 1, 2, 10), north = 0, treated = c(1, 0, 1, 0), size = 1:4
+  )
   study <- toy_study(line, "all", design_complete())
   expect_equal(
     exposures(study, exposure_ring(2, ~size)),
@@ -32,7 +34,9 @@ test_that("a smooth parameter is refined to a local optimum", {
   fit <- toy_fit(exposure = exposure_gravity(c(0.1, 0.4, 0.7, 1, 2), size = ~size))
   at <- function(decay) spill_test(fit, at = decay)$p.chisq
   expect_false(coef(fit) %in% as.data.frame(fit)$theta)
-  expect_gt(at(coef(fit)), max(as.data.frame(fit)$p.chisq, at(coef(fit) - 0.01), at(coef(fit) + 0.01)))
+  expect_gt(
+    at(coef(fit)), max(as.data.frame(fit)$p.chisq, at(coef(fit) - 0.01), at(coef(fit) + 0.01))
+  )
 })
 
 test_that("a steep share does not underflow", {
@@ -64,7 +68,9 @@ test_that("hops agree with igraph and with the oracle", {
     fit <- quiet(spill_gmm(y ~ x, study, exposure_hops(1:3, ~size)))
     psi <- oracle_bands(hops, 0:4, toy$w, toy$data$size, toy$self)
     expect_same(tests_of(fit), oracle_path(1:3, function(k) {
-      oracle_test(oracle_scores(toy$data$y, list(toy$w, toy$under(hops <= k)), psi, toy$data$x), toy$data$ward)
+      oracle_test(
+        oracle_scores(toy$data$y, list(toy$w, toy$under(hops <= k)), psi, toy$data$x), toy$data$ward
+      )
     }))
     expect_equal(spill_test(fit)$parameter, c(df = as.data.frame(fit)$df[coef(fit)]))
     expect_refusal(confint(fit, type = "wald"), "no continuous parameter")
@@ -78,7 +84,9 @@ test_that("a group map tests spillovers but not itself", {
   fit <- spill_gmm(y ~ x, toy_study(toy$data, space = NULL), exposure_group(~ id %% 9, ~size))
   g <- toy$under(outer(1:90 %% 9, 1:90 %% 9, `==`))
   expect_same(exposures(fit), list(g[, 1], rowMeans(g)))
-  none <- oracle_test(oracle_scores(toy$data$y, list(toy$w), list(g), toy$data$x, has_g = FALSE), toy$data$ward)
+  none <- oracle_test(
+    oracle_scores(toy$data$y, list(toy$w), list(g), toy$data$x, has_g = FALSE), toy$data$ward
+  )
   expect_same(spill_test(fit, at = "none")$statistic, none$statistic)
   expect_note(j <- spill_test(fit), "no test")
   expect_true(is.na(j$p.value))
@@ -90,13 +98,19 @@ test_that("a group map tests spillovers but not itself", {
 test_that("a custom map that copies a ring gives the ring's results", {
   toy <- toy_parts()
   ring <- function(w, theta) oracle_exposure(toy$distance <= theta, w, toy$data$size, toy$self)
-  bands <- moments_custom(function(w) oracle_bands(toy$distance, c(0, 2.5, 4, 6), w, toy$data$size, toy$self))
-  custom <- toy_fit(toy$study, exposure = exposure_custom(ring, 1:5), moments = bands, subset = ~ id > 4)
+  bands <- moments_custom(
+    function(w) oracle_bands(toy$distance, c(0, 2.5, 4, 6), w, toy$data$size, toy$self)
+  )
+  custom <- toy_fit(toy$study,
+    exposure = exposure_custom(ring, 1:5), moments = bands, subset = ~ id > 4
+  )
   built_in <- toy_fit(toy$study, subset = ~ id > 4)
   expect_same(as.data.frame(custom), as.data.frame(built_in))
   results <- function(fit) tidy(spill_policy(spill_effect(fit), 1))
   expect_same(results(custom), results(built_in))
-  scan <- function(exposure) tests_of(toy_fit(toy$study, exposure = exposure, moments = moments_scan()))
+  scan <- function(exposure) {
+    tests_of(toy_fit(toy$study, exposure = exposure, moments = moments_scan()))
+  }
   expect_same(scan(exposure_custom(ring, 1:5)), scan(exposure_ring(1:5, ~size)))
 })
 
@@ -104,7 +118,9 @@ test_that("a custom map may have several parameters", {
   toy <- toy_parts()
   kernel <- function(theta) (toy$distance <= theta$radius) * exp(-theta$decay * toy$distance)
   grid <- expand.grid(radius = 2:5, decay = c(0, 0.5, 1))
-  map <- exposure_custom(function(w, theta) oracle_exposure(kernel(theta), w, toy$data$size, toy$self), grid)
+  map <- exposure_custom(
+    function(w, theta) oracle_exposure(kernel(theta), w, toy$data$size, toy$self), grid
+  )
   fit <- toy_fit(toy$study, exposure = map, moments = moments_bands())
   psi <- lapply(unique(round(seq(1, 12, length.out = 8))), function(k) toy$under(kernel(grid[k, ])))
   scores <- oracle_scores(toy$data$y, list(toy$w, toy$under(kernel(grid[2, ]))), psi, toy$data$x)
@@ -114,7 +130,9 @@ test_that("a custom map may have several parameters", {
   expect_equal(nrow(confidence_set(fit)), sum(as.data.frame(fit)$p.value > 0.05))
   expect_equal(dim(confint(fit)), c(2, 2))
   expect_equal(dim(vcov(fit)), c(2, 2))
-  expect_equal(spill_test(fit, at = c(decay = 0, radius = 3))$p.value, as.data.frame(fit)$p.value[2])
+  expect_equal(
+    spill_test(fit, at = c(decay = 0, radius = 3))$p.value, as.data.frame(fit)$p.value[2]
+  )
   expect_match(printed(fit), "grid rows")
   expect_true(all(is.finite(confint(spill_effect(fit)))))
 })
@@ -127,11 +145,13 @@ test_that("a custom function's faults are named", {
 })
 
 test_that("a new exposure needs no edit to the estimator", {
-  package <- asNamespace("spillgmm")
-  registerS3method("bind_exposure", "spill_exposure_doughnut", envir = package, function(exposure, units, study) {
+  add_method <- function(generic, method) {
+    registerS3method(generic, "spill_exposure_doughnut", method, asNamespace("spillgmm"))
+  }
+  add_method("bind_exposure", function(exposure, units, study) {
     with_grid(NextMethod(), exposure$grid, "outer")
   })
-  registerS3method("exposure_field", "spill_exposure_doughnut", envir = package, function(map, theta, sites) {
+  add_method("exposure_field", function(map, theta, sites) {
     kernel_field(map, sites, upper = theta[, 1], lower = 1)
   })
   toy <- toy_parts()

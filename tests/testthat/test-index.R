@@ -16,7 +16,9 @@ test_that("the index's statistic at fixed weights agrees with the oracle", {
     fit <- spill_gmm(y ~ x, toy$study, toy$map)
     psi <- oracle_bands(toy$distance, 0:6 * 0.75, toy$w, 1, toy$self, share)
     test <- function(weights) {
-      oracle_test(oracle_scores(toy$data$y, list(toy$w, toy$index(weights)), psi, toy$data$x), 1:240)
+      oracle_test(
+        oracle_scores(toy$data$y, list(toy$w, toy$index(weights)), psi, toy$data$x), 1:240
+      )
     }
     expect_same(spill_test(fit, at = cos(1:3))$statistic, test(cos(1:3))$statistic)
     expect_same(tests_of(fit), test(coef(fit)))
@@ -33,7 +35,9 @@ test_that("the index's statistic at fixed weights agrees with the oracle", {
 test_that("optim() from 20 starts finds nothing lower", {
   skip_on_cran()
   for (seed in 1:3) {
-    toy <- index_toy(seed, list(c(0.7, 0.5, -0.2), c(0.1, 0.3, 0.6), c(2, -1.5, 0.5))[[seed]], seed != 2)
+    toy <- index_toy(
+      seed, list(c(0.7, 0.5, -0.2), c(0.1, 0.3, 0.6), c(2, -1.5, 0.5))[[seed]], seed != 2
+    )
     fit <- spill_gmm(y ~ x, toy$study, toy$map)
     engine <- new_engine(fit$problem)
     statistic <- function(weights) evaluate(engine, t(weights), rank = FALSE)$statistic[1]
@@ -53,7 +57,9 @@ test_that("the search copes with empty, collinear and cancelling bands", {
   expect_caution(fit(toy$map, index_toy(1, c(1, -1, 0))$study), "nearly cancel")
   default <- coef(fit(toy$map))
   expect_lt(max(abs(coef(fit(toy$map, projection = projection_ridge())) - default)), 0.1)
-  expect_lt(max(abs(coef(fit(toy$map, method = "twostep", covariance = cov_conley(4))) - default)), 0.3)
+  expect_lt(
+    max(abs(coef(fit(toy$map, method = "twostep", covariance = cov_conley(4))) - default)), 0.3
+  )
 })
 
 test_that("the support test and BIC follow their definitions", {
@@ -83,7 +89,10 @@ test_that("effects, policies and combinations follow the support path", {
   path <- spill_effect(support, received = ~received)
   expect_equal(tidy(path)$support, rep(c(2, 4, 6), each = 2))
   alone <- spill_effect(support$fit, received = ~received)
-  expect_equal(list(coef(path), vcov(path), confint(path), nobs(path)), list(coef(alone), vcov(alone), confint(alone), 8000))
+  expect_equal(
+    list(coef(path), vcov(path), confint(path), nobs(path)),
+    list(coef(alone), vcov(alone), confint(alone), 8000)
+  )
   expect_equal(sapply(path$items, `[[`, "uncertainty"), c("fixed", "delta", "delta"))
   expect_false(isTRUE(all.equal(vcov(alone), vcov(update(alone, uncertainty = "fixed")))))
   policy <- suppressWarnings(spill_policy(path))
@@ -98,7 +107,9 @@ test_that("effects, policies and combinations follow the support path", {
 test_that("a split selects on one half and estimates on the other", {
   study <- example_study()
   support <- example_support(study = study)
-  split <- spill_split(support, ~sublocation, times = 3, seed = 1, covariance = cov_cluster(~sublocation))
+  split <- spill_split(support, ~sublocation,
+    times = 3, seed = 1, covariance = cov_cluster(~sublocation)
+  )
   households <- spill_example("households")
   half <- split$halves[[1]]
   selecting <- split$group %in% half$groups

@@ -19,7 +19,9 @@ test_that("the printout is plain about gaps, edges, empty sets and no spillovers
   expect_match(printed(with_p_values(c(0.01, 0.01, 0.2, 0.2, 0.2))), "grid's upper edge")
   expect_match(printed(with_p_values(rep(0.2, 5))), "whole grid")
   expect_match(printed(with_p_values(rep(0.01, 5))), "is empty")
-  expect_match(printed(toy_fit(toy_study(toy_data(slope = 0)))), "show no spillovers .* may be noise")
+  expect_match(
+    printed(toy_fit(toy_study(toy_data(slope = 0)))), "show no spillovers .* may be noise"
+  )
   misfit <- toy_fit()
   misfit$test$p.value <- 1 / 60
   expect_match(printed(misfit), "misfit, not precision")
@@ -53,7 +55,9 @@ test_that("the estimate and J follow from the path", {
 
 test_that("a value with no moments left is kept in the set, and is never the estimate", {
   expect_note(
-    fit <- spill_gmm(y ~ x, toy_study(), exposure_ring(2:4, ~size), moments = moments_bands(c(0, 3))),
+    fit <- spill_gmm(y ~ x, toy_study(), exposure_ring(2:4, ~size),
+      moments = moments_bands(c(0, 3))
+    ),
     "cannot be tested"
   )
   expect_same(as.data.frame(fit)[2, c("df", "p.value", "p.chisq")], list(0, NA_real_, NA_real_))
@@ -77,7 +81,9 @@ test_that("the scan agrees with the oracle, and borrows its other answers from b
   grid <- seq(1, 5, 0.5)
   test <- function(radius, partners) {
     psi <- lapply(grid[partners[partners %in% 1:9]], function(r) toy$under(toy$distance <= r))
-    scores <- oracle_scores(toy$data$y, list(toy$w, toy$under(toy$distance <= radius)), psi, toy$data$x)
+    scores <- oracle_scores(
+      toy$data$y, list(toy$w, toy$under(toy$distance <= radius)), psi, toy$data$x
+    )
     sums <- colSums(scores)
     within <- apply(scores, 2:3, function(x) sum(rowsum(x, toy$data$ward)^2))
     between <- pmax(colMeans(sums^2) - colMeans(within), 0)
@@ -85,9 +91,14 @@ test_that("the scan agrees with the oracle, and borrows its other answers from b
     c(largest[1], mean(largest >= largest[1]))
   }
   steps <- c(1, 2, 4, 8)
-  fit <- toy_fit(toy$study, exposure = exposure_ring(grid, ~size), moments = moments_scan(c(0, 2.5, 4, 6)))
+  fit <- toy_fit(toy$study,
+    exposure = exposure_ring(grid, ~size), moments = moments_scan(c(0, 2.5, 4, 6))
+  )
   path <- as.data.frame(fit)
-  expect_same(as.matrix(path[c("statistic", "p.value")]), oracle_path(1:9, function(k) test(grid[k], k + c(-steps, steps))))
+  expect_same(
+    as.matrix(path[c("statistic", "p.value")]),
+    oracle_path(1:9, function(k) test(grid[k], k + c(-steps, steps)))
+  )
   expect_same(spill_test(fit, at = 2.2)$statistic, test(2.2, c(4 - steps, 3 + steps))[1])
   expect_equal(coef(fit), c(radius = grid[order(-path$p.value, path$statistic)[1]]))
   bands <- toy_fit(toy$study, exposure = exposure_ring(grid, ~size))
@@ -101,14 +112,20 @@ test_that("the scan agrees with the oracle, and borrows its other answers from b
 test_that("the sieve's variances and combination agree with the oracle", {
   data <- toy_data(150)
   toy <- toy_parts(data, toy_study(data, 129))
-  fit <- toy_fit(toy$study, exposure = exposure_gravity(c(0.3, 0.5, 0.7), 6, ~size), moments = moments_sieve(12))
+  fit <- toy_fit(toy$study,
+    exposure = exposure_gravity(c(0.3, 0.5, 0.7), 6, ~size), moments = moments_sieve(12)
+  )
   sieve <- spill_sieve(fit)
   bands <- sieve$combination[1:8, ]
   expect_equal(bands$upper, 6 * c(8, 4, 2, 6, 1, 3, 5, 7) / 8)
-  psi <- Map(function(a, b) toy$under(toy$distance > a & toy$distance <= b), bands$lower, bands$upper)
+  psi <- Map(
+    function(a, b) toy$under(toy$distance > a & toy$distance <= b), bands$lower, bands$upper
+  )
   scores <- function(decay) {
     g <- toy$under(exp(-decay * toy$distance) * (toy$distance <= 6))
-    all <- oracle_scores(cbind(data$y, cospi(2 * (rank(data$y) - 0.5) / 150)), list(toy$w, g), psi, data$x)
+    all <- oracle_scores(
+      cbind(data$y, cospi(2 * (rank(data$y) - 0.5) / 150)), list(toy$w, g), psi, data$x
+    )
     structure(all[, , 1:12], prob = attr(all, "prob"), raw = attr(all, "raw")[1:12])
   }
   jacobian <- colSums(scores(coef(fit) + 0.2)[, 1, ] - scores(coef(fit) - 0.2)[, 1, ]) / 0.4
@@ -133,7 +150,10 @@ test_that("fits compare side by side, and update() refits", {
   expect_equal(coef(spill_compare(list(a = ring)))$a, coef(ring))
   expect_match(printed(both), "2 fits")
   expect_refusal(spill_compare(ring, toy_fit()), "a name")
-  expect_equal(tests_of(update(ring, . ~ . + size)), tests_of(spill_gmm(y ~ x + size | zone, study, exposure_ring(1:5))))
+  expect_equal(
+    tests_of(update(ring, . ~ . + size)),
+    tests_of(spill_gmm(y ~ x + size | zone, study, exposure_ring(1:5)))
+  )
   expect_equal(nrow(as.data.frame(update(ring, exposure = exposure_ring(1:3)))), 3)
   expect_equal(update(spill_effect(ring), uncertainty = "fixed")$uncertainty, "fixed")
 })

@@ -16,15 +16,22 @@ test_that("plots draw, and leave par() as they found it", {
   study <- objects[[1]]
   objects <- c(objects, list(
     toy_study(space = NULL), toy_study(transform(toy_data(), treated = treated * ward)),
-    spill_study(spill_example("villages"), ~treated, design_complete(), space_lonlat(~lon, ~lat), draws = 19),
+    spill_study(spill_example("villages"), ~treated, design_complete(), space_lonlat(~lon, ~lat),
+      draws = 19
+    ),
     toy_fit(study, moments = moments_scan()), toy_fit(study, method = "twostep"),
-    spill_compare(a = objects[[2]], b = objects[[7]]), spill_sieve(toy_fit(study, moments = moments_sieve(4))),
+    spill_compare(a = objects[[2]], b = objects[[7]]),
+    spill_sieve(toy_fit(study, moments = moments_sieve(4))),
     spill_split(objects[[6]], ~ward, times = 2, seed = 1)
   ))
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
   grDevices::dev.control("enable")
-  settings <- function() par(no.readonly = TRUE)[setdiff(names(par(no.readonly = TRUE)), c("usr", "xaxp", "yaxp", "xlog"))]
+  settings <- function() {
+    par(
+      no.readonly = TRUE
+    )[setdiff(names(par(no.readonly = TRUE)), c("usr", "xaxp", "yaxp", "xlog"))]
+  }
   par(mar = c(4, 4, 1, 1), cex = 0.9)
   plot(1)
   before <- settings()

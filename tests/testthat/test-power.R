@@ -17,7 +17,8 @@ test_that("power is near the level without an effect, and near one with a large 
 test_that("it reruns any design, and takes an outcome with controls", {
   data <- toy_data()
   designs <- list(
-    design_draws(assignments(toy_study(data)), ~ward), design_custom(function(data) sample(data$treated))
+    design_draws(assignments(toy_study(data)), ~ward),
+    design_custom(function(data) sample(data$treated))
   )
   for (design in designs) {
     power <- toy_power(toy_study(data, design = design), 1, outcome = y2 ~ x | zone)
@@ -33,7 +34,9 @@ test_that("a failed repetition is counted and reported", {
     if (w[1, 1] == 1) stop("an unlucky lottery")
     oracle_exposure(toy$distance <= theta, w, 1, toy$self)
   })
-  expect_caution(power <- spill_power(toy$study, fragile, 2, 1, times = 10, seed = 1), "unlucky lottery")
+  expect_caution(
+    power <- spill_power(toy$study, fragile, 2, 1, times = 10, seed = 1), "unlucky lottery"
+  )
   expect_setequal(c(power$failures$repetition, power$runs$repetition), 1:10)
   expect_equal(tidy(power)$failed, nrow(power$failures))
   expect_match(printed(power), "failed")
@@ -46,7 +49,9 @@ test_that("results depend on the seed alone, serially or on two workers", {
   expect_identical(.Random.seed, before)
   skip_on_cran()
   skip_if_not_installed("future.apply")
-  skip_if_not(file.exists(file.path(find.package("spillgmm"), "Meta")), "the package is not installed")
+  skip_if_not(
+    file.exists(file.path(find.package("spillgmm"), "Meta")), "the package is not installed"
+  )
   previous <- future::plan(future::cluster, workers = c("localhost", "localhost"))
   on.exit(future::plan(previous))
   expect_identical(toy_power(study), serial)

@@ -1,6 +1,9 @@
 results_of <- function(data, draws, scale = 1) {
   study <- toy_study(data, design = design_draws(draws, ~ward))
-  fit <- toy_fit(study, y ~ x | zone, exposure_ring(scale * 1:5, ~size, exclude = ~ward), moments_bands(scale * c(0, 2.5, 4, 6)))
+  fit <- toy_fit(
+    study, y ~ x | zone, exposure_ring(scale * 1:5, ~size, exclude = ~ward),
+    moments_bands(scale * c(0, 2.5, 4, 6))
+  )
   list(tests_of(fit), tidy(quiet(spill_effect(fit)))$statistic)
 }
 
@@ -9,11 +12,18 @@ test_that("results ignore row order, labels, units of measure, and where the map
     data <- toy_data(seed = seed)
     draws <- assignments(toy_study(data))
     expected <- results_of(data, draws)
-    same <- function(changed, ..., tolerance = 1e-8) expect_same(results_of(changed, ...), expected, tolerance)
+    same <- function(changed, ..., tolerance = 1e-8) {
+      expect_same(results_of(changed, ...), expected, tolerance)
+    }
     shuffled <- sample(90)
     same(data[shuffled, ], draws[shuffled, ])
     same(data, draws[, sample(59)])
-    same(transform(data, id = paste0("v", shuffled), ward = sample(30)[ward], zone = c("z", "a")[zone]), draws)
+    same(
+      transform(data,
+        id = paste0("v", shuffled), ward = sample(30)[ward], zone = c("z", "a")[zone]
+      ),
+      draws
+    )
     for (factor in c(1e8, 1e-8)) {
       same(transform(data, y = y * factor, x = x / factor), draws)
       same(transform(data, size = size * factor), draws)
@@ -33,10 +43,16 @@ test_that("relabelled groups give the same draws", {
 
 everything <- function() {
   study <- toy_study(toy_data(300), 99)
-  projections <- list(projection_poly(), projection_ridge(), projection_kernel(), projection_cells())
+  projections <- list(
+    projection_poly(), projection_ridge(), projection_kernel(), projection_cells()
+  )
   fits <- c(
     lapply(projections, function(projection) toy_fit(study, projection = projection)),
-    list(toy_fit(study, y ~ x | zone + id %% 7, exposure_ring(seq(0.1, 5, 0.1)), covariance = cov_conley(4)))
+    list(
+      toy_fit(study, y ~ x | zone + id %% 7, exposure_ring(seq(0.1, 5, 0.1)),
+        covariance = cov_conley(4)
+      )
+    )
   )
   c(lapply(fits, tests_of), list(tidy(spill_effect(fits[[1]]))))
 }

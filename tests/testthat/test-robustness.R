@@ -30,7 +30,9 @@ test_that("a study edited by hand gives an error and not a crash", {
     for (part in c("assignments", "space", "row_mean", "treatment")) {
       for (value in spoiled(study[[part]])) {
         edited <- `[<-`(study, part, list(value))
-        result <- tryCatch(suppressWarnings(toy_fit(edited, covariance = cov_conley(3))), error = identity)
+        result <- tryCatch(suppressWarnings(toy_fit(edited, covariance = cov_conley(3))),
+          error = identity
+        )
         expect_s3_class(result, c("spill_fit", "spillgmm_error"))
       }
     }
@@ -43,12 +45,19 @@ test_that("the core checks each element that it is given", {
   engine <- new_engine(toy_fit(toy_study(toy_data(30)))$problem)
   sites <- engine$sites
   args <- list(
-    assignments = sites$assignments, n_sites = sites$n, cluster = sites$cluster, fixed = engine$fixed,
+    assignments = sites$assignments, n_sites = sites$n, cluster = sites$cluster,
+    fixed = engine$fixed,
     exposure = exposure_field(engine$map, cbind(1:2), sites), column = 1:2,
-    psi = list(kind = "partners", partners = 2:1), projection = projection_plan(projection_ridge(), 2, TRUE),
-    psi_of = 1L, weight_of = 1L, n_weights = 1, weights = rnorm(60), rank = "largest", keep = "clusters"
+    psi = list(kind = "partners", partners = 2:1),
+    projection = projection_plan(projection_ridge(), 2, TRUE),
+    psi_of = 1L, weight_of = 1L, n_weights = 1, weights = rnorm(60), rank = "largest",
+    keep = "clusters"
   )
-  run <- function(args) tryCatch(class(.Call(ffi_criterion, do.call(core_args, args))), spillgmm_error = function(error) "refused")
+  run <- function(args) {
+    tryCatch(class(.Call(ffi_criterion, do.call(core_args, args))),
+      spillgmm_error = function(error) "refused"
+    )
+  }
   expect_equal(run(args), "list")
   outcomes <- vapply(spoiled(args), run, "")
   expect_gt(mean(outcomes == "refused"), 0.6)
@@ -63,7 +72,9 @@ test_that("jobs past a limit are refused, with what to reduce", {
   expect_refusal(toy_fit(moments = moments_bands(0:300)), "fewer bands")
   expect_refusal(with_options(toy_study(data), spillgmm.max_units = 50), "rows in `data`")
   expect_refusal(with_options(toy_fit(), spillgmm.max_pairs = 100), "largest radius")
-  expect_refusal(with_options(toy_study(data, 9999), spillgmm.memory = 1e-5), "GB for its assignments")
+  expect_refusal(
+    with_options(toy_study(data, 9999), spillgmm.memory = 1e-5), "GB for its assignments"
+  )
   expect_refusal(with_options(toy_fit(), spillgmm.memory = 1e-4), "spillgmm.memory")
   expect_refusal(with_options(toy_fit(), spillgmm.threads = 0), "spillgmm.threads")
 })
@@ -71,6 +82,8 @@ test_that("jobs past a limit are refused, with what to reduce", {
 test_that("a fit can be stopped midway, and the next one is unharmed", {
   engine <- new_engine(toy_fit()$problem)
   expected <- evaluate_batch(engine, cbind(1:5))
-  expect_error(evaluate_batch(engine, cbind(1:5), on_progress = function(done) stop("halt")), "halt")
+  expect_error(
+    evaluate_batch(engine, cbind(1:5), on_progress = function(done) stop("halt")), "halt"
+  )
   expect_identical(evaluate_batch(engine, cbind(1:5)), expected)
 })

@@ -4,17 +4,26 @@ test_that("saved objects hold no pointers and nothing else of the caller's", {
     shift <- 2
     toy <- toy_parts()[c("data", "distance", "self")]
     study <- toy_study(toy$data, design = design_custom(function(data) sample(data$treated)))
-    map <- exposure_custom(function(w, theta) oracle_exposure(toy$distance <= theta, w, 1, toy$self), 1:3)
+    map <- exposure_custom(
+      function(w, theta) oracle_exposure(toy$distance <= theta, w, 1, toy$self), 1:3
+    )
     fit <- do.call(spill_gmm, list(y ~ I(x + shift), study, map, weights = ~weight))
     list(
-      study, spill_gmm(y ~ I(x + shift), study, map, moments = moments_bands(outcome = function(y) y + shift)),
-      spill_policy(spill_effect(fit, model = function(data) lm(y ~ .exposure, data)), subset = ~ x > 0),
+      study,
+      spill_gmm(y ~ I(x + shift), study, map,
+        moments = moments_bands(outcome = function(y) y + shift)
+      ),
+      spill_policy(spill_effect(fit, model = function(data) lm(y ~ .exposure, data)),
+        subset = ~ x > 0
+      ),
       spill_effect(fit, ~ log(.exposure + shift)), spill_combine(~ a * shift, a = spill_effect(fit))
     )
   }
   for (object in make()) {
     expect_equal(object$format_version, 1L)
-    bytes <- serialize(object, NULL, refhook = function(x) if (typeof(x) == "externalptr") stop("a pointer"))
+    bytes <- serialize(object, NULL,
+      refhook = function(x) if (typeof(x) == "externalptr") stop("a pointer")
+    )
     expect_lt(length(bytes), 4e6)
   }
 })
@@ -26,10 +35,14 @@ test_that("every method works in a new R process", {
   file <- normalizePath(tempfile(fileext = ".rds"), "/", mustWork = FALSE)
   saveRDS(fit, file)
   output <- run_rscript(c(
-    paste0("fit <- readRDS('", file, "')"), "pdf(NULL); plot(fit); invisible(capture.output(summary(fit)))",
+    paste0("fit <- readRDS('", file, "')"),
+    "pdf(NULL); plot(fit); invisible(capture.output(summary(fit)))",
     "cat(spill_test(fit, at = 2.2)$p.value, coef(spill_policy(spill_effect(fit))))"
   ))
-  expect_same(scan(text = output, quiet = TRUE), c(spill_test(fit, at = 2.2)$p.value, coef(spill_policy(spill_effect(fit)))), 1e-6)
+  expect_same(
+    scan(text = output, quiet = TRUE),
+    c(spill_test(fit, at = 2.2)$p.value, coef(spill_policy(spill_effect(fit)))), 1e-6
+  )
 })
 
 test_that("objects saved in format 1 open whole", {
@@ -45,7 +58,9 @@ test_that("objects saved in format 1 open whole", {
     }
   }
   fit <- objects$fit
-  expect_same(tests_of(spill_gmm(y ~ x, objects$study, exposure_ring(1:5, ~size))), tests_of(fit), 1e-6)
+  expect_same(
+    tests_of(spill_gmm(y ~ x, objects$study, exposure_ring(1:5, ~size))), tests_of(fit), 1e-6
+  )
   expect_same(spill_test(fit, at = 3 + 1e-9)$statistic, spill_test(fit, at = 3)$statistic, 1e-6)
   expect_same(confint(spill_effect(fit)), confint(objects$effect), 1e-6)
   expect_same(confint(spill_policy(objects$effect)), confint(objects$policy), 1e-6)

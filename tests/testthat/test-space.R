@@ -4,9 +4,13 @@ globe <- function(data = toy_data(), lon = 30, lat = 10) {
   data
 }
 
-counts <- function(study, radius = 3) exposures(study, exposure_ring(radius, scale = "sum"))$exposure
+counts <- function(study, radius = 3) {
+  exposures(study, exposure_ring(radius, scale = "sum"))$exposure
+}
 
-counts_from <- function(distance, treated, radius = 3) as.vector((distance <= radius) %*% treated - treated)
+counts_from <- function(distance, treated, radius = 3) {
+  as.vector((distance <= radius) %*% treated - treated)
+}
 
 test_that("distances agree with sf, near and far", {
   skip_if_not_installed("sf")
@@ -26,7 +30,9 @@ test_that("the spatial index finds what a full search does", {
   data <- toy_data(900)
   data[1:100, c("east", "north")] <- 5
   for (radius in c(0.3, 2, 25)) {
-    expect_equal(counts(toy_study(data, 19), radius), counts_from(toy_distance(data), data$treated, radius))
+    expect_equal(
+      counts(toy_study(data, 19), radius), counts_from(toy_distance(data), data$treated, radius)
+    )
   }
 })
 
@@ -34,7 +40,9 @@ test_that("longitudes past 180 and across the date line give true distances", {
   data <- globe(lon = 179.9)
   expected <- counts_from(haversine(data$lon, data$lat), data$treated)
   expect_equal(counts(toy_study(data, space = space_lonlat(~lon, ~lat))), expected)
-  expect_equal(counts(toy_study(data, space = space_lonlat(~ (lon + 180) %% 360 - 180, ~lat))), expected)
+  expect_equal(
+    counts(toy_study(data, space = space_lonlat(~ (lon + 180) %% 360 - 180, ~lat))), expected
+  )
 })
 
 test_that("coordinates of the wrong kind are caught", {
@@ -57,7 +65,10 @@ test_that("sf data give kilometres in any CRS", {
   for (crs in c(4326, 32618, 2263, 3857)) {
     expect_equal(counts(toy_study(sf::st_transform(points, crs), space = NULL)), expected)
   }
-  expect_note(shapes <- toy_study(sf::st_buffer(sf::st_transform(points, 32618), 50), space = NULL), "centroid")
+  expect_note(
+    shapes <- toy_study(sf::st_buffer(sf::st_transform(points, 32618), 50), space = NULL),
+    "centroid"
+  )
   expect_equal(counts(shapes), expected)
   units <- sf::st_transform(points[c("id", "y")], 3857)
   expect_same(tests_of(toy_fit(shapes, data = units)), tests_of(toy_fit(shapes)))
@@ -87,18 +98,26 @@ test_that("`units` objects are converted", {
     exposures(study, exposure_index(0:2), at = c(0.3, 0.7))
   )
   expect_refusal(toy_fit(exposure = exposure_ring(metres(1:5))), "unit is unknown")
-  expect_refusal(toy_fit(study, exposure = exposure_ring(units::set_units(1:5, "kg"))), "Cannot convert")
+  expect_refusal(
+    toy_fit(study, exposure = exposure_ring(units::set_units(1:5, "kg"))), "Cannot convert"
+  )
 })
 
 test_that("radii in the wrong unit get the distances that do occur", {
-  expect_refusal(toy_fit(exposure = exposure_ring(1000 * 1:5)), "holds everyone.*distances run from")
+  expect_refusal(
+    toy_fit(exposure = exposure_ring(1000 * 1:5)), "holds everyone.*distances run from"
+  )
   expect_refusal(toy_fit(exposure = exposure_ring(1:5 / 1000)), "holds no one.*distances run from")
   expect_caution(counts(toy_study(), 3000), "holds everyone")
 })
 
 test_that("sources at one point are each other's neighbours, and never their own", {
-  data <- data.frame(id = 1:51, east = c(rep(0, 50), 9), north = 0, treated = rep(0:1, length.out = 51))
-  expect_equal(counts(toy_study(data, design = design_complete()), 0), c(25 - data$treated[1:50], 0))
+  data <- data.frame(
+    id = 1:51, east = c(rep(0, 50), 9), north = 0, treated = rep(0:1, length.out = 51)
+  )
+  expect_equal(
+    counts(toy_study(data, design = design_complete()), 0), c(25 - data$treated[1:50], 0)
+  )
 })
 
 test_that("pairs exactly on a radius are inside it", {
@@ -121,12 +140,17 @@ test_that("tables, matrices and dist objects give the same distances", {
   named <- structure(distance[shuffled, shuffled], dimnames = list(shuffled, shuffled))
   renamed <- setNames(pairs[pairs$km < 7, 3:1], c("distance", "to", "from"))
   far <- transform(pairs, km = ifelse(km > 7, Inf, km))
-  for (x in list(pairs, renamed, far, as.matrix(pairs), distance, named, dist(data[c("east", "north")]))) {
+  triangle <- dist(data[c("east", "north")])
+  for (x in list(pairs, renamed, far, as.matrix(pairs), distance, named, triangle)) {
     expect_same(toy_path(data, space = space_distances(x)), toy_path(data))
   }
-  expect_note(once <- toy_study(data, space = space_distances(pairs[pairs$a < pairs$b, ])), "both ways")
+  expect_note(
+    once <- toy_study(data, space = space_distances(pairs[pairs$a < pairs$b, ])), "both ways"
+  )
   expect_equal(counts(once), counts(toy_study(data)))
-  refuse <- function(x, pattern) expect_refusal(toy_study(data, space = space_distances(x)), pattern)
+  refuse <- function(x, pattern) {
+    expect_refusal(toy_study(data, space = space_distances(x)), pattern)
+  }
   refuse(rbind(pairs, c(2, 1, 99)), "two different distances.*rows 2 and 8101")
   refuse(transform(pairs, km = -km), "out of range")
   refuse(transform(pairs, a = a + 1000), "No value")
@@ -152,8 +176,12 @@ test_that("a network is read from any form, and cleaned with a count", {
   expect_equal(reach(as.matrix(edges[1:2, ])[c(1, 2), ], directed = TRUE), c(0, 1, 0, 0))
   skip_if_not_installed("Matrix")
   expect_equal(reach(Matrix::Matrix(adjacency, sparse = TRUE), directed = TRUE), c(0, 1, 0, 0))
-  expect_equal(reach(Matrix::Matrix(adjacency + t(adjacency), sparse = TRUE), directed = TRUE), c(0, 2, 0, 0))
+  expect_equal(
+    reach(Matrix::Matrix(adjacency + t(adjacency), sparse = TRUE), directed = TRUE), c(0, 2, 0, 0)
+  )
   skip_if_not_installed("igraph")
   expect_equal(reach(igraph::graph_from_data_frame(edges[2:1, ]), directed = TRUE), c(0, 1, 0, 0))
-  expect_equal(reach(igraph::graph_from_data_frame(edges[2:1, ], FALSE), directed = TRUE), c(0, 2, 0, 0))
+  expect_equal(
+    reach(igraph::graph_from_data_frame(edges[2:1, ], FALSE), directed = TRUE), c(0, 2, 0, 0)
+  )
 })

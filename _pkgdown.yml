@@ -1,0 +1,21 @@
+template:
+  bootstrap: 5
+
+reference:
+  - title: The experiment
+    contents: [spill_study, designs, spaces, summary.spill_study, assignments, spill_example]
+  - title: Estimate and test a map
+    contents:
+      [spill_gmm, exposure_maps, moments, projections, covariances, spill_fit, confidence_set,
+       spill_test, exposures, spill_compare, spill_sieve]
+  - title: Effects
+    contents: [spill_effect, spill_policy, spill_combine, spill_estimates]
+  - title: The support of an index
+    contents: [spill_support, spill_path, spill_split]
+  - title: Planning, plots and options
+    contents: [spill_power, autoplot, spillgmm-package]
+
+articles:
+  - title: Manual
+    navbar: ~
+    contents: [spillgmm, designs, maps, effects, method, calibration]
