@@ -28,12 +28,15 @@ grid_view <- function(x, level) {
   )
 }
 
-wrapped_title <- function(x, width) paste(strwrap(estimates_title(x), width), collapse = "\n")
+short_title <- function(x) {
+  if (inherits(x, "spill_combination")) return(estimates_title(x))
+  plot_title(problem_of(x), effect_of(x)$regression$outcome)
+}
 
 effect_label <- function(x, name) {
   if (inherits(x, "spill_combination")) return(name)
   outcome <- effect_of(x)$regression$outcome
-  if (inherits(x, "spill_policy")) return(paste("policy effect, in", outcome))
+  if (inherits(x, "spill_policy")) return(paste("effect on", outcome))
   paste(outcome, "per", name)
 }
 
@@ -46,9 +49,9 @@ plot_along_grid <- function(x, view, name, level, ...) {
     0, own, stats::quantile(view$conf.low, 0.05, na.rm = TRUE),
     stats::quantile(view$conf.high, 0.95, na.rm = TRUE)
   )
-  open_plot(view$theta, with_headroom(heights, 0.2), list(
+  open_grid_plot(fit, view$theta, heights, list(
     xlab = parameter_label(fit$problem$map), ylab = effect_label(x, name),
-    main = plot_title(fit$problem, effect_of(x)$regression$outcome)
+    main = short_title(x)
   ), ...)
   set <- confidence_set(fit, level)
   shade_pieces(set$lower, set$upper, half_step(view$theta))
@@ -69,10 +72,10 @@ plot_along_grid <- function(x, view, name, level, ...) {
 plot_intervals <- function(x, names, level, ...) {
   limits <- confint(x, names, level)
   at <- seq_along(names)
-  open_plot(range(at) + c(-0.5, 0.5), with_headroom(c(0, limits, coef(x)[names])), list(
+  open_plot(range(at) + c(-0.5, 0.5), c(0, limits, coef(x)[names]), list(
     xlab = "",
     ylab = effect_label(x, if (inherits(x, "spill_effect")) "unit of the term" else "value"),
-    xaxt = "n", main = wrapped_title(x, 60)
+    xaxt = "n", main = short_title(x)
   ), ...)
   graphics::axis(1, at, names)
   graphics::abline(h = 0, col = "grey60")

@@ -42,23 +42,24 @@ criterion_view <- function(fit, name, level) {
   )
 }
 
-set_legend <- function(level, labels = NULL, lty = NULL) {
-  n <- length(labels)
-  top_legend(
-    legend = c(labels, "estimate", paste(percent(level), "confidence set")), lty = c(lty, 2, NA),
-    pch = c(rep(NA, n + 1), 15), pt.cex = 2, col = c(rep("black", n + 1), set_shade)
-  )
+# Whole-numbered parameters, such as hops, get no ticks between them.
+open_grid_plot <- function(fit, values, heights, defaults, ...) {
+  whole <- isTRUE(fit$problem$map$whole)
+  open_plot(values, heights, c(defaults, xaxt = if (whole) "n" else "s"), ...)
+  if (whole) graphics::axis(1, values)
 }
 
 plot_criterion <- function(fit, name, level, ..., title = plot_title(fit$problem)) {
   view <- criterion_view(fit, name, level)
-  open_plot(view$x, with_headroom(c(0, view$y)), c(view[c("xlab", "ylab")], main = title), ...)
+  open_grid_plot(fit, view$x, c(0, view$y), c(view[c("xlab", "ylab")], main = title), ...)
   shade_pieces(view$set$lower, view$set$upper, half_step(view$x))
   graphics::lines(view$x, view$y,
     type = if (length(view$x) <= 25) "o" else "l", pch = 20, lwd = 1.5
   )
-  mark_estimate(view$estimate)
-  set_legend(level)
+  graphics::abline(v = view$estimate, lty = 2)
+  top_legend(c("estimate", paste(percent(level), "confidence set")),
+    lty = c(2, NA), pch = c(NA, 15), pt.cex = 2, col = c("black", set_shade)
+  )
 }
 
 weight_view <- function(fit, level) {
@@ -71,7 +72,7 @@ weight_view <- function(fit, level) {
 plot_weights <- function(fit, level, ..., title = plot_title(fit$problem)) {
   view <- weight_view(fit, level)
   heights <- c(0, view$estimate, view$conf.low, view$conf.high)
-  open_plot(c(view$from, view$to), with_headroom(heights), list(
+  open_plot(c(view$from, view$to), heights, list(
     xlab = distance_label("distance", fit$problem$study$space), ylab = "weight", main = title
   ), ...)
   graphics::rect(view$from, 0, view$to, view$estimate, col = set_shade, border = "white")

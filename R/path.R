@@ -117,7 +117,7 @@ plot.spill_path <- function(x, parm, level = 0.95, split = NULL, ...) {
   }
   with_panels(length(names) + 1, columns = 1, {
     for (name in names) {
-      title <- if (name == names[1]) wrapped_title(x$selected, 90) else ""
+      title <- if (name == names[1]) short_title(x$selected) else ""
       median <- medians[medians$term == name, ]
       plot_path_panel(x, table[table$term == name, ], median, level, title, ...)
     }
@@ -128,7 +128,8 @@ plot.spill_path <- function(x, parm, level = 0.95, split = NULL, ...) {
 
 plot_path_panel <- function(x, rows, median, level, title, ...) {
   heights <- c(0, rows$conf.low, rows$conf.high, rows$estimate, median$conf.low, median$conf.high)
-  ylab <- effect_label(x$selected, rows$term[1])
+  term <- rows$term[1]
+  ylab <- if (inherits(x$selected, "spill_effect")) term else effect_label(x$selected, term)
   half <- open_support_plot(x$support, heights, list(ylab = ylab, main = title), ...)
   graphics::abline(h = 0, col = "grey60")
   graphics::lines(rows$support, rows$estimate, col = "grey40")

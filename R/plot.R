@@ -6,34 +6,28 @@ set_shade <- "grey85"
 open_plot <- function(x, y, defaults, ...) {
   limits <- function(values) if (any(is.finite(values))) range(values, finite = TRUE) else c(0, 1)
   defaults <- utils::modifyList(
-    list(x = limits(x), y = limits(y), type = "n", las = 1, bty = "l", cex.main = 1), defaults
+    list(x = limits(x), y = limits(y), type = "n", bty = "l", cex.main = 1), defaults
   )
-  do.call(graphics::plot, utils::modifyList(defaults, list(...)))
+  settings <- utils::modifyList(defaults, list(...))
+  do.call(graphics::plot, settings[names(settings) != "main"])
+  graphics::title(settings$main, line = 1.7, cex.main = settings$cex.main)
 }
 
-# Leaves room above the data for a legend.
-with_headroom <- function(y, share = 0.15) {
-  y <- y[is.finite(y)]
-  if (length(y) == 0) c(0, 1) else range(y) + c(0, share * diff(range(y)))
-}
-
-top_legend <- function(...) {
-  graphics::legend("top", ..., horiz = TRUE, bty = "n", cex = 0.8, text.width = NA)
+# In the margin between the plot and its title, where it cannot hide any data.
+top_legend <- function(legend, ...) {
+  graphics::legend(graphics::grconvertX(0.5, "npc"), graphics::grconvertY(1, "npc"),
+    legend = legend, ..., xjust = 0.5, yjust = 0.1, horiz = TRUE, bty = "n", cex = 0.8, xpd = NA,
+    text.width = graphics::strwidth(paste0(legend, "mm"), cex = 0.8), x.intersp = 0.5
+  )
 }
 
 # Each piece is widened by `half`, so that a single value shows.
 shade_pieces <- function(lower, upper, half) {
-  area <- graphics::par("usr")
+  ends <- graphics::grconvertY(0:1, "npc")
   if (length(lower) > 0) {
-    top <- area[4] - 0.11 * (area[4] - area[3])
-    graphics::rect(lower - half, area[3], upper + half, top, col = set_shade, border = NA)
+    graphics::rect(lower - half, ends[1], upper + half, ends[2], col = set_shade, border = NA)
   }
   graphics::box(bty = "l")
-}
-
-mark_estimate <- function(at) {
-  area <- graphics::par("usr")
-  graphics::segments(at, area[3], at, area[4] - 0.11 * (area[4] - area[3]), lty = 2)
 }
 
 half_step <- function(values) if (length(values) > 1) min(diff(sort(values))) / 2 else 0
@@ -43,12 +37,12 @@ draw_intervals <- function(x, estimate, lower, upper, pch = 19, lty = 1, ...) {
   graphics::points(x, estimate, pch = pch, ...)
 }
 
-with_panels <- function(n, code, columns = if (n > 3) 2 else 1) {
+with_panels <- function(n, code, columns = if (n > 3) round(sqrt(n)) else 1) {
   if (n == 1) return(code)
   before <- graphics::par(c("mfrow", "mar", "mgp", "cex", "mex"))
   on.exit(graphics::par(before))
   graphics::par(mfrow = c(ceiling(n / columns), columns))
-  graphics::par(mar = c(3.6, 4.4, 2, 1), mgp = c(2.5, 0.6, 0), cex = 0.8)
+  graphics::par(mar = c(3, 3.2, 3.2, 1), mgp = c(1.8, 0.6, 0), cex = if (n > 9) 0.5 else 0.75)
   code
 }
 

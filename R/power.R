@@ -189,32 +189,27 @@ plot.spill_power <- function(x, ...) {
   table <- tidy(x)
   table <- table[order(table$effect), ]
   xlab <- "planted effect (outcome SDs per unit of exposure)"
-  curve <- function(name, pch, lty) {
+  curve <- function(name, pch, lty, most = 1) {
+    value <- table[[name]]
     margin <- 2 * table[[paste0(name, ".se")]]
-    graphics::lines(table$effect, table[[name]], lty = lty)
-    draw_intervals(table$effect, table[[name]], table[[name]] - margin, table[[name]] + margin, pch,
+    graphics::lines(table$effect, value, lty = lty)
+    draw_intervals(table$effect, value, pmax(value - margin, 0), pmin(value + margin, most), pch,
       bg = "white"
     )
   }
   has_length <- !anyNA(table$length)
   with_panels(1 + has_length, {
     title <- "Simulated lotteries, with two Monte Carlo errors"
-    open_plot(
-      table$effect, c(0, 1.18),
-      list(xlab = xlab, ylab = "share of lotteries", main = title, yaxt = "n"), ...
-    )
-    graphics::axis(2, seq(0, 1, 0.25), las = 1)
+    open_plot(table$effect, 0:1, list(xlab = xlab, ylab = "share of lotteries", main = title), ...)
     graphics::abline(h = c(1 - x$level, x$level), col = "grey70")
     Map(curve, c("power", "coverage", "j.size"), c(19, 21, 24), 1:3)
-    top_legend(
-      legend = c("spillovers show", "set covers", "J rejects"), pch = c(19, 21, 24), lty = 1:3
-    )
+    top_legend(c("spillovers show", "set covers", "J rejects"), pch = c(19, 21, 24), lty = 1:3)
     if (has_length) {
       open_plot(
         table$effect, c(0, table$length + 2 * table$length.se),
         list(xlab = xlab, ylab = x$length_label), ...
       )
-      curve("length", 19, 1)
+      curve("length", 19, 1, Inf)
     }
   })
   invisible(x)

@@ -74,7 +74,7 @@ tidy.spill_sieve <- function(x, ...) x$variance
 plot.spill_sieve <- function(x, ...) {
   table <- x$variance
   open_plot(table$size, c(0, table$std.error), list(
-    xlab = "moments in the dictionary", ylab = paste("standard error of", x$parameter),
+    xlab = "moments in the dictionary", ylab = paste("SE of", x$parameter),
     main = x$title, log = "x", xaxt = "n"
   ), ...)
   graphics::axis(1, table$size)

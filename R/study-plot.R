@@ -28,7 +28,7 @@ plot_map <- function(study, ...) {
   view <- map_view(study)
   title <- paste0("Assignment", simulated_label(study))
   open_plot(
-    view$x, with_headroom(view$y, 0.08), c(view[c("xlab", "ylab", "asp")], main = title), ...
+    view$x, view$y, c(view[c("xlab", "ylab", "asp")], main = title), ...
   )
   dose <- study$treatment %||% numeric(length(view$x))
   low <- min(dose)
@@ -48,11 +48,11 @@ plot_shares <- function(study, ...) {
   expected <- mean_by(study$row_mean[study$assignments$row])
   observed <- mean_by(study$treatment %||% rep(NA_real_, length(groups)))
   sorted <- order(observed, expected)
-  open_plot(seq_along(sorted), with_headroom(c(0, observed, expected)), list(
+  open_plot(seq_along(sorted), c(0, observed, expected), list(
     xlab = paste(if (is.null(design$cluster)) "blocks," else "clusters,", "in order of treatment"),
     ylab = "mean treatment", main = paste0("Assignment", simulated_label(study))
   ), ...)
-  graphics::points(expected[sorted], pch = 3, col = "grey40")
-  graphics::points(observed[sorted], pch = 19, cex = 0.7)
-  top_legend(legend = c("observed", "mean over draws"), pch = c(19, 3))
+  graphics::points(expected[sorted], pch = 1, cex = 1.2, col = "grey40")
+  graphics::points(observed[sorted], pch = 20)
+  top_legend(legend = c("observed", "mean over draws"), pch = c(20, 1))
 }

@@ -157,7 +157,7 @@ open_support_plot <- function(support, y, defaults, ...) {
   half <- max(half_step(at), at[1] / 4 * (length(at) == 1))
   xlab <- distance_label("support", support$fit$problem$study$space)
   open_plot(
-    range(at) + c(-half, half), with_headroom(y, 0.2), c(defaults, xlab = xlab, xaxt = "n"), ...
+    range(at) + c(-half, half), y, c(defaults, xlab = xlab, xaxt = "n"), ...
   )
   graphics::axis(1, at)
   shade_pieces(support$selected, support$selected, half)
@@ -166,10 +166,7 @@ open_support_plot <- function(support, y, defaults, ...) {
 
 plot_support_test <- function(support, title, ...) {
   table <- support$table
-  open_support_plot(
-    support, c(0, 1), list(ylab = "p-value of the support", main = title, yaxt = "n"), ...
-  )
-  graphics::axis(2, seq(0, 1, 0.25), las = 1)
+  open_support_plot(support, c(0, 1), list(ylab = "p-value", main = title), ...)
   graphics::abline(h = 1 - support$level, lty = 2)
   graphics::lines(table$support, table$p.value, type = "o", pch = 19)
   top_legend(
