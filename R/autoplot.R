@@ -39,8 +39,6 @@ point_ranges <- function(x) {
 
 by_term <- function() ggplot2::facet_wrap("term", ncol = 1, scales = "free_y")
 
-# nolint start: object_name_linter. These are methods for a generic that is not imported.
-
 #' @rdname autoplot
 #' @exportS3Method ggplot2::autoplot
 autoplot.spill_study <- function(object, ...) {
@@ -147,5 +145,3 @@ autoplot.spill_power <- function(object, ...) {
     x = "planted effect (outcome SDs per unit of exposure)", y = NULL, title = "Simulated lotteries"
   )
 }
-
-# nolint end

@@ -17,6 +17,14 @@ expression_spec <- function(expression, env, arg) {
   list(expression = expression, env = env, arg = arg, label = label)
 }
 
+is_call_to <- function(expression, name) {
+  is.call(expression) && identical(expression[[1]], as.name(name))
+}
+
+as_formula <- function(outcome, right, env) {
+  structure(as.call(c(quote(`~`), outcome, right)), class = "formula", .Environment = env)
+}
+
 spec_variables <- function(spec) spec$name %||% all.vars(spec$expression)
 
 spec_title <- function(spec) {
@@ -84,14 +92,18 @@ read_table <- function(data, arg = "data") {
     kept <- kept[-empty]
     table <- table[kept, , drop = FALSE]
   }
-  structure(table, input_rows = kept, n_input = nrow(data))
+  structure(table,
+    input_rows = kept, n_input = nrow(data),
+    input_names = if (.row_names_info(data) > 0) rownames(data)
+  )
 }
+
+take_rows <- function(x, rows) if (is.null(dim(x))) x[rows] else x[rows, , drop = FALSE]
 
 # Takes a vector or matrix made for the user's table to the rows that were kept.
 align_rows <- function(x, data) {
   if (!identical(NROW(x), attr(data, "n_input")) || NROW(x) == nrow(data)) return(x)
-  kept <- attr(data, "input_rows")
-  if (is.null(dim(x))) x[kept] else x[kept, , drop = FALSE]
+  take_rows(x, attr(data, "input_rows"))
 }
 
 check_columns_exist <- function(variables, data, env, arg) {

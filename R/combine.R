@@ -102,7 +102,9 @@ check_combinable <- function(inputs) {
       "Fit them with `formula`."
     )
   }
-  covariances <- lapply(regressions, function(regression) regression$covariance$label)
+  covariances <- lapply(regressions, function(regression) {
+    c(regression$covariance$label, attr(regression$covariance$cluster, "spec")$label)
+  })
   if (length(unique(covariances)) > 1) abort("argument", "The effects must share one `covariance`.")
 }
 
@@ -134,7 +136,11 @@ combined_table <- function(expression, env, joint) {
   first <- with_context(point(1), "argument", "Cannot evaluate `quantity`")
   k <- length(first$value)
   if (!is.numeric(first$value) || k == 0 || !any(is.finite(first$value))) {
-    refuse_argument("quantity", "a finite number at the estimates")
+    terms <- unique(unlist(lapply(joint$at(1)$values, names)))
+    refuse_argument(
+      "quantity", "a finite number at the estimates",
+      if (length(terms) > 0) paste0(". The terms are ", first_few(quoted(terms), 10))
+    )
   }
   points <- vapply(seq_len(joint$n), FUN.VALUE = numeric(2 * k), function(row) {
     found <- point(row)
@@ -184,7 +190,8 @@ new_combination <- function(quantity, inputs, uncertainty) {
   }
   if (!is.null(caution)) warn("denominator", caution)
   new_estimates("spill_combination", NULL, NULL, table = table, list(
-    uncertainty = uncertainty, caution = caution, inputs = names(inputs),
+    uncertainty = uncertainty, caution = unique(c(caution, unlist(lapply(inputs, cautions)))),
+    inputs = names(inputs),
     simulated = problem_of(inputs[[1]])$study$simulated, nobs = max(vapply(inputs, nobs, 0))
   ))
 }

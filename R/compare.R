@@ -70,6 +70,14 @@ summary.spill_comparison <- function(object, ...) tidy(object, ...)
 coef.spill_comparison <- function(object, ...) lapply(object, coef)
 
 #' @export
+confint.spill_comparison <- function(object, parm, level = 0.95, ...) {
+  lapply(object, confint, level = level, ...)
+}
+
+#' @export
+nobs.spill_comparison <- function(object, ...) vapply(object, nobs, 0L)
+
+#' @export
 glance.spill_comparison <- function(x, ...) {
   data.frame(fit = names(x), do.call(rbind, unname(lapply(x, glance))))
 }

@@ -31,7 +31,7 @@ bind_design.spill_design_complete <- function(design, data, observed) {
     }
   }
   # A row that is not eligible joins a block of its own, shared by those with its treatment.
-  value <- observed %||% numeric(n)
+  value <- observed %||% design$standing %||% numeric(n)
   stratum <- as_codes(ifelse(eligible, block %||% 1L, -as_codes(value)))
   row <- as_codes(ifelse(eligible, cluster %||% seq_len(n), -as_codes(value)))
   lottery <- function(group, value, ...) {
@@ -48,14 +48,14 @@ bind_design.spill_design_complete <- function(design, data, observed) {
   if (!is.null(prob)) {
     everyone <- structure(rep(1L, n), labels = "the whole study")
     group_values(prob, block %||% everyone, data, "`prob`", "block", which(eligible))
+    check_binary(if (is.null(observed)) value * !eligible else observed, data)
     share[eligible] <- prob[eligible]
-    if (!is.null(observed)) check_treated_counts(observed, treated, share * size, data)
+    if (!is.null(observed)) check_treated_counts(treated, share * size, data)
   }
   lottery(stratum, share)
 }
 
-check_treated_counts <- function(observed, treated, expected, data) {
-  check_binary(observed, data)
+check_treated_counts <- function(treated, expected, data) {
   wrong <- which(abs(treated - expected) >= 1 - 1e-9)
   if (length(wrong) > 0) {
     refuse_assignment(

@@ -3,18 +3,31 @@
 # Most are a product of powers of the design variables times a fixed `multiplier`, and the C core
 # computes those. Anything else, such as log1p(.exposure), is evaluated in R under every assignment.
 
-default_terms <- function(problem) {
-  parts <- split_formula(problem$frame$formula)
-  add <- function(a, b) call("+", a, b)
-  parts$controls <- Reduce(add, c(lapply(design_names(problem), as.name), parts$controls))
-  parts
+# Users write the treatment's own column where they mean `.treatment`.
+with_own_treatment <- function(controls, problem) {
+  name <- problem$study$treatment_name
+  same <- identical(name, problem$study$treatment_variables) && !is.null(problem$units$own) &&
+    is.null(problem$study$assignments$amount)
+  used <- all.vars(controls)
+  if (!same || !name %in% used || ".treatment" %in% used) return(controls)
+  # Words cannot be swapped for numbers inside an expression such as `arm == "cash"`.
+  plain <- as.name(name)
+  terms <- split_terms(controls, c("+", "*", ":"))
+  if (sum(all.names(controls) == name) != sum(vapply(terms, identical, NA, plain))) return(controls)
+  note("treatment", "Taking ", ticked(name), " in the formula as `.treatment`.")
+  do.call(substitute, list(controls, stats::setNames(list(quote(.treatment)), name)))
 }
 
 effect_formula <- function(problem, formula) {
-  if (is.null(forced(formula, "formula"))) return(default_terms(problem))
-  parts <- split_formula(formula, need_outcome = FALSE)
+  own <- problem$frame$formula
+  parts <- split_formula(forced(formula, "formula") %||% own, need_outcome = FALSE)
+  parts$controls <- with_own_treatment(parts$controls, problem)
+  if (is.null(formula)) {
+    parts$controls <- sum_of(c(lapply(design_names(problem), as.name), parts$controls))
+  }
   if (is.null(parts$outcome) || identical(parts$outcome, quote(.))) {
-    parts$outcome <- problem$frame$formula[[2]]
+    parts$outcome <- own[[2]]
+    parts$outcome_env <- environment(own)
   }
   used <- all.vars(parts$controls)
   if (".treatment" %in% used && is.null(problem$units$own)) {
@@ -48,7 +61,8 @@ variable_powers <- function(variable, names) {
 }
 
 # Splits a frame's columns into design terms and controls.
-read_design_terms <- function(frame, names, data) {
+read_design_terms <- function(frame, observed, data) {
+  names <- names(observed)
   terms <- attr(frame$model, "terms")
   variables <- as.list(attr(terms, "variables"))[-1]
   moving <- vapply(variables, function(variable) any(all.vars(variable) %in% names), NA)
@@ -73,10 +87,39 @@ read_design_terms <- function(frame, names, data) {
   inputs <- intersect(setdiff(unlist(lapply(variables[moving], all.vars)), names), names(data))
   formula <- self_contained(stats::formula(terms), c(names, names(data)))
   environment(attr(model, "terms")) <- environment(formula)
-  c(
-    design,
-    list(model = model, moving = which(moving), inputs = data[frame$rows, inputs, drop = FALSE])
+  design[c("model", "moving", "inputs")] <- list(
+    model, which(moving), data[frame$rows, inputs, drop = FALSE]
   )
+  check_row_by_row(design, lapply(observed, `[`, frame$rows))
+}
+
+moving_variable <- function(design, position, data) {
+  terms <- attr(design$model, "terms")
+  value <- with_context(
+    eval(attr(terms, "predvars")[[position + 1]], data, environment(terms)),
+    "column", "Cannot evaluate `formula` under the draws"
+  )
+  observed <- design$model[[position]]
+  if (is.factor(observed)) factor(value, levels(observed)) else value
+}
+
+# Under the draws, rows are stacked. A term that looks at other rows would then change its meaning.
+check_row_by_row <- function(design, observed) {
+  ranked <- order(observed$.exposure, decreasing = TRUE)
+  rows <- ranked[c(1, seq_len(length(ranked) %/% 3))]
+  data <- lapply(c(observed, design$inputs), take_rows, rows)
+  for (position in design$moving) {
+    again <- suppressWarnings(moving_variable(design, position, data))
+    before <- take_rows(design$model[[position]], rows)
+    if (any(before != 1) && !isTRUE(all.equal(as.vector(again), as.vector(before)))) {
+      abort(
+        "column", ticked(names(design$model)[position]),
+        " in `formula` must depend on its own row ",
+        "alone. Write a summary such as a mean as a number, and put any other vector in the data."
+      )
+    }
+  }
+  design
 }
 
 # General terms at one point, as a dense layer for each. Every unit is a site of its own.
@@ -90,16 +133,10 @@ general_layers <- function(design, fields, sites) {
   unit_of_site <- order(sites$of_unit)
   pieces <- lapply(batches(sites$n, 800 * count, Inf), function(chosen) {
     rows <- rep(unit_of_site[chosen], each = count)
-    take <- function(x) if (is.null(dim(x))) x[rows] else x[rows, , drop = FALSE]
-    data <- c(lapply(values, function(x) as.vector(x[, chosen])), lapply(design$inputs, take))
-    model <- lapply(design$model, take)
-    for (v in design$moving) {
-      value <- with_context(
-        eval(attr(terms, "predvars")[[v + 1]], data, environment(terms)),
-        "column", "Cannot evaluate `formula` under the draws"
-      )
-      model[[v]] <- if (is.factor(model[[v]])) factor(value, levels(model[[v]])) else value
-    }
+    inputs <- lapply(design$inputs, take_rows, rows)
+    data <- c(lapply(values, function(x) as.vector(x[, chosen])), inputs)
+    model <- lapply(design$model, take_rows, rows)
+    model[design$moving] <- lapply(design$moving, moving_variable, design = design, data = data)
     model <- structure(model,
       class = "data.frame", row.names = .set_row_names(length(rows)), terms = terms
     )

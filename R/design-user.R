@@ -63,8 +63,29 @@ bind_design.spill_design_draws <- function(design, data, observed) {
     )
   }
   design$draws <- check_draw_values(draws, "`draws`", data)
+  doses <- if (!is.null(observed) && is_binary(observed)) which(
+    colSums(draws != 0 & draws != 1) > 0
+  )
+  if (length(doses) > 0) {
+    abort(
+      "design", "`treatment` is 0 or 1, but `draws` holds other values in column ",
+      first_few(doses), ". Remove any column of ids, and give doses as `amount`."
+    )
+  }
   design$n_draws <- ncol(draws)
   bind_user_design(design, data)
+}
+
+warn_draw_order <- function(draws, ids) {
+  names <- rownames(draws)
+  if (is.null(names) || is.null(ids) || identical(names, as.character(seq_along(names)))) return()
+  found <- match_ids(names, ids)
+  if (!anyNA(found) && is.unsorted(found)) {
+    warn(
+      "design", "The row names of `draws` are the ids in another order, but its rows are taken in ",
+      "the order of `data`. Sort them alike."
+    )
+  }
 }
 
 #' @export

@@ -19,18 +19,19 @@
 #' estimate to the farther 95% limit over 1.96, and `vcov()` is the fixed-map correlation rescaled
 #' to those, so a table built from them is never too short at 95%. For other levels use `confint()`,
 #' and for contrasts [spill_policy()]. `p.value` is the level at which the interval first excludes
-#' zero.
+#' zero. `statistic` is just the estimate over `std.error`, and does not give that p-value.
 #'
 #' @param fit A fit from [spill_gmm()], or a path from [spill_support()].
 #' @param formula `outcome ~ terms | fixed effects`, which may use `.treatment`, `.exposure` and the
 #'   names in `given`. The outcome may be left out. By default, those terms plus the fit's controls.
-#' @param received A column of the sources with what was really delivered, in the units of `amount`
-#'   if there is one. The design terms are built from it, and instrumented by their assigned twins.
+#' @param received A column of the sources with what was really delivered. The design terms are
+#'   built from it, and instrumented by their assigned twins. If the study has an `amount`, give it
+#'   in those units, or as 0 and 1 for nothing and the full amount.
 #' @param model In place of `formula`, a function of the data that returns anything with `coef()`
 #'   and `vcov()` methods, such as `glm()` or `fixest::feols()`. The data hold `.treatment`,
 #'   `.exposure` and the `given` exposures, each with an `_expected` twin and, with `received`, an
-#'   `_assigned` one. Put the `_expected` ones among your controls, and choose the weights and the
-#'   covariance inside the function.
+#'   `_assigned` one. The rest is up to the function: put the `_expected` ones among the controls,
+#'   use the `_assigned` ones as instruments, and choose the weights and the covariance.
 #' @param recenter Whether to control for each design term's mean over assignments. Without it, a
 #'   unit with few neighbours, or in a block with another treated share, confounds the slope.
 #' @param covariance See [covariances].
@@ -50,7 +51,7 @@
 #' summary(spill_effect(fit))
 #' spill_effect(fit, ~ .treatment * .exposure + baseline | district)
 #' spill_effect(fit, model = function(data) {
-#'   lm(income ~ .treatment + .exposure + .exposure_expected + baseline, data)
+#'   lm(income ~ .treatment + .exposure + .treatment_expected + .exposure_expected, data)
 #' })
 #' @export
 spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, recenter = TRUE,
@@ -70,26 +71,28 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
   regression <- new_regression(
     first, formula, received, model, recenter, covariance, weights, subset, step, small_sample
   )
-  if (!along) return(once_each(new_effect(regression, uncertainty, call)))
+  if (!along) {
+    effect <- once_each(new_effect(regression, uncertainty))
+    effect$call <- call
+    effect$arguments <- saved_arguments(call, environment(), first$problem)
+    return(effect)
+  }
   new_path(fit, map_quietly(fit$fits, function(one) {
-    new_effect(with_fit(regression, one), uncertainty, call)
+    new_effect(replace(regression, "fit", list(one)), uncertainty)
   }))
 }
 
 # What Stage 2 needs apart from the map's parameter. The class says who fits it.
-new_regression <- function(fit, formula = NULL, received = NULL, model = NULL, recenter = TRUE,
-                           covariance = cov_placebo(), weights = NULL, subset = NULL, step = NULL,
-                           small_sample = FALSE, ...) {
-  check_no_dots(...)
+new_regression <- function(fit, formula, received, model, recenter, covariance, weights, subset,
+                           step, small_sample) {
   problem <- fit$problem
   sample <- utils::modifyList(
     Filter(Negate(is.null), problem$sample),
     Filter(Negate(is.null), read_sample(weights, subset, problem$units, problem$study))
   )
-  received <- column_spec(received, "received")
   regression <- list(
     fit = fit, sample = sample, step = step,
-    received = if (!is.null(received)) read_treatment(received, problem$study$data),
+    received = read_received(column_spec(received, "received"), problem$study),
     small_sample = check_flag(small_sample, "small_sample")
   )
   if (!is.null(model)) return(model_regression(regression, check_function(model, "model")))
@@ -100,9 +103,13 @@ new_regression <- function(fit, formula = NULL, received = NULL, model = NULL, r
   linear_regression(regression, formula)
 }
 
-with_fit <- function(regression, fit) {
-  regression$fit <- fit
-  regression
+read_received <- function(spec, study) {
+  if (is.null(spec)) return(NULL)
+  received <- read_treatment(spec, study$data)
+  amount <- study$assignments$amount
+  if (is.null(amount) || !is_binary(received)) return(received)
+  note("received", spec_title(spec), " is 0 or 1, so `amount` multiplies it.")
+  received * amount
 }
 
 design_names <- function(problem) {
@@ -163,7 +170,7 @@ effect_points <- function(fit, uncertainty, step) {
   )
 }
 
-new_effect <- function(regression, uncertainty, call = NULL) {
+new_effect <- function(regression, uncertainty) {
   uncertainty <- choose_uncertainty(regression, uncertainty)
   points <- effect_points(regression$fit, uncertainty, regression$step)
   solved <- solve_regression(regression, points$theta)
@@ -177,10 +184,7 @@ new_effect <- function(regression, uncertainty, call = NULL) {
     regression = regression, points = points, solved = solved, uncertainty = uncertainty
   )
   identity <- array(diag(nrow(solved$coef)), c(dim(solved$coef)[c(1, 1)], ncol(solved$coef)))
-  new_estimates(
-    "spill_effect", effect, list(value = solved$coef, gradient = identity),
-    c(effect, list(call = call))
-  )
+  new_estimates("spill_effect", effect, list(value = solved$coef, gradient = identity), effect)
 }
 
 check_effect <- function(x, arg) check_saved(x, arg, "spill_effect", "`spill_effect()`")

@@ -40,7 +40,8 @@ coef.spill_estimates <- function(object, ...) {
 
 #' @rdname spill_estimates
 #' @export
-vcov.spill_estimates <- function(object, ...) {
+vcov.spill_estimates <- function(object, uncertainty = NULL, ...) {
+  object <- read_as(object, uncertainty)
   names <- names(coef(object))
   table <- object$table
   shape <- if (object$uncertainty == "delta") table$delta else table$vcov
@@ -54,17 +55,25 @@ vcov.spill_estimates <- function(object, ...) {
 confint.spill_estimates <- function(object, parm, level = 0.95, uncertainty = NULL, ...) {
   names <- names(coef(object))
   check_level(level)
-  own <- object$uncertainty
-  on_hand <- unique(c(own, "fixed", if (own %in% c("profile", "union")) c("profile", "union")))
-  if (inherits(object, "spill_combination")) on_hand <- unique(c(own, "fixed"))
-  uncertainty <- check_choice(uncertainty %||% own, "uncertainty", on_hand)
-  if (uncertainty == "union") {
+  announced <- object$uncertainty == "union" && union_is_empty(object, 0.95)
+  object <- read_as(object, uncertainty)
+  if (object$uncertainty == "union") {
     if (!inherits(object, "spill_combination")) check_level_draws(problem_of(object), level)
-    is_empty <- function(level) !any(plausible_points(object$table, "union", level))
-    if (is_empty(level) && !(own == "union" && is_empty(0.95))) warn("empty", empty_union)
+    if (union_is_empty(object, level) && !announced) warn("empty", empty_union)
   }
-  limits <- interval_limits(object$table, uncertainty, level)
+  limits <- interval_limits(object$table, object$uncertainty, level)
   interval_matrix(limits[, 1], limits[, 2], names, level, parm)
+}
+
+union_is_empty <- function(x, level) !any(plausible_points(x$table, "union", level))
+
+# The same result under another uncertainty that its table already holds.
+read_as <- function(x, uncertainty) {
+  own <- check_estimates(x, "x")$uncertainty
+  along_grid <- own %in% c("profile", "union") && !inherits(x, "spill_combination")
+  on_hand <- unique(c(own, "fixed", if (along_grid) c("profile", "union")))
+  x$uncertainty <- check_choice(uncertainty %||% own, "uncertainty", on_hand)
+  x
 }
 
 #' @rdname spill_estimates
@@ -77,7 +86,8 @@ nobs.spill_estimates <- function(object, ...) {
 
 #' @rdname spill_estimates
 #' @export
-tidy.spill_estimates <- function(x, conf.int = TRUE, conf.level = 0.95, ...) {
+tidy.spill_estimates <- function(x, conf.int = TRUE, conf.level = 0.95, uncertainty = NULL, ...) {
+  x <- read_as(x, uncertainty)
   estimate <- coef(x)
   error <- unname(sqrt(diag(vcov(x))))
   table <- data.frame(
@@ -154,13 +164,14 @@ cautions <- function(x) {
   fit <- effect_of(x)$regression$fit
   strength <- effect_of(x)$solved$first_stage
   c(
-    if (x$uncertainty == "union" && !any(plausible_points(x$table, "union", 0.95))) empty_union,
+    if (x$uncertainty == "union" && union_is_empty(x, 0.95)) empty_union,
     if (!is_accepted(j_test(fit)$p.value, 0.95)) {
       "The J test rejects this map, so read the effect with care."
     },
     if (!is_fixed(fit$problem$map) && !shows_spillovers(fit, 0.95)) {
       "The fit showed no spillovers, so its estimate of the map may be noise."
     },
+    effect_of(x)$solved$caution,
     if (any(!(strength >= 10))) {
       paste0("An instrument is weak (F = ", number(min(strength), 2), ").")
     }
@@ -186,7 +197,8 @@ print.spill_estimates <- function(x, level = 0.95, ...) {
 
 #' @rdname spill_estimates
 #' @export
-summary.spill_estimates <- function(object, level = 0.95, ...) {
+summary.spill_estimates <- function(object, level = 0.95, uncertainty = NULL, ...) {
+  object <- read_as(object, uncertainty)
   table <- tidy(object, conf.level = level)
   table <- table[c("term", "estimate", "conf.low", "conf.high", "p.value")]
   table[c("fixed.low", "fixed.high")] <- as.data.frame(

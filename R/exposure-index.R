@@ -33,7 +33,10 @@ with_support <- function(map, n_bands) {
   map
 }
 
-annuli <- function(map, sites) stored_values(sites, "annuli", band_field(map, sites, map$breaks))
+# An index in `given` has a name, which keeps its bands apart from those of the main one.
+annuli <- function(map, sites) {
+  stored_values(sites, paste("annuli", map[["name"]]), band_field(map, sites, map$breaks))
+}
 
 #' @export
 exposure_field.spill_exposure_index <- function(map, theta, sites) {

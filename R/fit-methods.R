@@ -8,7 +8,7 @@
 #' @param level,conf.level The confidence level. Tests are read at one less it.
 #' @param conf.int Whether to add the hull of the confidence set or, for an index, Wald limits.
 #' @param row.names,optional Not used.
-#' @param ... For `plot()`, passed to [graphics::plot()].
+#' @param ... For `plot()`, passed to [graphics::plot()]. For `update()`, the arguments to change.
 #' @return
 #' * `coef()`: the named estimate.
 #' * `as.data.frame()`: the path, a row for each grid value, with `theta` (or a column for each

@@ -101,10 +101,11 @@ set_verdict <- function(fit, level) {
   }
   extent <- if (is_scalar(map)) paste("is", describe_pieces(set, map$unit)) else
     paste("holds", sum(kept), "of the", length(kept), "grid rows")
+  covered <- if (all(kept)) "the whole grid, from edge to edge" else "most of the grid"
   untested <- sum(is.na(fit$path$p.value))
   paste(collapse = " ", c(
     paste0(name, " ", extent, "."),
-    if (all(kept)) "That is the whole grid, from edge to edge: these moments do not pin it down.",
+    if (mean(kept) >= 0.85) paste0("That is ", covered, ": these moments do not pin it down."),
     if (is_scalar(map) && nrow(set) > 1) "It has gaps: the values between its pieces are rejected.",
     if (sum(kept) == 1 && map$n_free > 0) "A finer grid would show its width.",
     if (!all(kept)) edge_verdict(map$grid, kept),
@@ -120,8 +121,9 @@ edge_verdict <- function(grid, kept) {
   edges <- c(lower = reaches(min), upper = reaches(max))
   if (any(edges)) {
     paste0(
-      "It reaches the grid's ", first_few(names(edges)[edges]), " edge, so values beyond that are ",
-      "not ruled out."
+      "It reaches the grid's ", first_few(names(edges)[edges]),
+      if (all(edges)) " edges" else " edge",
+      ", so values beyond are not ruled out."
     )
   }
 }

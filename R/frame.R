@@ -1,23 +1,19 @@
 # From a formula to the outcome, controls and fixed effects of the units in use.
 
-is_call_to <- function(expression, name) {
-  is.call(expression) && identical(expression[[1]], as.name(name))
+has_bar <- function(expression) {
+  is.call(expression) && deparse1(expression[[1]]) %in% c("|", "+", "-", "*", ":", "(") &&
+    (is_call_to(expression, "|") || any(vapply(as.list(expression)[-1], has_bar, NA)))
 }
 
-as_formula <- function(outcome, right, env) {
-  structure(as.call(c(quote(`~`), outcome, right)), class = "formula", .Environment = env)
-}
-
-# update() wraps `controls | effects` in parentheses and adds its new terms outside them.
 split_right_side <- function(right) {
-  if (is_call_to(right, "|")) {
-    if (is_call_to(right[[2]], "|")) refuse_argument("formula", "written with one `|` at most")
-    return(list(controls = right[[2]], effects = split_terms(right[[3]], "+")))
+  parts <- if (!is_call_to(right, "|")) list(controls = right) else
+    list(controls = right[[2]], effects = split_terms(right[[3]], "+"))
+  if (any(vapply(c(parts$controls, parts$effects), has_bar, NA))) {
+    refuse_argument("formula", "written with one `|` at most, before the fixed effects")
   }
-  if (is_call_to(right, "(") && is_call_to(right[[2]], "|")) return(split_right_side(right[[2]]))
-  if (!is_call_to(right, "+") || length(right) != 3) return(list(controls = right))
-  parts <- split_right_side(right[[2]])
-  parts$controls <- call("+", parts$controls, right[[3]])
+  if (any(vapply(c(list(NULL), parts$effects), is_call_to, NA, "["))) {
+    refuse_argument("formula", "without varying slopes. Put `factor(a):x` among the controls")
+  }
   parts
 }
 
@@ -105,12 +101,14 @@ frame_rows <- function(frame, rows) {
 }
 
 # A factor with many levels and no interactions is absorbed, which spans the same as its dummies.
-absorb_factors <- function(frame) {
+# One that is made from the variables `kept` stays.
+absorb_factors <- function(frame, kept) {
   used <- attr(attr(frame, "terms"), "factors")
+  variables <- attr(attr(frame, "terms"), "variables")[-1]
   effects <- list()
   for (k in seq_along(frame)) {
     alone <- length(used) > 0 && sum(used[, used[k, ] > 0] > 0) == 1
-    if (alone && nlevels(frame[[k]]) > 10) {
+    if (alone && nlevels(frame[[k]]) > 10 && !any(all.vars(variables[[k]]) %in% kept)) {
       effects <- c(effects, list(as.integer(frame[[k]])))
       frame[[k]] <- numeric(nrow(frame))
     }
@@ -154,7 +152,7 @@ read_frame <- function(parts, units, study, sample, extra = list()) {
   data <- unit_data(units, study, variables)
   added <- setdiff(names(extra), names(data))
   data[added] <- extra[added]
-  outcome <- expression_spec(parts$outcome, parts$env, "formula")
+  outcome <- expression_spec(parts$outcome, parts$outcome_env %||% parts$env, "formula")
   y <- read_numbers(outcome, data, missing = TRUE)
   frame <- control_frame(parts$controls, replace(data, names(extra), extra), parts$env)
   effects <- lapply(parts$effects, function(term) {
@@ -171,7 +169,7 @@ read_frame <- function(parts, units, study, sample, extra = list()) {
     size <- replace(rowSums(abs(as.matrix(frame[[name]]))), -rows, NA)
     if (!name %in% names(extra)) check_magnitude(size, list(arg = "formula", label = name), data)
   }
-  absorbed <- absorb_factors(frame_rows(frame, rows))
+  absorbed <- absorb_factors(frame_rows(frame, rows), names(extra))
   list(
     outcome = outcome$label, rows = rows, y = y[rows],
     weights = sample$weights[rows] %||% rep(1, length(rows)),

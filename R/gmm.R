@@ -52,6 +52,8 @@ spill_gmm <- function(formula, study, exposure, data = NULL, location = NULL, gi
     covariance, method, adjust, weights, subset
   )
   fits <- once_each(fit_formulas(problem, formulas %||% list(formula), call))
+  arguments <- saved_arguments(call, environment(), problem)
+  fits <- lapply(fits, replace, "arguments", list(arguments))
   if (is.null(formulas)) fits[[1]] else new_comparison(fits)
 }
 
@@ -85,10 +87,10 @@ bind_given <- function(given, units, study) {
   if (any(names(given) %in% c(".treatment", ".exposure"))) {
     refuse_argument("given", "named otherwise than `.treatment` and `.exposure`")
   }
-  lapply(given, function(exposure) {
+  Map(exposure = given, name = names(given), f = function(exposure, name) {
     map <- bind_exposure(check_exposure(exposure, "given"), units, study)
     if (!is_fixed(map)) refuse_argument("given", "a list of fixed maps, each with one value")
-    map
+    replace(map, "name", name)
   })
 }
 

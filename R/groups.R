@@ -50,10 +50,14 @@ read_ids <- function(spec, data) {
   ids
 }
 
+# `*` and `/` also cross two groupings, as in a model formula, where both sides are plain columns.
 split_terms <- function(expression, operators) {
-  splits <- is.call(expression) && length(expression) == 3 &&
-    deparse1(expression[[1]]) %in% operators
-  if (!splits) return(list(expression))
+  if (is_call_to(expression, "(")) return(split_terms(expression[[2]], operators))
+  if (!is.call(expression) || length(expression) != 3) return(list(expression))
+  operator <- deparse1(expression[[1]])
+  crosses <- ":" %in% operators && operator %in% c("*", "/") &&
+    all(vapply(as.list(expression)[-1], is.name, NA))
+  if (!operator %in% operators && !crosses) return(list(expression))
   c(split_terms(expression[[2]], operators), split_terms(expression[[3]], operators))
 }
 

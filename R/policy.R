@@ -64,6 +64,7 @@ read_rule <- function(rule, arg, regression, draws) {
     # Without `prob`, a complete design permutes what was observed.
     permutes <- inherits(design, "spill_design_complete") && is.null(design$prob)
     observed <- if (permutes) study$treatment
+    design$standing <- study$treatment
     check_limit(draws, "max_draws", "draws", "Use fewer `draws`")
     set <- draw_assignments(bind_design(design, study$data, observed), draws + 1, study$data, NULL)
     return(
@@ -112,17 +113,19 @@ policy_quantity.spill_linear <- function(regression, effect, rules, chosen) {
   change <- matrix(means[[1]] - means[[2]], nrow(coef))
   lost <- is.na(coef)
   needed <- lost[, 1] & abs(change[, 1]) > 1e-10 * abs(means[[1]] + means[[2]])[seq_len(nrow(coef))]
-  if (any(needed)) {
-    abort(
-      "estimable", "This policy moves ", first_few(ticked(rownames(coef)[needed])),
-      ", which could not be estimated. Choose rules or a `subset` that leave it unchanged."
-    )
-  }
+  if (any(needed)) refuse_moved(rownames(coef)[needed])
   # Where a spillover cannot be estimated, almost nobody has a neighbour, and it counts as 0.
   change[lost & (effect$solved$exposed | lost[, 1])] <- 0
   list(
     value = t(colSums(ifelse(change == 0, 0, change * coef))),
     gradient = array(change, c(1, dim(change)))
+  )
+}
+
+refuse_moved <- function(terms) {
+  abort(
+    "estimable", "This policy moves ", first_few(ticked(terms)), ", which could not be estimated. ",
+    "Choose rules or a `subset` that leave it unchanged."
   )
 }
 
@@ -133,9 +136,22 @@ new_policy <- function(effect, request) {
   quantity <- policy_quantity(regression, effect, request$rules, chosen)
   rownames(quantity$value) <- "policy"
   warn_extrapolation(regression, request$rules, chosen)
+  if (!inherits(regression, "spill_model")) warn_held_treatment(regression, regression$controls)
   new_estimates("spill_policy", effect, quantity, list(
     effect = effect, request = request, n_chosen = length(chosen)
   ))
+}
+
+# `variables` are those that the regression uses, which a policy holds at their observed values.
+warn_held_treatment <- function(regression, variables) {
+  held <- intersect(variables, regression$fit$problem$study$treatment_variables)
+  if (length(held) > 0) {
+    warn(
+      "held", "The regression uses ", first_few(ticked(held)),
+      ", which the policy holds fixed, so ",
+      "it leaves out that part of the effect. Write `.treatment` for own treatment."
+    )
+  }
 }
 
 # The lowest and highest exposure of any of the rows under any of the assignments.

@@ -179,6 +179,9 @@ print.spill_power <- function(x, ...) {
     )
   }
   print(shown, row.names = FALSE)
+  if (any(unlist(table[c("power", "coverage", "j.size")]) %in% 0:1)) {
+    say("A share of 0 or 1 shows no error, but may be off by ", number(min(3 / x$times, 1), 2), ".")
+  }
   say_failures(x$failures)
   invisible(x)
 }

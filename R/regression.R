@@ -13,12 +13,14 @@ linear_regression <- function(regression, formula) {
   # The fit has already said what it dropped, so only another sample is worth a note.
   if (!identical(frame$rows, problem$frame$rows)) frame <- read()
   data <- unit_data(problem$units, problem$study, all.vars(parts$controls))
-  regression$design <- read_design_terms(frame, names(observed), data)
+  regression$design <- read_design_terms(frame, observed, data)
   frame$x <- frame$x[, -regression$design$columns, drop = FALSE]
   frame$model <- NULL
   regression$frame <- frame
   regression$rows <- frame$rows
   regression$outcome <- frame$outcome
+  regression$controls <- unlist(lapply(c(parts$controls, parts$effects), all.vars))
+  regression$formula <- self_contained(join_formula(parts), c(names(data), names(observed)))
   structure(regression, class = "spill_linear")
 }
 

@@ -72,6 +72,7 @@ refuse_untestable <- function(engine) {
     "nothing", "No value on the grid can be tested: the moments hold nothing that the exposure ",
     "does not explain, so there is nothing to learn. Check the grid, the bands in `moments`, the ",
     "`projection` and the `covariance`. ",
+    if (!is.null(engine$map$exclude)) "Does `exclude` leave anyone a neighbour? ",
     if (!is.null(space)) describe_distances(space, engine$units)
   )
 }

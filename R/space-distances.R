@@ -1,6 +1,6 @@
 #' @rdname spaces
 #' @export
-space_distances <- function(x) {
+space_distances <- function(x, unit = NULL) {
   if (inherits(forced(x, "x"), "dist")) {
     labels <- attr(x, "Labels")
     x <- structure(as.matrix(x), dimnames = if (!is.null(labels)) list(labels, labels))
@@ -8,7 +8,7 @@ space_distances <- function(x) {
   if (!is.data.frame(x) && !(is.matrix(x) && is.numeric(x))) {
     refuse_argument("x", "a data frame of from, to and distance, a numeric matrix, or a `dist`")
   }
-  new_choice("space", "distances", "a table of distances", x = x)
+  new_choice("space", "distances", "a table of distances", x = x, unit = check_unit(unit))
 }
 
 #' @export
@@ -41,7 +41,7 @@ bind_space.spill_space_distances <- function(space, data, ids) {
   distance <- c(pairs$value[c(kept, lone)], numeric(n))
   finite <- is.finite(distance)
   c(
-    list(kind = "table", label = space$label, unit = pairs$unit),
+    list(kind = "table", label = space$label, unit = pairs$unit %||% space$unit),
     pair_rows(from[finite], to[finite], n, distance[finite])
   )
 }

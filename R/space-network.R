@@ -12,7 +12,7 @@ read_edges <- function(x, data, ids) {
   if (inherits(x, "igraph")) {
     need_package("igraph", "read graphs")
     names <- igraph::vertex_attr(x, "name")
-    node <- match_nodes(if (!is.null(names)) as_key(names), igraph::vcount(x), data, ids)
+    node <- match_nodes(if (!is.null(names)) as_key(names), igraph::vcount(x), data, ids, TRUE)
     ends <- igraph::as_edgelist(x, names = FALSE)
     return(list(from = node[ends[, 1]], to = node[ends[, 2]], mutual = !igraph::is_directed(x)))
   }

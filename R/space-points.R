@@ -8,8 +8,9 @@ space_lonlat <- function(lon, lat) {
 
 #' @rdname spaces
 #' @export
-space_xy <- function(x, y) {
+space_xy <- function(x, y, unit = NULL) {
   new_choice("space", "xy", "coordinates on a plane",
+    unit = check_unit(unit),
     x = column_spec(x, "x", optional = FALSE), y = column_spec(y, "y", optional = FALSE)
   )
 }
@@ -61,6 +62,7 @@ bind_space.spill_space_xy <- function(space, data, ids) {
   if (!identical(unit, unit_of(read_column(space$y, data)))) {
     abort("space", "`x` and `y` have different units. Convert one of them.")
   }
+  unit <- unit %||% space$unit
   if (is.null(unit) && looks_like_degrees(x, y, c(space$x$label, space$y$label))) {
     warn(
       "space", spec_title(space$x), " and ", spec_title(space$y), " look like degrees, which are ",

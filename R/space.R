@@ -21,6 +21,7 @@
 #'   `id`; columns named `from`, `to` and `distance` are found by name, and otherwise they must be
 #'   the first ones. Matrices and graphs are matched by name to `id` if they have names, and
 #'   otherwise follow the rows of the data.
+#' @param unit The name of the unit of distance, such as `"km"`, for printouts and axes.
 #' @param directed If `TRUE`, `from` (the row) is exposed to `to` and not the reverse.
 #' @return A space, to pass to [spill_study()], or as `location` to [spill_gmm()].
 #' @examples
@@ -67,6 +68,12 @@ in_space_units <- function(x, space, arg, per = FALSE) {
   )
 }
 
+check_unit <- function(unit) {
+  valid <- is.null(forced(unit, "unit")) || is.character(unit) && length(unit) == 1 && !is.na(unit)
+  if (!valid) refuse_argument("unit", "a name such as \"km\"")
+  unit
+}
+
 unit_of <- function(x) if (inherits(x, "units")) as.character(units(x))
 
 # A pair that lies on a radius is inside it, whatever rounding did to either number.
@@ -91,7 +98,10 @@ pair_columns <- function(x, wanted) {
   named <- match(wanted, tolower(names(table)))
   misplaced <- any(named != seq_along(named), na.rm = TRUE)
   if (anyNA(named) && (ncol(table) < length(wanted) || misplaced)) {
-    refuse_argument("x", "a table with columns named ", first_few(ticked(wanted)))
+    refuse_argument(
+      "x", "a table of just ", first_few(wanted), ", in that order or under those names. Its ",
+      "columns are ", first_few(ticked(names(table)), 8)
+    )
   }
   specs <- lapply(names(table)[if (anyNA(named)) seq_along(wanted) else named], column_spec, "x")
   list(table = table, specs = specs)
@@ -115,12 +125,23 @@ match_pairs <- function(columns, ids) {
 }
 
 # The source for each row of a matrix or vertex of a graph.
-match_nodes <- function(names, count, data, ids) {
+match_nodes <- function(names, count, data, ids, explicit = FALSE) {
   if (!is.null(names) && !is.null(ids)) {
     found <- match_ids(clean_text(names), ids)
-    # Row numbers are what R gives a matrix that has no names of its own.
-    numbered <- count == nrow(data) && identical(names, as.character(seq_len(count)))
-    if (!anyNA(found) || !numbered) return(check_named_nodes(found, names))
+    # R names the rows of many a matrix after those of the data, and such names are not ids.
+    automatic <- !explicit && count == nrow(data) &&
+      (
+        identical(
+          names, as.character(seq_len(count))
+        ) || identical(names, attr(data, "input_names"))
+      )
+    if (automatic && !anyNA(found) && is.unsorted(found)) {
+      warn(
+        "space", "The names of `x` could be ids or row numbers, and are taken as ids. If `x` ",
+        "follows the rows of `data`, remove them with `unname()`."
+      )
+    }
+    if (!anyNA(found) || !automatic) return(check_named_nodes(found, names))
   }
   if (identical(as.integer(count), attr(data, "n_input"))) {
     return(match(seq_len(count), attr(data, "input_rows")))
@@ -148,7 +169,7 @@ check_named_nodes <- function(found, names) {
 matrix_pairs <- function(x, data, ids, keep) {
   if (length(dim(x)) != 2 || nrow(x) != ncol(x)) refuse_argument("x", "square")
   from <- match_nodes(rownames(x) %||% colnames(x), nrow(x), data, ids)
-  to <- match_nodes(colnames(x) %||% rownames(x), ncol(x), data, ids)
+  to <- quietly(match_nodes(colnames(x) %||% rownames(x), ncol(x), data, ids))
   if (isS4(x)) need_package("Matrix", "read sparse matrices")
   locate <- if (isS4(x)) Matrix::which else which
   missing <- locate(is.na(x), arr.ind = TRUE)

@@ -134,6 +134,14 @@ as.data.frame.spill_split <- function(x, row.names = NULL, optional = FALSE, ...
 summary.spill_split <- function(object, ...) tidy(object)
 
 #' @export
+nobs.spill_split <- function(object, ...) nobs(object$path)
+
+#' @export
+glance.spill_split <- function(x, ...) {
+  data.frame(nobs = nobs(x), splits = length(x$halves), failed = nrow(x$failures), level = x$level)
+}
+
+#' @export
 coef.spill_split <- function(object, ...) {
   table <- tidy(object)
   stats::setNames(table$estimate, table$term)

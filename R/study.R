@@ -52,12 +52,15 @@ spill_study <- function(data, treatment, design, space = NULL, id = NULL, amount
 
   set <- with_seed(seed, design_assignments(design, table, observed, draws))
   set$amount <- amount
+  warn_draw_order(design$draws, ids)
   design$draws <- NULL
   design <- without_environments(design)
   id <- without_environments(id, names(table))
   study <- new_saved(class = "spill_study", list(
-    data = table, treatment = observed, id = id, ids = ids, design = design, space = space,
-    enumerated = enumerated, simulated = isTRUE(attr(data, "simulated"))
+    data = table, treatment = observed, treatment_name = treatment$label,
+    treatment_variables = intersect(spec_variables(treatment), names(table)), id = id, ids = ids,
+    design = design, space = space, enumerated = enumerated,
+    simulated = isTRUE(attr(data, "simulated"))
   ))
   with_assignments(study, set, check = TRUE)
 }
@@ -98,15 +101,19 @@ check_draws <- function(study, shares) {
 check_study <- function(study, arg = "study") {
   check_saved(study, arg, "spill_study", "`spill_study()`")
   n <- if (is.data.frame(study$data)) nrow(study$data) else -1
-  set <- if (is.list(study$assignments)) study$assignments
   fits <- function(x) is.null(x) || (is.numeric(x) && NROW(x) == n && !anyNA(x))
+  part <- function(name) if (is.list(study[[name]])) study[[name]] else list()
+  set <- part("assignments")
+  space <- part("space")
   intact <- c(
     data = n > 0,
-    assignments = is.integer(set$row) && fits(set$row) && is.matrix(set$values) &&
-      is.numeric(set$count) && identical(ncol(set$values), length(study$row_mean)),
-    design = is.list(study$design) && fits(study$design$cluster),
-    space = is.null(study$space) || is.list(study$space) && is.character(study$space$kind) &&
-      fits(study$space$coordinates) && is.numeric(study$space$slack %||% 0),
+    assignments = all(
+      is.integer(set$row), fits(set$row), is.numeric(set$count),
+      identical(ncol(set$values), length(study$row_mean))
+    ),
+    design = length(part("design")) > 0 && fits(study$design$cluster),
+    space = is.null(study$space) ||
+      all(is.character(space$kind), fits(space$coordinates), is.numeric(space$slack %||% 0)),
     treatment = fits(study$treatment)
   )
   if (!all(intact)) core_failure("corrupt", names(intact)[!intact][1])

@@ -120,6 +120,12 @@ glance.spill_support <- function(x, ...) cbind(selected = x$selected, bic = x$bi
 coef.spill_support <- function(object, ...) coef(object$fit)
 
 #' @export
+vcov.spill_support <- function(object, ...) vcov(object$fit, ...)
+
+#' @export
+confint.spill_support <- function(object, parm, level = 0.95, ...) confint(object$fit, parm, level)
+
+#' @export
 nobs.spill_support <- function(object, ...) nobs(object$fit)
 
 #' @rdname spill_support

@@ -30,9 +30,9 @@ treatment_from_words <- function(x, spec, data) {
   if (length(arms) > 2 && mean(looks_numeric(arms)) > 0.5) refuse_text(x, spec, data)
   # Any one word beside "control" is the treatment. A word beside "treated" could be a second arm.
   if (length(arms) == 2 && sum(known %in% 0) == 1) known[is.na(known)] <- 1
-  if (anyNA(known)) {
+  if (anyNA(known) || length(arms) > 2) {
     labels <- text[match(arms, words)]
-    contrast <- paste0("~ ", spec$label, " == ", quoted(labels[is.na(known)][1]))
+    contrast <- paste0("~ ", spec$label, " == ", quoted(labels[!known %in% 0][1]))
     abort(
       "column", spec_title(spec), " holds ", first_few(quoted(labels)), ", and it is not clear ",
       "which is treated. Contrast one arm with the rest, as in ", ticked(contrast), "."

@@ -11,13 +11,17 @@ read_units <- function(study, data = NULL, location = NULL) {
     refuse_argument("location", "made by `space_lonlat()` or `space_xy()`")
   }
   place <- read_space(location, data, table, NULL, "location")
-  if (!is.null(place) && !identical(place[c("kind", "unit")], study$space[c("kind", "unit")])) {
+  alike <- identical(place$kind, study$space$kind) && all(place$unit == study$space$unit)
+  if (!is.null(place) && !alike) {
     abort(
       "space", "The units are placed by ", place$label, ", but the sources by ",
       study$space$label %||% "nothing", ". Use one kind and unit of coordinates for both."
     )
   }
   own <- link_sources(study, table, optional = !is.null(place))
+  if (!is.null(place) && !is.null(own)) {
+    note("link", "Each unit's own source is the one with its ", ticked(study$id$label), ".")
+  }
   list(data = table, own = own, coordinates = place$coordinates, are_sources = FALSE)
 }
 
@@ -46,7 +50,8 @@ link_sources <- function(study, table, optional) {
 unit_data <- function(units, study, variables) {
   data <- units$data
   borrowed <- setdiff(intersect(variables, names(study$data)), names(data))
-  for (name in if (!is.null(units$own)) borrowed) data[[name]] <- study$data[[name]][units$own]
+  if (is.null(units$own)) return(data)
+  for (name in borrowed) data[[name]] <- take_rows(study$data[[name]], units$own)
   data
 }
 
@@ -78,7 +83,9 @@ read_shared_groups <- function(spec, units, study) {
 
 # The design's cluster of each unit's own source; else that source; else the unit alone.
 design_clusters <- function(units, study) {
-  if (is.null(units$own)) return(seq_len(nrow(units$data)))
+  rows <- seq_len(nrow(units$data))
+  # Labels that no source's cluster has, since clusters are matched by label across tables.
+  if (is.null(units$own)) return(structure(rows, labels = -0.5 - rows))
   cluster <- study$design$cluster
   if (is.null(cluster)) units$own else structure(cluster[units$own],
     labels = attr(cluster, "labels")

@@ -9,15 +9,17 @@
 \alias{spaces}
 \title{Say where the sources are}
 \usage{
-space_distances(x)
+space_distances(x, unit = NULL)
 
 space_network(x, directed = FALSE)
 
 space_lonlat(lon, lat)
 
-space_xy(x, y)
+space_xy(x, y, unit = NULL)
 }
 \arguments{
+\item{unit}{The name of the unit of distance, such as \code{"km"}, for printouts and axes.}
+
 \item{directed}{If \code{TRUE}, \code{from} (the row) is exposed to \code{to} and not the reverse.}
 
 \item{lon, lat, x, y}{Columns of coordinates. For \code{space_distances()}, \code{x} is a data frame of from,

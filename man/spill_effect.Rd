@@ -24,14 +24,15 @@ spill_effect(
 \item{formula}{\verb{outcome ~ terms | fixed effects}, which may use \code{.treatment}, \code{.exposure} and the
 names in \code{given}. The outcome may be left out. By default, those terms plus the fit's controls.}
 
-\item{received}{A column of the sources with what was really delivered, in the units of \code{amount}
-if there is one. The design terms are built from it, and instrumented by their assigned twins.}
+\item{received}{A column of the sources with what was really delivered. The design terms are
+built from it, and instrumented by their assigned twins. If the study has an \code{amount}, give it
+in those units, or as 0 and 1 for nothing and the full amount.}
 
 \item{model}{In place of \code{formula}, a function of the data that returns anything with \code{coef()}
 and \code{vcov()} methods, such as \code{glm()} or \code{fixest::feols()}. The data hold \code{.treatment},
 \code{.exposure} and the \code{given} exposures, each with an \verb{_expected} twin and, with \code{received}, an
-\verb{_assigned} one. Put the \verb{_expected} ones among your controls, and choose the weights and the
-covariance inside the function.}
+\verb{_assigned} one. The rest is up to the function: put the \verb{_expected} ones among the controls,
+use the \verb{_assigned} ones as instruments, and choose the weights and the covariance.}
 
 \item{recenter}{Whether to control for each design term's mean over assignments. Without it, a
 unit with few neighbours, or in a block with another treated share, confounds the slope.}
@@ -75,7 +76,7 @@ Under profile and union the interval is the result. \code{std.error} is the dist
 estimate to the farther 95\% limit over 1.96, and \code{vcov()} is the fixed-map correlation rescaled
 to those, so a table built from them is never too short at 95\%. For other levels use \code{confint()},
 and for contrasts \code{\link[=spill_policy]{spill_policy()}}. \code{p.value} is the level at which the interval first excludes
-zero.
+zero. \code{statistic} is just the estimate over \code{std.error}, and does not give that p-value.
 }
 
 \examples{
@@ -87,6 +88,6 @@ fit <- spill_gmm(income ~ baseline, study, exposure_ring(1:20, ~population, excl
 summary(spill_effect(fit))
 spill_effect(fit, ~ .treatment * .exposure + baseline | district)
 spill_effect(fit, model = function(data) {
-  lm(income ~ .treatment + .exposure + .exposure_expected + baseline, data)
+  lm(income ~ .treatment + .exposure + .treatment_expected + .exposure_expected, data)
 })
 }

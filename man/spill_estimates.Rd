@@ -18,13 +18,13 @@
 
 \method{coef}{spill_estimates}(object, ...)
 
-\method{vcov}{spill_estimates}(object, ...)
+\method{vcov}{spill_estimates}(object, uncertainty = NULL, ...)
 
 \method{confint}{spill_estimates}(object, parm, level = 0.95, uncertainty = NULL, ...)
 
 \method{nobs}{spill_estimates}(object, ...)
 
-\method{tidy}{spill_estimates}(x, conf.int = TRUE, conf.level = 0.95, ...)
+\method{tidy}{spill_estimates}(x, conf.int = TRUE, conf.level = 0.95, uncertainty = NULL, ...)
 
 \method{as.data.frame}{spill_estimates}(x, row.names = NULL, optional = FALSE, ...)
 
@@ -32,7 +32,7 @@
 
 \method{print}{spill_estimates}(x, level = 0.95, ...)
 
-\method{summary}{spill_estimates}(object, level = 0.95, ...)
+\method{summary}{spill_estimates}(object, level = 0.95, uncertainty = NULL, ...)
 }
 \arguments{
 \item{x, object}{The result.}

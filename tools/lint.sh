@@ -18,19 +18,5 @@ done
 printf '%s\n' src/*.c | xargs -P 2 -I {} clang-tidy --quiet {} -- "${include[@]}" 2>&1 |
   { grep -v 'warnings\? generated' || true; }
 
-Rscript -e '
-  # Outside R/, functions come from sourced files and test helpers, which lintr cannot follow.
-  strict <- lintr::linters_with_defaults(
-    lintr::line_length_linter(100), lintr::cyclocomp_linter(25), lintr::object_length_linter(45)
-  )
-  loose <- strict[names(strict) != "object_usage_linter"]
-  files <- list.files(c("R", "tests", "tools", "inst", "vignettes"), "[.](R|Rmd)$",
-    recursive = TRUE, full.names = TRUE
-  )
-  lints <- parallel::mclapply(files, mc.cores = 2, function(file) {
-    lintr::lint(file, linters = if (startsWith(file, "R/")) strict else loose)
-  })
-  for (found in lints) if (length(found) > 0) print(found)
-  quit(status = as.integer(sum(lengths(lints)) > 0))
-'
+Rscript tools/lint.R
 echo "Lint is clean."

@@ -141,6 +141,9 @@ test_that("tables, matrices and dist objects give the same distances", {
   renamed <- setNames(pairs[pairs$km < 7, 3:1], c("distance", "to", "from"))
   far <- transform(pairs, km = ifelse(km > 7, Inf, km))
   triangle <- dist(data[c("east", "north")])
+  expect_match(
+    printed(toy_fit(toy_study(data, space = space_distances(pairs, "miles")))), "3 miles"
+  )
   for (x in list(pairs, renamed, far, as.matrix(pairs), distance, named, triangle)) {
     expect_same(toy_path(data, space = space_distances(x)), toy_path(data))
   }
