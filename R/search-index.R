@@ -63,7 +63,7 @@ descend <- function(engine, view, direction, weight = NULL, most_steps = 60) {
     if (!all(is.finite(here$gradient))) break
     move <- -as.vector(map_eigenvalues(curvature, inverse_or_zero) %*% here$gradient)
     move <- move * min(1, longest / sqrt(sum(move^2)), na.rm = TRUE)
-    if (-sum(move * here$gradient) < 1e-4) break
+    if (-sum(move * here$gradient) < 1e-3) break
     there <- probe(here$at + as.vector(chart %*% move))
     curvature <- update_curvature(curvature, move, there$gradient - here$gradient)
     improved <- there$loss < here$loss
@@ -101,7 +101,7 @@ best_direction <- function(engine, view, hint) {
     found <- descend(smooth, view, starts[, start])
     if (is.null(best) || found$loss < best$loss) best <- found
   }
-  if (engine$projection$kind == "poly") best else descend(engine, view, best$at, most_steps = 8)
+  if (engine$projection$kind == "poly") best else descend(engine, view, best$at, most_steps = 3)
 }
 
 # Moments can shrink without fitting, so the paper's two steps search locally from the default.

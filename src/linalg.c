@@ -91,18 +91,32 @@ void cholesky(size_t n, double *matrix) {
   }
 }
 
-void cholesky_solve(size_t n, const double *factor, double *x) {
+/* The right-hand sides advance together, so that no step waits on the one before. */
+static void eliminate(double *x, size_t count, size_t stride, size_t row, size_t from, double by) {
+  for (size_t at = 0; at < count * stride; at += stride) {
+    x[at + row] -= by * x[at + from];
+  }
+}
+
+static void divide_row(double *x, size_t count, size_t stride, size_t row, double pivot) {
+  const double inverse = pivot > 0 ? 1 / pivot : 0;
+  for (size_t at = 0; at < count * stride; at += stride) {
+    x[at + row] *= inverse;
+  }
+}
+
+void cholesky_solve(size_t n, const double *factor, double *x, size_t count, size_t stride) {
   for (size_t j = 0; j < n; j++) {
-    x[j] = factor[j + n * j] > 0 ? x[j] / factor[j + n * j] : 0;
+    divide_row(x, count, stride, j, factor[j + n * j]);
     for (size_t i = j + 1; i < n; i++) {
-      x[i] -= factor[i + n * j] * x[j];
+      eliminate(x, count, stride, i, j, factor[i + n * j]);
     }
   }
   for (size_t j = n; j-- > 0;) {
     for (size_t i = j + 1; i < n; i++) {
-      x[j] -= factor[i + n * j] * x[i];
+      eliminate(x, count, stride, j, i, factor[i + n * j]);
     }
-    x[j] = factor[j + n * j] > 0 ? x[j] / factor[j + n * j] : 0;
+    divide_row(x, count, stride, j, factor[j + n * j]);
   }
 }
 

@@ -36,9 +36,10 @@ void basis_coefficients(const Basis *basis, size_t first, const double *const *y
 double squared_norm(const Kernels *kernels, size_t n, const double *x);
 
 /* Replaces the lower triangle of a positive semidefinite matrix by its Cholesky factor, and solves
- * with that factor. A variable that the earlier ones explain gets 0. */
+ * with that factor for `count` vectors that lie `stride` apart. A variable that the earlier ones
+ * explain gets 0. */
 void cholesky(size_t n, double *matrix);
-void cholesky_solve(size_t n, const double *factor, double *x);
+void cholesky_solve(size_t n, const double *factor, double *x, size_t count, size_t stride);
 
 /* These call BLAS and LAPACK: main thread only. */
 

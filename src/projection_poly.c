@@ -90,7 +90,10 @@ static bool project_by_gram(const Projection *projection, Site *site, Projection
         coef[j] -= gram[k + stride * kept[j]] * steady[k];
       }
     }
-    cholesky_solve(count, system, coef);
+  }
+  cholesky_solve(count, system, work->coef + n_steady, n_psi, n_steady + count);
+  for (size_t m = 0; m < n_psi; m++) {
+    double *steady = work->coef + (n_steady + count) * m, *coef = steady + n_steady;
     for (size_t j = 0; j < count; j++) {
       for (size_t k = 0; k < n_steady; k++) {
         steady[k] -= gram[k + stride * kept[j]] * site->basis.inverse_norm[k] * coef[j];

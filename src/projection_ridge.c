@@ -75,9 +75,7 @@ static const double *fit(const Ridge *ridge, const double *held_out, double pena
     system[term + k * term] += ridge->penalized[term] ? penalty * system[0] : 0;
   }
   cholesky(k, system);
-  for (size_t m = 0; m < ridge->n_psi; m++) {
-    cholesky_solve(k, system, system + k * (k + m));
-  }
+  cholesky_solve(k, system, system + k * k, ridge->n_psi, k);
   return system + k * k;
 }
 
@@ -85,11 +83,11 @@ static const double *fit(const Ridge *ridge, const double *held_out, double pena
 static double held_out_error(size_t k, const double *gram, size_t m, const double *coef) {
   double error = 0;
   for (size_t i = 0; i < k; i++) {
-    double fitted = 0;
-    for (size_t j = 0; j < k; j++) {
+    double fitted = gram[i + k * i] * coef[i] / 2;
+    for (size_t j = 0; j < i; j++) {
       fitted += gram[j + k * i] * coef[j];
     }
-    error += coef[i] * (fitted - 2 * gram[i + k * (k + m)]);
+    error += 2 * coef[i] * (fitted - gram[i + k * (k + m)]);
   }
   return error;
 }
@@ -121,11 +119,12 @@ void project_ridge(const Projection *projection, Site *site, ProjectionWork *wor
     }
   }
   for (size_t p = 0; p < N_PENALTIES; p++) {
-    const double *coef = fit(&ridge, NULL, PENALTIES[p]);
+    const double *coef = NULL;
     for (size_t m = 0; m < n_psi; m++) {
       if (best_penalty(ridge.error + N_PENALTIES * m) != p) {
         continue;
       }
+      coef = coef ? coef : fit(&ridge, NULL, PENALTIES[p]);
       for (size_t term = 0; term < k; term++) {
         work->coef[term + k * m] = -coef[term + k * m];
       }

@@ -65,7 +65,7 @@ simulate_transfers <- function() {
   villages$saturation <- sample(rep(c(0.333, 0.667), 34))[villages$sublocation]
   villages$treated <- treat_share(villages$sublocation, villages$saturation)
   villages$amount <- round(rlnorm(653, log(100), 0.2))
-  villages$received <- round(villages$treated * villages$amount * runif(653, 0.7, 1.1))
+  villages$received <- round(villages$treated * villages$amount * runif(653, 0.85, 0.95))
   save_table(villages, "transfers")
 
   distance <- kilometres(villages$lon, villages$lat)
@@ -78,9 +78,10 @@ simulate_transfers <- function() {
   households$recipient <- households$eligible * villages$treated[village]
   households$weight <- ifelse(households$eligible == 1, 1, 2)
   households$baseline <- round(rnorm(8000, 500, 80))
+  # Little noise, since a test of ten annuli on 68 groups needs a strong signal to find two.
   outcome <- function(own, spillover) {
-    local <- own * villages$received + spillover + 8 * smooth_field(distance, 4) + rnorm(653, 0, 8)
-    round(250 + 0.5 * households$baseline + local[village] + rnorm(8000, 0, 50))
+    local <- own * villages$received + spillover + smooth_field(distance, 4) + rnorm(653, 0, 2)
+    round(250 + 0.5 * households$baseline + local[village] + rnorm(8000, 0, 12))
   }
   households$spending <- outcome(0.8, 0.9 * index)
   households$income <- outcome(0.5, 0.7 * index)
