@@ -171,10 +171,11 @@ new_combination <- function(quantity, inputs, uncertainty) {
   uncertainty <- common_uncertainty(inputs, uncertainty)
   inputs <- lapply(inputs, with_uncertainty, uncertainty)
   joint <- joint_inputs(inputs, uncertainty)
-  df <- unlist(lapply(inputs, function(x) x$table$df))
+  df <- min(unlist(lapply(inputs, function(x) table_df(x$table, uncertainty))))
+  asked <- any(vapply(inputs, function(x) x$table$df_asked, NA))
   table_of <- function(expression) {
     table <- combined_table(expression, environment(quantity), joint)
-    c(table, list(df = if (!is.null(df)) rep(min(df), nrow(table$value))))
+    c(table, list(df = df, df_asked = asked))
   }
   table <- table_of(quantity[[2]])
   shaky <- Filter(x = unique(denominators(quantity[[2]])), function(denominator) {

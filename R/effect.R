@@ -39,7 +39,8 @@
 #' @param weights,subset As in [spill_gmm()]. They replace the fit's, which are the default.
 #' @param step For `"delta"`, the half-width of the central differences; one grid step by default.
 #' @param small_sample Whether to widen the intervals by t quantiles on the effective number of
-#'   clusters. Use it when a few treated clusters carry the estimate.
+#'   clusters. By default that is done for profile and union intervals under [cov_placebo()], when
+#'   some term rests on fewer than 20, as it does if few clusters are treated.
 #' @return An object of class `spill_effect`; see [spill_estimates] for its methods. For a support
 #'   path, a [spill_path] with an effect for each support.
 #' @examples
@@ -56,7 +57,7 @@
 #' @export
 spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, recenter = TRUE,
                          covariance = cov_placebo(), uncertainty = NULL, weights = NULL,
-                         subset = NULL, step = NULL, small_sample = FALSE) {
+                         subset = NULL, step = NULL, small_sample = NULL) {
   call <- saved_call(match.call(), quote(spillgmm::spill_effect))
   along <- inherits(forced(fit, "fit"), "spill_support")
   first <- if (along) check_support(fit, "fit")$fit else check_fit(fit)
@@ -93,7 +94,9 @@ new_regression <- function(fit, formula, received, model, recenter, covariance, 
   regression <- list(
     fit = fit, sample = sample, step = step,
     received = read_received(column_spec(received, "received"), problem$study),
-    small_sample = check_flag(small_sample, "small_sample")
+    small_sample = if (!is.null(forced(small_sample, "small_sample"))) {
+      check_flag(small_sample, "small_sample")
+    }
   )
   if (!is.null(model)) return(model_regression(regression, check_function(model, "model")))
   regression$recenter <- check_flag(recenter, "recenter")

@@ -134,7 +134,10 @@ uncertainty_words <- function(x) {
       delta = "Intervals allow for the estimated map, by the delta method",
       paste0("Intervals allow for the estimated map (", x$uncertainty, ")")
     ),
-    if (!is.null(x$table$df)) ", with t quantiles on the effective number of clusters", "."
+    if (any(is.finite(table_df(x$table, x$uncertainty)))) {
+      ", with t quantiles on the effective number of clusters"
+    },
+    "."
   )
 }
 

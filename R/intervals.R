@@ -2,7 +2,8 @@
 #
 # A "table" has a column for each point, the estimate first: `value` and `se` by quantity, and by
 # point the `excess` of its criterion and its `p_value`. `vcov` is the covariance at the estimate
-# with the map fixed, and `delta` the one from the stacked sandwich.
+# with the map fixed, and `delta` the one from the stacked sandwich. With `df`, profile and union
+# intervals take t quantiles, and the others do too if `df_asked`.
 
 # A quantity's gradient and its coefficients' covariance at one point. Under "delta" the map's
 # parameters join the coefficients.
@@ -29,13 +30,19 @@ effect_table <- function(effect, quantity) {
     value = value, se = matrix(sqrt(pmax(variance, 0)), nrow(value)),
     excess = effect$points$excess, p_value = effect$points$p_value, vcov = form_vcov(first),
     delta = if (effect$uncertainty == "delta") form_vcov(linear_form(effect, quantity, 1, TRUE)),
-    df = if (!is.null(influence)) effective_df(influence %*% t(first$gradient))
+    df = if (!is.null(influence)) effective_df(influence %*% t(first$gradient)),
+    df_asked = isTRUE(effect$regression$small_sample)
   )
 }
 
 # Satterthwaite's degrees of freedom for a variance that is a sum over clusters with these shares.
 effective_df <- function(influence) {
   pmax(colSums(influence^2)^2 / pmax(colSums(influence^4), 1e-300), 2)
+}
+
+table_df <- function(table, uncertainty) {
+  used <- uncertainty %in% c("profile", "union") || isTRUE(table$df_asked)
+  rep_len((if (used) table[["df"]]) %||% Inf, nrow(table$value))
 }
 
 new_estimates <- function(class, effect, quantity, fields, table = effect_table(effect, quantity)) {
@@ -94,7 +101,7 @@ own_se <- function(table, uncertainty) {
 # The lower and upper limits, a row for each quantity.
 interval_limits <- function(table, uncertainty, level) {
   estimate <- table$value[, 1]
-  critical <- rep_len(stats::qt((1 + level) / 2, table$df %||% Inf), length(estimate))
+  critical <- stats::qt((1 + level) / 2, table_df(table, uncertainty))
   if (uncertainty %in% c("fixed", "delta")) {
     return(estimate + outer(critical * own_se(table, uncertainty), c(-1, 1)))
   }
@@ -113,7 +120,7 @@ interval_limits <- function(table, uncertainty, level) {
 # The level at which the interval first excludes 0. It holds 0 while one point's own interval does,
 # or while it holds points of both signs.
 zero_p_value <- function(table, uncertainty, k) {
-  df <- table$df[k] %||% Inf
+  df <- table_df(table, uncertainty)[k]
   tail <- function(t) 2 * stats::pt(-abs(t), df)
   if (uncertainty %in% c("fixed", "delta")) {
     return(tail(table$value[k, 1] / own_se(table, uncertainty)[k]))
@@ -145,7 +152,8 @@ profile_p_value <- function(excess, t, df) {
 }
 
 reported_se <- function(table, uncertainty) {
-  if (uncertainty %in% c("fixed", "delta") && is.null(table$df)) return(own_se(table, uncertainty))
+  normal <- all(is.infinite(table_df(table, uncertainty)))
+  if (uncertainty %in% c("fixed", "delta") && normal) return(own_se(table, uncertainty))
   limits <- interval_limits(table, uncertainty, 0.95)
   estimate <- table$value[, 1]
   pmax(estimate - limits[, 1], limits[, 2] - estimate) / stats::qnorm(0.975)

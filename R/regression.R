@@ -184,11 +184,16 @@ describe_estimate <- function(engine, plan, point) {
       ". Check `formula` and `subset`."
     )
   }
+  influence <- cluster_influence(engine, point)
+  few <- regression$covariance$rank && any(effective_df(influence)[!lost] < few_clusters)
   list(
     first_stage = if (!is.null(regression$received)) first_stage(engine, plan, point),
-    influence = if (regression$small_sample) cluster_influence(engine, point)
+    influence = if (regression$small_sample %||% few) influence
   )
 }
+
+# Below this, a t quantile exceeds the normal one by over 6%.
+few_clusters <- 20
 
 # Each term's F statistic on its own instrument, under the chosen covariance.
 first_stage <- function(engine, plan, point) {

@@ -15,7 +15,7 @@ spill_effect(
   weights = NULL,
   subset = NULL,
   step = NULL,
-  small_sample = FALSE
+  small_sample = NULL
 )
 }
 \arguments{
@@ -46,7 +46,8 @@ unit with few neighbours, or in a block with another treated share, confounds th
 \item{step}{For \code{"delta"}, the half-width of the central differences; one grid step by default.}
 
 \item{small_sample}{Whether to widen the intervals by t quantiles on the effective number of
-clusters. Use it when a few treated clusters carry the estimate.}
+clusters. By default that is done for profile and union intervals under \code{\link[=cov_placebo]{cov_placebo()}}, when
+some term rests on fewer than 20, as it does if few clusters are treated.}
 }
 \value{
 An object of class \code{spill_effect}; see \link{spill_estimates} for its methods. For a support

@@ -103,10 +103,13 @@ SEXP ffi_unpack(SEXP args) {
   const int *chosen = read_indices(&host, args, "chosen", n_chosen, 1, w.count);
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, (const char *[]){"values", ""}));
   double *values = new_doubles(&host, out, "values", w.n_sources, n_chosen);
+  double *by_row = HOST_ARRAY(&host, w.n_rows, double);
   for (size_t k = 0; k < n_chosen; k++) {
+    for (size_t row = 0; row < w.n_rows; row++) {
+      by_row[row] = assignment_at(&w, row, (size_t)chosen[k]);
+    }
     for (size_t source = 0; source < w.n_sources; source++) {
-      values[source + w.n_sources * k] =
-          assignment_at(&w, (size_t)w.row[source], (size_t)chosen[k]);
+      values[source + w.n_sources * k] = by_row[w.row[source]];
     }
     host_pause(&host, 0);
   }

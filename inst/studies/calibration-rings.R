@@ -93,7 +93,30 @@ j_figures <- function(fits, radius) {
   )
 }
 
+# A response to any treated neighbour is for coverage only, so one test at the truth is enough.
+# The scan has no public way to skip its path, and is asked through the package's own steps.
+analyse_threshold <- function(scenario) {
+  study <- study_of(observe(scenario), calibration_draws)
+  radius <- scenario$radius
+  bands <- spill_gmm(outcome ~ 1, study, ring_of(radius), moments = moments_bands(scenario$bands))
+  inside <- asNamespace("spillgmm")
+  problem <- inside$new_problem(study, ring_of(scenario$grid), moments = moments_scan())
+  problem$frame <- inside$outcome_frame(problem, outcome ~ 1)
+  on_grid <- scenario$grid[which.min(abs(scenario$grid - radius))]
+  scan <- inside$evaluate(inside$new_engine(problem), cbind(on_grid))
+  paper <- spill_gmm(outcome ~ 1, study, ring_of(scenario$grid),
+    moments = moments_bands(scenario$bands), method = "twostep", adjust = FALSE,
+    covariance = cov_conley(2 * radius)
+  )
+  rbind(
+    figures("default", covers = !rejects(spill_test(bands, at = radius))),
+    figures("scan", covers = !rejects(scan)[1]),
+    figures("paper", covers = holds(confint(paper, type = "wald"), radius))
+  )
+}
+
 analyse_rings <- function(scenario) {
+  if (scenario$variant == "threshold") return(analyse_threshold(scenario))
   data <- observe(scenario)
   data$rival <- observe(modifyList(scenario, list(weights = scenario$rival)), data$treated)$outcome
   study <- study_of(data, calibration_draws)
@@ -123,7 +146,9 @@ analyse_rings <- function(scenario) {
       j_power = if (main) rejects(spill_test(paper$rival)) else NA
     ),
     best_fit_figures(scenario, data),
-    effect_figures(default, truth, c(profile = "profile", union = "union", fixed = "fixed")),
+    effect_figures(default, truth, c(profile = "profile", union = "union", fixed = "fixed"),
+      small_sample = FALSE
+    ),
     effect_figures(default, truth, c(delta = "delta")),
     if (!main && scenario$design == "clustered") {
       effect_figures(default, truth, c("profile, t" = "profile"), small_sample = TRUE)

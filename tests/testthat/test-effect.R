@@ -18,7 +18,8 @@ oracle_effect <- function(toy, z, y = toy$data$y, weights = rep(1, length(y))) {
   residuals <- as.vector(oracle_residuals(cbind(controls, observed), y, weights))
   scores <- simplify2array(lapply(z, function(term) weights * residuals * (term - rowMeans(term))))
   list(
-    coef = as.vector(coef), bread = bread, scores = scores, observed = left * residuals,
+    coef = as.vector(coef), bread = bread, scores = scores, left = left,
+    observed = left * residuals,
     vcov = bread %*% oracle_meat(scores, toy$data$ward) %*% bread
   )
 }
@@ -133,8 +134,8 @@ test_that("profile and union intervals are the hulls that the method describes",
   along <- along_rings(toy)
   slope <- sapply(along, function(x) x$coef[2])
   error <- sapply(along, function(x) sqrt(x$vcov[2, 2]))
-  profile <- spill_effect(fit)
-  union <- spill_effect(fit, uncertainty = "union")
+  profile <- spill_effect(fit, small_sample = FALSE)
+  union <- spill_effect(fit, uncertainty = "union", small_sample = FALSE)
   for (level in c(0.8, 0.95)) {
     expect_same(confint(profile, 2, level), hull(slope, error, qchisq(level, 1) - excess_of(fit)))
     accepted <- as.data.frame(fit)$p.value > 1 - level + 1e-9
@@ -159,6 +160,25 @@ test_that("profile and union intervals are the hulls that the method describes",
   fit$path$p.value[] <- fit$test$p.value <- 1 / 60
   expect_caution(empty <- spill_effect(fit, uncertainty = "union"), "set is empty")
   expect_true(all(is.na(confint(empty))))
+})
+
+test_that("few effective clusters bring t quantiles, by default only along a grid", {
+  toy <- toy_parts()
+  expected <- oracle_effect(toy, list(toy$w, toy$under(toy$distance <= 3)))
+  shares <- rowsum(expected$left %*% expected$bread, toy$data$ward)
+  df <- colSums(shares^2)^2 / colSums(shares^4)
+  margin <- function(effect) confint(effect)[, 2] - coef(effect)
+  error <- sqrt(diag(expected$vcov))
+  expect_same(margin(spill_effect(fixed_fit(toy), small_sample = TRUE)), qt(0.975, df) * error)
+  expect_same(margin(spill_effect(fixed_fit(toy))), qnorm(0.975) * error)
+  fit <- toy_fit(toy$study)
+  expect_lt(min(df), 20)
+  expect_equal(confint(spill_effect(fit)), confint(spill_effect(fit, small_sample = TRUE)))
+  expect_same(
+    confint(spill_effect(fit), uncertainty = "fixed"), confint(spill_effect(fixed_fit(toy)))
+  )
+  many <- toy_fit(toy_study(toy_data(400)))
+  expect_equal(confint(spill_effect(many)), confint(spill_effect(many, small_sample = FALSE)))
 })
 
 test_that("the delta method equals the stacked sandwich, by numerical derivatives", {
@@ -253,7 +273,7 @@ test_that("policy effects are coefficients times the mean change in the terms", 
   toy <- toy_parts(toy_data(slope = 0.8))
   data <- toy$data
   fit <- toy_fit(toy$study, weights = ~weight)
-  effect <- spill_effect(fit)
+  effect <- spill_effect(fit, small_sample = FALSE)
   along <- along_rings(toy, weights = data$weight)
   expected <- function(policy, baseline, rows = TRUE) {
     points <- sapply(1:5, function(r) {
@@ -341,7 +361,7 @@ test_that("combinations carry each kind of uncertainty", {
   toy <- toy_parts(toy_data(slope = 0.8))
   fits <- toy_fit(toy$study, cbind(y, y2) ~ x)
   for (uncertainty in c("profile", "union", "delta", "fixed")) {
-    effect <- spill_effect(fits$y, uncertainty = uncertainty)
+    effect <- spill_effect(fits$y, uncertainty = uncertainty, small_sample = FALSE)
     difference <- spill_combine(~ a - b, a = spill_policy(effect, 1), b = spill_policy(effect))
     expect_same(tidy(difference)[-1], tidy(spill_policy(effect, 1, "observed"))[-1], 1e-6)
   }
