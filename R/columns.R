@@ -31,12 +31,13 @@ spec_title <- function(spec) {
   if (is.null(spec$label)) ticked(spec$arg) else paste0(ticked(spec$arg), " (", spec$label, ")")
 }
 
-# One encoding for all text. Bytes that are not UTF-8 can only be guessed at, as latin1.
+# One encoding for all text. Bytes that are not UTF-8, even if a reader marked them so, can only be
+# guessed at, as latin1.
 as_utf8 <- function(x) {
   unmarked <- Encoding(x) %in% c("unknown", "bytes")
   valid <- validUTF8(x)
   Encoding(x[unmarked & valid]) <- "UTF-8"
-  Encoding(x[unmarked & !valid]) <- "latin1"
+  Encoding(x[!valid]) <- "latin1"
   enc2utf8(x)
 }
 

@@ -62,7 +62,7 @@ split_terms <- function(expression, operators) {
 }
 
 warn_lookalikes <- function(labels, spec) {
-  folded <- tolower(gsub("\\h+", " ", trim(labels), perl = TRUE))
+  folded <- tolower(gsub("[\\h\\v]+", "", labels, perl = TRUE))
   alike <- labels[folded == folded[anyDuplicated(folded)]]
   if (length(alike) > 0) {
     warn(

@@ -85,7 +85,9 @@ test_that("block names survive encodings, spaces and locales", {
   unmarked <- latin1
   Encoding(unmarked) <- "unknown"
   expected <- assignments(toy_study(data))
-  for (other in list(latin1, unmarked)) {
+  mismarked <- latin1
+  Encoding(mismarked) <- "UTF-8"
+  for (other in list(latin1, mismarked, unmarked)) {
     mixed <- changed(zone = replace(names, 1:45, other[1:45]))
     expect_equal(assignments(toy_study(mixed)), expected)
   }
@@ -98,6 +100,18 @@ test_that("block names survive encodings, spaces and locales", {
   expect_equal(
     assignments(toy_study(data, design = design_complete(~ zone + ward, "zone"))), expected
   )
+})
+
+test_that("a saved file gives the clean result, or an error that names the cause", {
+  data <- toy_data()
+  file <- tempfile(fileext = ".csv")
+  write.csv(data[c(1:90, NA), ], file, row.names = FALSE, na = "")
+  expect_same(toy_path(read.csv(file)), toy_path(data))
+  write.csv2(data, file, row.names = FALSE)
+  expect_same(toy_path(read.csv2(file)), toy_path(data))
+  expect_refusal(toy_path(read.csv(file, sep = ";")), "must hold numbers.*decimal commas")
+  write.table(data, file, sep = "\t", row.names = FALSE)
+  expect_refusal(toy_path(read.csv(file)), "not a column of the data")
 })
 
 test_that("a unit with a gap is dropped with a count, and stays a source", {
