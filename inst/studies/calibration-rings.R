@@ -82,7 +82,7 @@ prepare_rings <- function(design, variant) {
 }
 
 # J's power, and J with a simulated law. Each lottery simulates just one more, and the study pools
-# those: the "warp-speed" method of Giacomini, Politis and White (2013).
+# those, which costs two fits a lottery and not hundreds.
 j_figures <- function(fits, radius) {
   j <- spill_test(fits$outcome, times = 1)
   at_truth <- spill_test(fits$outcome, at = radius)
