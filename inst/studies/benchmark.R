@@ -1,8 +1,7 @@
 # Measures the package's speed and memory on simulated data, in one run.
 #
-#   Rscript inst/studies/benchmark.R [quick]
+#   Rscript inst/studies/benchmark.R
 #
-# `quick` keeps the last figures for a million units, which take most of the time.
 # It writes results/simulated-benchmark.csv beside this file. Times are the best of a few, and are
 # set against a yardstick from the same run: the product of two 2500 x 2500 matrices. Peak memory
 # is read from /proc in a fresh process, so it needs Linux. Absent rivals are skipped.
@@ -137,14 +136,9 @@ large <- in_fresh_process(fit_scattered, scattered(1e5))
 record("100,000 units", large[1], "s")
 record("100,000 units against 10,000", large[1] / small[1], "times the time", "at most 12")
 record("100,000 units, peak memory", large[2], "MB", "under 1,000")
-if ("quick" %in% commandArgs(trailingOnly = TRUE)) {
-  kept <- read.csv(results)
-  rows$huge <- kept[startsWith(kept$work, "1,000,000"), ]
-} else {
-  huge <- in_fresh_process(fit_scattered, scattered(1e6))
-  record("1,000,000 units", huge[1], "s", "completes")
-  record("1,000,000 units, peak memory", huge[2], "MB", "under 4,000")
-}
+huge <- in_fresh_process(fit_scattered, scattered(1e6))
+record("1,000,000 units", huge[1], "s", "completes")
+record("1,000,000 units, peak memory", huge[2], "MB", "under 4,000")
 
 # Each side goes from a fitted regression's scores to the sums over pairs, with its own search.
 points <- data.frame(
