@@ -12,13 +12,16 @@ CC = gcc
 CFLAGS = -g -O1 -fno-omit-frame-pointer $sanitizers
 LDFLAGS = $sanitizers
 MAKEVARS
+# A copy, so that another build can use src/ meanwhile.
+mkdir "$work/library" "$work/source"
+cp -r DESCRIPTION LICENSE NAMESPACE R src inst "$work/source"
 R_MAKEVARS_USER="$work/Makevars" MAKEFLAGS=-j2 \
-  R CMD INSTALL --preclean --clean --no-test-load -l "$work" . > "$work/log" 2>&1 ||
+  R CMD INSTALL --preclean --no-test-load -l "$work/library" "$work/source" > "$work/log" 2>&1 ||
   { cat "$work/log"; exit 1; }
 
 # R itself is not built with the sanitizer, so its runtime is loaded first. R keeps memory until it
 # exits, which would count as leaks; the core allocates only through R.
-export R_LIBS="$work${R_LIBS:+:$R_LIBS}" NOT_CRAN=true OPENBLAS_NUM_THREADS=1
+export R_LIBS="$work/library${R_LIBS:+:$R_LIBS}" NOT_CRAN=true OPENBLAS_NUM_THREADS=1
 export ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0 UBSAN_OPTIONS=print_stacktrace=1
 preload="$(gcc -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.so)"
 LD_PRELOAD="$preload" Rscript -e '

@@ -21,6 +21,8 @@ install_missing <- function(packages) {
     if (identical(unname(getOption("repos")["CRAN"]), "@CRAN@")) {
       utils::chooseCRANmirror(ind = 1, local.only = TRUE)
     }
+    # fs, which testthat needs, would otherwise ask for a system library.
+    Sys.setenv(USE_BUNDLED_LIBUV = 1)
     utils::install.packages(absent(), library, Ncpus = 2)
   }
   if (length(absent()) > 0) stop("Could not install ", toString(absent()), call. = FALSE)

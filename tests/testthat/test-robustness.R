@@ -1,5 +1,6 @@
 test_that("random small studies end in a finite result or a classed error", {
-  count <- if (identical(Sys.getenv("NOT_CRAN"), "true")) 2000 else 100
+  usual <- if (identical(Sys.getenv("NOT_CRAN"), "true")) "2000" else "100"
+  count <- as.integer(Sys.getenv("SPILLGMM_RANDOM_STUDIES", usual))
   outcomes <- vapply(seq_len(count), random_outcome, "")
   expect_equal(setdiff(outcomes, c("result", "refused")), character())
   expect_gt(mean(outcomes == "result"), 0.1)
