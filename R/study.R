@@ -87,10 +87,11 @@ check_draws <- function(study, shares) {
     )
   }
   drawn <- shares[-1]
-  if (is.null(study$treatment) || !isTRUE(study$design$check_share) || length(drawn) < 2) return()
-  gap <- abs(shares[1] - mean(drawn)) - 1e-9 * max(abs(study$treatment))
-  as_far <- mean(abs(drawn - mean(drawn)) >= gap)
-  if (as_far <= 0.002 && gap > 3 * stats::sd(drawn)) {
+  if (is.null(study$treatment) || !isTRUE(study$design$check_share) || length(drawn) < 19) return()
+  average <- function(x) stats::weighted.mean(x, study$assignments$weight[-1] %||% (0 * x + 1))
+  distance <- abs(drawn - average(drawn))
+  gap <- abs(shares[1] - average(drawn)) - 1e-9 * max(abs(study$treatment))
+  if (average(distance >= gap) <= 0.002 && gap > 3 * sqrt(average(distance^2))) {
     warn(
       "design", "The mean of `treatment` is ", number(shares[1]), ", which the draws almost never ",
       "reach: theirs run from ", number(min(drawn)), " to ", number(max(drawn)), ". Check `design`."

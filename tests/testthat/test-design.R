@@ -128,6 +128,8 @@ test_that("an impossible assignment is refused", {
 test_that("an unlikely assignment warns", {
   data <- toy_data()
   expect_caution(toy_study(data, design = design_bernoulli(0.1)), "almost never")
+  rare <- data.frame(w = rep(1:0, c(1, 13)))
+  expect_no_condition(spill_study(rare, ~w, design_bernoulli(0.1), draws = "all"))
   expect_no_condition(toy_study(data, design = design_saturation(~zone, 0.5)))
   expect_caution(toy_study(data, design = design_saturation(~zone, 0.1)), "far from `saturation`")
 })
