@@ -1,44 +1,4 @@
-# From a formula to the outcome, controls and fixed effects of the units in use.
-
-has_bar <- function(expression) {
-  is.call(expression) && deparse1(expression[[1]]) %in% c("|", "+", "-", "*", ":", "(") &&
-    (is_call_to(expression, "|") || any(vapply(as.list(expression)[-1], has_bar, NA)))
-}
-
-split_right_side <- function(right) {
-  parts <- if (!is_call_to(right, "|")) list(controls = right) else
-    list(controls = right[[2]], effects = split_terms(right[[3]], "+"))
-  if (any(vapply(c(parts$controls, parts$effects), has_bar, NA))) {
-    refuse_argument("formula", "written with one `|` at most, before the fixed effects")
-  }
-  if (any(vapply(c(list(NULL), parts$effects), is_call_to, NA, "["))) {
-    refuse_argument("formula", "without varying slopes. Put `factor(a):x` among the controls")
-  }
-  parts
-}
-
-split_formula <- function(formula, need_outcome = TRUE) {
-  if (!inherits(forced(formula, "formula"), "formula") || (need_outcome && length(formula) != 3)) {
-    refuse_argument("formula", "like `outcome ~ controls | fixed effects`")
-  }
-  right <- formula[[length(formula)]]
-  if (any(c(".", "offset") %in% all.names(right))) {
-    refuse_argument("formula", "written out, without `.` or `offset()`")
-  }
-  outcome <- if (length(formula) == 3) formula[[2]]
-  c(split_right_side(right), list(outcome = outcome, env = environment(formula)))
-}
-
-# One formula for each outcome in `cbind(y1, y2) ~ ...`, by name; NULL if there is only one.
-formulas_by_outcome <- function(formula) {
-  outcome <- split_formula(formula)$outcome
-  if (!is_call_to(outcome, "cbind")) return(NULL)
-  outcomes <- as.list(outcome)[-1]
-  labels <- vapply(outcomes, deparse1, "", USE.NAMES = FALSE)
-  if (!is.null(names(outcomes))) labels <- ifelse(nzchar(names(outcomes)), names(outcomes), labels)
-  formulas <- lapply(outcomes, as_formula, formula[[3]], environment(formula))
-  check_names(stats::setNames(formulas, labels), "outcome", "cbind(a = y1, b = y2)")
-}
+# The outcome, controls and fixed effects of the units in use.
 
 # The user's weights and subset, by unit.
 read_sample <- function(weights, subset, units, study) {

@@ -40,11 +40,6 @@ summary.spill_study <- function(object, radius = NULL, ...) {
   ))
 }
 
-never_changes <- function(study) {
-  first <- as.vector(unpack_assignments(study$assignments, 1))
-  abs(first - study$row_mean[study$assignments$row]) <= 1e-12 * max(abs(first))
-}
-
 block_table <- function(study) {
   n <- nrow(study$data)
   block <- study$design$block %||% structure(rep(1L, n), labels = "all")

@@ -79,6 +79,11 @@ with_assignments <- function(study, set, check = FALSE) {
   study
 }
 
+never_changes <- function(study) {
+  first <- as.vector(unpack_assignments(study$assignments, 1))
+  abs(first - study$row_mean[study$assignments$row]) <= 1e-12 * max(abs(first))
+}
+
 check_draws <- function(study, shares) {
   if (all(never_changes(study) | (study$assignments$amount %||% 1) == 0)) {
     abort(

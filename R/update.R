@@ -27,14 +27,6 @@ update.spill_effect <- function(object, formula = NULL, ...) {
   rerun(object$call, spill_effect, changes, c(object$arguments, regression["fit"]), parent.frame())
 }
 
-sum_of <- function(terms) Reduce(function(a, b) call("+", a, b), terms)
-
-join_formula <- function(parts) {
-  right <- parts$controls
-  if (length(parts$effects) > 0) right <- call("|", right, sum_of(parts$effects))
-  as_formula(parts$outcome, right, parts$env)
-}
-
 updated_formula <- function(old, new) {
   if (is.null(new)) return(old)
   if (!inherits(new, "formula")) refuse_argument("formula", "a formula, such as `. ~ . + x`")

@@ -20,7 +20,7 @@ typedef struct {
   const Kernels *kernels;
   Ledger ledger;
   Tile *tiles;
-  size_t n_tiles, tile_size, n_parts, part_start[MOST_PARTS + 1];
+  size_t tile_size, n_parts, part_start[MOST_PARTS + 1];
   size_t chunk_size, task_length;
   /* The chunks in progress, and how far each of their tasks has come. */
   Chunk *chunks;
@@ -55,7 +55,6 @@ static void cut_tiles(Host *host, Schedule *schedule) {
   for (; part <= schedule->n_parts; part++) {
     schedule->part_start[part] = count;
   }
-  schedule->n_tiles = count;
 }
 
 static void open_chunk(const Pass *pass, Chunk *chunk, size_t first, size_t count) {
