@@ -175,6 +175,9 @@ cautions <- function(x) {
       "The fit showed no spillovers, so its estimate of the map may be noise."
     },
     effect_of(x)$solved$caution,
+    if (x$uncertainty == "profile" && any(table_df(x$table, "profile") < few_clusters)) {
+      "Few clusters carry this estimate. If effects vary widely, the union interval is safer."
+    },
     if (any(!(strength >= 10))) {
       paste0("An instrument is weak (F = ", number(min(strength), 2), ").")
     }
