@@ -11,7 +11,7 @@ core_args <- function(..., on_progress = NULL) {
 
 core_failure <- function(kind, detail) {
   switch(kind,
-    memory = refuse_memory("more", "Use fewer draws, moments, outcomes or units"),
+    memory = refuse_memory("more memory", "Use fewer draws, moments, outcomes or units"),
     absorb = abort(
       "numbers", "The fixed effects overlap too thinly to be separated. Use fewer sets of them."
     ),

@@ -38,7 +38,8 @@ draw_assignments.spill_lottery <- function(design, count, data, observed) {
 
 check_enumeration <- function(count) {
   check_limit(
-    count, "max_draws", "or more assignments to list", "Give `draws` a number, such as 999"
+    min(count, 1e12), "max_draws", "or more assignments to list",
+    "Give `draws` a number, such as 999"
   )
 }
 

@@ -22,14 +22,14 @@ check_limit <- function(size, name, what, cure) {
 
 refuse_memory <- function(needs, cure) {
   abort(
-    "limit", "This job needs ", needs, " of memory, and the limit is ",
+    "limit", "This job needs ", needs, ", and the limit is ",
     number(get_limit("memory")), " GB. ", cure, ", or raise `options(spillgmm.memory = )`."
   )
 }
 
 check_memory <- function(bytes, purpose, cure) {
   if (bytes > 1e9 * get_limit("memory")) {
-    refuse_memory(paste("about", number(bytes / 1e9, 2), "GB for", purpose), cure)
+    refuse_memory(paste("about", number(bytes / 1e9, 2), "GB of memory for", purpose), cure)
   }
 }
 

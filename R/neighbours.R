@@ -35,7 +35,7 @@ sample_places <- function(places, most = 64) {
 count_pairs <- function(space, places, radius) {
   pairs <- mean(find_neighbours(space, sample_places(places), radius)$count) * n_places(places)
   check_limit(
-    pairs, "max_pairs", "pairs of neighbours, by an estimate,",
+    pairs, "max_pairs", "pairs of neighbours, or near it",
     "Reduce the largest radius, band or `cutoff`"
   )
   pairs

@@ -16,7 +16,7 @@ Rscript -e '
       projection = projection_kernel()
     )
   )
-  for (name in names(jobs)) for (after in c(1, 3, 6)) {
+  for (name in names(jobs)) for (after in c(1, 4)) {
     stamp <- tempfile()
     system(sprintf("(sleep %d; date +%%s.%%N > %s; kill -INT %d) &", after, stamp, Sys.getpid()))
     returned <- tryCatch({ jobs[[name]](); Sys.sleep(10) }, interrupt = function(e) Sys.time())

@@ -74,7 +74,7 @@ test_that("jobs past a limit are refused, with what to reduce", {
   expect_refusal(with_options(toy_study(data), spillgmm.max_units = 50), "rows in `data`")
   expect_refusal(with_options(toy_fit(), spillgmm.max_pairs = 100), "largest radius")
   expect_refusal(
-    with_options(toy_study(data, 9999), spillgmm.memory = 1e-5), "GB for its assignments"
+    with_options(toy_study(data, 9999), spillgmm.memory = 1e-5), "for its assignments"
   )
   expect_refusal(with_options(toy_fit(), spillgmm.memory = 1e-4), "spillgmm.memory")
   expect_refusal(with_options(toy_fit(), spillgmm.threads = 0), "spillgmm.threads")
