@@ -61,11 +61,6 @@ effect_of <- function(x) if (inherits(x, "spill_policy")) x$effect else x
 
 problem_of <- function(x) effect_of(x)$regression$fit$problem
 
-# Equal objects get the same code.
-identity_codes <- function(objects) {
-  as_codes(vapply(objects, function(x) Position(function(y) identical(x, y), objects), 0L))
-}
-
 with_uncertainty <- function(x, uncertainty) {
   effect <- effect_of(x)
   if (choose_uncertainty(effect$regression, uncertainty) == effect$uncertainty) return(x)

@@ -122,8 +122,7 @@ hac_directions <- function(sigma, floor = 0, span = NULL) {
 }
 
 point_directions <- function(point) {
-  span <- if (!is.null(point$span)) as_square(point$span)[, seq_len(point$span_df), drop = FALSE]
-  hac_directions(as_square(point$sigma), 1e-14 * point$raw, span)
+  hac_directions(as_square(point$sigma), 1e-14 * point$raw, point_span(point))
 }
 
 warn_indefinite <- function(covariance) {

@@ -12,9 +12,8 @@ studentize.spill_cov_placebo <- function(covariance, pass, sites) pass
 
 # K + V for the observed assignment, in the directions in which the placebo covariance is I.
 whitened_spread <- function(point) {
-  span <- if (!is.null(point$span)) as_square(point$span)[, seq_len(point$span_df), drop = FALSE]
   parts <- .Call(ffi_whiten, core_args(
-    sigma = point$sigma, within = point$within, raw = point$raw, span = span
+    sigma = point$sigma, within = point$within, raw = point$raw, span = point_span(point)
   ))
   df <- parts$df
   into <- parts$directions[, seq_len(df), drop = FALSE]

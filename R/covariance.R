@@ -65,6 +65,11 @@ score_set <- function(values, sites) {
 
 as_square <- function(x) matrix(x, sqrt(length(x)))
 
+# The directions to which a penalized projection is held at one point, or NULL.
+point_span <- function(point) {
+  if (!is.null(point$span)) as_square(point$span)[, seq_len(point$span_df), drop = FALSE]
+}
+
 # Applies `fun` to the eigenvalues of a symmetric matrix.
 map_eigenvalues <- function(x, fun) {
   if (nrow(x) == 0) return(x)

@@ -42,9 +42,7 @@ effect_formula <- function(problem, formula) {
 
 # The design variables' observed values and means, as columns for every row of the units.
 design_variables <- function(problem, theta, sites, rows) {
-  fields <- c(
-    fixed_fields(problem$given, sites), list(.exposure = exposure_field(problem$map, theta, sites))
-  )
+  fields <- design_fields(problem, theta, sites)
   site <- sites$of_unit[match(seq_len(sites$n_unit_rows), rows)]
   lapply(fields, function(field) lapply(summarize_field(field, sites), function(x) x[site]))
 }

@@ -125,6 +125,13 @@ regression_sites <- function(regression, keys = list()) {
   site_layout(problem$study, problem$units, regression$rows, keys, regression$covariance$cluster)
 }
 
+# The sites under what was really delivered, or NULL without `received`.
+delivered_sites <- function(regression, sites) {
+  if (!is.null(regression$received)) {
+    under_assignments(sites, single_assignment(regression$received))
+  }
+}
+
 # The regression at each row of `theta`: `coef`, terms x points with NA for a term that cannot be
 # estimated, and `vcov`, terms^2 x points.
 solve_regression <- function(regression, theta) UseMethod("solve_regression")

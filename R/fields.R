@@ -67,6 +67,12 @@ fixed_fields <- function(given, sites) {
   c(own, lapply(given, function(map) exposure_field(map, map$grid, sites)))
 }
 
+design_fields <- function(problem, theta, sites) {
+  c(
+    fixed_fields(problem$given, sites), list(.exposure = exposure_field(problem$map, theta, sites))
+  )
+}
+
 map_keys <- function(maps) unlist(lapply(unname(maps), `[[`, "keys"), recursive = FALSE)
 
 # What one candidate costs in memory while a batch of them is being worked on.

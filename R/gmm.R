@@ -122,8 +122,7 @@ outcome_frame <- function(problem, formula) {
 
 fit_formulas <- function(problem, formulas, call) {
   frames <- lapply(formulas, outcome_frame, problem = problem)
-  rows <- lapply(frames, `[[`, "rows")
-  sample <- vapply(rows, function(own) Position(function(other) identical(own, other), rows), 0)
+  sample <- identity_codes(lapply(frames, `[[`, "rows"))
   fits <- frames
   for (members in split(seq_along(frames), sample)) {
     fits[members] <- fit_frames(problem, frames[members], call)

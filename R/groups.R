@@ -7,6 +7,11 @@ cross_codes <- function(codes) {
   Reduce(function(a, b) as_codes(as.double(a) * (max(b, 0, na.rm = TRUE) + 1) + b), codes)
 }
 
+# Equal objects get the same code.
+identity_codes <- function(objects) {
+  as_codes(vapply(objects, function(x) Position(function(y) identical(x, y), objects), 0L))
+}
+
 first_of <- function(codes) match(seq_len(max(codes, 0, na.rm = TRUE)), codes)
 
 # The same text for a number, whether it came as an integer, a double or "1e+05".

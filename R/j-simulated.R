@@ -6,7 +6,7 @@
 # The polynomial in own treatment and the exposures at the estimate, and the mean exposure.
 response_terms <- function(problem, theta) {
   sites <- problem_sites(problem)
-  fields <- c(fixed_fields(problem$given, sites), list(exposure_field(problem$map, theta, sites)))
+  fields <- design_fields(problem, theta, sites)
   found <- lapply(fields, summarize_field, sites)
   observed <- do.call(cbind, lapply(found, `[[`, "observed"))
   powers <- adjustment_powers(problem$projection, length(fields), !is.null(sites$own))

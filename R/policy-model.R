@@ -6,9 +6,7 @@ most_predicted_draws <- 50
 # `data` once for each of the rule's assignments, with the design variables that it gives.
 data_under_rule <- function(regression, data, theta, sites, chosen) {
   problem <- regression$fit$problem
-  fields <- c(
-    fixed_fields(problem$given, sites), list(.exposure = exposure_field(problem$map, theta, sites))
-  )
+  fields <- design_fields(problem, theta, sites)
   count <- sites$assignments$count
   stacked <- data[rep(chosen, each = count), , drop = FALSE]
   for (name in names(fields)) {

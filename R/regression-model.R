@@ -19,9 +19,7 @@ model_data <- function(regression, sites) {
   problem <- regression$fit$problem
   rows <- regression$rows
   base <- unit_data(problem$units, problem$study, names(problem$study$data))[rows, , drop = FALSE]
-  delivered <- if (!is.null(regression$received)) {
-    under_assignments(sites, single_assignment(regression$received))
-  }
+  delivered <- delivered_sites(regression, sites)
   function(theta) {
     assigned <- design_variables(problem, theta, sites, rows)
     actual <- if (!is.null(delivered)) design_variables(problem, theta, delivered, rows)

@@ -29,9 +29,7 @@ regression_engine <- function(regression) {
   frame <- regression$frame
   controls <- new_controls(frame, frame$x)
   sites <- term_sites(regression)
-  delivered <- if (!is.null(regression$received)) {
-    under_assignments(sites, single_assignment(regression$received))
-  }
+  delivered <- delivered_sites(regression, sites)
   list(
     regression = regression, sites = sites, delivered = delivered, controls = controls,
     y = as.vector(remove_controls(controls, matrix(frame$y)))
