@@ -1,29 +1,13 @@
-# A set of assignments is a list that the C core reads:
+# Assignments are held in a list that the C core reads:
 #   values  a column for each lottery row: bits if the treatment is binary, else doubles
 #   count   the number of assignments, the observed one first
 #   row     each source's lottery row; the sources of a cluster can share one
 #   amount  multiplies each source's treatment, or NULL
 #   weight  each assignment's probability, or NULL if all are alike
 
-#' The placebo assignments of a study
-#'
-#' @param study A study from [spill_study()].
-#' @return A matrix with a row for each source and a column for each placebo draw. The observed
-#'   assignment is not among them, and `amount` has not multiplied them.
-#' @examples
-#' study <- spill_study(spill_example("villages"), ~treated, design_complete(cluster = ~ward),
-#'   draws = 99, seed = 1
-#' )
-#' assignments(study)[1:5, 1:8]
-#' @export
-assignments <- function(study) {
-  set <- check_study(study)$assignments
-  unpack_assignments(set, seq_len(set$count)[-1])
-}
-
-unpack_assignments <- function(set, chosen = seq_len(set$count)) {
-  check_memory(8 * length(set$row) * length(chosen), "a matrix of the draws", "Use fewer draws")
-  .Call(ffi_unpack, core_args(assignments = set, chosen = as.integer(chosen)))$values
+unpack_assignments <- function(drawn, chosen = seq_len(drawn$count)) {
+  check_memory(8 * length(drawn$row) * length(chosen), "a matrix of the draws", "Use fewer draws")
+  .Call(ffi_unpack, core_args(assignments = drawn, chosen = as.integer(chosen)))$values
 }
 
 check_assignment_memory <- function(n_rows, count, binary) {
@@ -60,27 +44,27 @@ collect_assignments <- function(fetch, count, n_sources, cluster = NULL) {
 }
 
 # Writes the observed assignment over the first one.
-with_observed <- function(set, observed) {
-  if (is.null(observed)) return(set)
-  by_row <- observed[first_of(set$row)]
-  if (is.raw(set$values)) by_row <- set$values[1, ] & as.raw(254) | as.raw(by_row)
-  set$values[1, ] <- by_row
-  set
+with_observed <- function(drawn, observed) {
+  if (is.null(observed)) return(drawn)
+  by_row <- observed[first_of(drawn$row)]
+  if (is.raw(drawn$values)) by_row <- drawn$values[1, ] & as.raw(254) | as.raw(by_row)
+  drawn$values[1, ] <- by_row
+  drawn
 }
 
-assignment_means <- function(set) .Call(ffi_assignment_means, core_args(assignments = set))
+assignment_means <- function(drawn) .Call(ffi_assignment_means, core_args(assignments = drawn))
 
 single_assignment <- function(values, amount = NULL) {
   list(values = matrix(as.double(values), 1), count = 1, row = seq_along(values), amount = amount)
 }
 
-# Two assignments that give the same observed and mean value as the whole set, for any exposure
+# Two assignments that give the same observed and mean value as all of them, for any exposure
 # that is linear in the treatment.
 observed_and_mean <- function(study) {
-  set <- study$assignments
-  first <- unpack_assignments(set, 1)[first_of(set$row)]
+  drawn <- study$assignments
+  first <- unpack_assignments(drawn, 1)[first_of(drawn$row)]
   list(
-    values = rbind(first, study$row_mean), count = 2, row = set$row, amount = set$amount,
+    values = rbind(first, study$row_mean), count = 2, row = drawn$row, amount = drawn$amount,
     weight = c(0, 1)
   )
 }

@@ -58,32 +58,38 @@ autoplot.spill_study <- function(object, ...) {
 #' @rdname autoplot
 #' @exportS3Method ggplot2::autoplot
 autoplot.spill_fit <- function(object, level = 0.95, ...) {
-  problem <- check_fit(object, "object")$problem
-  if (isTRUE(problem$map$is_index)) {
-    data <- weight_view(object, level)
-    data$distance <- (data$from + data$to) / 2
-    return(styled(data, point_ranges("distance"),
-      x = distance_label("distance", problem$study$space), y = "weight", title = plot_title(problem)
-    ))
-  }
-  if (is_fixed(problem$map)) refuse_argument("object", "a fit with a grid")
-  view <- criterion_view(object, colnames(problem$map$grid)[1], level)
+  fit <- check_fit(object, "object")
+  views <- parameter_views(fit$parameter, fit, level)
+  if (length(views) == 0) refuse_argument("object", "a fit with a grid")
+  ggplot_view(views[[1]], outcome_title(fit))
+}
+
+ggplot_view <- function(view, title) UseMethod("ggplot_view")
+
+#' @export
+ggplot_view.spill_view_weights <- function(view, title) {
+  data <- cbind(view$bands, distance = (view$bands$from + view$bands$to) / 2)
+  styled(data, point_ranges("distance"), x = view$xlab, y = "weight", title = title)
+}
+
+#' @export
+ggplot_view.spill_view_criterion <- function(view, title) {
   layers <- list(
     if (nrow(view$set) > 0) shaded(view$set$lower, view$set$upper, half_step(view$x)),
     ggplot2::geom_line(mapping(x = "x", y = "y"), na.rm = TRUE),
     ggplot2::geom_vline(xintercept = view$estimate, linetype = 2)
   )
-  data <- as.data.frame(view[c("x", "y")])
-  styled(data, layers, x = view$xlab, y = view$ylab, title = plot_title(problem))
+  styled(data.frame(x = view$x, y = view$y), layers, x = view$xlab, y = view$ylab, title = title)
 }
 
 #' @rdname autoplot
 #' @exportS3Method ggplot2::autoplot
 autoplot.spill_estimates <- function(object, level = 0.95, ...) {
+  object <- check_estimates(object, "object")
   own <- tidy(object, conf.level = level)
   title <- estimates_title(object)
   if (!has_grid(object)) return(styled(own, point_ranges("term"), x = NULL, title = title))
-  fit <- effect_of(object)$regression$fit
+  fit <- fit_of(object)
   set <- confidence_set(fit, level)
   view <- grid_view(object, level)
   own$theta <- fit$theta[1]
@@ -95,7 +101,7 @@ autoplot.spill_estimates <- function(object, level = 0.95, ...) {
     line("estimate", 1), line("conf.low", 3), line("conf.high", 3), point_ranges("theta"), by_term()
   )
   styled(own, layers,
-    x = parameter_label(fit$problem$map), y = effect_label(object, "unit of the term"),
+    x = parameter_label(fit$parameter), y = effect_label(object, "unit of the term"),
     title = title
   )
 }
@@ -103,7 +109,7 @@ autoplot.spill_estimates <- function(object, level = 0.95, ...) {
 by_support <- function(support, data, layers, ...) {
   shade <- shaded(support$selected, support$selected, half_step(support$table$support))
   styled(
-    data, c(list(shade), layers), x = distance_label("support", support$fit$problem$study$space),
+    data, c(list(shade), layers), x = distance_label("support", fit_study(support$fit)$space),
     ...
   )
 }
@@ -111,18 +117,20 @@ by_support <- function(support, data, layers, ...) {
 #' @rdname autoplot
 #' @exportS3Method ggplot2::autoplot
 autoplot.spill_support <- function(object, ...) {
+  object <- check_support(object, "object")
   aesthetics <- mapping(x = "support", y = "p.value")
   layers <- list(
     ggplot2::geom_hline(yintercept = 1 - object$level, linetype = 2),
     ggplot2::geom_line(aesthetics), ggplot2::geom_point(aesthetics)
   )
-  title <- plot_title(object$fit$problem)
+  title <- outcome_title(object$fit)
   by_support(object, object$table, layers, y = "p-value of the support", title = title)
 }
 
 #' @rdname autoplot
 #' @exportS3Method ggplot2::autoplot
 autoplot.spill_path <- function(object, level = 0.95, ...) {
+  object <- check_path(object, "object")
   by_support(object$support, tidy(object, conf.level = level),
     list(point_ranges("support"), by_term()),
     y = effect_label(object$selected, "unit of the term"), title = estimates_title(object$selected)

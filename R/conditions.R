@@ -59,6 +59,11 @@ once_each <- function(code, by = conditionMessage) {
   )
 }
 
+# lapply() over results that would each give much the same warning.
+map_quietly <- function(items, fun, ...) {
+  once_each(lapply(items, fun, ...), by = function(condition) class(condition)[1])
+}
+
 need_package <- function(package, purpose) {
   if (!requireNamespace(package, quietly = TRUE)) {
     abort("package", "Install the ", package, " package to ", purpose, ".")

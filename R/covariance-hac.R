@@ -2,9 +2,7 @@
 
 hac_kernels <- c("bartlett", "uniform", "askey")
 
-new_hac <- function(kind, label, ...) {
-  new_choice("cov", c(kind, "hac"), label, ..., rank = FALSE, keep = "sites")
-}
+new_hac <- function(kind, label, ...) new_choice("cov", c(kind, "hac"), label, ...)
 
 #' @rdname covariances
 #' @export
@@ -51,8 +49,14 @@ bind_covariance.spill_cov_conley <- function(covariance, units, study) {
   covariance
 }
 
-# `scores` is sites x (`width` columns for each group). Returns width^2 x groups.
-pair_sums <- function(covariance, scores, width, sites, space) UseMethod("pair_sums")
+# `scores` is sites x (`width` columns for each group), and `cluster` has the sites' codes.
+# Returns width^2 x groups.
+pair_sums <- function(covariance, scores, width, places, cluster, space) UseMethod("pair_sums")
+
+# The same for sites from site_layout().
+site_pair_sums <- function(covariance, scores, width, sites) {
+  pair_sums(covariance, scores, width, places_of(sites), sites$cluster, sites$study$space)
+}
 
 cluster_sums <- function(scores, width, cluster) {
   totals <- sum_by(scores, cluster)
@@ -62,32 +66,32 @@ cluster_sums <- function(scores, width, cluster) {
 }
 
 #' @export
-pair_sums.spill_cov_cluster <- function(covariance, scores, width, sites, space) {
-  n_clusters <- max(sites$cluster)
+pair_sums.spill_cov_cluster <- function(covariance, scores, width, places, cluster, space) {
+  n_clusters <- max(cluster)
   if (n_clusters < 2) abort("argument", "`cov_cluster()` needs two or more clusters.")
-  cluster_sums(scores, width, sites$cluster) * n_clusters / (n_clusters - 1)
+  cluster_sums(scores, width, cluster) * n_clusters / (n_clusters - 1)
 }
 
-# The space in which the sites are each other's neighbours.
-space_among <- function(sites, space) {
+# The space in which the places are each other's neighbours, and their `places` in it.
+space_among <- function(places, space) {
   if (has_coordinates(space)) {
-    space$coordinates <- located(space, sites)$at
-    return(list(space = space, places = list(own = seq_len(n_places(sites)))))
+    space$coordinates <- located(space, places)$at
+    return(list(space = space, places = new_places(seq_len(n_places(places)))))
   }
   if (isTRUE(space$directed)) {
     both <- network_rows(row_owners(space), space$source, length(space$start) - 1, TRUE)
     space[c("start", "source")] <- both[c("start", "source")]
   }
-  list(space = space, places = sites)
+  list(space = space, places = places)
 }
 
 #' @export
-pair_sums.spill_cov_conley <- function(covariance, scores, width, sites, space) {
-  among <- space_among(sites, space)
+pair_sums.spill_cov_conley <- function(covariance, scores, width, places, cluster, space) {
+  among <- space_among(places, space)
   reach <- with_slack(covariance$cutoff, space)
   n <- nrow(scores)
   if (n^2 > get_limit("max_pairs")) count_pairs(among$space, among$places, reach)
-  cluster <- if (!is.null(covariance$cluster)) sites$cluster
+  cluster <- if (!is.null(covariance$cluster)) cluster
   found <- .Call(ffi_hac, core_args(
     space = located(among$space, among$places), n_sites = n,
     n_sources = count_sources(among$space), scores = scores, width = width,
@@ -134,7 +138,7 @@ warn_indefinite <- function(covariance) {
 
 #' @export
 studentize.spill_cov_hac <- function(covariance, pass, sites) {
-  pass$sigma <- pair_sums(covariance, pass$scores, nrow(pass$moments), sites, sites$study$space)
+  pass$sigma <- site_pair_sums(covariance, pass$scores, nrow(pass$moments), sites)
   if (!all(is.finite(pass$sigma))) core_failure("numbers", "the covariance of the moments")
   directions <- lapply(seq_along(pass$df), function(k) point_directions(pass_point(pass, k)))
   pass$df[] <- vapply(directions, function(found) ncol(found$into), 0L)
@@ -162,22 +166,20 @@ hac_meats <- function(covariance, sums) {
   })
 }
 
-# Each set keeps its own rows. Rows at one place or in one cluster then meet in the sum over pairs.
+# Each part keeps its own rows. Rows at one place or in one cluster then meet in the sum over pairs.
 #' @export
-joint_meat.spill_cov_hac <- function(covariance, sets, study) {
-  widths <- vapply(sets, function(set) ncol(set$values), 0)
+joint_meat.spill_cov_hac <- function(covariance, parts, study) {
+  widths <- vapply(parts, function(part) ncol(part$values), 0)
   before <- cumsum(widths) - widths
-  scores <- do.call(rbind, Map(function(set, start) {
-    rows <- matrix(0, nrow(set$values), sum(widths))
-    rows[, start + seq_len(ncol(set$values))] <- set$values
+  scores <- do.call(rbind, Map(function(part, start) {
+    rows <- matrix(0, nrow(part$values), sum(widths))
+    rows[, start + seq_len(ncol(part$values))] <- part$values
     rows
-  }, sets, before))
-  gather <- function(fun) lapply(sets, function(set) fun(set$sites))
-  sites <- list(cluster = as_codes(unlist(gather(function(sites) as_key(sites$cluster_label)))))
-  if (has_coordinates(study$space)) {
-    sites$coordinates <- do.call(rbind, gather(function(sites) located(study$space, sites)$at))
-  } else {
-    sites$own <- unlist(gather(function(sites) sites$own))
-  }
-  hac_meats(covariance, pair_sums(covariance, scores, sum(widths), sites, study$space))[[1]]
+  }, parts, before))
+  cluster <- as_codes(unlist(lapply(parts, function(part) as_key(part$cluster_label))))
+  at <- lapply(parts, function(part) located(study$space %||% list(), part$places)$at)
+  places <- if (has_coordinates(study$space)) new_places(coordinates = do.call(rbind, at)) else
+    new_places(unlist(at))
+  sums <- pair_sums(covariance, scores, sum(widths), places, cluster, study$space)
+  hac_meats(covariance, sums)[[1]]
 }

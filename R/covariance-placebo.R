@@ -1,9 +1,7 @@
 #' @rdname covariances
 #' @export
 cov_placebo <- function(cluster = NULL) {
-  new_choice("cov", "placebo", "placebo covariance",
-    cluster = column_spec(cluster, "cluster"), rank = TRUE, keep = "clusters"
-  )
+  new_choice("cov", "placebo", "placebo covariance", cluster = column_spec(cluster, "cluster"))
 }
 
 # The C core has done it.
@@ -39,18 +37,18 @@ placebo_meat <- function(point) {
   sandwich(spread$back, map_eigenvalues(spread$total, function(values) pmax(values, 1)))
 }
 
-# The values of a set have a row for each assignment within each cluster.
+# The scores have a row for each assignment within each cluster.
 #' @export
-joint_meat.spill_cov_placebo <- function(covariance, sets, study) {
+joint_meat.spill_cov_placebo <- function(covariance, parts, study) {
   count <- study$assignments$count
-  labels <- lapply(sets, function(set) as_key(unique(set$sites$cluster_label)))
+  labels <- lapply(parts, function(part) as_key(unique(part$cluster_label)))
   clusters <- unique(unlist(labels))
-  values <- do.call(cbind, Map(function(set, own_labels) {
-    spread <- matrix(0, count * length(clusters), ncol(set$values))
+  values <- do.call(cbind, Map(function(part, own_labels) {
+    spread <- matrix(0, count * length(clusters), ncol(part$values))
     first_row <- (match(own_labels, clusters) - 1) * count
-    spread[rep(first_row, each = count) + seq_len(count), ] <- set$values
+    spread[rep(first_row, each = count) + seq_len(count), ] <- part$values
     spread
-  }, sets, labels))
+  }, parts, labels))
   weight <- study$assignments$weight %||% rep(1, count)
   root <- sqrt(weight / sum(weight))
   assignment <- rep_len(seq_len(count), nrow(values))

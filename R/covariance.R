@@ -35,8 +35,7 @@
 #' @name covariances
 NULL
 
-# A covariance says what the pass must do for it: whether to `rank` the statistic among assignments,
-# and which scores to `keep` for a joint covariance. It may set the sites' `cluster`.
+# Reads the covariance's columns and units of measure. Its `cluster`, if any, becomes the sites'.
 bind_covariance <- function(covariance, units, study) UseMethod("bind_covariance")
 
 # Completes a pass: its `statistic`, `df` and `p.value` at each point.
@@ -45,12 +44,18 @@ studentize <- function(covariance, pass, sites) UseMethod("studentize")
 # At one point of a pass: the `covariance` of the moments, and the `weight` that inverts it.
 moment_spread <- function(covariance, point) UseMethod("moment_spread")
 
-# The meat of a sandwich for several sets of scores side by side. See score_set().
-joint_meat <- function(covariance, sets, study) UseMethod("joint_meat")
+# The meat of a sandwich for a list of scores from new_scores(), side by side.
+joint_meat <- function(covariance, parts, study) UseMethod("joint_meat")
 
 check_covariance <- function(covariance) {
-  check_class(covariance, "covariance", "spill_cov", "a `cov_*()` function")
+  check_saved(covariance, "covariance", "spill_cov", "a `cov_*()` function")
 }
+
+# Whether the covariance comes from the placebo assignments, and so gives ranks among them.
+by_randomization <- function(covariance) inherits(covariance, "spill_cov_placebo")
+
+# Which scores a pass must `keep` for this covariance's joint_meat().
+scores_needed <- function(covariance) if (by_randomization(covariance)) "clusters" else "sites"
 
 #' @export
 bind_covariance.spill_cov <- function(covariance, units, study) {
@@ -58,31 +63,12 @@ bind_covariance.spill_cov <- function(covariance, units, study) {
   covariance
 }
 
-# Scores with a column for each quantity, and where each of their rows belongs.
-score_set <- function(values, sites) {
-  list(values = values, sites = sites[c("own", "coordinates", "cluster", "cluster_label")])
+#   values         rows as in a pass's `scores`, and a column for each quantity
+#   places         where the sites are
+#   cluster_label  [sites] as in new_sites()
+new_scores <- function(values, sites) {
+  new_structure("scores",
+    list(values = values, places = places_of(sites), cluster_label = sites$cluster_label),
+    c(values = is.matrix(values))
+  )
 }
-
-as_square <- function(x) matrix(x, sqrt(length(x)))
-
-# The directions to which a penalized projection is held at one point, or NULL.
-point_span <- function(point) {
-  if (!is.null(point$span)) as_square(point$span)[, seq_len(point$span_df), drop = FALSE]
-}
-
-# Applies `fun` to the eigenvalues of a symmetric matrix.
-map_eigenvalues <- function(x, fun) {
-  if (nrow(x) == 0) return(x)
-  parts <- eigen(x, symmetric = TRUE)
-  parts$vectors %*% (fun(parts$values) * t(parts$vectors))
-}
-
-inverse_or_zero <- function(values) ifelse(values > 1e-11 * max(values, 0), 1 / values, 0)
-
-# A generalized inverse that does not depend on the variables' units.
-scaled_inverse <- function(x) {
-  scale <- tcrossprod(ifelse(diag(x) > 0, 1 / sqrt(abs(diag(x))), 0))
-  map_eigenvalues(x * scale, inverse_or_zero) * scale
-}
-
-sandwich <- function(outer, middle) outer %*% tcrossprod(middle, outer)

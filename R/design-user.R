@@ -25,6 +25,11 @@ design_randomizr <- function(declaration) {
   new_choice("design", "randomizr", "a randomizr declaration", declaration = declaration)
 }
 
+check_design <- function(design, arg = "design") {
+  if (inherits(forced(design, arg), "ra_declaration")) return(design_randomizr(design))
+  check_saved(design, arg, "spill_design", "a `design_*()` function or `randomizr::declare_ra()`")
+}
+
 bind_user_design <- function(design, data) {
   design$cluster <- read_groups(design$cluster, data)
   design$check_share <- TRUE
@@ -95,7 +100,7 @@ draw_assignments.spill_design_draws <- function(design, count, data, observed) {
 }
 
 #' @export
-list_assignments.spill_design_draws <- function(design) uniform_law(design$draws)
+list_assignments.spill_design_draws <- function(design) equally_likely(design$draws)
 
 #' @export
 bind_design.spill_design_custom <- function(design, data, observed) bind_user_design(design, data)

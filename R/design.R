@@ -40,25 +40,11 @@
 #' @name designs
 NULL
 
-new_choice <- function(family, variety, label, ...) {
-  structure(
-    list(label = label, ...),
-    class = c(paste0("spill_", family, "_", variety), paste0("spill_", family), "spill_choice")
-  )
-}
-
-#' @export
-print.spill_choice <- function(x, ...) {
-  family <- sub("spill_", "", class(x)[length(class(x)) - 1])
-  say("<spillgmm ", family, "> ", x$label)
-  invisible(x)
-}
-
 # Reads a design's columns and checks it against the observed assignment, which may be NULL.
 # The result has a `label`, optional `cluster` and `block` codes, and the two methods below.
 bind_design <- function(design, data, observed) UseMethod("bind_design")
 
-# A set of `count` assignments. The first is `observed`, or one more draw if that is NULL.
+# `count` assignments. The first is `observed`, or one more draw if that is NULL.
 draw_assignments <- function(design, count, data, observed) UseMethod("draw_assignments")
 
 # Every assignment: `values`, sources x assignments, and their probabilities `prob`.
@@ -69,11 +55,6 @@ list_assignments.default <- function(design) {
   abort(
     "design", "`draws = \"all\"` needs a design whose assignments can be listed. Give a number."
   )
-}
-
-check_design <- function(design, arg = "design") {
-  if (inherits(forced(design, arg), "ra_declaration")) return(design_randomizr(design))
-  check_class(design, arg, "spill_design", "a `design_*()` function or `randomizr::declare_ra()`")
 }
 
 refuse_assignment <- function(...) {

@@ -59,8 +59,7 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
                          covariance = cov_placebo(), uncertainty = NULL, weights = NULL,
                          subset = NULL, step = NULL, small_sample = NULL) {
   call <- saved_call(match.call(), quote(spillgmm::spill_effect))
-  along <- inherits(forced(fit, "fit"), "spill_support")
-  first <- if (along) check_support(fit, "fit")$fit else check_fit(fit)
+  first <- check_fit(leading_item(forced(fit, "fit")))
   if (!is.null(forced(model, "model"))) {
     clash <- intersect(c("formula", "covariance", "weights", "small_sample"), names(call))
     if (length(clash) > 0) {
@@ -69,41 +68,45 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
       )
     }
   }
-  regression <- new_regression(
-    first, formula, received, model, recenter, covariance, weights, subset, step, small_sample
-  )
-  if (!along) {
-    effect <- once_each(new_effect(regression, uncertainty))
-    effect$call <- call
-    effect$arguments <- saved_arguments(call, environment(), first$problem)
-    return(effect)
-  }
-  new_path(fit, map_quietly(fit$fits, function(one) {
-    new_effect(replace(regression, "fit", list(one)), uncertainty)
+  shared <- read_regression(first, received, weights, subset, step, small_sample)
+  regression <- if (is.null(model)) linear_regression(shared, formula, recenter, covariance) else
+    model_regression(shared, check_function(model, "model"))
+  result <- once_each(map_items(fit, function(one) {
+    new_effect(replace(regression, "fit", list(check_fit(one))), uncertainty)
   }))
+  if (inherits(result, "spill_effect")) {
+    result$call <- call
+    result$arguments <- saved_arguments(call, environment(), column_names(first$hypothesis))
+  }
+  result
 }
 
-# What Stage 2 needs apart from the map's parameter. The class says who fits it.
-new_regression <- function(fit, formula, received, model, recenter, covariance, weights, subset,
-                           step, small_sample) {
-  problem <- fit$problem
+# Some results hold several fits or effects. This is the one that stands for them all.
+leading_item <- function(x) UseMethod("leading_item")
+
+# The same kind of result, with `fun` applied to each fit or effect in it.
+map_items <- function(x, fun, ...) UseMethod("map_items")
+
+#' @export
+leading_item.default <- function(x) x
+
+#' @export
+map_items.default <- function(x, fun, ...) fun(x, ...)
+
+# The fields of new_regression() that both kinds share, from the user's arguments.
+read_regression <- function(fit, received, weights, subset, step, small_sample) {
+  hypothesis <- fit$hypothesis
   sample <- utils::modifyList(
-    Filter(Negate(is.null), problem$sample),
-    Filter(Negate(is.null), read_sample(weights, subset, problem$units, problem$study))
+    Filter(Negate(is.null), hypothesis$sample),
+    Filter(Negate(is.null), read_sample(weights, subset, hypothesis$units, hypothesis$study))
   )
-  regression <- list(
+  list(
     fit = fit, sample = sample, step = step,
-    received = read_received(column_spec(received, "received"), problem$study),
+    received = read_received(column_spec(received, "received"), hypothesis$study),
     small_sample = if (!is.null(forced(small_sample, "small_sample"))) {
       check_flag(small_sample, "small_sample")
     }
   )
-  if (!is.null(model)) return(model_regression(regression, check_function(model, "model")))
-  regression$recenter <- check_flag(recenter, "recenter")
-  regression$covariance <- bind_covariance(
-    check_covariance(covariance), problem$units, problem$study
-  )
-  linear_regression(regression, formula)
 }
 
 read_received <- function(spec, study) {
@@ -115,39 +118,9 @@ read_received <- function(spec, study) {
   received * amount
 }
 
-design_names <- function(problem) {
-  c(if (!is.null(problem$units$own)) ".treatment", names(problem$given), ".exposure")
-}
-
-regression_sites <- function(regression, keys = list()) {
-  problem <- regression$fit$problem
-  keys <- c(map_keys(c(list(problem$map), problem$given)), keys)
-  site_layout(problem$study, problem$units, regression$rows, keys, regression$covariance$cluster)
-}
-
-# The sites under what was really delivered, or NULL without `received`.
-delivered_sites <- function(regression, sites) {
-  if (!is.null(regression$received)) {
-    under_assignments(sites, single_assignment(regression$received))
-  }
-}
-
-# The regression at each row of `theta`: `coef`, terms x points with NA for a term that cannot be
-# estimated, and `vcov`, terms^2 x points.
-solve_regression <- function(regression, theta) UseMethod("solve_regression")
-
 choose_uncertainty <- function(regression, uncertainty) {
-  map <- regression$fit$problem$map
-  index <- isTRUE(map$is_index)
-  uncertainty <- check_choice(
-    forced(uncertainty, "uncertainty") %||% if (index) "delta" else "profile", "uncertainty",
-    c("profile", "delta", "union", "fixed")
-  )
-  if (is_fixed(map)) return("fixed")
-  if (index && uncertainty %in% c("profile", "union")) {
-    refuse_argument("uncertainty", "\"delta\" or \"fixed\" for an index, which has no grid")
-  }
-  if (uncertainty == "delta" && inherits(regression, "spill_model")) {
+  uncertainty <- effect_uncertainty(regression$fit$parameter, check_uncertainty(uncertainty))
+  if (uncertainty == "delta" && inherits(regression, "spill_regression_model")) {
     abort(
       "argument", "The delta method needs scores, which `model` does not give. Use `formula`, or ",
       "another `uncertainty`."
@@ -156,45 +129,26 @@ choose_uncertainty <- function(regression, uncertainty) {
   uncertainty
 }
 
-# The estimate comes first. `excess` is how much worse than the best each point fits.
-effect_points <- function(fit, uncertainty, step) {
-  if (uncertainty == "fixed") return(list(theta = fit$theta))
-  if (uncertainty == "delta") {
-    differences <- differences_around(fit, step)
-    return(list(theta = rbind(fit$theta, differences$theta), differences = differences))
-  }
-  grid <- fit$problem$map$grid
-  own_row <- grid_row(fit$problem$map, fit$theta)
-  bands <- fit$beside %||% fit
-  columns <- c("statistic", "df", "log_p")
-  tests <- rbind(if (is.na(own_row)) fit$test[columns] else bands$path[own_row, columns],
-    bands$path[columns], bands$test[columns]
-  )
-  statistic <- common_statistic(tests)
-  excess <- utils::head(statistic - min(statistic, na.rm = TRUE), -1)
-  p_value <- c(fit$test$p.value, fit$path$p.value)
-  # A value that cannot be tested cannot be ruled out.
-  list(
-    theta = rbind(fit$theta, grid), excess = replace(excess, is.na(excess), 0),
-    p_value = replace(p_value, is.na(p_value), 1)
-  )
-}
-
 new_effect <- function(regression, uncertainty) {
   uncertainty <- choose_uncertainty(regression, uncertainty)
-  points <- effect_points(regression$fit, uncertainty, regression$step)
+  effect_at(regression, effect_points(regression$fit, uncertainty, regression$step), uncertainty)
+}
+
+# An effect holds its `regression`, `points` and `uncertainty`, and what solve_regression()
+# `solved`.
+effect_at <- function(regression, points, uncertainty) {
   solved <- solve_regression(regression, points$theta)
-  if (uncertainty == "delta") {
-    solved$stacked <- joint_meat(
-      regression$covariance, influence_sets(regression, "delta"), regression$fit$problem$study
-    )
-  }
   if (!is.null(regression$model)) regression$model <- self_contained(regression$model)
   effect <- list(
     regression = regression, points = points, solved = solved, uncertainty = uncertainty
   )
+  if (is_stacked(effect)) {
+    scores <- influence_scores(regression, with_map = TRUE)
+    effect$solved$stacked <- joint_meat(regression$covariance, scores, fit_study(regression$fit))
+  }
   identity <- array(diag(nrow(solved$coef)), c(dim(solved$coef)[c(1, 1)], ncol(solved$coef)))
-  new_estimates("spill_effect", effect, list(value = solved$coef, gradient = identity), effect)
+  quantity <- list(value = solved$coef, gradient = identity)
+  new_estimates("spill_effect", effect, effect_table(effect, quantity), quantity)
 }
 
 check_effect <- function(x, arg) check_saved(x, arg, "spill_effect", "`spill_effect()`")

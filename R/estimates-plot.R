@@ -1,6 +1,11 @@
 #' @rdname spill_estimates
 #' @export
 plot.spill_estimates <- function(x, parm, level = 0.95, ...) {
+  plot_estimates(check_estimates(x, "x"), parm, level, ...)
+  invisible(x)
+}
+
+plot_estimates <- function(x, parm, level, ...) {
   names <- rownames(confint(x, parm, level))
   if (has_grid(x)) {
     view <- grid_view(x, level)
@@ -9,17 +14,14 @@ plot.spill_estimates <- function(x, parm, level = 0.95, ...) {
   } else {
     plot_intervals(x, names, level, ...)
   }
-  invisible(x)
 }
 
-has_grid <- function(x) {
-  !inherits(x, "spill_combination") && is_scalar(problem_of(x)$map) && !is_fixed(problem_of(x)$map)
-}
+has_grid <- function(x) !inherits(x, "spill_combination") && is_line(fit_of(x)$parameter)
 
 # Each term at each grid value, with the interval that takes that value as known.
 grid_view <- function(x, level) {
-  table <- (if (x$uncertainty == "union") x else with_uncertainty(x, "profile"))$table
-  grid <- problem_of(x)$map$grid[, 1]
+  table <- (if (along_grid(x$uncertainty)) x else with_uncertainty(x, "profile"))$table
+  grid <- fit_of(x)$parameter$values[, 1]
   estimate <- as.vector(table$value[, -1])
   margin <- stats::qnorm((1 + level) / 2) * as.vector(table$se[, -1])
   data.frame(
@@ -30,7 +32,7 @@ grid_view <- function(x, level) {
 
 short_title <- function(x) {
   if (inherits(x, "spill_combination")) return(estimates_title(x))
-  plot_title(problem_of(x), effect_of(x)$regression$outcome)
+  outcome_title(fit_of(x), effect_of(x)$regression$outcome)
 }
 
 effect_label <- function(x, name) {
@@ -41,7 +43,7 @@ effect_label <- function(x, name) {
 }
 
 plot_along_grid <- function(x, view, name, level, ...) {
-  fit <- effect_of(x)$regression$fit
+  fit <- fit_of(x)
   view <- view[view$term == name, ]
   own <- confint(x, name, level)
   # Tiny radii can give huge intervals, which would flatten the rest.
@@ -49,8 +51,8 @@ plot_along_grid <- function(x, view, name, level, ...) {
     0, own, stats::quantile(view$conf.low, 0.05, na.rm = TRUE),
     stats::quantile(view$conf.high, 0.95, na.rm = TRUE)
   )
-  open_grid_plot(fit, view$theta, heights, list(
-    xlab = parameter_label(fit$problem$map), ylab = effect_label(x, name),
+  open_grid_plot(fit$parameter$whole, view$theta, heights, list(
+    xlab = parameter_label(fit$parameter), ylab = effect_label(x, name),
     main = short_title(x)
   ), ...)
   set <- confidence_set(fit, level)

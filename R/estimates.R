@@ -29,8 +29,6 @@
 #' @name spill_estimates
 NULL
 
-check_estimates <- function(x, arg) check_saved(x, arg, "spill_estimates", "`spill_effect()`")
-
 #' @rdname spill_estimates
 #' @export
 coef.spill_estimates <- function(object, ...) {
@@ -44,7 +42,7 @@ vcov.spill_estimates <- function(object, uncertainty = NULL, ...) {
   object <- read_as(object, uncertainty)
   names <- names(coef(object))
   table <- object$table
-  shape <- if (object$uncertainty == "delta") table$delta else table$vcov
+  shape <- estimate_vcov(table, object$uncertainty)
   ratio <- reported_se(table, object$uncertainty) / sqrt(pmax(diag(shape), 1e-300))
   ratio[is.na(table$value[, 1])] <- NA
   matrix(shape * tcrossprod(ratio), length(names), dimnames = list(names, names))
@@ -53,26 +51,25 @@ vcov.spill_estimates <- function(object, uncertainty = NULL, ...) {
 #' @rdname spill_estimates
 #' @export
 confint.spill_estimates <- function(object, parm, level = 0.95, uncertainty = NULL, ...) {
-  names <- names(coef(object))
+  object <- read_as(object, NULL)
   check_level(level)
-  announced <- object$uncertainty == "union" && union_is_empty(object, 0.95)
+  is_empty <- function(x, level) !any(plausible_points(x$table, x$uncertainty, level))
+  announced <- is_empty(object, 0.95)
   object <- read_as(object, uncertainty)
-  if (object$uncertainty == "union") {
-    if (!inherits(object, "spill_combination")) check_level_draws(problem_of(object), level)
-    if (union_is_empty(object, level) && !announced) warn("empty", empty_union)
+  if (object$uncertainty == "union" && !inherits(object, "spill_combination")) {
+    check_fit_level(fit_of(object), level)
   }
+  if (is_empty(object, level) && !announced) warn("empty", empty_union)
   limits <- interval_limits(object$table, object$uncertainty, level)
-  interval_matrix(limits[, 1], limits[, 2], names, level, parm)
+  interval_matrix(limits[, 1], limits[, 2], names(coef(object)), level, parm)
 }
-
-union_is_empty <- function(x, level) !any(plausible_points(x$table, "union", level))
 
 # The same result under another uncertainty that its table already holds.
 read_as <- function(x, uncertainty) {
-  own <- check_estimates(x, "x")$uncertainty
-  along_grid <- own %in% c("profile", "union") && !inherits(x, "spill_combination")
-  on_hand <- unique(c(own, "fixed", if (along_grid) c("profile", "union")))
-  x$uncertainty <- check_choice(uncertainty %||% own, "uncertainty", on_hand)
+  x <- check_estimates(x, "x")
+  own <- x$uncertainty
+  hulls <- if (along_grid(own) && !inherits(x, "spill_combination")) c("profile", "union")
+  x$uncertainty <- check_choice(uncertainty %||% own, "uncertainty", unique(c(own, "fixed", hulls)))
   x
 }
 
@@ -110,10 +107,11 @@ as.data.frame.spill_estimates <- function(x, row.names = NULL, optional = FALSE,
 #' @rdname spill_estimates
 #' @export
 glance.spill_estimates <- function(x, ...) {
-  row <- data.frame(nobs = nobs(check_estimates(x, "x")), uncertainty = x$uncertainty)
+  x <- check_estimates(x, "x")
+  row <- data.frame(nobs = nobs(x), uncertainty = x$uncertainty)
   if (inherits(x, "spill_combination")) return(row)
-  fit <- effect_of(x)$regression$fit
-  if (is_scalar(fit$problem$map)) row[colnames(fit$theta)] <- fit$theta[1]
+  fit <- fit_of(x)
+  if (is_scalar(fit$parameter)) row[colnames(fit$theta)] <- fit$theta[1]
   cbind(row, glance(fit)[c("j.p.value", "spillover.p.value")])
 }
 
@@ -121,7 +119,7 @@ estimates_title <- function(x) {
   if (inherits(x, "spill_combination")) {
     return(paste0("Combination of ", first_few(x$inputs), simulated_label(x)))
   }
-  outcome <- plot_title(problem_of(x), effect_of(x)$regression$outcome)
+  outcome <- outcome_title(fit_of(x), effect_of(x)$regression$outcome)
   if (inherits(x, "spill_effect")) return(paste("Effects on", outcome))
   rules <- x$request$rules
   paste0("Effect on ", outcome, " of ", rules$policy$label, " against ", rules$baseline$label)
@@ -129,11 +127,7 @@ estimates_title <- function(x) {
 
 uncertainty_words <- function(x) {
   paste0(
-    switch(x$uncertainty,
-      fixed = "Intervals take the map as known",
-      delta = "Intervals allow for the estimated map, by the delta method",
-      paste0("Intervals allow for the estimated map (", x$uncertainty, ")")
-    ),
+    describe_uncertainty(x$uncertainty),
     if (any(is.finite(table_df(x$table, x$uncertainty)))) {
       ", with t quantiles on the effective number of clusters"
     },
@@ -144,47 +138,21 @@ uncertainty_words <- function(x) {
 setting_words <- function(x) {
   if (inherits(x, "spill_combination")) return(NULL)
   regression <- effect_of(x)$regression
-  map <- regression$fit$problem$map
-  at <- if (isTRUE(map$is_index)) {
-    paste(" out to", with_unit(number(map$support), regression$fit$problem$study$space$unit))
-  } else if (ncol(map$grid) > 0) {
-    paste(" with", describe_theta(regression$fit$theta, map))
-  }
-  method <- if (inherits(regression, "spill_model")) "your model" else paste0(
+  fit <- regression$fit
+  method <- if (inherits(regression, "spill_regression_model")) "your model" else paste0(
     if (is.null(regression$received)) "least squares" else "two-stage least squares", ", ",
     regression$covariance$label
   )
   paste0(
     if (inherits(x, "spill_policy")) "Mean over ", counted(nobs(x), "unit"),
-    if (!is.null(x$request$subset)) paste(" with", x$request$subset), "; ", with_article(map$label),
-    at, "; ", method, ". "
-  )
-}
-
-# What Stage 1 found that the reader of an effect should know.
-cautions <- function(x) {
-  if (inherits(x, "spill_combination")) return(x$caution)
-  fit <- effect_of(x)$regression$fit
-  strength <- effect_of(x)$solved$first_stage
-  c(
-    if (x$uncertainty == "union" && union_is_empty(x, 0.95)) empty_union,
-    if (!is_accepted(j_test(fit)$p.value, 0.95)) {
-      "The J test rejects this map, so read the effect with care."
-    },
-    if (!is_fixed(fit$problem$map) && !shows_spillovers(fit, 0.95)) {
-      "The fit showed no spillovers, so its estimate of the map may be noise."
-    },
-    effect_of(x)$solved$caution,
-    if (x$uncertainty == "profile" && any(table_df(x$table, "profile") < few_clusters)) {
-      "Few clusters carry this estimate. If effects vary widely, the union interval is safer."
-    },
-    if (any(!(strength >= 10))) {
-      paste0("An instrument is weak (F = ", number(min(strength), 2), ").")
-    }
+    if (!is.null(x$request$subset)) paste(" with", x$request$subset), "; ",
+    with_article(searched_map(fit$hypothesis)$label), estimate_phrase(fit$parameter, fit$theta),
+    "; ", method, ". "
   )
 }
 
 print_estimates <- function(x, table) {
+  x <- check_estimates(x, "x")
   say(estimates_title(x))
   say(setting_words(x), uncertainty_words(x))
   writeLines("")

@@ -31,5 +31,3 @@ spill_example <- function(name) {
   data <- utils::read.csv(system.file("extdata", file, package = "spillgmm", mustWork = TRUE))
   structure(data, simulated = TRUE)
 }
-
-simulated_label <- function(study) if (isTRUE(study$simulated)) " (simulated data)" else ""

@@ -1,44 +1,49 @@
 #' @rdname exposure_maps
 #' @export
 exposure_custom <- function(fun, grid, smooth = FALSE) {
-  map <- new_exposure("custom", "custom map",
-    fun = check_function(fun, "fun"), dense = TRUE, domain = c(-Inf, Inf),
-    question = "Which parameters fit?"
+  check_function(fun, "fun")
+  named <- is.data.frame(forced(grid, "grid"))
+  grid <- if (named) custom_grid(grid) else as_grid(check_grid(grid, "grid"), "theta")
+  new_choice("exposure", "custom", "custom map",
+    fun = fun, grid = grid, named = named, smooth = check_flag(smooth, "smooth") && ncol(grid) == 1
   )
-  if (!is.data.frame(forced(grid, "grid"))) {
-    map <- with_grid(map, check_grid(grid, "grid"), "theta")
-  } else {
-    check_names(grid, "column of `grid`", "expand.grid(a = 1:3, b = 1:2)")
-    if (any(names(grid) %in% c("statistic", "df", "p.value", "p.chisq"))) {
-      refuse_argument("grid", "without columns named like the results: statistic, df, p.value")
-    }
-    map$grid <- unique(do.call(cbind, lapply(grid, function(x) as.double(check_grid(x, "grid")))))
-    if (ncol(grid) == 1) map <- with_grid(map, map$grid, names(grid))
-    map$n_free <- sum(apply(map$grid, 2, function(x) any(x != x[1])))
-    map$named <- TRUE
+}
+
+custom_grid <- function(grid) {
+  check_names(grid, "column of `grid`", "expand.grid(a = 1:3, b = 1:2)")
+  if (any(names(grid) %in% c("statistic", "df", "p.value", "p.chisq"))) {
+    refuse_argument("grid", "without columns named like the results: statistic, df, p.value")
   }
-  map$smooth <- check_flag(smooth, "smooth") && ncol(map$grid) == 1
-  map
+  values <- unique(do.call(cbind, lapply(grid, function(x) as.double(check_grid(x, "grid")))))
+  if (ncol(grid) == 1) as_grid(values, names(grid)) else values
 }
 
 #' @export
 bind_exposure.spill_exposure_custom <- function(exposure, units, study) {
-  exposure$keys <- list(seq_len(nrow(units$data)))
-  exposure$numbering <- attributes(units$data)[c("input_rows", "n_input")]
-  exposure
+  parameter <- grid_parameter(exposure$grid, exposure$smooth,
+    domain = c(-Inf, Inf), per_distance = exposure$smooth, question = "Which parameters fit?"
+  )
+  new_map("custom", exposure$label, parameter,
+    keys = list(seq_len(nrow(units$data))),
+    details = list(
+      fun = exposure$fun, named = isTRUE(exposure$named), numbering = row_numbering(units)
+    )
+  )
 }
+
+# How the rows of the units stood in the user's table.
+row_numbering <- function(units) attributes(units$data)[c("input_rows", "n_input")]
 
 # What a user's function is given: every assignment, with `amount` applied.
 assignment_matrix <- function(sites) {
-  if (is.null(sites$values$matrix)) {
-    set <- sites$assignments
+  remember(sites, "matrix", {
+    drawn <- sites$assignments
     check_memory(
-      8 * set$count * (2 * length(set$row) + 3 * sites$n_unit_rows), "a custom function's matrices",
-      "Use fewer draws, or a built-in map"
+      8 * drawn$count * (2 * length(drawn$row) + 3 * sites$n_unit_rows),
+      "a custom function's matrices", "Use fewer draws, or a built-in map"
     )
-    assign("matrix", unpack_assignments(set) * (set$amount %||% 1), sites$values)
-  }
-  sites$values$matrix
+    unpack_assignments(drawn) * (drawn$amount %||% 1)
+  })
 }
 
 # A user's units x assignments matrix as a layer of a dense field.
@@ -67,13 +72,14 @@ as_layer <- function(values, sites, numbering, what) {
 }
 
 #' @export
-exposure_field.spill_exposure_custom <- function(map, theta, sites) {
+exposure_field.spill_map_custom <- function(map, theta, sites) {
   check_dense_memory(sites, nrow(theta), "the custom map under every draw")
   w <- assignment_matrix(sites)
+  custom <- map$details
+  names <- colnames(map$parameter$values)
   dense_field(lapply(seq_len(nrow(theta)), function(k) {
-    value <- if (isTRUE(map$named)) stats::setNames(as.list(theta[k, ]), colnames(map$grid)) else
-      unname(theta[k, 1])
-    values <- with_context(map$fun(w, value), "user", "The `fun` of `exposure_custom()` failed")
-    as_layer(values, sites, map$numbering, "The `fun` of `exposure_custom()`")
+    value <- if (custom$named) stats::setNames(as.list(theta[k, ]), names) else unname(theta[k, 1])
+    values <- with_context(custom$fun(w, value), "user", "The `fun` of `exposure_custom()` failed")
+    as_layer(values, sites, custom$numbering, "The `fun` of `exposure_custom()`")
   }))
 }

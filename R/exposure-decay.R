@@ -5,7 +5,7 @@
 exposure_gravity <- function(decay, cutoff = Inf, size = NULL, scale = c("share", "sum"),
                              exclude = NULL) {
   new_decay("gravity", "gravity map", cutoff, size, scale, exclude,
-    grid = check_grid(decay, "decay", low = 0), parameter = "decay", shape = "exponential"
+    grid = check_grid(decay, "decay", low = 0), shape = "exponential"
   )
 }
 
@@ -14,39 +14,44 @@ exposure_gravity <- function(decay, cutoff = Inf, size = NULL, scale = c("share"
 exposure_market_access <- function(elasticity, alpha = 0.01, cutoff = Inf, size = NULL,
                                    scale = c("share", "sum"), exclude = NULL) {
   new_decay("market_access", "market-access map", cutoff, size, scale, exclude,
-    grid = check_grid(elasticity, "elasticity", low = 0), parameter = "elasticity",
+    grid = check_grid(elasticity, "elasticity", low = 0),
     shape = "power", alpha = check_number(alpha, "alpha", 0, open = TRUE)
   )
 }
 
 new_decay <- function(kind, label, cutoff, ...) {
   new_exposure(c(kind, "decay"), label, ...,
-    reach = check_number(cutoff, "cutoff", 0, open = TRUE, infinite = TRUE), smooth = TRUE,
-    question = "How fast do they fade?"
+    reach = check_number(cutoff, "cutoff", 0, open = TRUE, infinite = TRUE)
   )
 }
 
 #' @export
 bind_exposure.spill_exposure_decay <- function(exposure, units, study) {
   space <- need_space(study, paste("A", exposure$label))
-  rates <- in_space_units(exposure$grid, space, exposure$parameter, per = TRUE)
-  map <- with_grid(NextMethod(), rates, exposure$parameter)
-  map$reach <- in_space_units(map$reach, space, "cutoff")
-  map$alpha <- in_space_units(map$alpha, space, "alpha", per = TRUE)
-  if (map$shape == "exponential" && !is.null(space$unit)) {
-    map$unit <- paste("per", sub("hops", "hop", space$unit))
-  }
-  map
+  exponential <- exposure$shape == "exponential"
+  name <- if (exponential) "decay" else "elasticity"
+  parameter <- grid_parameter(as_grid(in_space_units(exposure$grid, space, name, per = TRUE), name),
+    smooth = TRUE, per_distance = TRUE, question = "How fast do they fade?",
+    unit = if (exponential && !is.null(space$unit)) paste("per", sub("hops", "hop", space$unit))
+  )
+  alpha <- in_space_units(exposure$alpha, space, "alpha", per = TRUE)
+  summing_map(exposure, units, study, parameter,
+    reach = in_space_units(exposure$reach, space, "cutoff"),
+    details = list(shape = exposure$shape, alpha = alpha %||% 0)
+  )
 }
 
 #' @export
-exposure_field.spill_exposure_decay <- function(map, theta, sites) {
-  kernel_field(map, sites, upper = map$reach, shape = map$shape, rate = theta[, 1])
+exposure_field.spill_map_decay <- function(map, theta, sites) {
+  kernel_field(map, sites,
+    upper = map$reach, shape = map$details$shape, rate = theta[, 1], alpha = map$details$alpha
+  )
 }
 
 #' @export
-default_breaks.spill_exposure_decay <- function(map, units, study) {
-  flattest <- min(map$grid)
-  faded <- if (map$shape == "power") (20^(1 / flattest) - 1) / map$alpha else log(20) / flattest
-  seq(0, largest_distance(study$space, units, min(faded, map$reach)), length.out = 9)
+default_breaks.spill_map_decay <- function(map, places, study) {
+  flattest <- min(map$parameter$values)
+  faded <- if (map$details$shape == "power") (20^(1 / flattest) - 1) / map$details$alpha else
+    log(20) / flattest
+  seq(0, largest_distance(study$space, places, min(faded, map$reach)), length.out = 9)
 }

@@ -2,27 +2,25 @@
 #' @export
 exposure_group <- function(group, size = NULL, scale = c("share", "sum"), exclude = NULL) {
   new_exposure("group", "group map", size, scale, exclude,
-    group = column_spec(group, "group", optional = FALSE), grid = matrix(0, 1, 0), n_free = 0
+    group = column_spec(group, "group", optional = FALSE)
   )
 }
 
 #' @export
 bind_exposure.spill_exposure_group <- function(exposure, units, study) {
-  map <- NextMethod()
-  map$group <- read_shared_groups(exposure$group, units, study)
-  map$keys <- c(map$keys, list(map$group$unit))
-  pairs <- sum(as.double(tabulate(map$group$source)[map$group$unit]), na.rm = TRUE)
+  group <- read_shared_groups(exposure$group, units, study)
+  pairs <- sum(as.double(tabulate(group$source)[group$unit]), na.rm = TRUE)
   check_limit(pairs, "max_pairs", "pairs of neighbours", "Use smaller groups")
-  map
+  summing_map(exposure, units, study, no_parameter(), keys = list(group$unit), details = group)
 }
 
 # A table with a row for each group, at distance 0 from its members, and an empty row for units
 # whose group has no sources.
 #' @export
-exposure_field.spill_exposure_group <- function(map, theta, sites) {
-  members <- map$group$source
+exposure_field.spill_map_group <- function(map, theta, sites) {
+  members <- map$details$source
   empty_row <- max(members) + 1L
-  at <- as.vector(map$group$unit[sites$row])
+  at <- as.vector(map$details$unit[sites$row])
   space <- c(
     list(kind = "table", at = replace(at, at == 0, empty_row)),
     pair_rows(members, seq_along(members), empty_row, numeric(length(members)))

@@ -2,7 +2,7 @@
 #' @export
 exposure_hops <- function(hops, size = NULL, scale = c("share", "sum"), exclude = NULL) {
   new_exposure("hops", "network neighbourhood", size, scale, exclude,
-    grid = check_grid(hops, "hops", low = 0, whole = TRUE), whole = TRUE
+    grid = check_grid(hops, "hops", low = 0, whole = TRUE)
   )
 }
 
@@ -11,18 +11,17 @@ bind_exposure.spill_exposure_hops <- function(exposure, units, study) {
   if (!identical(study$space$kind, "network")) {
     abort("space", "`exposure_hops()` needs a study with `space_network()`.")
   }
-  map <- with_grid(NextMethod(), exposure$grid, "hops", continuous = FALSE)
-  map$reach <- max(map$grid)
-  map
+  hops <- as_grid(exposure$grid, "hops")
+  summing_map(exposure, units, study, grid_parameter(hops, whole = TRUE), reach = max(hops))
 }
 
 #' @export
-exposure_field.spill_exposure_hops <- function(map, theta, sites) {
+exposure_field.spill_map_hops <- function(map, theta, sites) {
   kernel_field(map, sites, upper = theta[, 1])
 }
 
 #' @export
-default_breaks.spill_exposure_hops <- function(map, units, study) {
+default_breaks.spill_map_hops <- function(map, places, study) {
   check_moment_count(map$reach + 1)
   seq(0, map$reach + 1)
 }

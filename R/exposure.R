@@ -54,55 +54,72 @@
 #' @name exposure_maps
 NULL
 
-# The estimator knows an exposure through these fields and the four generics below.
-#   label       "ring": reads after "a"
-#   grid        a matrix with a row for each candidate and a named column for each parameter
-#   n_free      the number of continuous parameters that are estimated
-#   smooth      whether to refine between grid points
-#   domain      where the parameter may lie off the grid
-#   unit        of the parameter, for labels
-#   reach       the largest distance that it uses
-#   keys        groupings of the units that sites must respect
-#   question    what the parameter answers, for the printout
+# `...` are the constructor's other arguments, checked.
 new_exposure <- function(kind, label, size = NULL, scale = "share", exclude = NULL, ...) {
-  exposure <- new_choice("exposure", kind, label,
+  new_choice("exposure", kind, label,
     size = column_spec(size, "size"), scale = check_choice(scale, "scale", c("share", "sum")),
-    exclude = column_spec(exclude, "exclude"), smooth = FALSE, domain = c(0, Inf), reach = 0,
-    question = "How far do they reach?"
+    exclude = column_spec(exclude, "exclude"), ...
   )
-  exposure[names(list(...))] <- list(...)
-  exposure
 }
 
-# Reads the exposure's columns and units of measure. The result, a "map", holds no formulas.
+# A map is an exposure bound to the data. It holds no formulas, and does not change once made.
+#   label      "ring": reads after "a"
+#   parameter  see new_parameter()
+#   scale      "share" or "sum"; NULL if the map is the user's own function
+#   size       [sources] weights, or NULL
+#   exclude    group codes of each `source` and `unit`, or NULL
+#   columns    the labels of the `size` and `exclude` columns
+#   reach      the largest distance that it uses
+#   keys       groupings of the units that sites must respect
+#   details    what only this `kind` of map needs
+new_map <- function(kind, label, parameter, scale = NULL, size = NULL, exclude = NULL,
+                    columns = list(), reach = 0, keys = list(), details = list()) {
+  fields <- list(
+    label = label, parameter = parameter, scale = scale, size = size, exclude = exclude,
+    columns = columns, reach = reach, keys = keys, details = details
+  )
+  new_structure("map", fields, variety = kind, c(
+    parameter = inherits(parameter, "spill_parameter"), reach = reach >= 0, keys = is.list(keys)
+  ))
+}
+
+# The map of an exposure that sums over sources. It reads `size`, `scale` and `exclude`.
+summing_map <- function(exposure, units, study, parameter, keys = list(), ...) {
+  size <- read_numbers(exposure$size, study$data, low = 0)
+  if (!is.null(size) && all(size == 0)) abort("column", spec_title(exposure$size), " is always 0.")
+  exclude <- read_shared_groups(exposure$exclude, units, study)
+  new_map(exposure_kind(exposure), exposure$label, parameter, exposure$scale, size, exclude,
+    columns = list(size = exposure$size$label, exclude = exposure$exclude$label),
+    keys = c(list(exclude$unit), keys), ...
+  )
+}
+
+exposure_kind <- function(exposure) {
+  sub("spill_exposure_", "", grep("^spill_exposure_", class(exposure), value = TRUE))
+}
+
+# Reads the exposure's columns and units of measure, and returns its map.
 bind_exposure <- function(exposure, units, study) UseMethod("bind_exposure")
 
 # The field whose columns are the exposure at each row of `theta`.
 exposure_field <- function(map, theta, sites) UseMethod("exposure_field")
 
 # The edges of the default bands, or NULL if the exposure itself is to serve.
-default_breaks <- function(map, units, study) UseMethod("default_breaks")
+default_breaks <- function(map, places, study) UseMethod("default_breaks")
 
-# Sets the estimate, and returns one result of search_grid() for each outcome.
-estimate_map <- function(map, engine) UseMethod("estimate_map")
+# The field whose columns are the map's own aggregate in each band between `breaks`.
+band_field <- function(map, sites, breaks) UseMethod("band_field")
 
 #' @export
-default_breaks.default <- function(map, units, study) NULL
+default_breaks.default <- function(map, places, study) NULL
 
-check_exposure <- function(exposure, arg = "exposure") {
-  check_class(exposure, arg, "spill_exposure", "an `exposure_*()` function")
+#' @export
+band_field.default <- function(map, sites, breaks) {
+  kernel_field(map, sites, upper = breaks[-1], lower = breaks[-length(breaks)])
 }
 
-#' @export
-bind_exposure.spill_exposure <- function(exposure, units, study) {
-  exposure$size_label <- exposure$size$label
-  exposure$exclude_label <- exposure$exclude$label
-  size <- read_numbers(exposure$size, study$data, low = 0)
-  if (!is.null(size) && all(size == 0)) abort("column", spec_title(exposure$size), " is always 0.")
-  exposure["size"] <- list(size)
-  exposure["exclude"] <- list(read_shared_groups(exposure$exclude, units, study))
-  exposure$keys <- c(exposure$keys, list(exposure$exclude$unit))
-  exposure
+check_exposure <- function(exposure, arg = "exposure") {
+  check_saved(exposure, arg, "spill_exposure", "an `exposure_*()` function")
 }
 
 check_grid <- function(values, arg, ...) {
@@ -110,12 +127,5 @@ check_grid <- function(values, arg, ...) {
   check_numbers(values, arg, ...)
 }
 
-with_grid <- function(map, values, name, continuous = TRUE) {
-  map$grid <- matrix(sort(unique(as.double(values))), dimnames = list(NULL, name))
-  map$n_free <- as.integer(continuous && nrow(map$grid) > 1)
-  map
-}
-
-is_fixed <- function(map) nrow(map$grid) == 1 && map$n_free == 0
-
-is_scalar <- function(map) ncol(map$grid) == 1 && !isTRUE(map$is_index)
+# Whether the map's values come from R, as a matrix for each point.
+is_dense <- function(map) is.null(map$scale)

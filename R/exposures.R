@@ -23,36 +23,33 @@ exposures.default <- function(x, ...) refuse_argument("x", "a fit or a study")
 #' @export
 exposures.spill_fit <- function(x, at = NULL, ...) {
   check_no_dots(...)
-  problem <- check_fit(x, "x")$problem
-  exposure_table(problem, if (is.null(at)) x$theta else read_theta(at, problem))
+  fit <- check_fit(x, "x")
+  theta <- if (is.null(at)) fit$theta else read_theta(at, fit$parameter, fit_study(fit)$space)
+  exposure_table(fit$hypothesis, theta)
 }
 
 #' @rdname exposures
 #' @export
 exposures.spill_study <- function(x, exposure, data = NULL, location = NULL, at = NULL, ...) {
   check_no_dots(...)
-  units <- read_units(check_study(x, "x"), data, location)
-  problem <- list(study = x, units = units, map = bind_exposure(check_exposure(exposure), units, x))
-  if (is.null(at) && !is_fixed(problem$map)) {
+  hypothesis <- read_hypothesis(check_study(x, "x"), exposure, data, location)
+  parameter <- hypothesis$parameter
+  if (is.null(at) && is_estimated(parameter)) {
     refuse_argument(
       "exposure", "a fixed map, with one value of its parameter, unless `at` is given"
     )
   }
-  exposure_table(problem, if (is.null(at)) problem$map$grid else read_theta(at, problem))
+  theta <- if (is.null(at)) parameter$values else read_theta(at, parameter, x$space)
+  exposure_table(hypothesis, theta)
 }
 
-# The rows of the units for which the maps are defined.
-mappable_rows <- function(units, maps) {
-  keys <- Filter(Negate(is.null), map_keys(maps))
-  which(Reduce(`&`, lapply(keys, Negate(is.na)), rep(TRUE, nrow(units$data))))
-}
-
-exposure_table <- function(problem, theta) {
-  data <- problem$units$data
-  rows <- mappable_rows(problem$units, list(problem$map))
-  sites <- site_layout(problem$study, problem$units, rows, problem$map$keys)
-  values <- summarize_field(exposure_field(problem$map, theta, sites), sites)
-  if (is.null(problem$study$treatment)) values$observed[] <- NA
+exposure_table <- function(hypothesis, theta) {
+  data <- hypothesis$units$data
+  map <- searched_map(hypothesis)
+  rows <- mappable_rows(hypothesis, list(map))
+  sites <- site_layout(hypothesis$study, hypothesis$units, rows, map$keys)
+  values <- summarize_field(searched_field(hypothesis, theta, sites), sites)
+  if (is.null(hypothesis$study$treatment)) values$observed[] <- NA
   site <- sites$of_unit[match(seq_len(attr(data, "n_input")), attr(data, "input_rows")[rows])]
   data.frame(exposure = values$observed[site], expected = values$expected[site])
 }

@@ -32,38 +32,33 @@ NULL
 #' @rdname spill_fit
 #' @export
 coef.spill_fit <- function(object, ...) {
-  stats::setNames(as.vector(object$theta), colnames(object$theta) %||% character())
+  theta <- check_fit(object, "object")$theta
+  stats::setNames(as.vector(theta), colnames(theta) %||% character())
 }
 
 #' @rdname spill_fit
 #' @export
-nobs.spill_fit <- function(object, ...) length(object$problem$frame$rows)
+nobs.spill_fit <- function(object, ...) length(check_fit(object, "object")$frame$rows)
 
 # nolint start: object_name_linter. The generics fix these arguments' names.
 
 #' @rdname spill_fit
 #' @export
 as.data.frame.spill_fit <- function(x, row.names = NULL, optional = FALSE, ...) {
-  map <- check_fit(x, "x")$problem$map
-  theta <- if (isTRUE(map$is_index)) x$theta else map$grid
-  values <- if (ncol(theta) > 1) as.data.frame(theta) else data.frame(theta = c(theta, NA)[
-    seq_len(nrow(theta))
-  ])
-  path <- cbind(values, x$path[names(x$path) != "log_p"])
-  rownames(path) <- NULL
-  path
+  path_table(check_fit(x, "x")$answers$parameter)
 }
 
 #' @rdname spill_fit
 #' @export
 tidy.spill_fit <- function(x, conf.int = TRUE, conf.level = 0.95, ...) {
-  estimate <- coef(check_fit(x, "x"))
+  x <- check_fit(x, "x")
+  estimate <- coef(x)
   table <- data.frame(term = names(estimate), estimate = unname(estimate))
-  wald <- isTRUE(x$problem$map$is_index)
+  wald <- default_interval(x$parameter) == "wald"
   table$std.error <- if (wald) unname(sqrt(diag(vcov(x)))) else rep(NA_real_, nrow(table))
   if (check_flag(conf.int, "conf.int")) {
     limits <- unname(confint(x, level = conf.level))
-    if (is_fixed(x$problem$map)) limits[] <- NA
+    if (!is_estimated(x$parameter)) limits[] <- NA
     table$conf.low <- limits[, 1]
     table$conf.high <- limits[, 2]
   }
@@ -75,11 +70,12 @@ tidy.spill_fit <- function(x, conf.int = TRUE, conf.level = 0.95, ...) {
 #' @rdname spill_fit
 #' @export
 glance.spill_fit <- function(x, ...) {
-  j <- j_test(check_fit(x, "x"))
+  x <- check_fit(x, "x")
+  j <- map_test(x)
   data.frame(
-    nobs = nobs(x), clusters = x$n_clusters, draws = x$problem$study$assignments$count - 1,
+    nobs = nobs(x), clusters = x$n_clusters, draws = fit_study(x)$assignments$count - 1,
     j.statistic = j$statistic, j.df = j$df, j.p.value = j$p.value,
-    spillover.p.value = x$no_spillovers$p.value
+    spillover.p.value = spillover_test(x)$p.value
   )
 }
 
@@ -87,26 +83,23 @@ glance.spill_fit <- function(x, ...) {
 #' @export
 summary.spill_fit <- function(object, level = 0.95, ...) {
   check_no_dots(...)
+  fit <- check_fit(object, "object")
   structure(class = "summary.spill_fit", list(
-    fit = check_fit(object, "object"), level = check_level(level), path = as.data.frame(object),
-    sieve = if (has_sieve(object$problem)) spill_sieve(object)
+    fit = fit, level = check_level(level), path = as.data.frame(fit),
+    sieve = if (has_sieve(fit)) spill_sieve(fit)
   ))
 }
 
 #' @export
 print.summary.spill_fit <- function(x, ...) {
   print(x$fit, level = x$level)
-  problem <- x$fit$problem
-  moments <- problem$moments
+  test <- fit_test(check_fit(x$fit), "parameter")
   writeLines("")
   say(
-    "Moments: ", length(moments$psi_of), ", from ", moments$label,
-    if (!is.null(moments$breaks)) {
-      paste(" out to", with_unit(number(max(moments$breaks)), problem$study$space$unit))
-    },
-    ". Projection: ", problem$projection$label, ". Weight: ", problem$covariance$label,
-    if (problem$method == "twostep") ", in two steps", ". Outcome: ",
-    if (problem$adjust) "adjusted." else "raw."
+    "Moments: ", n_moments(test$dictionary), ", from ", test$dictionary$label, ". Projection: ",
+    test$projection$label, ". Weight: ", test$covariance$label,
+    if (takes_two_steps(test)) ", in two steps", ". Outcome: ",
+    if (test$adjust) "adjusted." else "raw."
   )
   if (nrow(x$path) > 1) {
     shown <- unique(round(seq(1, nrow(x$path), length.out = min(15, nrow(x$path)))))

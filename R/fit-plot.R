@@ -1,82 +1,83 @@
 #' @rdname spill_fit
 #' @export
 plot.spill_fit <- function(x, level = 0.95, ...) {
-  map <- check_fit(x, "x")$problem$map
-  if (isTRUE(map$is_index)) {
-    plot_weights(x, level, ...)
-  } else if (is_fixed(map)) {
+  fit <- check_fit(x, "x")
+  views <- parameter_views(fit$parameter, fit, level)
+  if (length(views) == 0) {
     abort("argument", "A fixed map has no path to plot. Give its parameter a grid.")
-  } else {
-    names <- colnames(map$grid)
-    with_panels(length(names), for (name in names) plot_criterion(x, name, level, ...))
   }
+  with_panels(length(views), for (view in views) draw_view(view, outcome_title(fit), ...))
   invisible(x)
 }
 
-# The statistic on the path's largest df, so that values with different df can be compared.
-common_statistic <- function(tests) {
-  df <- max(tests$df)
-  rescaled <- stats::qchisq(tests$log_p, df, lower.tail = FALSE, log.p = TRUE)
-  ifelse(tests$df == df & df > 0, tests$statistic, rescaled)
+# What to draw for a fit: a list with a view for each panel.
+parameter_views <- function(parameter, fit, level) UseMethod("parameter_views")
+
+draw_view <- function(view, title, ...) UseMethod("draw_view")
+
+#' @export
+parameter_views.spill_parameter_fixed <- function(parameter, fit, level) list()
+
+#' @export
+parameter_views.spill_parameter_grid <- function(parameter, fit, level) {
+  lapply(colnames(parameter$values), criterion_view, fit = fit, level = level)
 }
 
 # The criterion along one parameter, at the best values of any others.
 criterion_view <- function(fit, name, level) {
-  path <- fit$path
-  map <- fit$problem$map
-  scan <- !is.null(fit$beside)
-  criterion <- path$criterion %||% if (scan) path$statistic else common_statistic(path)
-  values <- sort(unique(map$grid[, name]))
-  at <- match(map$grid[, name], values)
-  lowest <- as.vector(tapply(replace(criterion, is.na(criterion), Inf), at, min))
+  answer <- fit$answers$parameter
+  parameter <- fit$parameter
+  curve <- path_curve(answer$test$statistic, answer$path)
+  values <- sort(unique(parameter$values[, name]))
+  at <- match(parameter$values[, name], values)
+  lowest <- as.vector(tapply(replace(curve$y, is.na(curve$y), Inf), at, min))
   kept <- values[unique(at[in_set(fit, level)])]
-  set <- if (is_scalar(map)) confidence_set(fit, level) else data.frame(lower = kept, upper = kept)
-  list(
-    x = values, y = replace(lowest, is.infinite(lowest), NA), xlab = parameter_label(map, name),
-    ylab = if (!is.null(path$criterion)) "two-step criterion" else if (scan) {
-      "largest standardized moment"
-    } else {
-      paste0("criterion (chi-square, ", max(path$df), " df)")
-    },
-    set = set, estimate = fit$theta[1, name]
-  )
+  set <- if (is_scalar(parameter)) confidence_set(fit, level) else
+    data.frame(lower = kept, upper = kept)
+  new_structure("view", variety = "criterion", list(
+    x = values, y = replace(lowest, is.infinite(lowest), NA), whole = parameter$whole,
+    xlab = parameter_label(parameter, name), ylab = curve$label, set = set, level = level,
+    estimate = fit$theta[1, name]
+  ))
 }
 
 # Whole-numbered parameters, such as hops, get no ticks between them.
-open_grid_plot <- function(fit, values, heights, defaults, ...) {
-  whole <- isTRUE(fit$problem$map$whole)
+open_grid_plot <- function(whole, values, heights, defaults, ...) {
   open_plot(values, heights, c(defaults, xaxt = if (whole) "n" else "s"), ...)
   if (whole) graphics::axis(1, values)
 }
 
-plot_criterion <- function(fit, name, level, ..., title = plot_title(fit$problem)) {
-  view <- criterion_view(fit, name, level)
-  open_grid_plot(fit, view$x, c(0, view$y), c(view[c("xlab", "ylab")], main = title), ...)
+#' @export
+draw_view.spill_view_criterion <- function(view, title, ...) {
+  open_grid_plot(view$whole, view$x, c(0, view$y), c(view[c("xlab", "ylab")], main = title), ...)
   shade_pieces(view$set$lower, view$set$upper, half_step(view$x))
   graphics::lines(view$x, view$y,
     type = if (length(view$x) <= 25) "o" else "l", pch = 20, lwd = 1.5
   )
   graphics::abline(v = view$estimate, lty = 2)
-  top_legend(c("estimate", paste(percent(level), "confidence set")),
+  top_legend(c("estimate", paste(percent(view$level), "confidence set")),
     lty = c(2, NA), pch = c(NA, 15), pt.cex = 2, col = c("black", set_shade)
   )
 }
 
-weight_view <- function(fit, level) {
-  breaks <- fit$problem$map$breaks
+#' @export
+parameter_views.spill_parameter_weights <- function(parameter, fit, level) {
   table <- tidy(fit, conf.level = level)
   bands <- seq_len(nrow(table))
-  cbind(table, from = breaks[bands], to = breaks[bands + 1])
+  list(new_structure("view", variety = "weights", list(
+    bands = cbind(table, from = parameter$breaks[bands], to = parameter$breaks[bands + 1]),
+    xlab = distance_label("distance", fit_study(fit)$space), level = level
+  )))
 }
 
-plot_weights <- function(fit, level, ..., title = plot_title(fit$problem)) {
-  view <- weight_view(fit, level)
-  heights <- c(0, view$estimate, view$conf.low, view$conf.high)
-  open_plot(c(view$from, view$to), heights, list(
-    xlab = distance_label("distance", fit$problem$study$space), ylab = "weight", main = title
-  ), ...)
-  graphics::rect(view$from, 0, view$to, view$estimate, col = set_shade, border = "white")
+#' @export
+draw_view.spill_view_weights <- function(view, title, ...) {
+  bands <- view$bands
+  heights <- c(0, bands$estimate, bands$conf.low, bands$conf.high)
+  labels <- list(xlab = view$xlab, ylab = "weight", main = title)
+  open_plot(c(bands$from, bands$to), heights, labels, ...)
+  graphics::rect(bands$from, 0, bands$to, bands$estimate, col = set_shade, border = "white")
   graphics::abline(h = 0, col = "grey40")
-  draw_intervals((view$from + view$to) / 2, view$estimate, view$conf.low, view$conf.high)
-  top_legend(legend = paste("weight, with its", percent(level), "Wald interval"), pch = 19, lty = 1)
+  draw_intervals((bands$from + bands$to) / 2, bands$estimate, bands$conf.low, bands$conf.high)
+  top_legend(paste("weight, with its", percent(view$level), "Wald interval"), pch = 19, lty = 1)
 }

@@ -3,28 +3,28 @@
 #' @rdname spill_fit
 #' @export
 print.spill_fit <- function(x, level = 0.95, ...) {
-  problem <- check_fit(x, "x")$problem
-  map <- problem$map
-  check_level_draws(problem, level)
-  say("Spillovers in ", plot_title(problem))
-  say(describe_map(map), describe_given(problem$given), ".")
+  fit <- check_fit(x, "x")
+  map <- searched_map(fit$hypothesis)
+  check_fit_level(fit, level)
+  say("Spillovers in ", outcome_title(fit))
+  say(describe_map(map), describe_given(maps_of(fit$hypothesis, "given")), ".")
   say(
-    counted(nobs(x), "unit"), " in ", counted(x$n_clusters, "cluster"), "; ",
-    describe_draws(problem$study), "."
+    counted(nobs(fit), "unit"), " in ", counted(fit$n_clusters, "cluster"), "; ",
+    describe_draws(fit_study(fit)), "."
   )
   answer <- function(question, ...) {
     writeLines(c("", question))
     say(..., indent = 2)
   }
-  answer("Do spillovers show?", spillover_verdict(x, level))
-  answer(map$question, reach_verdict(x, level))
-  answer(paste("Does", with_article(map$label), "fit?"), fit_verdict(x, level))
+  answer("Do spillovers show?", spillover_verdict(fit, level))
+  answer(fit$parameter$question, parameter_verdict(fit$parameter, fit, level))
+  answer(paste("Does", with_article(map$label), "fit?"), fit_verdict(fit, level))
   writeLines("")
-  if (isTRUE(map$is_index)) {
-    print(quietly(tidy(x, conf.level = level)), row.names = FALSE, digits = 3)
+  if (default_interval(fit$parameter) == "wald") {
+    print(quietly(tidy(fit, conf.level = level)), row.names = FALSE, digits = 3)
     writeLines("")
   }
-  print(test_table(x), digits = 3)
+  print(test_table(fit), digits = 3)
   invisible(x)
 }
 
@@ -32,9 +32,9 @@ describe_map <- function(map) {
   label <- with_article(map$label)
   paste0(
     "Exposure: ", label,
-    if (!isTRUE(map$dense)) paste0(", as a ", map$scale),
-    if (!is.null(map$size_label)) paste(" weighted by", map$size_label),
-    if (!is.null(map$exclude_label)) paste(", outside the unit's own", map$exclude_label)
+    if (!is_dense(map)) paste0(", as a ", map$scale),
+    if (!is.null(map$columns$size)) paste(" weighted by", map$columns$size),
+    if (!is.null(map$columns$exclude)) paste(", outside the unit's own", map$columns$exclude)
   )
 }
 
@@ -42,43 +42,61 @@ describe_given <- function(given) if (length(given) > 0) paste(", given", first_
 
 test_table <- function(fit) {
   row <- function(test) data.frame(statistic = test$statistic, df = test$df, p.value = test$p.value)
-  table <- rbind(row(fit$no_spillovers), row(j_test(fit)))
+  table <- rbind(row(spillover_test(fit)), row(map_test(fit)))
   rownames(table) <- c("no spillovers", "the map fits (J)")
   table
 }
 
-shows_spillovers <- function(fit, level) !is_accepted(fit$no_spillovers$p.value, level)
-
 spillover_verdict <- function(fit, level) {
-  p_value <- fit$no_spillovers$p.value
+  p_value <- spillover_test(fit)$p.value
   if (is.na(p_value)) return("There is no test: none of the moments varies over the assignments.")
   if (shows_spillovers(fit, level)) {
     return(paste0("Yes. Their absence is rejected (", p_equals(p_value), ")."))
   }
   paste0(
     "These moments show no spillovers (", p_equals(p_value), ")",
-    if (!is_fixed(fit$problem$map)) ", so the estimate below may be noise",
+    if (is_estimated(fit$parameter)) ", so the estimate below may be noise",
     ". That does not prove that there are none."
   )
 }
 
-describe_theta <- function(theta, map) {
-  first_few(paste(colnames(theta), "=", with_unit(number(theta[1, ]), map$unit)), 10)
+# The answer to the parameter's question.
+parameter_verdict <- function(parameter, fit, level) UseMethod("parameter_verdict")
+
+#' @export
+parameter_verdict.spill_parameter_grid <- function(parameter, fit, level) {
+  paste0("The estimate is ", describe_theta(fit$theta, parameter), ". ", set_verdict(fit, level))
 }
 
-reach_verdict <- function(fit, level) {
-  map <- fit$problem$map
-  if (ncol(map$grid) == 0) return("You chose the groups; the map has no parameter to estimate.")
-  if (isTRUE(map$is_index)) {
-    return(paste0(
-      "You set the support at ", with_unit(number(map$support), fit$problem$study$space$unit),
-      "; `spill_support()` tests that choice. The weights of its bands are below."
-    ))
-  }
-  if (is_fixed(map)) {
-    return(paste0("You fixed ", describe_theta(fit$theta, map), ". Give a grid to estimate it."))
-  }
-  paste0("The estimate is ", describe_theta(fit$theta, map), ". ", set_verdict(fit, level))
+#' @export
+parameter_verdict.spill_parameter_fixed <- function(parameter, fit, level) {
+  if (ncol(fit$theta) == 0) return("You chose the groups; the map has no parameter to estimate.")
+  paste0("You fixed ", describe_theta(fit$theta, parameter), ". Give a grid to estimate it.")
+}
+
+#' @export
+parameter_verdict.spill_parameter_weights <- function(parameter, fit, level) {
+  paste0(
+    "You set the support at ", describe_support(parameter),
+    "; `spill_support()` tests that choice. The weights of its bands are below."
+  )
+}
+
+describe_support <- function(parameter) {
+  with_unit(number(parameter$support), parameter$distance_unit)
+}
+
+# What follows a map's label to say where it was taken: "a ring" + " with radius = 2 km".
+estimate_phrase <- function(parameter, theta) UseMethod("estimate_phrase")
+
+#' @export
+estimate_phrase.spill_parameter <- function(parameter, theta) {
+  if (ncol(theta) > 0) paste(" with", describe_theta(theta, parameter))
+}
+
+#' @export
+estimate_phrase.spill_parameter_weights <- function(parameter, theta) {
+  paste(" out to", describe_support(parameter))
 }
 
 describe_pieces <- function(set, unit) {
@@ -89,7 +107,7 @@ describe_pieces <- function(set, unit) {
 }
 
 set_verdict <- function(fit, level) {
-  map <- fit$problem$map
+  parameter <- fit$parameter
   set <- confidence_set(fit, level)
   kept <- in_set(fit, level)
   name <- paste("The", percent(level), "confidence set")
@@ -99,16 +117,18 @@ set_verdict <- function(fit, level) {
       "beyond the grid or between its points."
     ))
   }
-  extent <- if (is_scalar(map)) paste("is", describe_pieces(set, map$unit)) else
+  extent <- if (is_scalar(parameter)) paste("is", describe_pieces(set, parameter$unit)) else
     paste("holds", sum(kept), "of the", length(kept), "grid rows")
   covered <- if (all(kept)) "the whole grid, from edge to edge" else "most of the grid"
-  untested <- sum(is.na(fit$path$p.value))
+  untested <- sum(is.na(fit$answers$parameter$path$p.value))
   paste(collapse = " ", c(
     paste0(name, " ", extent, "."),
     if (mean(kept) >= 0.85) paste0("That is ", covered, ": these moments do not pin it down."),
-    if (is_scalar(map) && nrow(set) > 1) "It has gaps: the values between its pieces are rejected.",
-    if (sum(kept) == 1 && map$n_free > 0) "A finer grid would show its width.",
-    if (!all(kept)) edge_verdict(map$grid, kept),
+    if (is_scalar(parameter) && nrow(set) > 1) {
+      "It has gaps: the values between its pieces are rejected."
+    },
+    if (sum(kept) == 1 && parameter$n_free > 0) "A finer grid would show its width.",
+    if (!all(kept)) edge_verdict(parameter$values, kept),
     if (untested > 0) paste0("It includes ", counted(untested, "value"), " that cannot be tested.")
   ))
 }
@@ -129,13 +149,13 @@ edge_verdict <- function(grid, kept) {
 }
 
 fit_verdict <- function(fit, level) {
-  j <- j_test(fit)
+  j <- map_test(fit)
   if (is.na(j$p.value)) return("There is no test: no moments are left over for it.")
   result <- paste0("(J = ", number(j$statistic), " on ", j$df, " df, ", p_equals(j$p.value), ")")
   if (!is_accepted(j$p.value, level)) {
     return(paste0(
       "No. The J test rejects it ", result, ".",
-      if (!is_fixed(fit$problem$map)) " A narrow set then means misfit, not precision."
+      if (is_estimated(fit$parameter)) " A narrow set then means misfit, not precision."
     ))
   }
   paste0(

@@ -1,6 +1,31 @@
 # The outcome, controls and fixed effects of the units in use.
 
-# The user's weights and subset, by unit.
+# One outcome's data, by unit in use.
+#   outcome  its label
+#   rows     [n] which rows of the units are in use
+#   y        [n] its values
+#   weights  [n] positive
+#   x        n x controls, with the intercept
+#   effects  a list of [n] codes, one for each set of fixed effects
+new_frame <- function(outcome, rows, y, weights, x, effects) {
+  n <- length(rows)
+  fields <- list(outcome = outcome, rows = rows, y = y, weights = weights, x = x, effects = effects)
+  new_structure("frame", fields, c(
+    y = length(y) == n, weights = length(weights) == n && all(weights > 0), x = NROW(x) == n,
+    effects = all(lengths(effects) == n)
+  ))
+}
+
+# The part of a frame among the rows of the units that `keep` selects.
+frame_within <- function(frame, keep) {
+  at <- keep[frame$rows]
+  new_frame(
+    frame$outcome, frame$rows[at], frame$y[at], frame$weights[at], frame$x[at, , drop = FALSE],
+    lapply(frame$effects, function(codes) as_codes(codes[at]))
+  )
+}
+
+# The user's `weights` and the flags of those to `keep`, by row of the units. Either may be NULL.
 read_sample <- function(weights, subset, units, study) {
   weights <- column_spec(weights, "weights")
   subset <- column_spec(subset, "subset")
@@ -106,8 +131,9 @@ rows_in_use <- function(complete, sample, outcome) {
   rows
 }
 
+# Returns the `frame`, and the `model` frame behind its controls.
 # `extra` holds columns that the formula may use. Among the controls they mask the data's own.
-read_frame <- function(parts, units, study, sample, extra = list()) {
+read_formula <- function(parts, units, study, sample, extra = list()) {
   variables <- unlist(lapply(c(parts$outcome, parts$controls, parts$effects), all.vars))
   data <- unit_data(units, study, variables)
   added <- setdiff(names(extra), names(data))
@@ -130,10 +156,9 @@ read_frame <- function(parts, units, study, sample, extra = list()) {
     if (!name %in% names(extra)) check_magnitude(size, list(arg = "formula", label = name), data)
   }
   absorbed <- absorb_factors(frame_rows(frame, rows), names(extra))
-  list(
-    outcome = outcome$label, rows = rows, y = y[rows],
-    weights = sample$weights[rows] %||% rep(1, length(rows)),
-    x = model_columns(absorbed$frame), model = absorbed$frame,
-    effects = c(lapply(effects, function(codes) as_codes(codes[rows])), absorbed$effects)
-  )
+  list(model = absorbed$frame, frame = new_frame(
+    outcome$label, rows, y[rows], sample$weights[rows] %||% rep(1, length(rows)),
+    model_columns(absorbed$frame),
+    c(lapply(effects, function(codes) as_codes(codes[rows])), absorbed$effects)
+  ))
 }

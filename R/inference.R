@@ -27,46 +27,9 @@
 #' confint(fit, level = 0.9)
 #' @export
 confidence_set <- function(fit, level = 0.95) {
-  map <- check_fit(fit)$problem$map
-  if (isTRUE(map$is_index)) {
-    abort("argument", "An index has no grid to invert. Use `confint()` for its Wald intervals.")
-  }
-  kept <- in_set(fit, level)
-  if (ncol(map$grid) > 1) return(as.data.frame(fit)[kept, , drop = FALSE])
-  if (ncol(map$grid) == 0) return(data.frame(lower = numeric(), upper = numeric()))
-  values <- map$grid[, 1]
-  # A refined estimate can be accepted though the grid values around it are not.
-  if (!fit$theta[1] %in% values && is_accepted(fit$test$p.value, level)) {
-    before <- findInterval(fit$theta[1], values)
-    if (!any(kept[before + 0:1])) {
-      values <- append(values, fit$theta[1], before)
-      kept <- append(kept, TRUE, before)
-    }
-  }
-  runs <- rle(kept)
-  last <- cumsum(runs$lengths)[runs$values]
-  data.frame(
-    lower = unname(values[last - runs$lengths[runs$values] + 1]), upper = unname(values[last])
-  )
-}
-
-is_accepted <- function(p_value, level) is.na(p_value) | p_value > 1 - level + 1e-12
-
-check_level_draws <- function(problem, level) {
-  needed <- ceiling(1 / (1 - check_level(level)) - 1 - 1e-9)
-  draws <- problem$study$assignments$count - 1
-  if (problem$covariance$rank && !problem$study$enumerated && draws < needed) {
-    abort(
-      "draws", "A `level` of ", level, " needs at least ", big(needed),
-      " draws, and the study has ",
-      draws, ". Raise `draws` in `spill_study()`."
-    )
-  }
-}
-
-in_set <- function(fit, level) {
-  check_level_draws(fit$problem, level)
-  is_accepted(fit$path$p.value, level)
+  fit <- check_fit(fit)
+  check_fit_level(fit, level)
+  parameter_set(fit$parameter, fit$answers$parameter, level)
 }
 
 interval_matrix <- function(lower, upper, names, level, parm) {
@@ -84,113 +47,58 @@ interval_matrix <- function(lower, upper, names, level, parm) {
 confint.spill_fit <- function(object, parm, level = 0.95, type = c("inversion", "wald"),
                               step = NULL, ...) {
   check_no_dots(...)
-  map <- check_fit(object, "object")$problem$map
-  if (isTRUE(map$is_index) && missing(type)) type <- "wald"
-  estimate <- coef(object)
+  fit <- check_fit(object, "object")
+  if (missing(type)) type <- default_interval(fit$parameter)
+  estimate <- coef(fit)
   if (check_choice(type, "type", c("inversion", "wald")) == "wald") {
-    margin <- stats::qnorm((1 + check_level(level)) / 2) * sqrt(diag(vcov(object, step = step)))
+    margin <- stats::qnorm((1 + check_level(level)) / 2) * sqrt(diag(vcov(fit, step = step)))
     return(interval_matrix(estimate - margin, estimate + margin, names(estimate), level, parm))
   }
-  set <- confidence_set(object, level)
+  set <- confidence_set(fit, level)
   limits <- vapply(names(estimate), FUN.VALUE = numeric(2), function(name) {
-    if (nrow(set) == 0) c(NA_real_, NA_real_) else range(if (is_scalar(map)) set else set[[name]])
+    if (nrow(set) == 0) return(c(NA_real_, NA_real_))
+    range(if (is_scalar(fit$parameter)) set else set[[name]])
   })
   interval_matrix(limits[1, ], limits[2, ], names(estimate), level, parm)
 }
 
-#' Test the map, one value of its parameter, or the absence of spillovers
-#'
-#' The J test of a ring is conservative, because a search along a rough criterion uses up more than
-#' one degree of freedom. With `times`, its law is simulated instead: the fitted response is planted
-#' on new runs of the lottery, and the search is repeated on each. That costs `times` fits.
-#'
-#' @inheritSection spill_power Running on more cores
-#' @param fit A fit from [spill_gmm()].
-#' @param at `NULL` for the J test of whether the map fits at its estimate. A value of the
-#'   parameter, on the grid or off it, to test that value: a number, or a named vector for several
-#'   parameters. `"none"` to test that there are no spillovers beyond own treatment and `given`.
-#' @param times,seed The number of lotteries for a simulated J test, such as 199, and their seed.
-#' @return An object of class `htest`. Its `p.value` is `NA`, with a note, if no moments are left
-#'   to test. A simulated test also holds `p.chisq`, the usual p-value, and `simulated`, the usual
-#'   p-value in each lottery.
-#' @examples
-#' study <- spill_study(spill_example("villages"), ~treated,
-#'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
-#'   draws = 199, seed = 1
-#' )
-#' fit <- spill_gmm(income ~ baseline, study, exposure_ring(1:20, ~population, exclude = ~ward))
-#' spill_test(fit)
-#' spill_test(fit, at = 20)
-#' spill_test(fit, at = "none")
+# The points from difference_points() around a fit's estimate, for the user's `step`.
+differences_around <- function(fit, step) {
+  parameter <- fit$parameter
+  if (parameter$n_free == 0) {
+    abort(
+      "argument", "This map has no continuous parameter that was estimated, so there is no Wald ",
+      "covariance and no delta method for it."
+    )
+  }
+  if (!is.null(forced(step, "step"))) {
+    step <- check_numbers(step, "step", 0, open = TRUE)
+    step <- in_space_units(step, fit_study(fit)$space, "step", per = parameter$per_distance)
+  }
+  difference_points(parameter, fit$theta, step)
+}
+
+# linearize() at a fit's estimate, by the moments that test its map.
+linearize_fit <- function(fit, step = NULL) {
+  answer <- fit$answers$parameter
+  if (is.null(forced(step, "step")) && !is.null(answer$linear)) return(answer$linear)
+  points <- differences_around(fit, step)
+  linearize(fit_engine(fit, "map"), fit$theta, points, answer$weight)
+}
+
+#' @rdname confidence_set
 #' @export
-spill_test <- function(fit, at = NULL, times = NULL, seed = NULL) {
-  problem <- check_fit(fit)$problem
-  label <- problem$map$label
-  if (!is.null(forced(at, "at")) && !is.null(forced(times, "times"))) {
-    abort("argument", "`times` is for the J test, so it cannot go with `at`.")
+vcov.spill_fit <- function(object, step = NULL, ...) {
+  fit <- check_fit(object, "object")
+  names <- names(coef(fit))
+  labelled <- function(x) matrix(x, length(names), length(names), dimnames = list(names, names))
+  if (default_interval(fit$parameter) == "wald" && !is_estimated(fit$parameter)) {
+    return(labelled(0))
   }
-  result <- if (is.null(at)) {
-    method <- paste("J test that", with_article(label), "fits")
-    if (is.null(times)) new_test(j_test(fit), "J", method, fit) else
-      new_test(simulate_j(fit, times, seed), "J", paste0(method, ", by simulating the search"), fit)
-  } else if (identical(at, "none")) {
-    new_test(fit$no_spillovers, "S", "Test of no spillovers", fit)
-  } else {
-    theta <- read_theta(at, problem)
-    test <- new_test(test_at(fit, theta), "S", paste("Test of one", label), fit)
-    test$null.value <- theta[1, ]
-    test$alternative <- "two.sided"
-    test
+  linear <- linearize_fit(fit, step)
+  if (is.null(linear$inverse)) {
+    warn("wald", flat_moments)
+    return(labelled(diag(Inf, length(names))))
   }
-  if (is.na(result$p.value)) note("untested", "There is no test: no moments are left over for it.")
-  result
-}
-
-with_article <- function(label) paste(if (grepl("^[aeiou]", label)) "an" else "a", label)
-
-new_test <- function(test, name, method, fit) {
-  study <- fit$problem$study
-  structure(class = "htest", c(list(
-    statistic = stats::setNames(test$statistic, name), parameter = c(df = test$df),
-    p.value = test$p.value, method = method,
-    data.name = paste0(fit$problem$frame$outcome, simulated_label(study))
-  ), as.list(test)[intersect(c("p.chisq", "simulated", "failures"), names(test))]))
-}
-
-# The estimate's p-value as a chi-square quantile, read on the degrees of freedom that are left.
-j_test <- function(fit) {
-  test <- (fit$beside %||% fit)$test
-  df <- max(test$df - fit$problem$map$n_free, 0)
-  if (df == 0) return(list(statistic = NA_real_, df = 0, p.value = NA_real_))
-  statistic <- if (!fit$problem$covariance$rank) test$statistic else
-    stats::qchisq(test$p.value, test$df, lower.tail = FALSE)
-  list(statistic = statistic, df = df, p.value = stats::pchisq(statistic, df, lower.tail = FALSE))
-}
-
-read_theta <- function(at, problem) {
-  map <- problem$map
-  names <- colnames(map$grid)
-  if (length(names) == 0) {
-    abort("argument", "This map has no parameter, so `at` can only be \"none\".")
-  }
-  if (is.list(at)) at <- unlist(at)
-  if (length(names) > 1 && setequal(names(at), names)) at <- at[names]
-  if (is.character(at) || length(at) != length(names) || !all(names(at) %in% names)) {
-    refuse_argument("at", "\"none\", or a value for ", first_few(ticked(names), 10))
-  }
-  at <- check_numbers(at, "at", map$domain[1], map$domain[2], whole = isTRUE(map$whole))
-  as_theta(in_space_units(at, problem$study$space, "at", per = map$smooth), map)
-}
-
-grid_row <- function(map, theta) {
-  gap <- abs(t(map$grid) - theta[1, ])
-  match(0, colSums(gap > 1e-12 * abs(theta[1, ])))
-}
-
-test_at <- function(fit, theta) {
-  map <- fit$problem$map
-  row <- if (isTRUE(map$is_index)) NA else grid_row(map, theta)
-  if (!is.na(row)) return(fit$path[row, ])
-  engine <- new_engine(fit$problem)
-  pass_tests(evaluate(engine, theta), engine)
+  labelled(sandwich(linear$points$directions, linear$inverse))
 }

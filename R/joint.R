@@ -16,9 +16,9 @@ covariance_root <- function(vcov, inverse = FALSE) {
 # how they move together is taken from the stacked scores.
 joint_correlation <- function(effects, widths) {
   if (length(effects) == 1) return(diag(widths))
-  sets <- lapply(effects, function(effect) influence_sets(effect$regression, effect$uncertainty))
+  parts <- lapply(effects, function(effect) influence_scores(effect$regression, is_stacked(effect)))
   first <- effects[[1]]$regression
-  meat <- joint_meat(first$covariance, unlist(sets, recursive = FALSE), first$fit$problem$study)
+  meat <- joint_meat(first$covariance, unlist(parts, recursive = FALSE), fit_study(first$fit))
   standardize <- matrix(0, nrow(meat), nrow(meat))
   blocks <- split(seq_len(nrow(meat)), rep(seq_along(widths), widths))
   for (at in blocks) standardize[at, at] <- covariance_root(meat[at, at, drop = FALSE], TRUE)
@@ -33,10 +33,10 @@ most_combinations <- 5000
 # points, for other levels.
 point_combinations <- function(effects, uncertainty) {
   first <- matrix(1L, 1, length(effects))
-  if (uncertainty %in% c("fixed", "delta")) return(first)
+  if (!along_grid(uncertainty)) return(first)
   cross <- function(keep, most) {
     points <- lapply(effects, function(effect) {
-      if (effect$uncertainty == "fixed") 1L else which(keep(effect$points))
+      if (along_grid(effect$uncertainty)) which(keep(effect$points)) else 1L
     })
     if (prod(lengths(points)) > most) {
       each <- max(2, floor(most^(1 / sum(lengths(points) > 1))))
@@ -55,9 +55,9 @@ point_combinations <- function(effects, uncertainty) {
 # Loadings on one regression's standardized errors. `map_known` leaves out the map's own error.
 own_loadings <- function(x, point, map_known = FALSE) {
   effect <- effect_of(x)
-  form <- linear_form(effect, x$quantity, point, stacked = effect$uncertainty == "delta")
+  form <- linear_form(effect, x$quantity, point, stacked = is_stacked(effect))
   form <- lapply(form, function(part) replace(part, is.na(part), 0))
-  if (map_known && effect$uncertainty == "delta") {
+  if (map_known && is_stacked(effect)) {
     form$gradient[, -seq_len(nrow(effect$solved$coef))] <- 0
   }
   form$gradient %*% covariance_root(form$vcov)
@@ -72,7 +72,7 @@ value_at <- function(x, point) {
 joint_inputs <- function(inputs, uncertainty) {
   effects <- lapply(inputs, effect_of)
   regression <- identity_codes(lapply(effects, `[[`, "regression"))
-  fit <- identity_codes(lapply(effects, function(effect) effect$regression$fit))
+  fit <- identity_codes(lapply(effects, fit_of))
   combinations <- point_combinations(effects[first_of(fit)], uncertainty)[, fit, drop = FALSE]
   widths <- vapply(inputs[first_of(regression)], function(x) ncol(own_loadings(x, 1)), 0L)
   loadings <- function(k, ...) {

@@ -4,7 +4,7 @@ moments_sieve <- function(size) {
   size <- sort(unique(check_numbers(size, "size", low = 2, whole = TRUE)))
   check_moment_count(max(size))
   if (length(size) == 1) size <- unique(c(2^seq_len(floor(log2(size))), size))
-  new_choice("moments", "sieve", "a sieve of bands and transforms", sizes = size, guarded = TRUE)
+  new_choice("moments", "sieve", "a sieve of bands and transforms", sizes = size)
 }
 
 # Bands as fractions of the reach: the whole, its lower half, the lower half of each half, and so
@@ -33,32 +33,43 @@ sieve_transform <- function(k) {
 }
 
 #' @export
-bind_moments.spill_moments_sieve <- function(moments, map, units, study) {
-  breaks <- default_breaks(map, units, study)
+bind_moments.spill_moments_sieve <- function(moments, hypothesis) {
+  study <- hypothesis$study
+  breaks <- default_breaks(searched_map(hypothesis), places_of(hypothesis$units), study)
   if (is.null(breaks)) {
     abort("argument", "`moments_sieve()` needs an exposure over distance. Use `moments_custom()`.")
   }
-  moments$reach <- max(breaks)
+  reach <- max(breaks)
   whole <- identical(study$space$kind, "network")
-  pairs <- dictionary_order(max(moments$sizes), if (whole) floor(moments$reach) else Inf)
+  pairs <- dictionary_order(max(moments$sizes), if (whole) floor(reach) else Inf)
   if (nrow(pairs) < max(moments$sizes)) {
     refuse_argument("size", "at most ", nrow(pairs), " here: four transforms for each hop")
   }
   n_bands <- max(pairs$band)
-  moments$bands <- if (whole) list(lower = seq_len(n_bands) - 1, upper = seq_len(n_bands) + 0) else
-    lapply(nested_bands(n_bands), `*`, moments$reach)
-  moments$psi_of <- pairs$band
-  moments$weight_of <- pairs$transform
-  moments$transforms <- lapply(seq_len(max(pairs$transform)), sieve_transform)
-  moments
+  bands <- if (whole) list(lower = seq_len(n_bands) - 1, upper = seq_len(n_bands) + 0) else
+    lapply(nested_bands(n_bands), `*`, reach)
+  transforms <- lapply(seq_len(max(pairs$transform)), sieve_transform)
+  sieve_dictionary(moments, bands, transforms, pairs$band, pairs$transform, reach)
+}
+
+sieve_dictionary <- function(moments, bands, transforms, psi_of, weight_of, reach) {
+  functions <- new_design_functions("nested", ".exposure", length(bands$lower),
+    lower = bands$lower, upper = bands$upper
+  )
+  new_dictionary(moments$label, list(functions), transforms, psi_of, weight_of, reach,
+    sizes = moments$sizes
+  )
 }
 
 #' @export
-moment_field.spill_moments_sieve <- function(moments, map, sites) {
-  kernel_field(map, sites, upper = moments$bands$upper, lower = moments$bands$lower)
+psi_field.spill_functions_nested <- function(functions, map, sites) {
+  kernel_field(map, sites, upper = functions$upper, lower = functions$lower)
 }
 
-guard_dictionary <- function(size, sites) {
+# A sieve that outgrows the clusters or the draws looks more precise than it is.
+guard_sieve <- function(dictionary, sites) {
+  if (is.null(dictionary$sizes)) return()
+  size <- n_moments(dictionary)
   clusters <- max(sites$cluster)
   draws <- sites$assignments$count - 1
   if (size >= clusters) {

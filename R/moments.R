@@ -43,60 +43,12 @@
 #' @name moments
 NULL
 
-# Bound moments hold `psi_of` and `weight_of`, which pair design functions with `transforms`.
-bind_moments <- function(moments, map, units, study) UseMethod("bind_moments")
-
-# What the C core needs to test the rows of `theta`: `psi`, and the exposure's `theta` with the
-# `column` of each candidate.
-moment_plan <- function(moments, map, theta, sites) UseMethod("moment_plan")
-
-# The design functions, where they are the same for every candidate.
-moment_field <- function(moments, map, sites) UseMethod("moment_field")
-
-#' @export
-moment_plan.spill_moments <- function(moments, map, theta, sites) {
-  if (is.null(sites$values$psi)) assign("psi", moment_field(moments, map, sites), sites$values)
-  list(
-    psi = list(kind = "field", field = sites$values$psi), theta = theta,
-    column = seq_len(nrow(theta) %||% 1)
-  )
-}
-
 check_transforms <- function(outcome) {
   if (is.function(forced(outcome, "outcome"))) outcome <- list(outcome)
   valid <- is.null(outcome) || is.list(outcome) && length(outcome) > 0 &&
     all(vapply(outcome, is.function, NA))
   if (!valid) refuse_argument("outcome", "a list of functions, such as `list(identity, rank)`")
   outcome
-}
-
-check_moment_count <- function(count) {
-  if (count > most_moments) {
-    abort(
-      "limit", "This job has ", big(count), " moments, and the limit is ", most_moments,
-      ". Use fewer bands or transforms."
-    )
-  }
-}
-
-pair_all <- function(moments, n_psi) {
-  n_transforms <- max(1, length(moments$transforms))
-  check_moment_count(n_psi * n_transforms)
-  moments$psi_of <- rep(seq_len(n_psi), n_transforms)
-  moments$weight_of <- rep(seq_len(n_transforms), each = n_psi)
-  moments
-}
-
-transform_outcome <- function(moments, y) {
-  if (is.null(moments$transforms)) return(matrix(y))
-  vapply(moments$transforms, FUN.VALUE = y, USE.NAMES = FALSE, function(transform) {
-    values <- with_context(transform(y), "user", "A transform in `outcome` failed")
-    valid <- holds_numbers(values) && length(values) == length(y)
-    if (!valid || !isTRUE(all(abs(values) < 1e60))) {
-      abort("user", "Each transform in `outcome` must return a finite number for every unit.")
-    }
-    as.double(values)
-  })
 }
 
 #' @rdname moments
@@ -109,27 +61,41 @@ moments_bands <- function(breaks = NULL, outcome = NULL) {
 }
 
 #' @export
-bind_moments.spill_moments_bands <- function(moments, map, units, study) {
-  breaks <- moments$breaks
-  moments$breaks <- if (is.null(breaks)) default_breaks(map, units, study) else
-    in_space_units(breaks, need_space(study, "`breaks`"), "breaks")
-  if (is.null(moments$breaks)) {
-    moments$label <- "values of the exposure"
-    moments$rows <- unique(round(seq(1, nrow(map$grid), length.out = min(8, nrow(map$grid)))))
-    return(pair_all(moments, length(moments$rows)))
-  }
-  moments$reach <- max(moments$breaks)
-  pair_all(moments, length(moments$breaks) - 1)
+bind_moments.spill_moments_bands <- function(moments, hypothesis) {
+  study <- hypothesis$study
+  asked <- moments$breaks
+  if (!is.null(asked)) asked <- in_space_units(asked, need_space(study, "`breaks`"), "breaks")
+  maps <- maps_of(hypothesis, "searched")
+  breaks <- lapply(maps, function(map) {
+    asked %||% default_breaks(map, places_of(hypothesis$units), study)
+  })
+  band_dictionary(maps, breaks, moments$transforms, study$space$unit)
+}
+
+# Each map over its `breaks` or, where those are NULL, at up to 8 evenly spaced rows of its grid.
+band_dictionary <- function(maps, breaks, transforms, unit) {
+  functions <- Map(names(maps), maps, breaks, USE.NAMES = FALSE, f = function(name, map, edges) {
+    if (!is.null(edges)) {
+      return(new_design_functions("bands", name, length(edges) - 1, breaks = edges))
+    }
+    grid <- map$parameter$values
+    rows <- unique(round(seq(1, nrow(grid), length.out = min(8, nrow(grid)))))
+    new_design_functions("values", name, length(rows), theta = grid[rows, , drop = FALSE])
+  })
+  reach <- max(0, unlist(breaks))
+  label <- if (reach > 0) paste("bands out to", with_unit(number(reach), unit)) else
+    "values of the exposure"
+  new_dictionary(label, functions, transforms, reach = reach)
 }
 
 #' @export
-moment_field.spill_moments_bands <- function(moments, map, sites) {
-  if (is.null(moments$breaks)) {
-    return(exposure_field(map, map$grid[moments$rows, , drop = FALSE], sites))
-  }
-  field <- band_field(map, sites, moments$breaks)
-  # A search over weights makes many short passes, which would each sum the bands again.
-  if (isTRUE(map$is_index)) dense_field(stored_values(sites, "bands", field)) else field
+psi_field.spill_functions_bands <- function(functions, map, sites) {
+  band_field(map, sites, functions$breaks)
+}
+
+#' @export
+psi_field.spill_functions_values <- function(functions, map, sites) {
+  exposure_field(map, functions$theta, sites)
 }
 
 #' @rdname moments
@@ -141,24 +107,33 @@ moments_custom <- function(fun, outcome = NULL) {
 }
 
 #' @export
-bind_moments.spill_moments_custom <- function(moments, map, units, study) {
-  moments$keys <- list(seq_len(nrow(units$data)))
-  moments$numbering <- attributes(units$data)[c("input_rows", "n_input")]
-  sites <- site_layout(study, units, moments$keys[[1]], moments$keys)
-  pair_all(moments, length(custom_psi(moments, sites)))
+bind_moments.spill_moments_custom <- function(moments, hypothesis) {
+  units <- hypothesis$units
+  rows <- seq_len(nrow(units$data))
+  count <- length(custom_psi(moments$fun, site_layout(hypothesis$study, units, rows, list(rows))))
+  custom_dictionary(moments, count, units)
 }
 
-custom_psi <- function(moments, sites) {
+custom_dictionary <- function(moments, count, units) {
+  functions <- new_design_functions("custom", ".exposure", count,
+    fun = moments$fun, numbering = row_numbering(units)
+  )
+  new_dictionary(moments$label, list(functions), moments$transforms,
+    keys = list(seq_len(nrow(units$data)))
+  )
+}
+
+custom_psi <- function(fun, sites) {
   w <- assignment_matrix(sites)
-  values <- with_context(moments$fun(w), "user", "The `fun` of `moments_custom()` failed")
+  values <- with_context(fun(w), "user", "The `fun` of `moments_custom()` failed")
   if (length(dim(values)) == 3) values <- asplit(values, 3)
   if (is.list(values) && length(values) > 0) values else list(values)
 }
 
 #' @export
-moment_field.spill_moments_custom <- function(moments, map, sites) {
+psi_field.spill_functions_custom <- function(functions, map, sites) {
   dense_field(lapply(
-    unname(custom_psi(moments, sites)), as_layer, sites, moments$numbering,
+    unname(custom_psi(functions$fun, sites)), as_layer, sites, functions$numbering,
     "The `fun` of `moments_custom()`"
   ))
 }

@@ -1,13 +1,23 @@
-# Questions about distance. `places` says where each unit or site is: `own`, its source, and
-# `coordinates` if it has some of its own.
+# Questions about distance.
+
+# Where some units or sites are.
+#   own          each one's source, or NULL if they have none
+#   coordinates  places x 2, or NULL if they sit at their sources
+new_places <- function(own = NULL, coordinates = NULL) {
+  new_structure("places", list(own = own, coordinates = coordinates), c(
+    coordinates = is.null(own) || is.null(coordinates) || length(own) == nrow(coordinates)
+  ))
+}
 
 # Below this many pairs, sorting each site's neighbours once beats searching again for each chunk.
 most_listed_pairs <- 5e6
 
 n_places <- function(places) NROW(places$own %||% places$coordinates)
 
-places_at <- function(places, rows) {
-  list(own = places$own[rows], coordinates = places$coordinates[rows, , drop = FALSE])
+# The places of some rows of the units, of the sites, or of other places.
+places_of <- function(x, rows = NULL) {
+  if (is.null(rows)) return(new_places(x$own, x$coordinates))
+  new_places(x$own[rows], x$coordinates[rows, , drop = FALSE])
 }
 
 # The space as the C core takes it, with the places that search it.
@@ -28,7 +38,7 @@ find_neighbours <- function(space, places, radius, most = -1) {
 
 sample_places <- function(places, most = 64) {
   n <- n_places(places)
-  places_at(places, unique(round(seq(1, n, length.out = min(n, most)))))
+  places_of(places, unique(round(seq(1, n, length.out = min(n, most)))))
 }
 
 # The number of pairs within `radius`, estimated from evenly spaced places and held to the limit.
@@ -64,7 +74,7 @@ nearest_distances <- function(space, places) {
   while (has_coordinates(space) && radius > 0 && radius < 1e40 && any(is.infinite(nearest))) {
     radius <- 4 * radius
     open <- which(is.infinite(nearest))
-    nearest[open] <- find_neighbours(space, places_at(places, open), radius)$nearest
+    nearest[open] <- find_neighbours(space, places_of(places, open), radius)$nearest
   }
   nearest
 }

@@ -45,15 +45,3 @@ with_panels <- function(n, code, columns = if (n > 3) round(sqrt(n)) else 1) {
   graphics::par(mar = c(3, 3.2, 3.2, 1), mgp = c(1.8, 0.6, 0), cex = if (n > 9) 0.5 else 0.75)
   code
 }
-
-axis_label <- function(name, unit) if (is.null(unit)) name else paste0(name, " (", unit, ")")
-
-distance_label <- function(name, space) axis_label(name, space$unit %||% "units of the space")
-
-parameter_label <- function(map, name = colnames(map$grid)[1]) {
-  if (name == "radius") distance_label(name, map) else axis_label(name, map$unit)
-}
-
-plot_title <- function(problem, text = problem$frame$outcome) {
-  paste0(text, simulated_label(problem$study))
-}

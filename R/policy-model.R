@@ -3,10 +3,16 @@
 # The assignments of a rule over which a model's predictions are averaged.
 most_predicted_draws <- 50
 
+first_assignments <- function(drawn, most) {
+  if (drawn$count <= most) return(drawn)
+  fetch <- function(columns) unpack_assignments(drawn, columns)
+  kept <- collect_assignments(fetch, most + 1, length(drawn$row))
+  c(kept, list(amount = drawn$amount, weight = drawn$weight[seq_len(most + 1)]))
+}
+
 # `data` once for each of the rule's assignments, with the design variables that it gives.
 data_under_rule <- function(regression, data, theta, sites, chosen) {
-  problem <- regression$fit$problem
-  fields <- design_fields(problem, theta, sites)
+  fields <- variable_fields(regression$fit$hypothesis, theta, sites)
   count <- sites$assignments$count
   stacked <- data[rep(chosen, each = count), , drop = FALSE]
   for (name in names(fields)) {
@@ -47,7 +53,7 @@ check_model_terms <- function(regression, fitted, datasets, data) {
   coef <- model_estimates(fitted)$coef
   variables <- model_variables(fitted, data)
   warn_held_treatment(regression, variables)
-  for (name in intersect(design_names(regression$fit$problem), variables)) {
+  for (name in intersect(names(regression$fit$hypothesis$variables), variables)) {
     moved <- abs(mean(datasets[[1]][[name]]) - mean(datasets[[2]][[name]])) > 0
     own <- mentions(names(coef), name)
     if (moved && (!any(own) || anyNA(coef[own]))) refuse_moved(name)
@@ -79,11 +85,11 @@ model_policy_point <- function(fitted, datasets, weights, labels) {
 }
 
 #' @export
-policy_quantity.spill_model <- function(regression, effect, rules, chosen) {
+policy_quantity.spill_regression_model <- function(regression, effect, rules, chosen) {
   sites <- regression_sites(regression)
   data_at <- model_data(regression, sites)
   ruled <- lapply(
-    rules, function(set) under_assignments(sites, first_assignments(set, most_predicted_draws))
+    rules, function(drawn) under_assignments(sites, first_assignments(drawn, most_predicted_draws))
   )
   theta <- effect$points$theta
   labels <- rownames(effect$solved$coef)
@@ -98,9 +104,9 @@ policy_quantity.spill_model <- function(regression, effect, rules, chosen) {
     used <- chosen[stats::complete.cases(data[chosen, model_variables(fitted, data), drop = FALSE])]
     datasets <- lapply(ruled, function(under) data_under_rule(regression, data, point, under, used))
     weights <- lapply(ruled, function(under) {
-      set <- under$assignments
+      drawn <- under$assignments
       unit_weights <- regression$sample$weights[regression$rows[used]] %||% rep(1, length(used))
-      outer(set$weight %||% rep(1, set$count), replace(unit_weights, is.na(unit_weights), 0))
+      outer(drawn$weight %||% rep(1, drawn$count), replace(unit_weights, is.na(unit_weights), 0))
     })
     if (k == 1) {
       check_predictions(fitted, data)

@@ -36,28 +36,27 @@
 #' @export
 spill_policy <- function(effect, policy = "observed", baseline = 0, subset = NULL, draws = 999,
                          seed = 1) {
-  many <- inherits(forced(effect, "effect"), c("spill_path", "spill_split"))
-  regression <- check_effect(if (many) selected_item(effect) else effect, "effect")$regression
-  problem <- regression$fit$problem
+  regression <- check_effect(leading_item(forced(effect, "effect")), "effect")$regression
+  hypothesis <- regression$fit$hypothesis
   rule <- function(x, arg) {
     with_seed(seed, read_rule(x, arg, regression, check_count(draws, "draws")))
   }
   request <- list(
     rules = list(policy = rule(policy, "policy"), baseline = rule(baseline, "baseline")),
-    keep = read_sample(NULL, subset, problem$units, problem$study)$keep,
+    keep = read_sample(NULL, subset, hypothesis$units, hypothesis$study)$keep,
     subset = column_spec(subset, "subset")$label
   )
-  if (many) map_items(effect, new_policy, request) else new_policy(effect, request)
+  map_items(effect, function(one) new_policy(check_effect(one, "effect"), request))
 }
 
-# A rule as a set of assignments, with a `label`.
+# A rule as assignments, with a `label`.
 read_rule <- function(rule, arg, regression, draws) {
-  study <- regression$fit$problem$study
+  study <- fit_study(regression$fit)
   amount <- study$assignments$amount
   if (identical(forced(rule, arg), "observed")) {
-    set <- if (is.null(regression$received)) single_assignment(study$treatment, amount) else
+    drawn <- if (is.null(regression$received)) single_assignment(study$treatment, amount) else
       single_assignment(regression$received)
-    return(c(set, label = "the observed assignment"))
+    return(c(drawn, label = "the observed assignment"))
   }
   if (inherits(rule, c("spill_design", "ra_declaration"))) {
     design <- check_design(rule, arg)
@@ -66,9 +65,11 @@ read_rule <- function(rule, arg, regression, draws) {
     observed <- if (permutes) study$treatment
     design$standing <- study$treatment
     check_limit(draws, "max_draws", "draws", "Use fewer `draws`")
-    set <- draw_assignments(bind_design(design, study$data, observed), draws + 1, study$data, NULL)
+    drawn <- draw_assignments(
+      bind_design(design, study$data, observed), draws + 1, study$data, NULL
+    )
     return(
-      c(set, list(amount = amount, weight = c(0, rep(1, set$count - 1)), label = design$label))
+      c(drawn, list(amount = amount, weight = c(0, rep(1, drawn$count - 1)), label = design$label))
     )
   }
   spec <- column_spec(rule, arg, optional = FALSE)
@@ -85,26 +86,15 @@ describe_rule <- function(values, spec) {
   )
 }
 
-first_assignments <- function(set, most) {
-  if (set$count <= most) return(set)
-  fetch <- function(columns) unpack_assignments(set, columns)
-  kept <- collect_assignments(fetch, most + 1, length(set$row))
-  c(kept, list(amount = set$amount, weight = set$weight[seq_len(most + 1)]))
-}
-
-# The policy effect at each of the effect's points: its `value`, and its `gradient` in the
-# coefficients or else its `variance`. `chosen` indexes the regression's units.
-policy_quantity <- function(regression, effect, rules, chosen) UseMethod("policy_quantity")
-
 #' @export
-policy_quantity.spill_linear <- function(regression, effect, rules, chosen) {
+policy_quantity.spill_regression_linear <- function(regression, effect, rules, chosen) {
   sites <- term_sites(regression)
   theta <- effect$points$theta
   share <- numeric(length(regression$rows))
   share[chosen] <- regression$frame$weights[chosen] / sum(regression$frame$weights[chosen])
-  means <- lapply(rules, function(set) {
-    under <- under_assignments(sites, set)
-    unlist(lapply(term_batches(regression, nrow(theta), under), function(rows) {
+  means <- lapply(rules, function(drawn) {
+    under <- under_assignments(sites, drawn)
+    unlist(lapply(term_batches(regression, theta, under), function(rows) {
       plan <- term_plan(regression, theta[rows, , drop = FALSE], under)
       crossprod(share, term_values(regression, plan, under)$expected)
     }))
@@ -122,54 +112,39 @@ policy_quantity.spill_linear <- function(regression, effect, rules, chosen) {
   )
 }
 
-refuse_moved <- function(terms) {
-  abort(
-    "estimable", "This policy moves ", first_few(ticked(terms)), ", which could not be estimated. ",
-    "Choose rules or a `subset` that leave it unchanged."
-  )
-}
-
 new_policy <- function(effect, request) {
   regression <- effect$regression
   chosen <- which(request$keep[regression$rows] %||% rep(TRUE, length(regression$rows)))
   if (length(chosen) == 0) abort("nothing", "`subset` holds none of the regression's units.")
   quantity <- policy_quantity(regression, effect, request$rules, chosen)
   rownames(quantity$value) <- "policy"
-  warn_extrapolation(regression, request$rules, chosen)
-  if (!inherits(regression, "spill_model")) warn_held_treatment(regression, regression$controls)
-  new_estimates("spill_policy", effect, quantity, list(
-    effect = effect, request = request, n_chosen = length(chosen)
-  ))
-}
-
-# `variables` are those that the regression uses, which a policy holds at their observed values.
-warn_held_treatment <- function(regression, variables) {
-  held <- intersect(variables, regression$fit$problem$study$treatment_variables)
-  if (length(held) > 0) {
-    warn(
-      "held", "The regression uses ", first_few(ticked(held)),
-      ", which the policy holds fixed, so ",
-      "it leaves out that part of the effect. Write `.treatment` for own treatment."
-    )
-  }
+  warn_extrapolation(effect, request$rules, chosen)
+  warn_held_treatment(regression, held_columns(regression))
+  fields <- list(
+    effect = effect, request = request, n_chosen = length(chosen), uncertainty = effect$uncertainty
+  )
+  new_estimates("spill_policy", fields, effect_table(effect, quantity), quantity)
 }
 
 # The lowest and highest exposure of any of the rows under any of the assignments.
-exposure_range <- function(regression, rows, set) {
-  problem <- regression$fit$problem
-  runs <- batches(length(rows), 32 * set$count, if (isTRUE(problem$map$dense)) Inf else 2e4)
+exposure_range <- function(effect, rows, drawn) {
+  hypothesis <- fit_of(effect)$hypothesis
+  map <- searched_map(hypothesis)
+  theta <- effect$points$theta[1, , drop = FALSE]
+  runs <- batches(length(rows), 32 * drawn$count, if (is_dense(map)) Inf else 2e4)
   range(vapply(runs, FUN.VALUE = numeric(2), function(run) {
-    sites <- site_layout(problem$study, problem$units, rows[run], problem$map$keys)
-    sites <- under_assignments(sites, set)
-    range(field_values(exposure_field(problem$map, regression$fit$theta, sites), sites)[[1]])
+    sites <- site_layout(hypothesis$study, hypothesis$units, rows[run], map$keys)
+    sites <- under_assignments(sites, drawn)
+    range(field_values(searched_field(hypothesis, theta, sites), sites)[[1]])
   }))
 }
 
-warn_extrapolation <- function(regression, rules, chosen) {
-  study <- regression$fit$problem$study
-  seen <- exposure_range(regression, regression$rows, study$assignments)
+warn_extrapolation <- function(effect, rules, chosen) {
+  regression <- effect$regression
+  study <- fit_study(regression$fit)
+  seen <- exposure_range(effect, regression$rows, study$assignments)
   for (arg in names(rules)) {
-    asked <- exposure_range(regression, regression$rows[chosen], rules[[arg]])
+    asked <- exposure_range(effect, regression$rows[chosen], rules[[arg]])
     outside <- max(seen[1] - asked[1], asked[2] - seen[2]) > 1e-8 * diff(seen)
     if (outside && rules[[arg]]$label != "the observed assignment") {
       warn(

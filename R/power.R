@@ -43,18 +43,23 @@
 #' )
 #' power
 #' plot(power)
+#' @order 1
 #' @export
 spill_power <- function(study, exposure, at, effect, outcome = NULL, times = 200, ..., level = 0.95,
                         seed = NULL) {
-  problem <- new_problem(check_study(study), exposure, ...)
-  if (isTRUE(problem$map$is_index)) refuse_argument("exposure", "a map with a grid, not an index")
-  check_level_draws(problem, level)
-  theta <- problem$map$grid
-  if (ncol(theta) > 0) theta <- read_theta(forced(at, "at"), problem)
+  setup <- read_gmm(check_study(study), exposure, ...)
+  hypothesis <- setup$hypothesis
+  parameter <- hypothesis$parameter
+  if (default_interval(parameter) != "inversion") {
+    refuse_argument("exposure", "a map with a grid, not an index")
+  }
+  check_level_draws(study, setup$tests$parameter, level)
+  theta <- parameter$values
+  if (ncol(theta) > 0) theta <- read_theta(forced(at, "at"), parameter, study$space)
   effect <- check_numbers(effect, "effect", -1e6, 1e6)
   runs <- with_seed(seed, {
-    problem$frame <- baseline_frame(problem, outcome)
-    shared <- list(problem = problem, theta = theta, effect = effect, level = level)
+    frame <- baseline_frame(hypothesis, outcome)
+    shared <- c(setup, list(frame = frame, theta = theta, effect = effect, level = level))
     repeat_task(plant_and_fit, shared, times, NULL, "Rerunning the lottery")
   })
   table <- do.call(rbind, Map(function(rows, k) {
@@ -63,157 +68,52 @@ spill_power <- function(study, exposure, at, effect, outcome = NULL, times = 200
   new_saved(class = "spill_power", list(
     runs = table, failures = runs$failures, times = times, level = level,
     truth = paste(
-      with_article(problem$map$label), if (ncol(theta) > 0) "with",
-      describe_theta(theta, problem$map)
+      with_article(searched_map(hypothesis)$label), if (ncol(theta) > 0) "with",
+      describe_theta(theta, parameter)
     ),
-    length_label = axis_label("mean set length", problem$map$unit), simulated = study$simulated
+    length_label = axis_label("mean set length", parameter$unit), simulated = study$simulated
   ))
 }
 
-baseline_frame <- function(problem, outcome) {
+baseline_frame <- function(hypothesis, outcome) {
   parts <- list(outcome = quote(.outcome), controls = 1, env = baseenv())
   extra <- list()
   if (inherits(forced(outcome, "outcome"), "formula") && length(outcome) == 3) {
     parts <- split_formula(outcome)
   } else {
     spec <- column_spec(outcome, "outcome")
-    given <- read_for_units(read_numbers, spec, problem$units, problem$study, missing = TRUE)
-    extra <- list(.outcome = given %||% stats::rnorm(nrow(problem$units$data)))
+    given <- read_for_units(read_numbers, spec, hypothesis$units, hypothesis$study, missing = TRUE)
+    extra <- list(.outcome = given %||% stats::rnorm(nrow(hypothesis$units$data)))
   }
-  frame <- read_frame(parts, problem$units, problem$study, problem$sample, extra)
-  frame$model <- NULL
-  frame
-}
-
-# The study as another run of the lottery would have left it.
-rerun_lottery <- function(study) {
-  old <- study$assignments
-  if (study$enumerated || !is.null(study$design$n_draws)) {
-    # These assignments are all there are, so one of them takes the observed one's place.
-    pool <- seq_len(old$count)
-    if (!study$enumerated && is.null(study$treatment)) pool <- pool[-1]
-    first <- pool[sample.int(length(pool), 1, prob = old$weight[pool])]
-    sorted <- c(first, setdiff(pool, first))
-    fetch <- function(columns) unpack_assignments(old, sorted[columns])
-    set <- collect_assignments(fetch, length(sorted), length(old$row), study$design$cluster)
-    set$weight <- old$weight[sorted]
-  } else {
-    set <- draw_assignments(study$design, old$count, study$data, NULL)
-  }
-  set$amount <- old$amount
-  study$treatment <- as.vector(unpack_assignments(set, 1))
-  with_assignments(study, set)
+  read_formula(parts, hypothesis$units, hypothesis$study, hypothesis$sample, extra)$frame
 }
 
 # Each grid value stands for half the way to each of its neighbours.
 set_length <- function(fit, level) {
-  map <- fit$problem$map
-  if (!is_scalar(map) || is_fixed(map)) return(NA_real_)
-  gaps <- diff(map$grid[, 1])
+  if (!is_line(fit$parameter)) return(NA_real_)
+  gaps <- diff(fit$parameter$values[, 1])
   sum((c(gaps[1], gaps) + c(gaps, gaps[length(gaps)]))[in_set(fit, level)]) / 2
 }
 
 plant_and_fit <- function(shared) {
-  problem <- shared$problem
+  hypothesis <- shared$hypothesis
   level <- shared$level
-  problem$study <- rerun_lottery(problem$study)
-  frame <- problem$frame
-  sites <- site_layout(problem$study, problem$units, frame$rows, problem$map$keys)
-  exposure <- summarize_field(exposure_field(problem$map, shared$theta, sites), sites)$observed
+  hypothesis$study <- rerun_lottery(hypothesis$study)
+  frame <- shared$frame
+  sites <- hypothesis_sites(hypothesis, frame$rows)
+  exposure <- summarize_field(searched_field(hypothesis, shared$theta, sites), sites)$observed
   frames <- lapply(shared$effect, function(effect) {
     frame$y <- frame$y + effect * stats::sd(frame$y) * exposure[sites$of_unit]
     frame
   })
-  rows <- lapply(fit_frames(problem, frames, NULL), function(fit) {
-    j <- j_test(fit)$p.value
+  rows <- lapply(fit_frames(hypothesis, shared$tests, frames), function(fit) {
+    j <- map_test(fit)$p.value
     data.frame(
-      estimate = if (is_scalar(problem$map)) fit$theta[1] else NA_real_,
+      estimate = if (is_scalar(fit$parameter)) fit$theta[1] else NA_real_,
       power = shows_spillovers(fit, level),
       coverage = is_accepted(test_at(fit, shared$theta)$p.value, level),
       length = set_length(fit, level), j.size = if (is.na(j)) NA else !is_accepted(j, level)
     )
   })
   cbind(effect = shared$effect, do.call(rbind, rows))
-}
-
-#' @rdname spill_power
-#' @export
-tidy.spill_power <- function(x, ...) {
-  runs <- check_saved(x, "x", "spill_power", "`spill_power()`")$runs
-  do.call(rbind, lapply(unique(runs$effect), function(effect) {
-    row <- data.frame(effect = effect)
-    for (name in c("power", "coverage", "length", "j.size")) {
-      values <- stats::na.omit(runs[[name]][runs$effect == effect])
-      average <- if (length(values) > 0) mean(values) else NA_real_
-      row[paste0(name, c("", ".se"))] <- list(
-        average, sqrt(mean((values - average)^2) / length(values))
-      )
-    }
-    cbind(row, times = x$times, failed = nrow(x$failures))
-  }))
-}
-
-# nolint start: object_name_linter. The generic fixes these arguments' names.
-#' @rdname spill_power
-#' @export
-as.data.frame.spill_power <- function(x, row.names = NULL, optional = FALSE, ...) tidy(x)
-# nolint end
-
-#' @export
-summary.spill_power <- function(object, ...) tidy(object)
-
-#' @rdname spill_power
-#' @export
-print.spill_power <- function(x, ...) {
-  table <- tidy(x)
-  say("Power by simulation, planting ", trimws(x$truth), simulated_label(x))
-  say(
-    counted(x$times, "lottery", "lotteries"), "; tests at ", percent(1 - x$level),
-    "; Monte Carlo errors in brackets."
-  )
-  writeLines("")
-  shown <- table["effect"]
-  for (name in c("power", "coverage", "length", "j.size")) {
-    shown[[name]] <- paste0(
-      number(table[[name]]), " (", number(table[[paste0(name, ".se")]], 2), ")"
-    )
-  }
-  print(shown, row.names = FALSE)
-  if (any(unlist(table[c("power", "coverage", "j.size")]) %in% 0:1)) {
-    say("A share of 0 or 1 shows no error, but may be off by ", number(min(3 / x$times, 1), 2), ".")
-  }
-  say_failures(x$failures)
-  invisible(x)
-}
-
-#' @rdname spill_power
-#' @export
-plot.spill_power <- function(x, ...) {
-  table <- tidy(x)
-  table <- table[order(table$effect), ]
-  xlab <- "planted effect (outcome SDs per unit of exposure)"
-  curve <- function(name, pch, lty, most = 1) {
-    value <- table[[name]]
-    margin <- 2 * table[[paste0(name, ".se")]]
-    graphics::lines(table$effect, value, lty = lty)
-    draw_intervals(table$effect, value, pmax(value - margin, 0), pmin(value + margin, most), pch,
-      bg = "white"
-    )
-  }
-  has_length <- !anyNA(table$length)
-  with_panels(1 + has_length, {
-    title <- "Simulated lotteries, with two Monte Carlo errors"
-    open_plot(table$effect, 0:1, list(xlab = xlab, ylab = "share of lotteries", main = title), ...)
-    graphics::abline(h = c(1 - x$level, x$level), col = "grey70")
-    Map(curve, c("power", "coverage", "j.size"), c(19, 21, 24), 1:3)
-    top_legend(c("spillovers show", "set covers", "J rejects"), pch = c(19, 21, 24), lty = 1:3)
-    if (has_length) {
-      open_plot(
-        table$effect, c(0, table$length + 2 * table$length.se),
-        list(xlab = xlab, ylab = x$length_label), ...
-      )
-      curve("length", 19, 1, Inf)
-    }
-  })
-  invisible(x)
 }

@@ -1,28 +1,34 @@
 # Stage 2 through the user's own regression.
 
-model_regression <- function(regression, model) {
-  problem <- regression$fit$problem
-  regression$model <- model
-  masked <- intersect(names(problem$given), c(names(problem$units$data), names(problem$study$data)))
+# Its own field is the user's `model`.
+model_regression <- function(shared, model) {
+  hypothesis <- shared$fit$hypothesis
+  masked <- intersect(names(maps_of(hypothesis, "given")), column_names(hypothesis))
   if (length(masked) > 0) {
     note("given", "In `model`, ", first_few(ticked(masked)), " is the exposure from `given`.")
   }
-  rows <- mappable_rows(problem$units, c(list(problem$map), problem$given))
-  regression$rows <- rows[regression$sample$keep[rows] %||% TRUE]
-  if (length(regression$rows) < 2) abort("nothing", "`subset` leaves fewer than two units.")
-  regression$outcome <- problem$frame$outcome
-  structure(regression, class = "spill_model")
+  rows <- mappable_rows(hypothesis)
+  rows <- rows[shared$sample$keep[rows] %||% TRUE]
+  if (length(rows) < 2) abort("nothing", "`subset` leaves fewer than two units.")
+  new_regression("model", shared, rows, shared$fit$frame$outcome, model = model)
+}
+
+#' @export
+regression_within.spill_regression_model <- function(regression, keep) {
+  regression$rows <- regression$rows[keep[regression$rows]]
+  regression
 }
 
 # A function of one point that gives the data for the user's model.
 model_data <- function(regression, sites) {
-  problem <- regression$fit$problem
+  hypothesis <- regression$fit$hypothesis
   rows <- regression$rows
-  base <- unit_data(problem$units, problem$study, names(problem$study$data))[rows, , drop = FALSE]
+  study <- hypothesis$study
+  base <- unit_data(hypothesis$units, study, names(study$data))[rows, , drop = FALSE]
   delivered <- delivered_sites(regression, sites)
   function(theta) {
-    assigned <- design_variables(problem, theta, sites, rows)
-    actual <- if (!is.null(delivered)) design_variables(problem, theta, delivered, rows)
+    assigned <- design_variables(hypothesis, theta, sites, rows)
+    actual <- if (!is.null(delivered)) design_variables(hypothesis, theta, delivered, rows)
     data <- base
     for (name in names(assigned)) {
       data[[name]] <- (actual %||% assigned)[[name]]$observed[rows]
@@ -60,9 +66,9 @@ run_model <- function(regression, data, first) {
 }
 
 #' @export
-solve_regression.spill_model <- function(regression, theta) {
+solve_regression.spill_regression_model <- function(regression, theta) {
   data_at <- model_data(regression, regression_sites(regression))
-  names <- design_names(regression$fit$problem)
+  names <- names(regression$fit$hypothesis$variables)
   show <- progress_meter("Refitting `model` along the grid")
   first <- run_model(regression, data_at(theta[1, , drop = FALSE]), TRUE)
   labels <- names(model_estimates(first)$coef)

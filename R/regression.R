@@ -1,222 +1,78 @@
-# The package's own Stage 2: weighted least squares, or 2SLS, at any number of points.
-# Columns here carry the square root of the weights, and have had the controls removed.
+# A regression is what Stage 2 needs apart from the map's parameter. Its class says who fits it.
 
-linear_regression <- function(regression, formula) {
-  problem <- regression$fit$problem
-  parts <- effect_formula(problem, formula)
-  regression$rows <- mappable_rows(problem$units, c(list(problem$map), problem$given))
-  sites <- regression_sites(regression[c("fit", "rows")])
-  variables <- design_variables(problem, regression$fit$theta, sites, regression$rows)
-  observed <- lapply(variables, `[[`, "observed")
-  read <- function() read_frame(parts, problem$units, problem$study, regression$sample, observed)
-  frame <- quietly(read())
-  # The fit has already said what it dropped, so only another sample is worth a note.
-  if (!identical(frame$rows, problem$frame$rows)) frame <- read()
-  data <- unit_data(problem$units, problem$study, all.vars(parts$controls))
-  regression$design <- read_design_terms(frame, observed, data)
-  frame$x <- frame$x[, -regression$design$columns, drop = FALSE]
-  frame$model <- NULL
-  regression$frame <- frame
-  regression$rows <- frame$rows
-  regression$outcome <- frame$outcome
-  regression$controls <- unlist(lapply(c(parts$controls, parts$effects), all.vars))
-  regression$formula <- self_contained(join_formula(parts), c(names(data), names(observed)))
-  structure(regression, class = "spill_linear")
-}
-
-# What is the same at every point.
-regression_engine <- function(regression) {
-  frame <- regression$frame
-  controls <- new_controls(frame, frame$x)
-  sites <- term_sites(regression)
-  delivered <- delivered_sites(regression, sites)
-  list(
-    regression = regression, sites = sites, delivered = delivered, controls = controls,
-    y = as.vector(remove_controls(controls, matrix(frame$y)))
+#   fit           the fit whose hypothesis gives the design variables
+#   sample        see read_sample()
+#   rows          which rows of the units are in use
+#   outcome       its label
+#   received      [sources] what was delivered, or NULL
+#   step          for the delta method, or NULL
+#   small_sample  the user's flag, or NULL
+# `shared` holds those that are known before the rows, and `...` the fields of this `kind`.
+new_regression <- function(kind, shared, rows, outcome, ...) {
+  fields <- list(
+    fit = shared$fit, sample = shared$sample, rows = rows, outcome = outcome,
+    received = shared$received, step = shared$step, small_sample = shared$small_sample, ...
   )
+  new_structure("regression", fields, variety = kind, c(
+    fit = inherits(shared$fit, "spill_fit"), rows = is.numeric(rows)
+  ))
 }
 
-# Orthonormal columns for those of `x` that the earlier ones leave something of, by lm()'s rule.
-# `sizes` are the columns' norms before anything was removed.
-independent_columns <- function(x, sizes) {
-  basis <- x[, 0, drop = FALSE]
-  kept <- logical(ncol(x))
-  for (k in seq_len(ncol(x))) {
-    column <- x[, k]
-    for (sweep in seq_len(2 * any(kept))) column <- column - basis %*% crossprod(basis, column)
-    size <- sqrt(sum(column^2))
-    kept[k] <- size > 1e-7 * sizes[k]
-    if (kept[k]) basis <- cbind(basis, column / size)
-  }
-  list(basis = basis, kept = kept)
+# The regression at each row of `theta`. Returns:
+#   coef         terms x points, with NA for a term that cannot be estimated
+#   vcov         terms^2 x points
+# and, where they apply:
+#   exposed      [terms] see new_design_terms()
+#   first_stage  [terms] F statistics at the estimate
+#   influence    see cluster_influence(), if t quantiles are due
+#   nobs         if it is not the number of `rows`
+#   caution      sentences for the printout
+solve_regression <- function(regression, theta) UseMethod("solve_regression")
+
+# The policy effect at each of the effect's points: its `value`, and its `gradient` in the
+# coefficients or else its `variance`. `chosen` indexes the regression's units.
+policy_quantity <- function(regression, effect, rules, chosen) UseMethod("policy_quantity")
+
+# The same regression among the rows of the units that `keep` selects.
+regression_within <- function(regression, keep) UseMethod("regression_within")
+
+# What a policy holds at its observed values, by name, as far as is known before fitting.
+held_columns <- function(regression) regression[["control_names"]]
+
+regression_sites <- function(regression, keys = list()) {
+  hypothesis_sites(regression$fit$hypothesis, regression$rows, keys, regression$covariance$cluster)
 }
 
-# One point. `z`, `x` and `means` each hold `left`, the columns, and `sizes`.
-solve_point <- function(y, z, x, means) {
-  k <- ncol(z$left)
-  centre <- if (!is.null(means)) independent_columns(means$left, means$sizes)$basis
-  recentred <- function(v) if (is.null(centre)) v else v - centre %*% crossprod(centre, v)
-  y <- recentred(y)
-  instruments <- recentred(z$left)
-  regressors <- if (is.null(x)) instruments else recentred(x$left)
-  span <- independent_columns(instruments, z$sizes)
-  kept <- which(span$kept)
-  if (!is.null(x) && length(kept) > 0) {
-    fitted <- crossprod(span$basis, regressors[, kept, drop = FALSE])
-    kept <- kept[independent_columns(fitted, x$sizes[kept])$kept]
+# The sites under what was really delivered, or NULL without `received`.
+delivered_sites <- function(regression, sites) {
+  if (!is.null(regression$received)) {
+    under_assignments(sites, single_assignment(regression$received))
   }
-  coef <- rep(NA_real_, k)
-  bread <- matrix(0, k, k)
-  if (length(kept) > 0) {
-    scale <- tcrossprod(z$sizes[kept], (x %||% z)$sizes[kept])
-    inner <- crossprod(instruments[, kept, drop = FALSE], regressors[, kept, drop = FALSE]) / scale
-    if (rcond(inner) < 1e-16) kept <- integer()
-    if (length(kept) > 0) bread[kept, kept] <- solve(inner, tol = 0) / t(scale)
-  }
-  slopes <- as.vector(bread %*% crossprod(instruments, y))
-  coef[kept] <- slopes[kept]
-  instruments[, is.na(coef)] <- 0
-  list(
-    coef = coef, bread = bread, instruments = instruments, regressors = regressors,
-    residuals = as.vector(y - regressors %*% slopes)
-  )
 }
 
-solve_points <- function(engine, theta, plan) {
-  regression <- engine$regression
-  prepare <- function(columns) {
-    list(
-      left = remove_controls(engine$controls, columns),
-      sizes = sqrt(as.vector(crossprod(regression$frame$weights, columns^2)))
-    )
-  }
-  assigned <- term_values(regression, plan, engine$sites)
-  all <- list(
-    z = prepare(assigned$observed), means = if (regression$recenter) prepare(assigned$expected)
-  )
-  if (!is.null(engine$delivered)) {
-    delivered <- term_plan(regression, theta, engine$delivered)
-    all$x <- prepare(term_values(regression, delivered, engine$delivered)$observed)
-  }
-  k <- length(regression$design$labels)
-  lapply(seq_len(nrow(theta)), function(point) {
-    columns <- (point - 1) * k + seq_len(k)
-    pick <- function(part) {
-      if (!is.null(part)) {
-        list(left = part$left[, columns, drop = FALSE], sizes = part$sizes[columns])
-      }
-    }
-    solve_point(engine$y, pick(all$z), pick(all$x), pick(all$means))
+# The variables' `observed` values and `expected` ones, by name, as columns for every row of the
+# units.
+design_variables <- function(hypothesis, theta, sites, rows) {
+  site <- sites$of_unit[match(seq_len(sites$n_unit_rows), rows)]
+  lapply(variable_fields(hypothesis, theta, sites), function(field) {
+    lapply(summarize_field(field, sites), function(x) x[site])
   })
 }
 
-# The meat at each of `points`, as a list; or, with `scores`, the first point's scores themselves.
-regression_meat <- function(covariance, engine, plan, points, scores = FALSE) {
-  UseMethod("regression_meat")
-}
-
-# The scores are weight times residual times each term less its mean over assignments.
-#' @export
-regression_meat.spill_cov_placebo <- function(covariance, engine, plan, points, scores = FALSE) {
-  sites <- engine$sites
-  k <- ncol(plan$powers)
-  multiplier <- engine$controls$root * (engine$regression$design$multiplier %||% 1)
-  weights <- do.call(cbind, lapply(points, function(point) {
-    outer(point$residuals, !is.na(point$coef)) * multiplier
-  }))
-  pass <- run_pass(sites,
-    fixed = plan$fixed, exposure = plan$exposure, column = seq_along(points),
-    psi = list(kind = "terms", powers = plan$powers),
-    projection = list(kind = "poly", powers = matrix(0L, nrow(plan$powers), 1)),
-    psi_of = seq_len(k), weight_of = seq_len(k), n_weights = k,
-    weights = sum_by(weights, sites$of_unit), rank = "none",
-    keep = if (scores) "clusters" else "nothing"
-  )
-  if (scores) return(pass$scores)
-  lapply(seq_along(points), function(point) placebo_meat(pass_point(pass, point)))
-}
-
-#' @export
-regression_meat.spill_cov_hac <- function(covariance, engine, plan, points, scores = FALSE) {
-  sites <- engine$sites
-  by_unit <- lapply(points, function(point) point$instruments * point$residuals)
-  by_site <- sum_by(do.call(cbind, by_unit), sites$of_unit)
-  if (scores) return(by_site)
-  hac_meats(covariance, pair_sums(covariance, by_site, ncol(plan$powers), sites, sites$study$space))
-}
-
-#' @export
-solve_regression.spill_linear <- function(regression, theta) {
-  engine <- regression_engine(regression)
-  labels <- regression$design$labels
-  show <- progress_meter("Refitting along the grid")
-  solved <- list()
-  for (rows in term_batches(regression, nrow(theta), engine$sites)) {
-    batch <- theta[rows, , drop = FALSE]
-    plan <- term_plan(regression, batch, engine$sites)
-    points <- solve_points(engine, batch, plan)
-    meats <- regression_meat(regression$covariance, engine, plan, points)
-    if (rows[1] == 1) solved <- describe_estimate(engine, plan, points[[1]])
-    solved$coef <- c(solved$coef, unlist(lapply(points, `[[`, "coef")))
-    solved$vcov <- c(solved$vcov, unlist(Map(function(point, meat) {
-      sandwich(point$bread, meat)
-    }, points, meats)))
-    show(max(rows) / nrow(theta))
-  }
-  solved$coef <- matrix(solved$coef, length(labels), dimnames = list(labels, NULL))
-  solved$vcov <- matrix(solved$vcov, length(labels)^2)
-  solved$exposed <- regression$design$exposed
-  solved
-}
-
-# Checks the regression at the estimate, and returns what is measured only there.
-describe_estimate <- function(engine, plan, point) {
-  regression <- engine$regression
-  labels <- regression$design$labels
-  lost <- is.na(point$coef)
-  if (any(lost)) {
-    (if (all(lost)) abort else warn)(
-      "estimable", first_few(ticked(labels[lost])), " cannot be estimated: among these units it ",
-      "does not vary, or the controls and other terms explain it",
-      if (!is.null(regression$received)) ", or its instrument does not move it",
-      ". Check `formula` and `subset`."
-    )
-  }
-  influence <- cluster_influence(engine, point)
-  few <- regression$covariance$rank && any(effective_df(influence)[!lost] < few_clusters)
-  list(
-    first_stage = if (!is.null(regression$received)) first_stage(engine, plan, point),
-    influence = if (regression$small_sample %||% few) influence
+refuse_moved <- function(terms) {
+  abort(
+    "estimable", "This policy moves ", first_few(ticked(terms)), ", which could not be estimated. ",
+    "Choose rules or a `subset` that leave it unchanged."
   )
 }
 
-# Below this, a t quantile exceeds the normal one by over 6%.
-few_clusters <- 20
-
-# Each term's F statistic on its own instrument, under the chosen covariance.
-first_stage <- function(engine, plan, point) {
-  kept <- which(!is.na(point$coef))
-  inverse <- scaled_inverse(crossprod(point$instruments))
-  strength <- vapply(kept, FUN.VALUE = 0, function(k) {
-    slopes <- inverse %*% crossprod(point$instruments, point$regressors[, k])
-    point$residuals <- as.vector(point$regressors[, k] - point$instruments %*% slopes)
-    meat <- quietly(regression_meat(engine$regression$covariance, engine, plan, list(point)))[[1]]
-    slopes[k]^2 / max(sandwich(inverse, meat)[k, k], 0)
-  })
-  names(strength) <- engine$regression$design$labels[kept]
-  weak <- which(!(strength >= 10))
-  if (length(weak) > 0) {
+# `variables` are those that the regression uses, which a policy holds at their observed values.
+warn_held_treatment <- function(regression, variables) {
+  held <- intersect(variables, fit_study(regression$fit)$treatment_variables)
+  if (length(held) > 0) {
     warn(
-      "weak", "The assignment is a weak instrument for ", first_few(ticked(names(weak))),
-      " (first-stage F = ", first_few(number(strength[weak], 2)), "), so the intervals may be too ",
-      "short. Check `received`, or leave it out to estimate the effect of assignment."
+      "held", "The regression uses ", first_few(ticked(held)), ", which the policy holds fixed, ",
+      "so it leaves out that part of the effect. Write `.treatment` for own treatment."
     )
   }
-  strength
-}
-
-# Each cluster's share in each coefficient, were the errors alike within it: clusters x terms.
-cluster_influence <- function(engine, point) {
-  sites <- engine$sites
-  sum_by(engine$controls$root * point$instruments %*% t(point$bread), sites$cluster[sites$of_unit])
 }

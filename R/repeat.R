@@ -62,3 +62,23 @@ say_failures <- function(failures) {
     )
   }
 }
+
+# The study as another run of the lottery would have left it.
+rerun_lottery <- function(study) {
+  old <- study$assignments
+  if (study$enumerated || !is.null(study$design$n_draws)) {
+    # These assignments are all there are, so one of them takes the observed one's place.
+    pool <- seq_len(old$count)
+    if (!study$enumerated && is.null(study$treatment)) pool <- pool[-1]
+    first <- pool[sample.int(length(pool), 1, prob = old$weight[pool])]
+    sorted <- c(first, setdiff(pool, first))
+    fetch <- function(columns) unpack_assignments(old, sorted[columns])
+    drawn <- collect_assignments(fetch, length(sorted), length(old$row), study$design$cluster)
+    drawn$weight <- old$weight[sorted]
+  } else {
+    drawn <- draw_assignments(study$design, old$count, study$data, NULL)
+  }
+  drawn$amount <- old$amount
+  study$treatment <- as.vector(unpack_assignments(drawn, 1))
+  with_assignments(study, drawn)
+}

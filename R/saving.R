@@ -1,71 +1,31 @@
-# What makes an object safe to save: a format version, and no hold on the caller's environment.
+# The format version of the objects that users hold and may save.
 
-# Raise this when a saved object's layout changes, and migrate the older ones in check_saved().
-format_version <- 1L
+# Raise this when a saved object's layout changes, and give the older layout migrate() methods.
+format_version <- 2L
 
 new_saved <- function(fields, class) {
   structure(c(fields, list(format_version = format_version)), class = class)
 }
 
+# Returns `x` in today's layout, so callers must use the result.
 check_saved <- function(x, arg, class, maker) {
-  version <- check_class(x, arg, class, maker)$format_version
+  check_class(x, arg, class, maker)
+  # Choices carried no version in format 1.
+  version <- x[["format_version"]] %||% if (inherits(x, "spill_choice")) 1L
   if (!is.numeric(version) || length(version) != 1 || is.na(version)) {
     core_failure("corrupt", "format_version")
   }
   if (version > format_version) {
     abort("version", ticked(arg), " was saved by a newer spillgmm. Update the package to use it.")
   }
+  if (version == format_version) return(x)
+  x <- migrate(x)
+  x$format_version <- format_version
   x
 }
 
-# The user's own environments above `env`, up to the first package or the end of the global one.
-own_environments <- function(env) {
-  top <- topenv(env)
-  chain <- list()
-  while (!identical(env, top) && !identical(env, emptyenv())) {
-    chain <- c(chain, env)
-    env <- parent.env(env)
-  }
-  if (identical(env, globalenv())) c(chain, env) else chain
-}
+# An object of format 1 with today's fields.
+migrate <- function(x) UseMethod("migrate")
 
-# Gives a formula or function a small environment of its own, with copies of the objects it names.
-# `skip` holds names that the data will supply.
-self_contained <- function(x, skip = NULL, seen = list()) {
-  env <- environment(x)
-  if (!is.environment(env) || isNamespace(env)) return(x)
-  chain <- own_environments(env)
-  small <- new.env(parent = topenv(env), size = 1L)
-  used <- all.names(if (is.function(x)) as.call(c(body(x), formals(x))) else x, unique = TRUE)
-  for (name in setdiff(used, c(skip, if (is.function(x)) names(formals(x)), "..."))) {
-    home <- Find(function(candidate) exists(name, candidate, inherits = FALSE), chain)
-    # A name can belong to an argument that was never supplied, and is then not in use.
-    value <- if (!is.null(home)) tryCatch(list(get(name, home)), error = function(error) NULL)
-    if (is.null(value)) next
-    known <- any(vapply(c(seen, x), identical, NA, value[[1]]))
-    holds_code <- is.function(value[[1]]) || inherits(value[[1]], "formula")
-    if (holds_code && !known) value[[1]] <- self_contained(value[[1]], skip, c(seen, x))
-    if (holds_code && known) environment(value[[1]]) <- small
-    assign(name, value[[1]], small)
-  }
-  environment(x) <- small
-  if (is.function(x)) utils::removeSource(x) else x
-}
-
-# The same for everything of the user's in a choice, a column's name, or a plain list of them.
-without_environments <- function(x, skip = NULL) {
-  if (is.function(x) || inherits(x, "formula")) return(self_contained(x, skip))
-  if (!is.list(x) || !(is.null(oldClass(x)) || inherits(x, "spill_choice"))) return(x)
-  if (is.environment(x[["env"]]) && is.language(x[["expression"]])) {
-    x$env <- environment(self_contained(as_formula(NULL, x$expression, x$env), skip))
-    return(x)
-  }
-  x[] <- lapply(x, without_environments, skip)
-  x
-}
-
-# do.call() puts values in a call, where they would bring their environments.
-saved_call <- function(call, name) {
-  if (is.function(call[[1]])) call[[1]] <- name
-  as.call(lapply(as.list(call), without_environments))
-}
+#' @export
+migrate.default <- function(x) x

@@ -24,15 +24,17 @@
 #' sieve <- spill_sieve(spill_gmm(income ~ baseline, study, ring, moments = moments_sieve(16)))
 #' sieve
 #' plot(sieve)
+#' @order 1
 #' @export
 spill_sieve <- function(fit, step = NULL) {
-  problem <- check_fit(fit)$problem
-  moments <- problem$moments
-  if (!has_sieve(problem)) {
+  fit <- check_fit(fit)
+  if (!has_sieve(fit)) {
     refuse_argument("fit", "made with `moments_sieve()` and a grid for one continuous parameter")
   }
-  linear <- linearize(fit, step)
-  rows <- lapply(moments$sizes, function(size) {
+  dictionary <- fit_test(fit, "map")$dictionary
+  bands <- dictionary$functions[[1]]
+  linear <- linearize_fit(fit, step)
+  rows <- lapply(dictionary$sizes, function(size) {
     first <- seq_len(size)
     into <- hac_directions(linear$covariance[first, first], linear$floor[first])$into
     variance <- 1 / sum(crossprod(into, linear$jacobian[first, ])^2)
@@ -41,43 +43,19 @@ spill_sieve <- function(fit, step = NULL) {
   variance <- vapply(rows, `[[`, 0, "variance")
   new_saved(class = "spill_sieve", list(
     variance = data.frame(
-      size = moments$sizes, df = vapply(rows, `[[`, 0L, "df"), variance = variance,
+      size = dictionary$sizes, df = vapply(rows, `[[`, 0L, "df"), variance = variance,
       std.error = sqrt(variance)
     ),
     combination = data.frame(
-      lower = moments$bands$lower[moments$psi_of], upper = moments$bands$upper[moments$psi_of],
-      transform = moments$weight_of,
+      lower = bands$lower[dictionary$psi_of], upper = bands$upper[dictionary$psi_of],
+      transform = dictionary$weight_of,
       weight = as.vector(tcrossprod(rows[[length(rows)]]$into) %*% linear$jacobian)
     ),
-    title = plot_title(problem), parameter = parameter_label(problem$map)
+    title = outcome_title(fit), parameter = parameter_label(fit$parameter)
   ))
 }
 
-has_sieve <- function(problem) {
-  !is.null(problem$moments$sizes) && is_scalar(problem$map) && problem$map$n_free == 1
-}
-
-#' @rdname spill_sieve
-#' @export
-print.spill_sieve <- function(x, ...) {
-  say("Variance of the ", x$parameter, " by dictionary size, for ", x$title)
-  print(x$variance, row.names = FALSE, digits = 3)
-  say("The optimal combination of the moments is in `$combination`.")
-  invisible(x)
-}
-
-#' @export
-tidy.spill_sieve <- function(x, ...) x$variance
-
-#' @rdname spill_sieve
-#' @export
-plot.spill_sieve <- function(x, ...) {
-  table <- x$variance
-  open_plot(table$size, c(0, table$std.error), list(
-    xlab = "moments in the dictionary", ylab = paste("SE of", x$parameter),
-    main = x$title, log = "x", xaxt = "n"
-  ), ...)
-  graphics::axis(1, table$size)
-  graphics::lines(table$size, table$std.error, type = "o", pch = 19)
-  invisible(x)
+has_sieve <- function(fit) {
+  sizes <- fit_test(fit, "map")$dictionary$sizes
+  !is.null(sizes) && is_scalar(fit$parameter) && fit$parameter$n_free == 1
 }

@@ -11,8 +11,34 @@ design_clusters <- function(units, study) {
   )
 }
 
+# Sites are in order of cluster.
+#   study             the study
+#   n                 their number
+#   own, coordinates  where they are, as in new_places()
+#   row               [n] a row of the units that stands for each
+#   of_unit           [units in use] each unit's site
+#   n_unit_rows       the number of rows of the units, in use or not
+#   cluster           [n] codes that never fall
+#   cluster_label     [n] the same as labels, which hold across samples
+#   assignments       those under which fields are evaluated
+#   found             an environment with the neighbours found so far
+#   values            an environment for remember()
+new_sites <- function(study, units, row, of_unit, cluster, cluster_label) {
+  places <- places_of(units, row)
+  fields <- list(
+    study = study, n = length(row), own = places$own, coordinates = places$coordinates, row = row,
+    of_unit = of_unit, n_unit_rows = nrow(units$data), cluster = cluster,
+    cluster_label = cluster_label, assignments = study$assignments, found = new.env(),
+    values = new.env()
+  )
+  new_structure("sites", fields, c(
+    cluster = length(cluster) == length(row) && !is.unsorted(cluster),
+    of_unit = all(of_unit <= length(row))
+  ))
+}
+
 # Units that agree on their place, own source, cluster and every one of `keys` share a site, and
-# so share one projection. Sites are in order of cluster.
+# so share one projection.
 site_layout <- function(study, units, rows, keys = list(), cluster = NULL) {
   cluster <- cluster %||% design_clusters(units, study)
   keys <- Filter(Negate(is.null), c(list(cluster), keys))
@@ -29,12 +55,10 @@ site_layout <- function(study, units, rows, keys = list(), cluster = NULL) {
   leader <- rows[first_of(site)]
   sorted <- order(as_codes(cluster[leader]))
   leader <- leader[sorted]
-  c(places_at(units, leader), list(
-    study = study, n = length(leader), row = leader, of_unit = order(sorted)[site],
-    n_unit_rows = nrow(units$data), cluster = as_codes(cluster[leader]),
-    cluster_label = (attr(cluster, "labels") %||% seq_len(max(cluster[leader])))[cluster[leader]],
-    assignments = study$assignments, found = new.env(), values = new.env()
-  ))
+  labels <- attr(cluster, "labels") %||% seq_len(max(cluster[leader]))
+  new_sites(
+    study, units, leader, order(sorted)[site], as_codes(cluster[leader]), labels[cluster[leader]]
+  )
 }
 
 # The same sites under other assignments. What was found about distances still holds.
@@ -48,8 +72,17 @@ under_assignments <- function(sites, assignments) {
 site_space <- function(sites, radius) {
   found <- sites$found
   if (is.null(found$radius) || found$radius < radius) {
-    found$space <- listed_space(sites$study$space, sites, radius)
+    found$space <- listed_space(sites$study$space, places_of(sites), radius)
     found$radius <- radius
   }
   found$space
+}
+
+# `value`, evaluated only the first time that these sites and assignments are asked for `key`.
+remember <- function(sites, key, value) {
+  known <- Find(function(entry) identical(entry$key, key), sites$values$entries)
+  if (!is.null(known)) return(known$value)
+  entry <- list(key = key, value = value)
+  assign("entries", c(sites$values$entries, list(entry)), sites$values)
+  value
 }

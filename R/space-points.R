@@ -102,3 +102,11 @@ read_geometry <- function(original, data) {
   )
   on_sphere(unname(points[, 1]), unname(points[, 2]))
 }
+
+# `original` is the user's table, which may hold a geometry.
+read_space <- function(space, original, data, ids, arg) {
+  if (!is.null(forced(space, arg))) {
+    return(bind_space(check_saved(space, arg, "spill_space", "a `space_*()` function"), data, ids))
+  }
+  if (inherits(original, "sf")) read_geometry(original, data)
+}

@@ -38,14 +38,6 @@ NULL
 # "plane" or "sphere", with `coordinates`; or "table" or "network", with rows from pair_rows().
 bind_space <- function(space, data, ids) UseMethod("bind_space")
 
-# `original` is the user's table, which may hold a geometry.
-read_space <- function(space, original, data, ids, arg) {
-  if (!is.null(forced(space, arg))) {
-    return(bind_space(check_class(space, arg, "spill_space", "a `space_*()` function"), data, ids))
-  }
-  if (inherits(original, "sf")) read_geometry(original, data)
-}
-
 has_coordinates <- function(space) !is.null(space$coordinates)
 
 need_space <- function(study, purpose) {

@@ -23,7 +23,7 @@ summary.spill_study <- function(object, radius = NULL, ...) {
   check_no_dots(...)
   study <- check_study(object, "object")
   cluster <- study$design$cluster
-  nearest <- if (!is.null(study$space)) nearest_distances(study$space, read_units(study))
+  nearest <- if (!is.null(study$space)) nearest_distances(study$space, places_of(read_units(study)))
   if (!is.null(radius)) {
     radius <- check_numbers(radius, "radius", 0)
     radius <- in_space_units(radius, need_space(study, "`radius`"), "radius")
@@ -53,19 +53,19 @@ block_table <- function(study) {
 
 study_lines <- function(study) {
   design <- study$design
-  set <- study$assignments
+  drawn <- study$assignments
   n <- nrow(study$data)
   treated <- sum(study$treatment != 0)
   count <- function(codes, noun) if (!is.null(codes)) counted(max(codes), noun)
   c(
     paste0("A study of ", counted(n, "source"), simulated_label(study)),
     paste0("Treatment: ", paste(collapse = ", ", c(
-      if (is.null(study$treatment)) "not yet assigned" else if (is.raw(set$values)) {
+      if (is.null(study$treatment)) "not yet assigned" else if (is.raw(drawn$values)) {
         paste0(big(treated), " treated (", percent(treated / n), ")")
       } else {
         paste("doses from", number(min(study$treatment)), "to", number(max(study$treatment)))
       },
-      if (!is.null(set$amount)) "times `amount`"
+      if (!is.null(drawn$amount)) "times `amount`"
     ))),
     paste0("Design: ", paste(
       c(design$label, count(design$cluster, "cluster"), count(design$block, "block")),

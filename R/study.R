@@ -50,8 +50,8 @@ spill_study <- function(data, treatment, design, space = NULL, id = NULL, amount
   space <- read_space(space, data, table, ids, "space")
   design <- bind_design(check_design(design), table, observed)
 
-  set <- with_seed(seed, design_assignments(design, table, observed, draws))
-  set$amount <- amount
+  drawn <- with_seed(seed, design_assignments(design, table, observed, draws))
+  drawn$amount <- amount
   warn_draw_order(design$draws, ids)
   design$draws <- NULL
   design <- without_environments(design)
@@ -62,8 +62,18 @@ spill_study <- function(data, treatment, design, space = NULL, id = NULL, amount
     design = design, space = space, enumerated = enumerated,
     simulated = isTRUE(attr(data, "simulated"))
   ))
-  with_assignments(study, set, check = TRUE)
+  with_assignments(study, drawn, check = TRUE)
 }
+
+# The fields of a study:
+#   data                 see read_table(); a row for each source
+#   treatment            [sources] as observed, or NULL
+#   treatment_name       how the user wrote it, and the `treatment_variables` that it uses
+#   id, ids              the user's column, and [sources] its values; or NULL
+#   design, space        see bind_design() and bind_space()
+#   assignments          see assignments.R, with each lottery row's `row_mean` over them
+#   enumerated           whether those are all that the design can make
+#   simulated            whether the data are
 
 design_assignments <- function(design, data, observed, draws) {
   if (identical(draws, "all")) return(enumerate_assignments(design, observed))
@@ -71,9 +81,9 @@ design_assignments <- function(design, data, observed, draws) {
   draw_assignments(design, draws + 1, data, observed)
 }
 
-with_assignments <- function(study, set, check = FALSE) {
-  means <- assignment_means(set)
-  study$assignments <- set
+with_assignments <- function(study, drawn, check = FALSE) {
+  means <- assignment_means(drawn)
+  study$assignments <- drawn
   study$row_mean <- as.vector(means$by_row)
   if (check) check_draws(study, as.vector(means$by_assignment))
   study
@@ -105,17 +115,17 @@ check_draws <- function(study, shares) {
 }
 
 check_study <- function(study, arg = "study") {
-  check_saved(study, arg, "spill_study", "`spill_study()`")
+  study <- check_saved(study, arg, "spill_study", "`spill_study()`")
   n <- if (is.data.frame(study$data)) nrow(study$data) else -1
   fits <- function(x) is.null(x) || (is.numeric(x) && NROW(x) == n && !anyNA(x))
   part <- function(name) if (is.list(study[[name]])) study[[name]] else list()
-  set <- part("assignments")
+  drawn <- part("assignments")
   space <- part("space")
   intact <- c(
     data = n > 0,
     assignments = all(
-      is.integer(set$row), fits(set$row), is.numeric(set$count),
-      identical(ncol(set$values), length(study$row_mean))
+      is.integer(drawn$row), fits(drawn$row), is.numeric(drawn$count),
+      identical(ncol(drawn$values), length(study$row_mean))
     ),
     design = length(part("design")) > 0 && fits(study$design$cluster),
     space = is.null(study$space) ||
@@ -123,7 +133,7 @@ check_study <- function(study, arg = "study") {
     treatment = fits(study$treatment)
   )
   if (!all(intact)) core_failure("corrupt", names(intact)[!intact][1])
-  first <- unpack_assignments(set, 1)
+  first <- unpack_assignments(drawn, 1)
   if (any(first != study$treatment)) core_failure("corrupt", "treatment")
   study
 }
@@ -133,4 +143,20 @@ need_treatment <- function(study) {
     abort("design", "This `study` has no `treatment`, so it serves only `spill_power()`.")
   }
   study
+}
+
+#' The placebo assignments of a study
+#'
+#' @param study A study from [spill_study()].
+#' @return A matrix with a row for each source and a column for each placebo draw. The observed
+#'   assignment is not among them, and `amount` has not multiplied them.
+#' @examples
+#' study <- spill_study(spill_example("villages"), ~treated, design_complete(cluster = ~ward),
+#'   draws = 99, seed = 1
+#' )
+#' assignments(study)[1:5, 1:8]
+#' @export
+assignments <- function(study) {
+  drawn <- check_study(study)$assignments
+  unpack_assignments(drawn, seq_len(drawn$count)[-1])
 }

@@ -1,6 +1,9 @@
-# Units are the rows with outcomes. A list of units holds their `data`, each one's `own` source,
-# and their `coordinates` if they have their own.
+# Units are the rows with outcomes.
 
+#   data         see read_table()
+#   own          [units] each one's source, or NULL
+#   coordinates  units x 2, or NULL if they sit at their sources
+#   are_sources  whether `data` is the study's own
 read_units <- function(study, data = NULL, location = NULL) {
   if (is.null(forced(data, "data"))) {
     if (!is.null(location)) abort("argument", "`location` places the units in `data`. Give both.")

@@ -5,12 +5,13 @@
 #'   effects too.
 #' @export
 update.spill_fit <- function(object, formula = NULL, ...) {
-  problem <- check_fit(object, "object")$problem
+  object <- check_fit(object, "object")
+  units <- object$hypothesis$units
   changes <- as.list(match.call(expand.dots = FALSE)$...)
-  saved <- c(object$arguments, list(study = problem$study))
+  saved <- c(object$arguments, list(study = fit_study(object)))
   # Units that were placed by their geometry cannot be rebuilt from their table.
-  if (is.null(problem$units$coordinates) || !is.null(saved$location)) {
-    saved$data <- problem$units$data
+  if (is.null(units$coordinates) || !is.null(saved$location)) {
+    saved$data <- units$data
   }
   formula <- updated_formula(object$formula, forced(formula, "formula"))
   rerun(object$call, spill_gmm, c(list(formula = formula), changes), saved, parent.frame())
@@ -72,11 +73,4 @@ rerun <- function(call, fun, changes, saved, env) {
   with_call <- function(x) replace(x, "call", list(new_call))
   if (inherits(result, "spill_comparison")) return(new_comparison(lapply(result, with_call)))
   with_call(result)
-}
-
-# The values of the arguments in `call`, but for the large ones that the result holds anyway.
-saved_arguments <- function(call, frame, problem) {
-  supplied <- setdiff(names(call)[-1], c("study", "data", "fit"))
-  columns <- c(names(problem$units$data), names(problem$study$data))
-  without_environments(mget(supplied, frame), columns)
 }

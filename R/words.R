@@ -34,3 +34,11 @@ say <- function(..., indent = 0) {
   width <- min(getOption("width"), 90)
   writeLines(strwrap(paste0(...), width = width, indent = indent, exdent = indent))
 }
+
+with_article <- function(label) paste(if (grepl("^[aeiou]", label)) "an" else "a", label)
+
+simulated_label <- function(study) if (isTRUE(study$simulated)) " (simulated data)" else ""
+
+axis_label <- function(name, unit) if (is.null(unit)) name else paste0(name, " (", unit, ")")
+
+distance_label <- function(name, space) axis_label(name, space$unit %||% "units of the space")

@@ -96,7 +96,7 @@ typedef struct {
   const Controls *controls;
   const Adjustment *job;
   Sweeper *sweepers;
-  const double *root, *fixed; /* padded, by unit */
+  const double *root, *held; /* padded, by unit */
 } Adjusting;
 
 static void spread_over_units(const Adjusting *state, const double *by_site, double *by_unit) {
@@ -112,13 +112,13 @@ static void adjust_point(void *context, size_t point, size_t thread) {
   Sweeper *sweeper = state->sweepers + thread;
   const Kernels *kernels = sweeper->basis.kernels;
   const size_t n = sweeper->basis.n, n_units = state->controls->n_units;
-  const size_t n_fixed = job->terms.n_variables - 1;
+  const size_t n_held = job->terms.n_variables - 1;
   double *spare = sweeper->storage, *column = spare + n;
 
-  for (size_t v = 0; v < n_fixed; v++) {
-    sweeper->values[v] = state->fixed + v * n;
+  for (size_t v = 0; v < n_held; v++) {
+    sweeper->values[v] = state->held + v * n;
   }
-  sweeper->values[n_fixed] = spare;
+  sweeper->values[n_held] = spare;
   spread_over_units(state, job->observed + point * job->n_sites, spare);
   sweeper->basis.count = sweeper->n_controls;
   for (size_t term = 0; term < job->terms.count; term++) {
@@ -129,8 +129,8 @@ static void adjust_point(void *context, size_t point, size_t thread) {
   kernels->multiply(n, column, state->root, column);
   sweeper_add(sweeper, column);
 
-  for (size_t k = 0; k < job->n_outcomes; k++) {
-    const size_t at = k + job->n_outcomes * point;
+  for (size_t k = 0; k < job->n_columns; k++) {
+    const size_t at = k + job->n_columns * point;
     double *weighted = job->weighted + at * job->n_sites, before, after;
     copy_padded(job->outcomes + k * n_units, n_units, spare);
     basis_remove(&sweeper->basis, spare, &before, &after);
@@ -143,14 +143,13 @@ static void adjust_point(void *context, size_t point, size_t thread) {
 }
 
 void adjust_outcomes(Host *host, const Controls *controls, const Adjustment *job) {
-  const size_t n = padded_length(controls->n_units), n_fixed = job->terms.n_variables - 1;
+  const size_t n = padded_length(controls->n_units), n_held = job->terms.n_variables - 1;
   const size_t extra = greatest(job->terms.count + 2, job->terms.n_variables);
-  double *root = HOST_ARRAY(host, n, double), *fixed = HOST_ARRAY(host, n_fixed * n, double);
-  Adjusting state = {controls, job, sweepers_new(host, controls, host->threads, extra), root,
-                     fixed};
+  double *root = HOST_ARRAY(host, n, double), *held = HOST_ARRAY(host, n_held * n, double);
+  Adjusting state = {controls, job, sweepers_new(host, controls, host->threads, extra), root, held};
   copy_padded(controls->root, controls->n_units, root);
-  for (size_t v = 0; v < n_fixed; v++) {
-    spread_over_units(&state, job->fixed + v * job->n_sites, fixed + v * n);
+  for (size_t v = 0; v < n_held; v++) {
+    spread_over_units(&state, job->held + v * job->n_sites, held + v * n);
   }
   threads_run_paced(host, adjust_point, &state, job->n_points);
   check_converged(state.sweepers, host->threads);

@@ -28,15 +28,15 @@ void controls_remove(Host *host, const Controls *controls, const double *columns
                      double *out, int *kept);
 
 typedef struct {
-  size_t n_sites, n_points, n_outcomes;
+  size_t n_sites, n_points, n_columns;
   const int *site;        /* of each unit */
-  const double *outcomes; /* n_units x n_outcomes, from controls_remove() */
+  const double *outcomes; /* n_units x n_columns, from controls_remove() */
   Terms terms;            /* those that involve the exposure, the last variable */
-  const double *fixed;    /* sites x the other variables, as observed */
+  const double *held;     /* sites x the other variables, as observed */
   const double *observed; /* the exposure, sites x points */
   const double *expected; /* its mean over assignments, sites x points */
-  double *weighted;       /* out: weight times residual summed by site, sites x outcomes x points */
-  int *exact;             /* out: nothing was left of the outcome, outcomes x points */
+  double *weighted;       /* out: weight times residual summed by site, sites x columns x points */
+  int *exact;             /* out: nothing was left of the outcome, columns x points */
 } Adjustment;
 
 void adjust_outcomes(Host *host, const Controls *controls, const Adjustment *job);

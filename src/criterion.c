@@ -18,14 +18,14 @@ typedef struct {
   const Pass *pass;
   const PassResult *result;
   const Kernels *kernels;
-  Ledger ledger;
+  SumLayout layout;
   Tile *tiles;
   size_t tile_size, n_parts, part_start[MOST_PARTS + 1];
   size_t chunk_size, task_length;
   /* The chunks in progress, and how far each of their tasks has come. */
   Chunk *chunks;
   size_t n_chunks, tiles_done, quota;
-  double *books, *between, *ranking_work;
+  double *all_sums, *between, *ranking_work;
   SweepWork **work;
 } Schedule;
 
@@ -87,25 +87,26 @@ static void run_task(void *context, size_t task, size_t thread) {
   const size_t part = task % schedule->n_parts;
   const size_t first = schedule->part_start[part] + schedule->tiles_done;
   const size_t end = least(first + schedule->quota, schedule->part_start[part + 1]);
-  double *books = schedule->books + task * schedule->task_length;
+  double *all_sums = schedule->all_sums + task * schedule->task_length;
   if (schedule->tiles_done == 0) {
-    memset(books, 0, schedule->task_length * sizeof(double));
+    memset(all_sums, 0, schedule->task_length * sizeof(double));
   }
   for (size_t tile = first; tile < end; tile++) {
     sweep_tile(schedule->work[thread], schedule->tiles[tile],
-               schedule->chunks + task / schedule->n_parts, books);
+               schedule->chunks + task / schedule->n_parts, all_sums);
   }
 }
 
-/* An item is a set at a point among the chunks in progress. This is its book in the first part. */
-static double *book_of(const Schedule *schedule, size_t item) {
-  const size_t per_chunk = schedule->chunk_size * schedule->pass->n_sets;
-  return schedule->books + item / per_chunk * schedule->n_parts * schedule->task_length +
-         item % per_chunk * schedule->ledger.length;
+/* An item is an outcome at a point among the chunks in progress. These are its sums in the first
+ * part. */
+static double *sums_of(const Schedule *schedule, size_t item) {
+  const size_t per_chunk = schedule->chunk_size * schedule->pass->n_outcomes;
+  return schedule->all_sums + item / per_chunk * schedule->n_parts * schedule->task_length +
+         item % per_chunk * schedule->layout.length;
 }
 
 static size_t entry_of(const Schedule *schedule, size_t item) {
-  return schedule->chunks[0].first * schedule->pass->n_sets + item;
+  return schedule->chunks[0].first * schedule->pass->n_outcomes + item;
 }
 
 /* The sum over assignments of an interleaved vector, times another if `y` is not NULL. */
@@ -125,44 +126,44 @@ static double sum_blocks(const double *x, const double *y, size_t n_blocks, size
   return total;
 }
 
-static void add_parts(const Schedule *schedule, double *book) {
-  const double *base = book, *parts[MOST_PARTS];
+static void add_parts(const Schedule *schedule, double *running) {
+  const double *base = running, *parts[MOST_PARTS];
   double ones[MOST_PARTS];
   for (size_t part = 1; part < schedule->n_parts; part++) {
-    parts[part - 1] = book + part * schedule->task_length;
+    parts[part - 1] = running + part * schedule->task_length;
     ones[part - 1] = 1;
   }
   schedule->kernels->combine(
-      schedule->ledger.observed_scores,
-      &(Combination){&book, &base, 1, BLOCK, parts, schedule->n_parts - 1, ones});
+      schedule->layout.observed_scores,
+      &(Combination){&running, &base, 1, BLOCK, parts, schedule->n_parts - 1, ones});
 }
 
-static void close_book(void *context, size_t item, size_t thread) {
+static void finish_sums(void *context, size_t item, size_t thread) {
   const Schedule *schedule = context;
   const Assignments *w = schedule->pass->w;
   const PassResult *result = schedule->result;
-  const Ledger *ledger = &schedule->ledger;
+  const SumLayout *layout = &schedule->layout;
   const size_t n = schedule->pass->n_moments, entry = entry_of(schedule, item);
-  const size_t n_blocks = w->padded / BLOCK, product_blocks = ledger->product_step ? n_blocks : 1;
-  double *book = book_of(schedule, item);
-  const double *sums = book + ledger->sums, *products = book + ledger->products;
+  const size_t n_blocks = w->padded / BLOCK, product_blocks = layout->product_step ? n_blocks : 1;
+  double *running = sums_of(schedule, item);
+  const double *sums = running + layout->sums, *products = running + layout->products;
   (void)thread;
-  add_parts(schedule, book);
+  add_parts(schedule, running);
   for (size_t i = 0; i < n; i++) {
     result->moments[i + n * entry] = sums[i * BLOCK] / w->root[0];
-    result->raw[i + n * entry] = book[ledger->raw + i] / w->mass;
+    result->raw[i + n * entry] = running[layout->raw + i] / w->mass;
     for (size_t j = 0; j <= i; j++) {
       const size_t below = i + n * (j + n * entry), above = j + n * (i + n * entry);
       double sigma = 0, within = 0;
-      if (i == j || schedule->pass->rank != RANK_LARGEST) {
+      if (i == j || schedule->pass->statistic != STATISTIC_LARGEST) {
         sigma = sum_blocks(sums + i * BLOCK, sums + j * BLOCK, n_blocks, n * BLOCK);
-        within = sum_blocks(products, NULL, product_blocks, ledger->n_products * BLOCK);
+        within = sum_blocks(products, NULL, product_blocks, layout->n_products * BLOCK);
         products += BLOCK;
       }
       result->sigma[below] = result->sigma[above] = sigma / w->mass;
       result->within[below] = result->within[above] = within / w->mass;
       result->observed_within[below] = result->observed_within[above] =
-          book[ledger->observed_within + i + n * j];
+          running[layout->observed_within + i + n * j];
     }
   }
 }
@@ -179,43 +180,46 @@ static Spread spread_of(const Schedule *schedule, size_t entry) {
                   pass->span ? (size_t)pass->span_df[entry] : 0};
 }
 
-static void rank_book(void *context, size_t item, size_t thread) {
+static void test_entry(void *context, size_t item, size_t thread) {
   const Schedule *schedule = context;
   const Pass *pass = schedule->pass;
   const PassResult *result = schedule->result;
   const size_t n = pass->n_moments, entry = entry_of(schedule, item);
-  const double *book = book_of(schedule, item);
-  const Totals totals = {pass->w, book + schedule->ledger.sums, book + schedule->ledger.products};
+  const double *running = sums_of(schedule, item);
+  const Totals totals = {pass->w, running + schedule->layout.sums,
+                         running + schedule->layout.products};
   const Spread spread = spread_of(schedule, entry);
   const Ranking ranking =
-      pass->rank == RANK_LARGEST
-          ? rank_largest(&totals, &spread)
-          : rank_quadratic(&totals, n, (size_t)result->df[entry],
-                           result->directions + n * n * entry, schedule->between + n * n * item,
-                           pass->rank == RANK_NONE ? result->observed_within + n * n * entry : NULL,
-                           schedule->ranking_work + thread * ranking_work_length(n));
+      pass->statistic == STATISTIC_LARGEST
+          ? largest_statistic(&totals, &spread)
+          : quadratic_statistic(
+                &totals, n, (size_t)result->df[entry], result->directions + n * n * entry,
+                schedule->between + n * n * item,
+                pass->statistic == STATISTIC_OBSERVED ? result->observed_within + n * n * entry
+                                                      : NULL,
+                schedule->ranking_work + thread * ranking_work_length(n));
   result->statistic[entry] = ranking.statistic;
   result->p_value[entry] = ranking.p_value;
   result->df[entry] = (int)ranking.df;
 }
 
 static void finish_points(const Host *host, Schedule *schedule, size_t n_points, double *work) {
-  const size_t n = schedule->pass->n_moments, n_items = n_points * schedule->pass->n_sets;
+  const size_t n = schedule->pass->n_moments, n_items = n_points * schedule->pass->n_outcomes;
   Host quiet = *host;
   quiet.on_progress = NULL;
-  threads_run_paced(&quiet, close_book, schedule, n_items);
+  threads_run_paced(&quiet, finish_sums, schedule, n_items);
   for (size_t item = 0; item < n_items; item++) {
     const size_t entry = entry_of(schedule, item);
     const Spread spread = spread_of(schedule, entry);
     schedule->result->df[entry] = (int)whiten(&spread, schedule->result->directions + n * n * entry,
                                               schedule->between + n * n * item, work);
   }
-  threads_run_paced(&quiet, rank_book, schedule, n_items);
+  threads_run_paced(&quiet, test_entry, schedule, n_items);
 }
 
-static size_t choose_chunk_size(const Pass *pass, const Ledger *ledger) {
-  const size_t point_bytes = pass->n_sets * ledger->length * sizeof(double);
-  /* Seating a site costs about as much as a few points, so a chunk should not be very short. */
+static size_t choose_chunk_size(const Pass *pass, const SumLayout *layout) {
+  const size_t point_bytes = pass->n_outcomes * layout->length * sizeof(double);
+  /* Loading a site costs about as much as a few points, so a chunk should not be very short. */
   const size_t wanted =
       greatest(CHUNK_BYTES / point_bytes, least(8, MOST_CHUNK_BYTES / point_bytes));
   const size_t size = greatest(1, least(wanted, MOST_CHUNK_POINTS));
@@ -226,15 +230,15 @@ static Schedule plan(Host *host, const Pass *pass, const PassResult *result) {
   const size_t n = pass->n_moments, n_psi = pass->projection.n_psi;
   const size_t n_columns = pass->variables.exposure ? pass->variables.exposure->n_columns : 0;
   Schedule schedule = {.pass = pass, .result = result, .kernels = host->kernels, .quota = 1};
-  schedule.ledger = ledger_for(pass);
-  schedule.chunk_size = choose_chunk_size(pass, &schedule.ledger);
-  schedule.task_length = schedule.chunk_size * pass->n_sets * schedule.ledger.length;
+  schedule.layout = sum_layout(pass);
+  schedule.chunk_size = choose_chunk_size(pass, &schedule.layout);
+  schedule.task_length = schedule.chunk_size * pass->n_outcomes * schedule.layout.length;
   const size_t all_chunks = divide_up(pass->n_points, schedule.chunk_size);
   const size_t most_columns =
       least(n_columns, schedule.chunk_size * (pass->psi_kind == PSI_PARTNERS ? n_psi + 1 : 1));
-  const size_t seat_bytes = (2 * n_psi + most_columns) * pass->w->padded * sizeof(double);
-  schedule.tile_size = greatest(1, least(MAX_TILE, 16 * MEGABYTE / seat_bytes));
-  schedule.n_parts = pass->variables.n_sites >= 5000 && pass->n_sets == 1 ? MOST_PARTS : 2;
+  const size_t site_bytes = (2 * n_psi + most_columns) * pass->w->padded * sizeof(double);
+  schedule.tile_size = greatest(1, least(MAX_TILE, 16 * MEGABYTE / site_bytes));
+  schedule.n_parts = pass->variables.n_sites >= 5000 && pass->n_outcomes == 1 ? MOST_PARTS : 2;
   cut_tiles(host, &schedule);
 
   schedule.n_chunks = least(all_chunks, divide_up(host->threads, schedule.n_parts));
@@ -244,12 +248,12 @@ static Schedule plan(Host *host, const Pass *pass, const PassResult *result) {
                                  .slot = HOST_ARRAY(host, n_columns, int)};
   }
   /* The spare end keeps the kernels' prefetches inside the array. */
-  schedule.books = HOST_ARRAY(host,
-                              schedule.n_chunks * schedule.n_parts * schedule.task_length +
-                                  schedule.ledger.product_step + n * BLOCK,
-                              double);
+  schedule.all_sums = HOST_ARRAY(host,
+                                 schedule.n_chunks * schedule.n_parts * schedule.task_length +
+                                     schedule.layout.product_step + n * BLOCK,
+                                 double);
   schedule.between =
-      HOST_ARRAY(host, schedule.n_chunks * schedule.chunk_size * pass->n_sets * n * n, double);
+      HOST_ARRAY(host, schedule.n_chunks * schedule.chunk_size * pass->n_outcomes * n * n, double);
   schedule.ranking_work = HOST_ARRAY(host, host->threads * ranking_work_length(n), double);
   schedule.work = HOST_ARRAY(host, host->threads, SweepWork *);
   for (size_t thread = 0; thread < host->threads; thread++) {

@@ -7,18 +7,18 @@
 
 /* Where the design functions psi come from. */
 typedef enum {
-  PSI_FIELD,    /* the columns of a field, the same at every point */
+  PSI_FIELDS,   /* the columns of some fields, the same at every point */
   PSI_PARTNERS, /* other columns of the exposure, chosen for each point */
   PSI_TERMS     /* terms in the variables */
 } PsiKind;
 
 typedef enum {
-  RANK_NONE,      /* the observed statistic only */
-  RANK_QUADRATIC, /* and its rank among assignments */
-  RANK_LARGEST    /* the rank of the largest single moment */
-} RankKind;
+  STATISTIC_OBSERVED,  /* the quadratic form, for the observed assignment only */
+  STATISTIC_QUADRATIC, /* the quadratic form, and its rank among assignments */
+  STATISTIC_LARGEST    /* the largest single moment, and its rank */
+} Statistic;
 
-/* A point is a column of the exposure. A set is an outcome, with moments of its own.
+/* A point is a column of the exposure. Each outcome has moments of its own.
  * Moment j is the sum over sites of weight weight_of[j] times the residual of psi_of[j]. */
 typedef struct {
   const Assignments *w;
@@ -29,21 +29,22 @@ typedef struct {
   const int *column; /* of each point */
 
   PsiKind psi_kind;
-  const Field *psi_field;
+  const Field *psi_fields;
+  size_t n_psi_fields;
   const int *partners; /* n_psi x points; -1 for none */
   Terms psi_terms;
   Projection projection;
 
-  size_t n_moments, n_weights, n_sets;
+  size_t n_moments, n_weights, n_outcomes;
   const int *psi_of, *weight_of;
-  const double *weights; /* sites x n_weights x sets x points */
+  const double *weights; /* sites x n_weights x outcomes x points */
 
-  RankKind rank;
-  const double *span; /* see Spread; moments x moments x sets x points, or NULL */
+  Statistic statistic;
+  const double *span; /* see Spread; moments x moments x outcomes x points, or NULL */
   const int *span_df;
 } Pass;
 
-/* Each array ends in the dimensions sets x points. */
+/* Each array ends in the dimensions outcomes x points. */
 typedef struct {
   double *statistic, *p_value;
   int *df;

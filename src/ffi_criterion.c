@@ -6,14 +6,20 @@
 #define MOST_MOMENTS 1000
 
 static size_t read_psi(Host *host, SEXP list, Pass *pass) {
-  static const char *const kinds[] = {"field", "partners", "terms", NULL};
+  static const char *const kinds[] = {"fields", "partners", "terms", NULL};
   const Variables *variables = &pass->variables;
   pass->psi_kind = (PsiKind)read_choice(list, "kind", kinds);
-  if (pass->psi_kind == PSI_FIELD) {
-    Field *field = HOST_ARRAY(host, 1, Field);
-    *field = read_field(host, read_list(list, "field"), pass->w, variables->n_sites);
-    pass->psi_field = field;
-    return field->n_columns;
+  if (pass->psi_kind == PSI_FIELDS) {
+    SEXP given = read_list(list, "fields");
+    pass->n_psi_fields = length_of(list, "fields");
+    Field *fields = HOST_ARRAY(host, pass->n_psi_fields, Field);
+    size_t n_psi = 0;
+    for (size_t f = 0; f < pass->n_psi_fields; f++) {
+      fields[f] = read_field(host, VECTOR_ELT(given, (R_xlen_t)f), pass->w, variables->n_sites);
+      n_psi += fields[f].n_columns;
+    }
+    pass->psi_fields = fields;
+    return n_psi;
   }
   if (pass->psi_kind == PSI_TERMS) {
     pass->psi_terms = read_terms(list, variables_count(variables));
@@ -35,11 +41,11 @@ static Projection read_projection(SEXP list, const Pass *pass, size_t n_psi) {
                            .has_exposure = pass->variables.exposure != NULL};
   const Terms *terms = &projection.terms;
   require(terms->count > 0 && n_psi > 0, "powers");
-  while (projection.n_steady < terms->count &&
-         !(projection.has_exposure && terms->powers[(projection.n_steady + 1) * n_variables - 1])) {
-    projection.n_steady++;
+  while (projection.n_held < terms->count &&
+         !(projection.has_exposure && terms->powers[(projection.n_held + 1) * n_variables - 1])) {
+    projection.n_held++;
   }
-  for (size_t term = projection.n_steady; term < terms->count; term++) {
+  for (size_t term = projection.n_held; term < terms->count; term++) {
     require(terms->powers[(term + 1) * n_variables - 1] != 0, "powers");
   }
   if (projection.kind == PROJECT_RIDGE) {
@@ -64,7 +70,7 @@ static void read_clusters(Host *host, SEXP args, Pass *pass) {
 }
 
 static Pass read_pass(Host *host, SEXP args, const Assignments *w) {
-  static const char *const ranks[] = {"none", "quadratic", "largest", NULL};
+  static const char *const statistics[] = {"observed", "quadratic", "largest", NULL};
   Pass pass = {.w = w, .variables = read_variables(host, args, w)};
   const Field *exposure = pass.variables.exposure;
   for (size_t b = 0; b < w->count; b++) {
@@ -82,14 +88,14 @@ static Pass read_pass(Host *host, SEXP args, const Assignments *w) {
   pass.n_weights = read_count(args, "n_weights");
   pass.psi_of = read_indices(host, args, "psi_of", n, 1, n_psi);
   pass.weight_of = read_indices(host, args, "weight_of", n, 1, pass.n_weights);
-  pass.n_sets =
+  pass.n_outcomes =
       columns_of(args, "weights", pass.variables.n_sites * pass.n_weights * pass.n_points);
-  require(pass.n_sets > 0, "weights");
+  require(pass.n_outcomes > 0, "weights");
   pass.weights = read_doubles(args, "weights", ANY_LENGTH);
-  pass.rank = (RankKind)read_choice(args, "rank", ranks);
+  pass.statistic = (Statistic)read_choice(args, "statistic", statistics);
   if (has(args, "span")) {
-    pass.span = read_finite(args, "span", n * n * pass.n_sets * pass.n_points);
-    pass.span_df = read_integers(args, "span_df", pass.n_sets * pass.n_points, 0, n);
+    pass.span = read_finite(args, "span", n * n * pass.n_outcomes * pass.n_points);
+    pass.span_df = read_integers(args, "span_df", pass.n_outcomes * pass.n_points, 0, n);
   }
   return pass;
 }
@@ -99,7 +105,7 @@ SEXP ffi_criterion(SEXP args) {
   Host host = read_host(args);
   const Assignments w = read_assignments(&host, read_list(args, "assignments"));
   const Pass pass = read_pass(&host, args, &w);
-  const size_t n = pass.n_moments, n_entries = pass.n_sets * pass.n_points;
+  const size_t n = pass.n_moments, n_entries = pass.n_outcomes * pass.n_points;
   const int keep = read_choice(args, "keep", kept);
   SEXP out = PROTECT(Rf_mkNamed(
       VECSXP, (const char *[]){"statistic", "p.value", "df", "moments", "raw", "sigma", "within",

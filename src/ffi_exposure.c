@@ -54,17 +54,17 @@ Field read_field(Host *host, SEXP list, const Assignments *w, size_t n_sites) {
 }
 
 Variables read_variables(Host *host, SEXP args, const Assignments *w) {
-  SEXP fixed = read_list(args, "fixed");
-  const size_t n_sites = read_count(args, "n_sites"), n_fixed = length_of(args, "fixed");
-  Field *fields = HOST_ARRAY(host, n_fixed + 1, Field);
-  for (size_t v = 0; v < n_fixed; v++) {
-    fields[v] = read_field(host, VECTOR_ELT(fixed, (R_xlen_t)v), w, n_sites);
+  SEXP held = read_list(args, "held");
+  const size_t n_sites = read_count(args, "n_sites"), n_held = length_of(args, "held");
+  Field *fields = HOST_ARRAY(host, n_held + 1, Field);
+  for (size_t v = 0; v < n_held; v++) {
+    fields[v] = read_field(host, VECTOR_ELT(held, (R_xlen_t)v), w, n_sites);
   }
   if (!has(args, "exposure")) {
-    return (Variables){n_sites, n_fixed, fields, NULL};
+    return (Variables){n_sites, n_held, fields, NULL};
   }
-  fields[n_fixed] = read_field(host, read_list(args, "exposure"), w, n_sites);
-  return (Variables){n_sites, n_fixed, fields, fields + n_fixed};
+  fields[n_held] = read_field(host, read_list(args, "exposure"), w, n_sites);
+  return (Variables){n_sites, n_held, fields, fields + n_held};
 }
 
 Terms read_terms(SEXP list, size_t n_variables) {

@@ -8,8 +8,8 @@ Site site_new(Host *host, const Projection *projection) {
                 .psi = HOST_ARRAY(host, n_psi, const double *),
                 .residuals = HOST_ARRAY(host, n_psi * n, double),
                 .basis = basis_new(host, n, projection->terms.count),
-                .steady = HOST_ARRAY(host, projection->n_steady * n, double),
-                .steady_coef = HOST_ARRAY(host, projection->n_steady * n_psi, double)};
+                .held = HOST_ARRAY(host, projection->n_held * n, double),
+                .held_coef = HOST_ARRAY(host, projection->n_held * n_psi, double)};
 }
 
 ProjectionWork projection_work_new(Host *host, const Projection *projection) {

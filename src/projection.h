@@ -13,7 +13,7 @@ typedef struct {
   const Assignments *w;
   size_t n_psi;
   Terms terms;
-  size_t n_steady; /* the leading terms, which do not involve the exposure */
+  size_t n_held; /* the leading terms, which do not involve the exposure */
   bool has_exposure;
   const int *penalized; /* ridge: a flag for each term */
   size_t folds;         /* ridge */
@@ -27,10 +27,10 @@ typedef struct {
   double *residuals; /* n_psi vectors, interleaved */
   /* Kept from one grid point to the next. The caller clears the flags when their inputs change,
    * and sets `psi_known` after a projection. */
-  bool steady_known, psi_known;
+  bool held_known, psi_known;
   Basis basis;
-  size_t n_steady;
-  double *steady, *steady_coef;
+  size_t n_held;
+  double *held, *held_coef;
 } Site;
 
 typedef struct {

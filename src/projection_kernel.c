@@ -62,7 +62,7 @@ void project_kernel(const Projection *projection, Site *site, ProjectionWork *wo
     high = g[b] > high ? g[b] : high;
   }
   if (!g || !(high - low > 1e-7 * fmax(fabs(low), fabs(high))) || !isfinite(high - low)) {
-    site->steady_known = false;
+    site->held_known = false;
     project_poly(projection, site, work);
     return;
   }

@@ -165,8 +165,8 @@ static void count_assignment(Ranking *ranking, const Assignments *w, size_t b, d
   }
 }
 
-Ranking rank_quadratic(const Totals *totals, size_t n, size_t df, const double *directions,
-                       const double *between, const double *observed_within, double *work) {
+Ranking quadratic_statistic(const Totals *totals, size_t n, size_t df, const double *directions,
+                            const double *between, const double *observed_within, double *work) {
   const Assignments *w = totals->w;
   Lanes *lanes = (Lanes *)work, *own_products = lanes + lower(n + 1, 0) + n;
   const Form form = {n, df, directions, between, lanes, lanes + lower(n + 1, 0)};
@@ -193,7 +193,7 @@ Ranking rank_quadratic(const Totals *totals, size_t n, size_t df, const double *
   return ranking;
 }
 
-Ranking rank_largest(const Totals *totals, const Spread *spread) {
+Ranking largest_statistic(const Totals *totals, const Spread *spread) {
   const Assignments *w = totals->w;
   const size_t n = spread->n;
   Ranking ranking = {0, 0, 0};

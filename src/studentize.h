@@ -32,12 +32,12 @@ typedef struct {
 
 /* The quadratic form of every assignment, or of the observed one alone if `observed_within` gives
  * its V. `work` holds ranking_work_length(n). Thread-safe. */
-Ranking rank_quadratic(const Totals *totals, size_t n, size_t df, const double *directions,
-                       const double *between, const double *observed_within, double *work);
+Ranking quadratic_statistic(const Totals *totals, size_t n, size_t df, const double *directions,
+                            const double *between, const double *observed_within, double *work);
 size_t ranking_work_length(size_t n);
 
 /* The largest of the moments, each studentized on its own. The products are a diagonal.
  * Thread-safe. */
-Ranking rank_largest(const Totals *totals, const Spread *spread);
+Ranking largest_statistic(const Totals *totals, const Spread *spread);
 
 #endif

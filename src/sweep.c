@@ -6,32 +6,34 @@ typedef struct {
   Site site;
   double *storage, *psi_storage, *psi_norm;
   const double **exposures; /* the chunk's columns */
-} Seat;
+} SiteWork;
 
 struct SweepWork {
   const Pass *pass;
   const PassResult *result;
   const Kernels *kernels;
-  Ledger ledger;
-  Seat seats[MAX_TILE];
+  SumLayout layout;
+  SiteWork members[MAX_TILE];
   FieldWork fields;
   ProjectionWork projection;
   double *zeros, *weight, *scratch;
 };
 
-Ledger ledger_for(const Pass *pass) {
+SumLayout sum_layout(const Pass *pass) {
   const size_t n = pass->w->padded, n_moments = pass->n_moments;
-  Ledger ledger = {0};
-  ledger.n_products = pass->rank == RANK_LARGEST ? n_moments : n_moments * (n_moments + 1) / 2;
+  SumLayout layout = {0};
+  layout.n_products =
+      pass->statistic == STATISTIC_LARGEST ? n_moments : n_moments * (n_moments + 1) / 2;
   /* Without ranks, only the products' sum over assignments is needed. */
-  ledger.product_step = pass->rank == RANK_NONE ? 0 : ledger.n_products * BLOCK;
-  ledger.products = ledger.sums + n_moments * n;
-  ledger.raw = ledger.products + ledger.n_products * (pass->rank == RANK_NONE ? BLOCK : n);
-  ledger.observed_within = ledger.raw + padded_length(n_moments);
-  ledger.observed_scores = ledger.observed_within + padded_length(n_moments * n_moments);
-  ledger.carry = ledger.observed_scores + padded_length(n_moments);
-  ledger.length = ledger.carry + (pass->n_clusters < pass->variables.n_sites ? n_moments * n : 0);
-  return ledger;
+  layout.product_step = pass->statistic == STATISTIC_OBSERVED ? 0 : layout.n_products * BLOCK;
+  layout.products = layout.sums + n_moments * n;
+  layout.raw =
+      layout.products + layout.n_products * (pass->statistic == STATISTIC_OBSERVED ? BLOCK : n);
+  layout.observed_within = layout.raw + padded_length(n_moments);
+  layout.observed_scores = layout.observed_within + padded_length(n_moments * n_moments);
+  layout.carry = layout.observed_scores + padded_length(n_moments);
+  layout.length = layout.carry + (pass->n_clusters < pass->variables.n_sites ? n_moments * n : 0);
+  return layout;
 }
 
 SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result, size_t tile_size,
@@ -41,7 +43,7 @@ SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result
   *work = (SweepWork){.pass = pass,
                       .result = result,
                       .kernels = host->kernels,
-                      .ledger = ledger_for(pass),
+                      .layout = sum_layout(pass),
                       .fields = field_work_new(host, pass->w),
                       .projection = projection_work_new(host, &pass->projection),
                       .zeros = HOST_ARRAY(host, n, double),
@@ -49,51 +51,55 @@ SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result
                       .scratch = HOST_ARRAY(host, MAX_TILE * pass->n_moments * BLOCK, double)};
   memset(work->zeros, 0, n * sizeof(double));
   for (size_t s = 0; s < tile_size; s++) {
-    work->seats[s] = (Seat){site_new(host, &pass->projection),
-                            HOST_ARRAY(host, (pass->variables.n_fixed + most_columns) * n, double),
-                            HOST_ARRAY(host, pass->projection.n_psi * n, double),
-                            HOST_ARRAY(host, pass->projection.n_psi, double),
-                            HOST_ARRAY(host, most_columns, const double *)};
+    work->members[s] =
+        (SiteWork){site_new(host, &pass->projection),
+                   HOST_ARRAY(host, (pass->variables.n_held + most_columns) * n, double),
+                   HOST_ARRAY(host, pass->projection.n_psi * n, double),
+                   HOST_ARRAY(host, pass->projection.n_psi, double),
+                   HOST_ARRAY(host, most_columns, const double *)};
   }
   return work;
 }
 
-static void seat_site(SweepWork *work, Seat *seat, size_t index, const Chunk *chunk) {
+static void load_site(SweepWork *work, SiteWork *member, size_t index, const Chunk *chunk) {
   const Pass *pass = work->pass;
   const Variables *variables = &pass->variables;
   const size_t n = pass->w->padded, n_psi = pass->projection.n_psi;
-  Site *site = &seat->site;
-  site->steady_known = site->psi_known = false;
-  variables_fill(variables, index, &work->fields, seat->storage, site->values);
+  Site *site = &member->site;
+  site->held_known = site->psi_known = false;
+  variables_fill(variables, index, &work->fields, member->storage, site->values);
   if (variables->exposure) {
     field_fill(variables->exposure, index, chunk->columns, chunk->n_columns, &work->fields,
-               seat->storage + variables->n_fixed * n, seat->exposures);
+               member->storage + variables->n_held * n, member->exposures);
   }
-  if (pass->psi_kind != PSI_FIELD) {
+  if (pass->psi_kind != PSI_FIELDS) {
     return;
   }
-  field_fill(pass->psi_field, index, NULL, n_psi, &work->fields, seat->psi_storage, site->psi);
+  for (size_t f = 0, m = 0; f < pass->n_psi_fields; m += pass->psi_fields[f++].n_columns) {
+    field_fill(pass->psi_fields + f, index, NULL, pass->psi_fields[f].n_columns, &work->fields,
+               member->psi_storage + m * n, site->psi + m);
+  }
   /* Backwards, since a column may share the storage of an earlier one. */
   for (size_t m = n_psi; pass->w->weighted && m-- > 0;) {
-    work->kernels->multiply(n, site->psi[m], pass->w->root, seat->psi_storage + m * n);
-    site->psi[m] = seat->psi_storage + m * n;
+    work->kernels->multiply(n, site->psi[m], pass->w->root, member->psi_storage + m * n);
+    site->psi[m] = member->psi_storage + m * n;
   }
 }
 
-static void update_psi(const SweepWork *work, Seat *seat, const Chunk *chunk, size_t point) {
+static void update_psi(const SweepWork *work, SiteWork *member, const Chunk *chunk, size_t point) {
   const Pass *pass = work->pass;
   const size_t n = pass->w->padded, n_psi = pass->projection.n_psi;
-  Site *site = &seat->site;
+  Site *site = &member->site;
   site->psi_known = false;
   for (size_t m = 0; m < n_psi; m++) {
-    double *storage = seat->psi_storage + m * n;
+    double *storage = member->psi_storage + m * n;
     site->psi[m] = storage;
     if (pass->psi_kind == PSI_TERMS) {
       term_fill(work->kernels, n, &pass->psi_terms, m, site->values, pass->w->root, storage);
       continue;
     }
     const int partner = pass->partners[m + n_psi * point];
-    const double *values = partner < 0 ? work->zeros : seat->exposures[chunk->slot[partner]];
+    const double *values = partner < 0 ? work->zeros : member->exposures[chunk->slot[partner]];
     if (pass->w->weighted) {
       work->kernels->multiply(n, values, pass->w->root, storage);
     } else {
@@ -103,26 +109,26 @@ static void update_psi(const SweepWork *work, Seat *seat, const Chunk *chunk, si
 }
 
 /* Brings a site's residuals up to date. Where no neighbour has entered, they already are. */
-static void advance_site(SweepWork *work, Seat *seat, const Chunk *chunk, size_t point) {
+static void advance_site(SweepWork *work, SiteWork *member, const Chunk *chunk, size_t point) {
   const Pass *pass = work->pass;
-  const double **exposure = seat->site.values + pass->variables.n_fixed;
+  const double **exposure = member->site.values + pass->variables.n_held;
   const double *now =
-      pass->variables.exposure ? seat->exposures[chunk->slot[pass->column[point]]] : NULL;
+      pass->variables.exposure ? member->exposures[chunk->slot[pass->column[point]]] : NULL;
   if (point > chunk->first && now == *exposure && pass->psi_kind != PSI_PARTNERS) {
     return;
   }
   *exposure = now;
-  if (pass->psi_kind != PSI_FIELD) {
-    update_psi(work, seat, chunk, point);
+  if (pass->psi_kind != PSI_FIELDS) {
+    update_psi(work, member, chunk, point);
   }
-  for (size_t m = 0; m < pass->projection.n_psi && !seat->site.psi_known; m++) {
-    seat->psi_norm[m] = squared_norm(work->kernels, pass->w->padded, seat->site.psi[m]);
+  for (size_t m = 0; m < pass->projection.n_psi && !member->site.psi_known; m++) {
+    member->psi_norm[m] = squared_norm(work->kernels, pass->w->padded, member->site.psi[m]);
   }
-  project(&pass->projection, &seat->site, &work->projection);
-  seat->site.psi_known = true;
+  project(&pass->projection, &member->site, &work->projection);
+  member->site.psi_known = true;
 }
 
-/* `entry` counts sets within points. */
+/* `entry` counts outcomes within points. */
 static double weight_at(const Pass *pass, size_t site, size_t moment, size_t entry) {
   const size_t column = (size_t)pass->weight_of[moment] + pass->n_weights * entry;
   return pass->weights[site + pass->variables.n_sites * column];
@@ -132,19 +138,19 @@ static bool ends_cluster(const Pass *pass, size_t site) {
   return site + 1 == pass->variables.n_sites || pass->cluster[site + 1] != pass->cluster[site];
 }
 
-static void add_observed(const SweepWork *work, Tile tile, size_t entry, double *book) {
+static void add_observed(const SweepWork *work, Tile tile, size_t entry, double *running) {
   const Pass *pass = work->pass;
   const size_t n_moments = pass->n_moments;
   const double unweight = 1 / pass->w->root[0];
-  double *scores = book + work->ledger.observed_scores,
-         *within = book + work->ledger.observed_within;
+  double *scores = running + work->layout.observed_scores,
+         *within = running + work->layout.observed_within;
   for (size_t s = 0; s < tile.count; s++) {
     const size_t site = tile.first + s;
     for (size_t j = 0; j < n_moments; j++) {
       const size_t m = (size_t)pass->psi_of[j];
       const double weight = work->weight[s * n_moments + j];
-      const double score = unweight * weight * work->seats[s].site.residuals[m * BLOCK];
-      book[work->ledger.raw + j] += weight * weight * work->seats[s].psi_norm[m];
+      const double score = unweight * weight * work->members[s].site.residuals[m * BLOCK];
+      running[work->layout.raw + j] += weight * weight * work->members[s].psi_norm[m];
       scores[j] += score;
       if (work->result->site_scores) {
         work->result->site_scores[site + pass->variables.n_sites * (j + n_moments * entry)] = score;
@@ -168,7 +174,7 @@ static void keep_cluster_scores(const SweepWork *work, Tile tile, size_t entry) 
     for (size_t j = 0; j < pass->n_moments; j++) {
       const size_t column =
           (size_t)pass->cluster[tile.first + s] + pass->n_clusters * (j + pass->n_moments * entry);
-      const double *residuals = work->seats[s].site.residuals;
+      const double *residuals = work->members[s].site.residuals;
       for (size_t b = 0; b < pass->w->count; b++) {
         work->result->cluster_scores[b + pass->w->count * column] +=
             work->weight[s * pass->n_moments + j] / pass->w->root[b] *
@@ -186,11 +192,11 @@ static Accumulation accumulation_for(const SweepWork *work, Tile tile) {
                       .weight = work->weight,
                       .resumes = tile.first > 0 && !ends_cluster(pass, tile.first - 1),
                       .continues = !ends_cluster(pass, tile.first + tile.count - 1),
-                      .product_step = work->ledger.product_step,
-                      .diagonal = pass->rank == RANK_LARGEST,
+                      .product_step = work->layout.product_step,
+                      .diagonal = pass->statistic == STATISTIC_LARGEST,
                       .scratch = work->scratch};
   for (size_t s = 0; s < tile.count; s++) {
-    job.residuals[s] = work->seats[s].site.residuals;
+    job.residuals[s] = work->members[s].site.residuals;
     if (s + 1 == tile.count || ends_cluster(pass, tile.first + s)) {
       job.cluster_end[job.n_clusters++] = s + 1;
     }
@@ -198,36 +204,37 @@ static Accumulation accumulation_for(const SweepWork *work, Tile tile) {
   return job;
 }
 
-static void add_scores(SweepWork *work, Tile tile, Accumulation *job, size_t entry, double *book) {
+static void add_scores(SweepWork *work, Tile tile, Accumulation *job, size_t entry,
+                       double *running) {
   const Pass *pass = work->pass;
   for (size_t s = 0; s < tile.count; s++) {
     for (size_t j = 0; j < pass->n_moments; j++) {
       work->weight[s * pass->n_moments + j] = weight_at(pass, tile.first + s, j, entry);
     }
   }
-  job->sums = book + work->ledger.sums;
-  job->products = book + work->ledger.products;
-  job->carry = book + work->ledger.carry;
+  job->sums = running + work->layout.sums;
+  job->products = running + work->layout.products;
+  job->carry = running + work->layout.carry;
   work->kernels->accumulate(pass->w->padded, job);
-  add_observed(work, tile, entry, book);
+  add_observed(work, tile, entry, running);
   if (work->result->cluster_scores) {
     keep_cluster_scores(work, tile, entry);
   }
 }
 
-void sweep_tile(SweepWork *work, Tile tile, const Chunk *chunk, double *books) {
+void sweep_tile(SweepWork *work, Tile tile, const Chunk *chunk, double *all_sums) {
   const Pass *pass = work->pass;
-  const size_t n_sets = pass->n_sets;
+  const size_t n_outcomes = pass->n_outcomes;
   Accumulation job = accumulation_for(work, tile);
   for (size_t s = 0; s < tile.count; s++) {
-    seat_site(work, work->seats + s, tile.first + s, chunk);
+    load_site(work, work->members + s, tile.first + s, chunk);
   }
   for (size_t point = chunk->first; point < chunk->first + chunk->count; point++) {
     for (size_t s = 0; s < tile.count; s++) {
-      advance_site(work, work->seats + s, chunk, point);
+      advance_site(work, work->members + s, chunk, point);
     }
-    for (size_t set = 0; set < n_sets; set++, books += work->ledger.length) {
-      add_scores(work, tile, &job, point * n_sets + set, books);
+    for (size_t outcome = 0; outcome < n_outcomes; outcome++, all_sums += work->layout.length) {
+      add_scores(work, tile, &job, point * n_outcomes + outcome, all_sums);
     }
   }
 }

@@ -16,13 +16,13 @@ typedef struct {
   int *slot; /* where each exposure column is in `columns` */
 } Chunk;
 
-/* The running sums of one set at one point lie together, at these offsets. */
+/* The running sums of one outcome at one point lie together, at these offsets. */
 typedef struct {
   size_t sums, products, raw, observed_within, observed_scores, carry, length;
   size_t n_products, product_step;
-} Ledger;
+} SumLayout;
 
-Ledger ledger_for(const Pass *pass);
+SumLayout sum_layout(const Pass *pass);
 
 typedef struct SweepWork SweepWork;
 
@@ -30,7 +30,8 @@ typedef struct SweepWork SweepWork;
 SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result, size_t tile_size,
                           size_t most_columns);
 
-/* Adds a tile to `books`, which holds a ledger for each set and point of the chunk. Thread-safe. */
-void sweep_tile(SweepWork *work, Tile tile, const Chunk *chunk, double *books);
+/* Adds a tile to `all_sums`, which holds the sums of each outcome and point of the chunk.
+ * Thread-safe. */
+void sweep_tile(SweepWork *work, Tile tile, const Chunk *chunk, double *all_sums);
 
 #endif

@@ -5,9 +5,8 @@
 
 void variables_fill(const Variables *variables, size_t site, FieldWork *work, double *storage,
                     const double **values) {
-  for (size_t v = 0; v < variables->n_fixed; v++) {
-    field_fill(variables->fixed + v, site, NULL, 1, work, storage + v * work->w->padded,
-               values + v);
+  for (size_t v = 0; v < variables->n_held; v++) {
+    field_fill(variables->held + v, site, NULL, 1, work, storage + v * work->w->padded, values + v);
   }
 }
 
@@ -65,10 +64,10 @@ static void summarize_site(void *context, size_t site, size_t thread) {
   work->exposures[0] = NULL;
   if (variables->exposure) {
     field_fill(variables->exposure, site, NULL, job->n_columns, &work->fields,
-               work->storage + variables->n_fixed * n, work->exposures);
+               work->storage + variables->n_held * n, work->exposures);
   }
   for (size_t c = 0; c < job->n_columns; c++) {
-    work->values[variables->n_fixed] = work->exposures[c];
+    work->values[variables->n_held] = work->exposures[c];
     for (size_t k = 0; k < job->terms->count; k++) {
       const size_t at = site + variables->n_sites * k + slab * c;
       if (c > 0 && work->exposures[c] == work->exposures[c - 1]) {
@@ -101,8 +100,8 @@ void terms_summarize(Host *host, const Assignments *w, const Variables *variable
                  out};
   for (size_t thread = 0; thread < host->threads; thread++) {
     job.work[thread] = (SummaryWork){
-        field_work_new(host, w), HOST_ARRAY(host, (variables->n_fixed + n_columns) * n, double),
-        HOST_ARRAY(host, n, double), HOST_ARRAY(host, variables->n_fixed + 1, const double *),
+        field_work_new(host, w), HOST_ARRAY(host, (variables->n_held + n_columns) * n, double),
+        HOST_ARRAY(host, n, double), HOST_ARRAY(host, variables->n_held + 1, const double *),
         HOST_ARRAY(host, n_columns, const double *)};
   }
   threads_run_paced(host, summarize_site, &job, variables->n_sites);

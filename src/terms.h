@@ -1,4 +1,4 @@
-/* Terms: products of powers of a site's variables (own treatment, fixed exposures, the exposure).
+/* Terms: products of powers of a site's variables (own treatment, held exposures, the exposure).
  */
 #ifndef SPILLGMM_TERMS_H
 #define SPILLGMM_TERMS_H
@@ -13,18 +13,18 @@ typedef struct {
   const int *powers; /* n_variables x count */
 } Terms;
 
-/* The fixed variables have one column each. The exposure, if there is one, is the last variable. */
+/* The held variables have one column each. The exposure, if there is one, is the last variable. */
 typedef struct {
-  size_t n_sites, n_fixed;
-  const Field *fixed;
+  size_t n_sites, n_held;
+  const Field *held;
   const Field *exposure;
 } Variables;
 
 static inline size_t variables_count(const Variables *variables) {
-  return variables->n_fixed + (variables->exposure != NULL);
+  return variables->n_held + (variables->exposure != NULL);
 }
 
-/* Fills values[0], ..., values[n_fixed - 1], with `storage` behind them. Thread-safe. */
+/* Fills values[0], ..., values[n_held - 1], with `storage` behind them. Thread-safe. */
 void variables_fill(const Variables *variables, size_t site, FieldWork *work, double *storage,
                     const double **values);
 

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # lintr on all R code, clang-format and clang-tidy on the C, and both compilers with warnings as
-# errors: with and without OpenMP, as C17 and C23. The package must be installed.
+# errors: with and without OpenMP, as C17 and C23. Also the floors of R/. The package must be
+# installed.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -18,5 +19,6 @@ done
 printf '%s\n' src/*.c | xargs -P 2 -I {} clang-tidy --quiet {} -- "${include[@]}" 2>&1 |
   { grep -v 'warnings\? generated' || true; }
 
+Rscript tools/check-floors.R
 Rscript tools/lint.R
 echo "Lint is clean."

@@ -147,7 +147,8 @@ points <- data.frame(
 space <- spill_study(points, ~treated, design_complete(), space_lonlat(~lon, ~lat), draws = 1)$space
 scores <- cbind(1, points$x) * residuals(lm(y ~ x, points))
 conley <- seconds(function() {
-  asNamespace("spillgmm")$pair_sums(cov_conley(20, "uniform"), scores, 2, list(own = 1:1e5), space)
+  inside <- asNamespace("spillgmm")
+  inside$pair_sums(cov_conley(20, "uniform"), scores, 2, inside$new_places(1:1e5), NULL, space)
 })
 record("Conley sums, 100,000 points, 20 km", conley, "s")
 if (requireNamespace("fixest", quietly = TRUE)) {

@@ -100,10 +100,11 @@ analyse_threshold <- function(scenario) {
   radius <- scenario$radius
   bands <- spill_gmm(outcome ~ 1, study, ring_of(radius), moments = moments_bands(scenario$bands))
   inside <- asNamespace("spillgmm")
-  problem <- inside$new_problem(study, ring_of(scenario$grid), moments = moments_scan())
-  problem$frame <- inside$outcome_frame(problem, outcome ~ 1)
+  setup <- inside$read_gmm(study, ring_of(scenario$grid), moments = moments_scan())
+  frame <- inside$outcome_frame(setup$hypothesis, outcome ~ 1)
+  engine <- inside$new_engine(setup$hypothesis, setup$tests$parameter, list(frame))
   on_grid <- scenario$grid[which.min(abs(scenario$grid - radius))]
-  scan <- inside$evaluate(inside$new_engine(problem), cbind(on_grid))
+  scan <- inside$evaluate(engine, cbind(on_grid))
   paper <- spill_gmm(outcome ~ 1, study, ring_of(scenario$grid),
     moments = moments_bands(scenario$bands), method = "twostep", adjust = FALSE,
     covariance = cov_conley(2 * radius)

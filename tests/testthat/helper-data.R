@@ -26,6 +26,14 @@ with_options <- function(code, ...) {
   code
 }
 
+# Registers methods as a new file of the package would define them.
+add_methods <- function(class, ...) {
+  methods <- list(...)
+  for (generic in names(methods)) {
+    registerS3method(generic, class, methods[[generic]], asNamespace("spillgmm"))
+  }
+}
+
 # Villages on a square of side 20 in wards of three, with a ring of radius 3.
 toy_data <- function(n = 90, seed = 1, slope = 4) {
   set.seed(seed)

@@ -10,7 +10,7 @@ hac_on <- function(scores, data, space, covariance) {
   units <- read_units(study)
   covariance <- bind_covariance(covariance, units, study)
   sites <- site_layout(study, units, seq_len(nrow(data)))
-  pair_sums(covariance, scores, ncol(scores), sites, study$space)
+  site_pair_sums(covariance, scores, ncol(scores), sites)
 }
 
 test_that("Conley and cluster statistics agree with the oracle", {

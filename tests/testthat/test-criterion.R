@@ -121,7 +121,7 @@ test_that("enumerated moments average to zero at the true radius, and only there
     fit <- toy_fit(study, y ~ 1, exposure_ring(1:2, scale = "sum"), moments_bands(c(0, 1, 2, 4)),
       projection = projection_cells(), adjust = FALSE
     )
-    evaluate(new_engine(fit$problem), fit$problem$map$grid)$moments
+    evaluate(fit_engine(fit, "parameter"), fit$parameter$values)$moments
   })
   # The two assignments left out, none and all treated, fill their cells at radius 2 but for the
   # outer band, whose residual there is its distance from its mean.

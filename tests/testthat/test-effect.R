@@ -157,7 +157,7 @@ test_that("profile and union intervals are the hulls that the method describes",
   }
   expect_gt(diff(confint(effect)[2, ]), diff(confint(profile)[2, ]))
 
-  fit$path$p.value[] <- fit$test$p.value <- 1 / 60
+  fit$answers$parameter$path$p.value[] <- fit$answers$parameter$result$p.value <- 1 / 60
   expect_caution(empty <- spill_effect(fit, uncertainty = "union"), "set is empty")
   expect_true(all(is.na(confint(empty))))
 })

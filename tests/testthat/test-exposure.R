@@ -47,7 +47,9 @@ test_that("a steep share does not underflow", {
 
 test_that("the default bands are as documented", {
   study <- toy_study()
-  reach <- function(exposure) quiet(spill_gmm(y ~ 1, study, exposure))$problem$moments$breaks
+  reach <- function(exposure) {
+    fit_test(quiet(spill_gmm(y ~ 1, study, exposure)), "map")$dictionary$functions[[1]]$breaks
+  }
   expect_equal(reach(exposure_ring(1:5)), seq(0, 6, 0.75))
   expect_equal(reach(exposure_ring(4)), 0:8)
   expect_equal(max(reach(exposure_gravity(0.5))), log(20) / 0.5)
@@ -145,13 +147,10 @@ test_that("a custom function's faults are named", {
 })
 
 test_that("a new exposure needs no edit to the estimator", {
-  add_method <- function(generic, method) {
-    registerS3method(generic, "spill_exposure_doughnut", method, asNamespace("spillgmm"))
-  }
-  add_method("bind_exposure", function(exposure, units, study) {
-    with_grid(NextMethod(), exposure$grid, "outer")
+  add_methods("spill_exposure_doughnut", bind_exposure = function(exposure, units, study) {
+    summing_map(exposure, units, study, grid_parameter(as_grid(exposure$grid, "outer")))
   })
-  add_method("exposure_field", function(map, theta, sites) {
+  add_methods("spill_map_doughnut", exposure_field = function(map, theta, sites) {
     kernel_field(map, sites, upper = theta[, 1], lower = 1)
   })
   toy <- toy_parts()

@@ -39,8 +39,8 @@ test_that("optim() from 20 starts finds nothing lower", {
       seed, list(c(0.7, 0.5, -0.2), c(0.1, 0.3, 0.6), c(2, -1.5, 0.5))[[seed]], seed != 2
     )
     fit <- spill_gmm(y ~ x, toy$study, toy$map)
-    engine <- new_engine(fit$problem)
-    statistic <- function(weights) evaluate(engine, t(weights), rank = FALSE)$statistic[1]
+    engine <- fit_engine(fit, "parameter")
+    statistic <- function(weights) evaluate(engine, t(weights), ranked = FALSE)$statistic[1]
     lowest <- min(replicate(20, optim(rnorm(3), statistic, control = list(maxit = 100))$value))
     expect_lt(as.data.frame(fit)$statistic, lowest + 0.05)
   }

@@ -1,5 +1,5 @@
 with_p_values <- function(p_values, fit = toy_fit()) {
-  fit$path$p.value <- p_values
+  fit$answers$parameter$path$p.value <- p_values
   fit
 }
 
@@ -23,7 +23,7 @@ test_that("the printout is plain about gaps, edges, empty sets and no spillovers
     printed(toy_fit(toy_study(toy_data(slope = 0)))), "show no spillovers .* may be noise"
   )
   misfit <- toy_fit()
-  misfit$test$p.value <- 1 / 60
+  misfit$answers$map$result$p.value <- 1 / 60
   expect_match(printed(misfit), "misfit, not precision")
 })
 

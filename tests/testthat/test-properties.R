@@ -67,9 +67,8 @@ test_that("batching the grid, or searching without a table, changes nothing", {
   study <- toy_study(toy_data(300))
   fit <- toy_fit(study, exposure = exposure_ring(seq(0.005, 5, 0.005)))
   expect_same(tests_of(fit)[1:5 * 200, ], tests_of(toy_fit(study, exposure = exposure_ring(1:5))))
-  sites <- problem_sites(fit$problem)
-  assign("space", located(study$space, sites), sites$found)
-  engine <- new_engine(fit$problem, sites = sites)
+  engine <- fit_engine(fit, "parameter")
+  assign("space", located(study$space, places_of(engine$sites)), engine$sites$found)
   expect_same(evaluate(engine, cbind(1:5))$statistic, tests_of(fit)$statistic[1:5 * 200])
 })
 

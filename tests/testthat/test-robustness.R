@@ -43,15 +43,15 @@ test_that("a study edited by hand gives an error and not a crash", {
 })
 
 test_that("the core checks each element that it is given", {
-  engine <- new_engine(toy_fit(toy_study(toy_data(30)))$problem)
+  engine <- fit_engine(toy_fit(toy_study(toy_data(30))), "parameter")
   sites <- engine$sites
   args <- list(
     assignments = sites$assignments, n_sites = sites$n, cluster = sites$cluster,
-    fixed = engine$fixed,
-    exposure = exposure_field(engine$map, cbind(1:2), sites), column = 1:2,
+    held = engine$held$fields,
+    exposure = searched_field(engine$hypothesis, cbind(1:2), sites), column = 1:2,
     psi = list(kind = "partners", partners = 2:1),
     projection = projection_plan(projection_ridge(), 2, TRUE),
-    psi_of = 1L, weight_of = 1L, n_weights = 1, weights = rnorm(60), rank = "largest",
+    psi_of = 1L, weight_of = 1L, n_weights = 1, weights = rnorm(60), statistic = "largest",
     keep = "clusters"
   )
   run <- function(args) {
@@ -81,10 +81,10 @@ test_that("jobs past a limit are refused, with what to reduce", {
 })
 
 test_that("a fit can be stopped midway, and the next one is unharmed", {
-  engine <- new_engine(toy_fit()$problem)
-  expected <- evaluate_batch(engine, cbind(1:5))
+  engine <- fit_engine(toy_fit(), "parameter")
+  expected <- moment_pass(engine, cbind(1:5), "quadratic")
   expect_error(
-    evaluate_batch(engine, cbind(1:5), on_progress = function(done) stop("halt")), "halt"
+    moment_pass(engine, cbind(1:5), "quadratic", on_progress = function(done) stop("halt")), "halt"
   )
-  expect_identical(evaluate_batch(engine, cbind(1:5)), expected)
+  expect_identical(moment_pass(engine, cbind(1:5), "quadratic"), expected)
 })

@@ -20,7 +20,7 @@ test_that("saved objects hold no pointers and nothing else of the caller's", {
     )
   }
   for (object in make()) {
-    expect_equal(object$format_version, 1L)
+    expect_equal(object$format_version, format_version)
     bytes <- serialize(object, NULL,
       refhook = function(x) if (typeof(x) == "externalptr") stop("a pointer")
     )
@@ -66,6 +66,24 @@ test_that("objects saved in format 1 open whole", {
   expect_same(confint(spill_policy(objects$effect)), confint(objects$policy), 1e-6)
   expect_same(confint(spill_effect(objects$support)), confint(objects$path), 1e-6)
   expect_true(is.finite(coef(spill_policy(objects$split))))
+})
+
+test_that("every kind of saved object prints, plots and feeds the next step as it did", {
+  skip_on_cran()
+  grDevices::pdf(NULL)
+  on.exit(grDevices::dev.off())
+  files <- list.files(test_path("fixtures"), "^simulated-kinds-", full.names = TRUE)
+  expect_gt(length(files), 0)
+  for (file in files) {
+    fixture <- readRDS(file)
+    saved <- fixture$saved
+    for (x in c(saved$choices, list(saved$study), saved$fits, saved$results, saved$summaries)) {
+      expect_gt(nchar(printed(x)), 20)
+    }
+    plotted <- saved$fits[!names(saved$fits) %in% c("fixed", "group")]
+    for (x in c(list(saved$study), plotted, saved$results)) expect_no_error(plot(x))
+    expect_same(suppressWarnings(quiet(next_steps(saved))), fixture$numbers, 1e-5)
+  }
 })
 
 test_that("an object from a newer release is refused", {

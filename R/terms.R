@@ -4,10 +4,11 @@
 # computes those. Anything else, such as log1p(.exposure), is evaluated in R under every assignment.
 
 # Users write the treatment's own column where they mean `.treatment`.
-with_own_treatment <- function(controls, problem) {
-  name <- problem$study$treatment_name
-  same <- identical(name, problem$study$treatment_variables) && !is.null(problem$units$own) &&
-    is.null(problem$study$assignments$amount)
+with_own_treatment <- function(controls, hypothesis) {
+  study <- hypothesis$study
+  name <- study$treatment_name
+  same <- identical(name, study$treatment_variables) && has_own(hypothesis) &&
+    is.null(study$assignments$amount)
   used <- all.vars(controls)
   if (!same || !name %in% used || ".treatment" %in% used) return(controls)
   # Words cannot be swapped for numbers inside an expression such as `arm == "cash"`.
@@ -18,33 +19,29 @@ with_own_treatment <- function(controls, problem) {
   do.call(substitute, list(controls, stats::setNames(list(quote(.treatment)), name)))
 }
 
-effect_formula <- function(problem, formula) {
-  own <- problem$frame$formula
+# The parts of the user's formula or, without one, of the fit's with the variables added.
+effect_formula <- function(fit, formula) {
+  hypothesis <- fit$hypothesis
+  own <- fit$formula
   parts <- split_formula(forced(formula, "formula") %||% own, need_outcome = FALSE)
-  parts$controls <- with_own_treatment(parts$controls, problem)
+  parts$controls <- with_own_treatment(parts$controls, hypothesis)
   if (is.null(formula)) {
-    parts$controls <- sum_of(c(lapply(design_names(problem), as.name), parts$controls))
+    parts$controls <- sum_of(c(lapply(names(hypothesis$variables), as.name), parts$controls))
   }
   if (is.null(parts$outcome) || identical(parts$outcome, quote(.))) {
     parts$outcome <- own[[2]]
     parts$outcome_env <- environment(own)
   }
   used <- all.vars(parts$controls)
-  if (".treatment" %in% used && is.null(problem$units$own)) {
+  if (".treatment" %in% used && !has_own(hypothesis)) {
     abort("argument", "`formula` uses `.treatment`, but these units have no source of their own.")
   }
   fixed <- unlist(lapply(c(parts$outcome, parts$effects), all.vars))
-  if (!any(used %in% design_names(problem)) || any(fixed %in% c(".treatment", ".exposure"))) {
+  if (!any(used %in% names(hypothesis$variables)) ||
+        any(fixed %in% c(".treatment", ".exposure"))) {
     refuse_argument("formula", "written with `.exposure` or `.treatment` among its regressors only")
   }
   parts
-}
-
-# The design variables' observed values and means, as columns for every row of the units.
-design_variables <- function(problem, theta, sites, rows) {
-  fields <- design_fields(problem, theta, sites)
-  site <- sites$of_unit[match(seq_len(sites$n_unit_rows), rows)]
-  lapply(fields, function(field) lapply(summarize_field(field, sites), function(x) x[site]))
 }
 
 # The power of each design variable in a formula's variable: `.exposure` or `I(.exposure^2)`.
@@ -58,88 +55,107 @@ variable_powers <- function(variable, names) {
   if (simple) as.integer(power * (names == as.character(variable))) else rep(NA, length(names))
 }
 
-# Splits a frame's columns into design terms and controls.
-read_design_terms <- function(frame, observed, data) {
+# The design terms of a regression. Either `powers` and `multiplier` are set, or the other three.
+#   labels      [terms] as in coef()
+#   exposed     [terms] whether each depends on a searched variable
+#   powers      variables x terms
+#   multiplier  units x terms
+#   model       the model frame, by unit
+#   moving      which of its columns depend on the assignment
+#   inputs      the data that those columns also use, by unit
+new_design_terms <- function(labels, exposed, powers = NULL, multiplier = NULL, model = NULL,
+                             moving = NULL, inputs = NULL) {
+  fields <- list(
+    labels = labels, exposed = exposed, powers = powers, multiplier = multiplier, model = model,
+    moving = moving, inputs = inputs
+  )
+  new_structure("terms", fields, c(
+    exposed = length(exposed) == length(labels), powers = is.null(powers) != is.null(model),
+    multiplier = is.null(powers) || identical(ncol(multiplier), ncol(powers))
+  ))
+}
+
+# Which `columns` of a frame made from `model` are design terms, and those `terms`. `observed` holds
+# the variables, and `searched` names some of them.
+read_design_terms <- function(frame, model, observed, searched, data) {
   names <- names(observed)
-  terms <- attr(frame$model, "terms")
+  terms <- attr(model, "terms")
   variables <- as.list(attr(terms, "variables"))[-1]
-  moving <- vapply(variables, function(variable) any(all.vars(variable) %in% names), NA)
+  mention <- function(some) vapply(variables, function(x) any(all.vars(x) %in% some), NA)
+  moving <- mention(names)
   uses <- cbind(FALSE, attr(terms, "factors") > 0)[, attr(frame$x, "assign") + 1, drop = FALSE]
   columns <- which(colSums(uses[moving, , drop = FALSE]) > 0)
   if (length(columns) == 0) refuse_argument("formula", "written with a term in `.exposure`")
   powers <- vapply(variables[moving], variable_powers, integer(length(names)), names)
   powers <- matrix(powers, length(names)) %*% uses[moving, columns, drop = FALSE]
-  design <- list(labels = colnames(frame$x)[columns], columns = columns, names = names)
-  # How each column depends on the exposure, to know which to count as 0 where it is unidentified.
-  exposed <- vapply(variables, function(variable) ".exposure" %in% all.vars(variable), NA)
-  design$exposed <- colSums(uses[exposed, columns, drop = FALSE]) > 0
-
-  model <- frame$model
+  labels <- colnames(frame$x)[columns]
+  exposed <- colSums(uses[mention(searched), columns, drop = FALSE]) > 0
   if (!anyNA(powers)) {
     model[moving] <- 1
-    design$multiplier <- unname(model_columns(model)[, columns, drop = FALSE])
-    design$powers <- matrix(as.integer(powers), length(names))
-    return(design)
+    return(list(columns = columns, terms = new_design_terms(labels, exposed,
+      powers = matrix(as.integer(powers), length(names)),
+      multiplier = unname(model_columns(model)[, columns, drop = FALSE])
+    )))
   }
   model[rowSums(uses[, columns, drop = FALSE]) == 0] <- 0
   inputs <- intersect(setdiff(unlist(lapply(variables[moving], all.vars)), names), names(data))
   formula <- self_contained(stats::formula(terms), c(names, names(data)))
   environment(attr(model, "terms")) <- environment(formula)
-  design[c("model", "moving", "inputs")] <- list(
-    model, which(moving), data[frame$rows, inputs, drop = FALSE]
+  general <- new_design_terms(labels, exposed,
+    model = model, moving = which(moving), inputs = data[frame$rows, inputs, drop = FALSE]
   )
-  check_row_by_row(design, lapply(observed, `[`, frame$rows))
+  list(columns = columns, terms = check_row_by_row(general, lapply(observed, `[`, frame$rows)))
 }
 
-moving_variable <- function(design, position, data) {
-  terms <- attr(design$model, "terms")
+moving_variable <- function(general, position, data) {
+  terms <- attr(general$model, "terms")
   value <- with_context(
     eval(attr(terms, "predvars")[[position + 1]], data, environment(terms)),
     "column", "Cannot evaluate `formula` under the draws"
   )
-  observed <- design$model[[position]]
+  observed <- general$model[[position]]
   if (is.factor(observed)) factor(value, levels(observed)) else value
 }
 
 # Under the draws, rows are stacked. A term that looks at other rows would then change its meaning.
-check_row_by_row <- function(design, observed) {
-  ranked <- order(observed$.exposure, decreasing = TRUE)
+check_row_by_row <- function(general, observed) {
+  ranked <- order(observed[[length(observed)]], decreasing = TRUE)
   rows <- ranked[c(1, seq_len(length(ranked) %/% 3))]
-  data <- lapply(c(observed, design$inputs), take_rows, rows)
-  for (position in design$moving) {
-    again <- suppressWarnings(moving_variable(design, position, data))
-    before <- take_rows(design$model[[position]], rows)
+  data <- lapply(c(observed, general$inputs), take_rows, rows)
+  for (position in general$moving) {
+    again <- suppressWarnings(moving_variable(general, position, data))
+    before <- take_rows(general$model[[position]], rows)
     if (any(before != 1) && !isTRUE(all.equal(as.vector(again), as.vector(before)))) {
       abort(
-        "column", ticked(names(design$model)[position]),
+        "column", ticked(names(general$model)[position]),
         " in `formula` must depend on its own row ",
         "alone. Write a summary such as a mean as a number, and put any other vector in the data."
       )
     }
   }
-  design
+  general
 }
 
 # General terms at one point, as a dense layer for each. Every unit is a site of its own.
-general_layers <- function(design, fields, sites) {
+general_layers <- function(general, fields, sites) {
   count <- sites$assignments$count
   check_dense_memory(
-    sites, length(fields) + 2 * length(design$labels), "the terms of `formula` under every draw"
+    sites, length(fields) + 2 * length(general$labels), "the terms of `formula` under every draw"
   )
   values <- lapply(fields, function(field) field_values(field, sites)[[1]])
-  terms <- attr(design$model, "terms")
+  terms <- attr(general$model, "terms")
   unit_of_site <- order(sites$of_unit)
   pieces <- lapply(batches(sites$n, 800 * count, Inf), function(chosen) {
     rows <- rep(unit_of_site[chosen], each = count)
-    inputs <- lapply(design$inputs, take_rows, rows)
+    inputs <- lapply(general$inputs, take_rows, rows)
     data <- c(lapply(values, function(x) as.vector(x[, chosen])), inputs)
-    model <- lapply(design$model, take_rows, rows)
-    model[design$moving] <- lapply(design$moving, moving_variable, design = design, data = data)
+    model <- lapply(general$model, take_rows, rows)
+    model[general$moving] <- lapply(general$moving, moving_variable, general = general, data = data)
     model <- structure(model,
       class = "data.frame", row.names = .set_row_names(length(rows)), terms = terms
     )
     columns <- model_columns(model)
-    columns[, match(design$labels, colnames(columns)), drop = FALSE]
+    columns[, match(general$labels, colnames(columns)), drop = FALSE]
   })
   columns <- unname(do.call(rbind, pieces))
   if (!all(is.finite(columns))) {
@@ -153,35 +169,37 @@ general_layers <- function(design, fields, sites) {
 
 # The terms at the rows of `theta`, as the C core takes them. General terms take one row at a time.
 term_plan <- function(regression, theta, sites) {
-  problem <- regression$fit$problem
-  design <- regression$design
-  if (is.null(sites$values$fixed)) assign("fixed", fixed_fields(problem$given, sites), sites$values)
-  exposure <- exposure_field(problem$map, theta, sites)
-  if (!is.null(design$powers)) {
-    return(list(fixed = sites$values$fixed, exposure = exposure, powers = design$powers))
+  hypothesis <- regression$fit$hypothesis
+  terms <- regression$terms
+  if (!is.null(terms$powers)) {
+    return(list(
+      held = held_fields(hypothesis, theta, sites),
+      exposure = searched_field(hypothesis, theta, sites), powers = terms$powers
+    ))
   }
-  layers <- general_layers(design, c(sites$values$fixed, list(.exposure = exposure)), sites)
+  layers <- general_layers(terms, variable_fields(hypothesis, theta, sites), sites)
   list(
-    fixed = lapply(layers, function(layer) dense_field(list(layer))),
+    held = lapply(layers, function(layer) dense_field(list(layer))),
     powers = diag(1L, length(layers))
   )
 }
 
-term_batches <- function(regression, n_points, sites) {
-  design <- regression$design
-  bytes <- candidate_bytes(regression$fit$problem$map, sites, 0) +
-    100 * length(regression$rows) * length(design$labels)
-  batches(n_points, bytes, most = if (is.null(design$powers)) 1 else 512)
+term_batches <- function(regression, theta, sites) {
+  hypothesis <- regression$fit$hypothesis
+  terms <- regression$terms
+  bytes <- point_bytes(hypothesis, sites, 0) + 100 * length(regression$rows) * length(terms$labels)
+  theta_batches(hypothesis, theta, bytes, most = if (is.null(terms$powers)) 1 else 512)
 }
 
 term_sites <- function(regression) {
-  general <- is.null(regression$design$powers)
-  regression_sites(regression, if (general) list(seq_len(nrow(regression$fit$problem$units$data))))
+  units <- regression$fit$hypothesis$units
+  general <- is.null(regression$terms$powers)
+  regression_sites(regression, if (general) list(seq_len(nrow(units$data))))
 }
 
 # The terms' `observed` values and `expected` ones, units x (terms within points).
 term_values <- function(regression, plan, sites) {
-  by_site <- summarize_terms(sites, plan$powers, plan$fixed, plan$exposure)
-  multiplier <- as.vector(regression$design$multiplier %||% 1)
+  by_site <- summarize_terms(sites, plan$powers, plan$held, plan$exposure)
+  multiplier <- as.vector(regression$terms$multiplier %||% 1)
   lapply(by_site, function(x) x[sites$of_unit, , drop = FALSE] * multiplier)
 }

@@ -1,11 +1,17 @@
 # The search for an index's weights. The criterion is the same for any multiple of them, so the
 # search runs over directions and the weights are made to sum to one last.
 
-# The bands as the search sees them: those that vary, each in units of its own spread.
+# The `observed` and `expected` exposure in each band inside the support, sites x bands.
+summarize_annuli <- function(engine) {
+  each_alone <- diag(ncol(engine$hypothesis$parameter$values))
+  summarize_field(searched_field(engine$hypothesis, each_alone, engine$sites), engine$sites)
+}
+
+# The bands as the search sees them: those that are `live`, or vary, each in units of its own
+# `spread`. `theta()` takes directions among those back to weights.
 index_view <- function(engine) {
   sites <- engine$sites
-  n_bands <- ncol(engine$map$grid)
-  bands <- summarize_field(dense_field(annuli(engine$map, sites)[seq_len(n_bands)]), sites)
+  bands <- summarize_annuli(engine)
   surprise <- bands$observed - bands$expected
   spread <- sqrt(colMeans(surprise^2))
   live <- which(spread > 1e-10 * sqrt(colMeans(bands$observed^2)))
@@ -13,9 +19,9 @@ index_view <- function(engine) {
     live = live, spread = spread[live],
     surprise = t(t(surprise[sites$of_unit, live, drop = FALSE]) / spread[live]),
     theta = function(directions) {
-      weights <- matrix(0, n_bands, NCOL(directions))
+      weights <- matrix(0, ncol(surprise), NCOL(directions))
       weights[live, ] <- directions / spread[live]
-      as_theta(t(weights), engine$map)
+      as_theta(t(weights), engine$hypothesis$parameter)
     }
   )
 }
@@ -24,8 +30,9 @@ index_view <- function(engine) {
 # at which the indicator of a nonzero exposure would jump.
 starting_directions <- function(engine, view, hint) {
   n <- length(view$live)
-  controls <- engine$controls %||% new_controls(engine$frame, engine$frame$x)
-  y <- remove_controls(controls, matrix(engine$frame$y))
+  frame <- engine$frames[[1]]
+  controls <- engine$held$controls %||% new_controls(frame, frame$x)
+  y <- remove_controls(controls, matrix(frame$y))
   x <- remove_controls(controls, view$surprise)
   gram <- crossprod(x)
   regression <- solve(gram + diag(1e-6 * mean(diag(gram)) + 1e-300, n), crossprod(x, y))
@@ -42,7 +49,7 @@ descend <- function(engine, view, direction, weight = NULL, most_steps = 60) {
   n_free <- length(direction) - 1
   small <- 1e-6
   probe <- function(at) {
-    pass <- evaluate(engine, view$theta(cbind(at, at + small * chart)), rank = FALSE)
+    pass <- evaluate(engine, view$theta(cbind(at, at + small * chart)), ranked = FALSE)
     loss <- if (is.null(weight)) pass$statistic else weighted_squares(pass, weight)
     loss[pass$df == 0 & !pass$exact] <- Inf
     list(at = at, loss = loss[1], gradient = (loss[-1] - loss[1]) / small, pass = pass)
@@ -55,7 +62,8 @@ descend <- function(engine, view, direction, weight = NULL, most_steps = 60) {
       chart <- qr.Q(qr(centre), complete = TRUE)[, -1, drop = FALSE]
       here <- probe(centre)
       jacobian <- (here$pass$moments[, -1, drop = FALSE] - here$pass$moments[, 1]) / small
-      own_weight <- weight %||% moment_spread(engine$covariance, pass_point(here$pass, 1))$weight
+      own_weight <- weight %||%
+        moment_spread(engine$test$covariance, pass_point(here$pass, 1))$weight
       curvature <- 2 * sandwich(t(jacobian), own_weight)
       curvature <- curvature + diag(1e-6 * mean(diag(curvature)) + 1e-8, n_free)
       longest <- 0.5
@@ -86,60 +94,29 @@ update_curvature <- function(curvature, move, change) {
 }
 
 best_direction <- function(engine, view, hint) {
-  # Other projections are slower and less smooth, so they only finish the search.
-  smooth <- engine
-  smooth$projection <- projection_poly(engine$projection$degree %||% 2)
+  # Other projections are slower and less polynomial, so they only finish the search.
+  polynomial <- engine
+  polynomial$test$projection <- projection_poly(engine$test$projection$degree %||% 2)
   starts <- starting_directions(engine, view, hint)
-  screened <- evaluate(smooth, view$theta(starts), rank = FALSE)
-  if (all(screened$df == 0 & !screened$exact)) refuse_untestable(engine)
+  screened <- evaluate(polynomial, view$theta(starts), ranked = FALSE)
+  if (all(screened$df == 0 & !screened$exact)) refuse_untestable(engine$hypothesis)
   best <- NULL
   for (start in unique(c(1, utils::head(order(screened$statistic), 3)))) {
     # A start next to a minimum already found would only find it again.
     known <- !is.null(best) && screened$statistic[start] > best$loss &&
       abs(sum(starts[, start] * best$at)) > 0.9 * sqrt(sum(best$at^2))
     if (known) next
-    found <- descend(smooth, view, starts[, start])
+    found <- descend(polynomial, view, starts[, start])
     if (is.null(best) || found$loss < best$loss) best <- found
   }
-  if (engine$projection$kind == "poly") best else descend(engine, view, best$at, most_steps = 3)
+  if (engine$test$projection$kind == "poly") return(best)
+  descend(engine, view, best$at, most_steps = 3)
 }
 
 # Moments can shrink without fitting, so the paper's two steps search locally from the default.
 two_steps <- function(engine, view, found) {
   variances <- diag(as_square(found$pass$sigma[, 1]))
   pilot <- descend(engine, view, found$at, diag(1 / mean(abs(variances)), length(variances)))
-  weight <- moment_spread(engine$covariance, pass_point(pilot$pass, 1))$weight
+  weight <- moment_spread(engine$test$covariance, pass_point(pilot$pass, 1))$weight
   list(at = descend(engine, view, found$at, weight)$at, weight = weight)
-}
-
-# `hint` holds weights to start from, such as those of a narrower support.
-search_index <- function(engine, hint = NULL) {
-  map <- engine$map
-  view <- index_view(engine)
-  found <- list(theta = map$grid)
-  if (length(view$live) == 1) found$theta <- view$theta(view$spread)
-  if (length(view$live) > 1) {
-    best <- quietly(best_direction(engine, view, hint))
-    if (engine$method == "twostep") best <- quietly(two_steps(engine, view, best))
-    weights <- view$theta(best$at)
-    found <- list(theta = weights / sum(weights), weight = best$weight)
-    found$linear <- linearize(c(found, list(problem = engine)), engine = engine)
-  }
-  test <- pass_tests(evaluate(engine, found$theta), engine)
-  c(found, list(path = test, test = test, n_free = max(length(view$live) - 1, 0)))
-}
-
-warn_about_weights <- function(theta) {
-  if (any(theta == 0)) {
-    warn(
-      "index", "Nobody's exposure varies in the band ", first_few(colnames(theta)[theta == 0]),
-      ", so it has no weight. Merge it with a neighbour in `breaks`."
-    )
-  }
-  if (sum(abs(theta)) > 10) {
-    warn(
-      "index", "The weights nearly cancel, so making them sum to one inflates them. Read their ",
-      "shape and the policy effects, not their size or the slope."
-    )
-  }
 }

@@ -1,0 +1,61 @@
+# Copies of the user's formulas and functions that hold nothing else of the caller's.
+
+# The user's own environments above `env`, up to the first package or the end of the global one.
+own_environments <- function(env) {
+  top <- topenv(env)
+  chain <- list()
+  while (!identical(env, top) && !identical(env, emptyenv())) {
+    chain <- c(chain, env)
+    env <- parent.env(env)
+  }
+  if (identical(env, globalenv())) c(chain, env) else chain
+}
+
+# Gives a formula or function a small environment of its own, with copies of the objects it names.
+# `skip` holds names that the data will supply.
+self_contained <- function(x, skip = NULL, seen = list()) {
+  env <- environment(x)
+  if (!is.environment(env) || isNamespace(env)) return(x)
+  chain <- own_environments(env)
+  small <- new.env(parent = topenv(env), size = 1L)
+  used <- all.names(if (is.function(x)) as.call(c(body(x), formals(x))) else x, unique = TRUE)
+  for (name in setdiff(used, c(skip, if (is.function(x)) names(formals(x)), "..."))) {
+    home <- Find(function(candidate) exists(name, candidate, inherits = FALSE), chain)
+    # A name can belong to an argument that was never supplied, and is then not in use.
+    value <- if (!is.null(home)) tryCatch(list(get(name, home)), error = function(error) NULL)
+    if (is.null(value)) next
+    known <- any(vapply(c(seen, x), identical, NA, value[[1]]))
+    holds_code <- is.function(value[[1]]) || inherits(value[[1]], "formula")
+    if (holds_code && !known) value[[1]] <- self_contained(value[[1]], skip, c(seen, x))
+    if (holds_code && known) environment(value[[1]]) <- small
+    assign(name, value[[1]], small)
+  }
+  environment(x) <- small
+  if (is.function(x)) utils::removeSource(x) else x
+}
+
+# The same for everything of the user's in a choice, a column's name, or a structure of ours.
+without_environments <- function(x, skip = NULL) {
+  if (is.function(x) || inherits(x, "formula")) return(self_contained(x, skip))
+  ours <- is.null(oldClass(x)) || inherits(x, c("spill_choice", "spill_structure"))
+  if (!is.list(x) || !ours) return(x)
+  if (is.environment(x[["env"]]) && is.language(x[["expression"]])) {
+    x$env <- environment(self_contained(as_formula(NULL, x$expression, x$env), skip))
+    return(x)
+  }
+  x[] <- lapply(x, without_environments, skip)
+  x
+}
+
+# do.call() puts values in a call, where they would bring their environments.
+saved_call <- function(call, name) {
+  if (is.function(call[[1]])) call[[1]] <- name
+  as.call(lapply(as.list(call), without_environments))
+}
+
+# The values of the arguments in `call`, but for the large ones that the result holds anyway.
+# `columns` are the names that the data supply.
+saved_arguments <- function(call, env, columns) {
+  supplied <- setdiff(names(call)[-1], c("study", "data", "fit"))
+  without_environments(mget(supplied, env), columns)
+}

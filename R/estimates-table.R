@@ -1,0 +1,80 @@
+# From a regression along its points to the table of an effect, a policy or a combination.
+#
+# A "quantity" holds its `value`, quantities x points, and either its `gradient` in the
+# coefficients, quantities x terms x points, or its own `variance`.
+
+# A quantity's gradient and its coefficients' covariance at one point. If `stacked`, the map's
+# parameters join the coefficients.
+linear_form <- function(effect, quantity, point, stacked = FALSE) {
+  if (is.null(quantity$gradient)) {
+    return(list(gradient = matrix(1), vcov = matrix(quantity$variance[point])))
+  }
+  gradient <- matrix(quantity$gradient[, , point], nrow(quantity$value))
+  if (!stacked) return(list(gradient = gradient, vcov = as_square(effect$solved$vcov[, point])))
+  slopes <- central_difference(quantity$value[, -1, drop = FALSE], effect$points$differences)
+  list(gradient = cbind(gradient, slopes), vcov = effect$solved$stacked)
+}
+
+# Whether the map's scores are stacked with the coefficients'.
+is_stacked <- function(effect) !is.null(effect$points$differences)
+
+form_vcov <- function(form) sandwich(form$gradient, form$vcov)
+
+effect_table <- function(effect, quantity) {
+  value <- quantity$value
+  variance <- vapply(seq_len(ncol(value)), FUN.VALUE = numeric(nrow(value)), function(point) {
+    diag(form_vcov(linear_form(effect, quantity, point)))
+  })
+  first <- linear_form(effect, quantity, 1)
+  influence <- effect$solved$influence
+  new_table(value, matrix(sqrt(pmax(variance, 0)), nrow(value)),
+    excess = effect$points$excess, p_value = effect$points$p_value, vcov = form_vcov(first),
+    delta = if (is_stacked(effect)) form_vcov(linear_form(effect, quantity, 1, TRUE)),
+    df = if (!is.null(influence)) effective_df(influence %*% t(first$gradient)),
+    df_asked = isTRUE(effect$regression$small_sample)
+  )
+}
+
+# `fields` are those of this `class`, and include its `uncertainty`. No NA goes out without its
+# reason.
+new_estimates <- function(class, fields, table, quantity = NULL) {
+  no_variance <- !is.na(table$value[, 1]) & table$se[, 1] == 0 & class == "spill_effect"
+  if (any(no_variance)) {
+    warn(
+      "covariance", "The covariance gives ", first_few(ticked(rownames(table$value)[no_variance])),
+      " no variance, so its standard error is NA. Choose another `covariance`, or check the ",
+      "outcome."
+    )
+    table$se[no_variance, ] <- NA
+  }
+  explain_interval(table, fields$uncertainty)
+  new_saved(c(fields, list(quantity = quantity, table = table)), c(class, "spill_estimates"))
+}
+
+check_estimates <- function(x, arg) check_saved(x, arg, "spill_estimates", "`spill_effect()`")
+
+effect_of <- function(x) if (inherits(x, "spill_policy")) x$effect else x
+
+fit_of <- function(x) effect_of(x)$regression$fit
+
+# What the reader of an effect, a policy or a combination should know.
+cautions <- function(x) {
+  if (inherits(x, "spill_combination")) return(x$caution)
+  fit <- fit_of(x)
+  solved <- effect_of(x)$solved
+  strength <- solved$first_stage
+  interval <- interval_cautions(x$table, x$uncertainty)
+  c(
+    intersect(interval, empty_union),
+    if (!is_accepted(map_test(fit)$p.value, 0.95)) {
+      "The J test rejects this map, so read the effect with care."
+    },
+    if (is_estimated(fit$parameter) && !shows_spillovers(fit, 0.95)) {
+      "The fit showed no spillovers, so its estimate of the map may be noise."
+    },
+    solved$caution, setdiff(interval, empty_union),
+    if (any(!(strength >= 10))) {
+      paste0("An instrument is weak (F = ", number(min(strength), 2), ").")
+    }
+  )
+}

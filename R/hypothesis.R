@@ -1,0 +1,164 @@
+# A hypothesis says that the assignment moves the outcome only through its variables, at some value
+# of its parameter. The estimator sees the user's maps through it alone.
+
+# A variable is a map that plays a part in a hypothesis.
+#   role  "own" for own treatment, "given" for a fixed map, "searched" for one that is tested
+#   map   see new_map()
+#   arm   the arms whose sources it counts; NULL for the study's one treatment
+#   lag   how many periods before the unit's own it reads
+new_variable <- function(role, map, arm = NULL, lag = 0) {
+  new_structure("variable", list(role = role, map = map, arm = arm, lag = lag), c(
+    role = role %in% c("own", "given", "searched"), map = inherits(map, "spill_map"),
+    map = role == "searched" || !is_estimated(map$parameter), lag = lag >= 0
+  ))
+}
+
+own_variable <- function() new_variable("own", new_map("own", "own treatment", no_parameter()))
+
+#' @export
+exposure_field.spill_map_own <- function(map, theta, sites) list(kind = "own", own = sites$own)
+
+#   study      see spill_study()
+#   units      see read_units()
+#   sample     see read_sample()
+#   variables  named as their terms are in Stage 2: own treatment, then the given, then the searched
+#   parameter  those of the searched variables, side by side
+new_hypothesis <- function(study, units, sample, variables) {
+  roles <- vapply(variables, `[[`, "", "role")
+  searched <- lapply(variables[roles == "searched"], function(variable) variable$map$parameter)
+  fields <- list(
+    study = study, units = units, sample = sample, variables = variables,
+    parameter = if (length(searched) > 0) product_parameter(searched)
+  )
+  new_structure("hypothesis", fields, c(
+    variables = all_inherit(variables, "spill_variable") && length(searched) > 0,
+    variables = !is.unsorted(match(roles, c("own", "given", "searched"))),
+    variables = !is.null(names(variables)) && !anyDuplicated(names(variables))
+  ))
+}
+
+# From the user's arguments.
+read_hypothesis <- function(study, exposure, data = NULL, location = NULL, given = NULL,
+                            weights = NULL, subset = NULL) {
+  units <- read_units(study, data, forced(location, "location"))
+  map <- bind_exposure(check_exposure(exposure), units, study)
+  variables <- c(
+    if (!is.null(units$own)) list(.treatment = own_variable()), bind_given(given, units, study),
+    list(.exposure = new_variable("searched", map))
+  )
+  new_hypothesis(study, units, read_sample(weights, subset, units, study), variables)
+}
+
+bind_given <- function(given, units, study) {
+  if (length(forced(given, "given")) == 0) return(list())
+  if (inherits(given, "spill_exposure")) given <- list(given)
+  check_names(given, "exposure in `given`", "list(market = exposure_group(~market))")
+  if (any(names(given) %in% c(".treatment", ".exposure"))) {
+    refuse_argument("given", "named otherwise than `.treatment` and `.exposure`")
+  }
+  lapply(given, function(exposure) {
+    map <- bind_exposure(check_exposure(exposure, "given"), units, study)
+    if (is_estimated(map$parameter)) {
+      refuse_argument("given", "a list of fixed maps, each with one value")
+    }
+    new_variable("given", map)
+  })
+}
+
+# The maps of the variables with these roles, by name.
+maps_of <- function(hypothesis, roles = c("own", "given", "searched")) {
+  lapply(Filter(function(variable) variable$role %in% roles, hypothesis$variables), `[[`, "map")
+}
+
+# The last searched map, whose columns one pass of the C core runs along.
+searched_map <- function(hypothesis) hypothesis$variables[[length(hypothesis$variables)]]$map
+
+# The same hypothesis with another `map` in that one's place.
+with_searched_map <- function(hypothesis, map) {
+  variables <- hypothesis$variables
+  variables[[length(variables)]]$map <- map
+  new_hypothesis(hypothesis$study, hypothesis$units, hypothesis$sample, variables)
+}
+
+has_own <- function(hypothesis) !is.null(hypothesis$units$own)
+
+# The names that a formula may take from the data.
+column_names <- function(hypothesis) c(names(hypothesis$units$data), names(hypothesis$study$data))
+
+# The groupings that maps or dictionaries need their sites to respect.
+keys_of <- function(parts) unlist(lapply(unname(parts), `[[`, "keys"), recursive = FALSE)
+
+# The rows of the units for which every map is defined.
+mappable_rows <- function(hypothesis, maps = maps_of(hypothesis)) {
+  keys <- Filter(Negate(is.null), keys_of(maps))
+  which(Reduce(`&`, lapply(keys, Negate(is.na)), rep(TRUE, nrow(hypothesis$units$data))))
+}
+
+# Sites for these rows of the units that respect every map, and any other `keys`.
+hypothesis_sites <- function(hypothesis, rows, keys = list(), cluster = NULL) {
+  keys <- c(keys_of(maps_of(hypothesis)), keys)
+  site_layout(hypothesis$study, hypothesis$units, rows, keys, cluster)
+}
+
+# The columns of `theta` that belong to each searched variable.
+split_theta <- function(hypothesis, theta) {
+  maps <- maps_of(hypothesis, "searched")
+  if (length(maps) == 1) return(stats::setNames(list(theta), names(maps)))
+  owner <- rep(seq_along(maps), vapply(maps, function(map) ncol(map$parameter$values), 0L))
+  stats::setNames(
+    lapply(seq_along(maps), function(k) theta[, owner == k, drop = FALSE]), names(maps)
+  )
+}
+
+# Splits the rows of `theta` into batches that can share a pass: they differ only in the last
+# searched variable, and their working arrays of `bytes` each stay small.
+theta_batches <- function(hypothesis, theta, bytes, most = 512) {
+  n <- nrow(theta) %||% 1
+  leading <- do.call(cbind, utils::head(split_theta(hypothesis, theta), -1))
+  if (is.null(leading)) return(batches(n, bytes, most))
+  changes <- rowSums(leading[-1, , drop = FALSE] != leading[-n, , drop = FALSE]) > 0
+  runs <- lapply(split(seq_len(n), cumsum(c(TRUE, changes))), function(rows) {
+    lapply(batches(length(rows), bytes, most), function(at) rows[at])
+  })
+  unlist(unname(runs), recursive = FALSE)
+}
+
+# The fields of the variables that stay as they are over one such batch: all but the last. Without
+# `theta`, the searched ones are left out.
+held_fields <- function(hypothesis, theta, sites) {
+  known <- maps_of(hypothesis, c("own", "given"))
+  fields <- remember(sites, known, lapply(known, function(map) {
+    exposure_field(map, map$parameter$values, sites)
+  }))
+  if (is.null(theta)) return(fields)
+  leading <- utils::head(split_theta(hypothesis, theta[1, , drop = FALSE]), -1)
+  c(fields, Map(exposure_field, maps_of(hypothesis)[names(leading)], leading, list(sites)))
+}
+
+last_theta <- function(hypothesis, theta) utils::tail(split_theta(hypothesis, theta), 1)[[1]]
+
+# The field of the last variable, with a column for each row of `theta`.
+searched_field <- function(hypothesis, theta, sites) {
+  exposure_field(searched_map(hypothesis), last_theta(hypothesis, theta), sites)
+}
+
+# Every variable's field at one point, by name.
+variable_fields <- function(hypothesis, theta, sites) {
+  fields <- c(held_fields(hypothesis, theta, sites), list(searched_field(hypothesis, theta, sites)))
+  stats::setNames(fields, names(hypothesis$variables))
+}
+
+# What one point costs in memory while a batch of them is being worked on.
+point_bytes <- function(hypothesis, sites, n_columns) {
+  8 * sites$n * (n_columns + 3 * sites$assignments$count * is_dense(searched_map(hypothesis)))
+}
+
+# The frame of one outcome's formula.
+outcome_frame <- function(hypothesis, formula) {
+  parts <- split_formula(formula)
+  shared <- intersect(all.vars(parts$controls), names(maps_of(hypothesis, "given")))
+  if (length(shared) > 0) {
+    abort("argument", ticked(shared[1]), " names a control and an exposure in `given`. Rename one.")
+  }
+  read_formula(parts, hypothesis$units, hypothesis$study, hypothesis$sample)$frame
+}

@@ -1,0 +1,20 @@
+# Small symmetric matrices.
+
+as_square <- function(x) matrix(x, sqrt(length(x)))
+
+# Applies `fun` to the eigenvalues of a symmetric matrix.
+map_eigenvalues <- function(x, fun) {
+  if (nrow(x) == 0) return(x)
+  parts <- eigen(x, symmetric = TRUE)
+  parts$vectors %*% (fun(parts$values) * t(parts$vectors))
+}
+
+inverse_or_zero <- function(values) ifelse(values > 1e-11 * max(values, 0), 1 / values, 0)
+
+# A generalized inverse that does not depend on the variables' units.
+scaled_inverse <- function(x) {
+  scale <- tcrossprod(ifelse(diag(x) > 0, 1 / sqrt(abs(diag(x))), 0))
+  map_eigenvalues(x * scale, inverse_or_zero) * scale
+}
+
+sandwich <- function(outer, middle) outer %*% tcrossprod(middle, outer)

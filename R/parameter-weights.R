@@ -1,0 +1,76 @@
+# The weights of an index. They have no grid, so their intervals are Wald's.
+
+#' @export
+search_parameter.spill_parameter_weights <- function(parameter, engine) {
+  lapply(seq_along(engine$frames), function(k) {
+    answer <- search_weights(outcome_engine(engine, k))
+    warn_about_weights(answer$theta)
+    answer
+  })
+}
+
+# One outcome's answer. `hint` holds weights to start from, such as those of a narrower support.
+search_weights <- function(engine, hint = NULL) {
+  parameter <- engine$hypothesis$parameter
+  view <- index_view(engine)
+  parameter$n_free <- max(length(view$live) - 1, 0)
+  best <- linear <- NULL
+  if (length(view$live) == 1) parameter$values <- view$theta(view$spread)
+  if (length(view$live) > 1) {
+    best <- quietly(best_direction(engine, view, hint))
+    if (takes_two_steps(engine$test)) best <- quietly(two_steps(engine, view, best))
+    weights <- view$theta(best$at)
+    parameter$values <- weights / sum(weights)
+    points <- difference_points(parameter, parameter$values, NULL)
+    linear <- linearize(engine, parameter$values, points, best$weight)
+  }
+  result <- results_at(engine, parameter$values)
+  new_answer(engine$test, parameter, result, parameter$values, result, best$weight, linear)
+}
+
+warn_about_weights <- function(theta) {
+  if (any(theta == 0)) {
+    warn(
+      "index", "Nobody's exposure varies in the band ", first_few(colnames(theta)[theta == 0]),
+      ", so it has no weight. Merge it with a neighbour in `breaks`."
+    )
+  }
+  if (sum(abs(theta)) > 10) {
+    warn(
+      "index", "The weights nearly cancel, so making them sum to one inflates them. Read their ",
+      "shape and the policy effects, not their size or the slope."
+    )
+  }
+}
+
+#' @export
+parameter_set.spill_parameter_weights <- function(parameter, answer, level) {
+  abort("argument", "An index has no grid to invert. Use `confint()` for its Wald intervals.")
+}
+
+#' @export
+default_interval.spill_parameter_weights <- function(parameter) "wald"
+
+# Each direction moves weight from the heaviest band to another, so the sum stays 1. A weight of
+# exactly 0 belongs to a band that holds no one.
+#' @export
+difference_points.spill_parameter_weights <- function(parameter, theta, step) {
+  heaviest <- which.max(abs(theta))
+  directions <- diag(ncol(theta))[, setdiff(which(theta != 0), heaviest), drop = FALSE]
+  directions[heaviest, ] <- -1
+  half <- step[1] %||% (1e-5 * abs(theta[heaviest]))
+  moved <- cbind(theta[1, ] + half * directions, theta[1, ] - half * directions)
+  list(
+    theta = as_theta(t(moved), parameter), width = rep(2 * half, ncol(directions)),
+    directions = directions
+  )
+}
+
+#' @export
+effect_uncertainty.spill_parameter_weights <- function(parameter, asked) {
+  if (!is_estimated(parameter)) return("fixed")
+  if (any(asked %in% c("profile", "union"))) {
+    refuse_argument("uncertainty", "\"delta\" or \"fixed\" for an index, which has no grid")
+  }
+  asked %||% "delta"
+}

@@ -1,0 +1,120 @@
+# What a map leaves to be estimated. Each kind's methods are in the file parameter-<kind>.R.
+
+# `kind` gives its classes, and `...` any fields of its own.
+#   values        candidates x parameters, with named columns
+#   n_free        the number of continuous parameters that are estimated
+#   domain        the least and greatest value that may be asked for off the grid
+#   whole         whether only whole numbers make sense
+#   per_distance  whether it is a rate, for converting a `units` object
+#   unit          for labels, or NULL
+#   question      what it answers, for the printout
+new_parameter <- function(kind, values, n_free, domain = c(0, Inf), whole = FALSE,
+                          per_distance = FALSE, unit = NULL, question = "How far do they reach?",
+                          ...) {
+  fields <- list(
+    values = values, n_free = n_free, domain = domain, whole = whole, per_distance = per_distance,
+    unit = unit, question = question, ...
+  )
+  new_structure("parameter", fields, variety = kind, c(
+    values = is.matrix(values) && nrow(values) > 0 && length(colnames(values)) == ncol(values),
+    n_free = n_free >= 0 && n_free <= NCOL(values), domain = length(domain) == 2
+  ))
+}
+
+# A parameter with a row of `values` for each candidate: fixed if there is one, and otherwise
+# searched over them or, if `smooth`, between them too.
+grid_parameter <- function(values, smooth = FALSE, whole = FALSE, ...) {
+  varying <- vapply(seq_len(ncol(values)), function(k) any(values[, k] != values[1, k]), NA)
+  kind <- c(if (nrow(values) == 1) "fixed" else if (smooth) "smooth", "grid")
+  new_parameter(kind, values, n_free = if (whole) 0L else sum(varying), whole = whole, ...)
+}
+
+no_parameter <- function() grid_parameter(matrix(0, 1, 0))
+
+# The weights of the first `n_bands` bands between `breaks`, which sum to one. The one row of
+# `values` names them.
+weights_parameter <- function(breaks, n_bands, unit) {
+  edges <- number(breaks, 6)
+  names <- paste0(edges[seq_len(n_bands)], "-", edges[seq_len(n_bands) + 1])
+  new_parameter("weights", matrix(1 / n_bands, 1, n_bands, dimnames = list(NULL, names)),
+    n_free = n_bands - 1, domain = c(-Inf, Inf), breaks = breaks, support = breaks[n_bands + 1],
+    distance_unit = unit
+  )
+}
+
+# Every combination of several parameters' values, the last varying fastest.
+product_parameter <- function(parameters) {
+  if (length(parameters) == 1) return(parameters[[1]])
+  rows <- rev(expand.grid(rev(lapply(parameters, function(x) seq_len(nrow(x$values))))))
+  values <- do.call(cbind, Map(parameters, rows, names(parameters), f = function(x, at, name) {
+    columns <- x$values[at, , drop = FALSE]
+    `colnames<-`(columns, paste(name, colnames(columns), recycle0 = TRUE))
+  }))
+  new_parameter(c(if (nrow(values) == 1) "fixed", "grid"), values,
+    n_free = sum(vapply(parameters, `[[`, 0, "n_free")), question = "Which parameters fit?"
+  )
+}
+
+# The answer, from new_answer(), for each of the engine's outcomes.
+search_parameter <- function(parameter, engine) UseMethod("search_parameter")
+
+# The confidence set, as confidence_set() returns it, from the answer that estimated the parameter.
+parameter_set <- function(parameter, answer, level) UseMethod("parameter_set")
+
+# The type of interval that confint() gives unless told: "inversion" or "wald".
+default_interval <- function(parameter) UseMethod("default_interval")
+
+# Pairs of points around `theta`, one pair for each free direction: `theta` stacks the upper points
+# on the lower ones, `width` is each pair's distance, and the columns of `directions` say how the
+# parameters move with each.
+difference_points <- function(parameter, theta, step) UseMethod("difference_points")
+
+# The kind of uncertainty that an effect gets when the user has `asked` for one, or for NULL.
+effect_uncertainty <- function(parameter, asked) UseMethod("effect_uncertainty")
+
+is_estimated <- function(parameter) nrow(parameter$values) > 1 || parameter$n_free > 0
+
+is_scalar <- function(parameter) {
+  inherits(parameter, "spill_parameter_grid") && ncol(parameter$values) == 1
+}
+
+# One number, searched along a line of values.
+is_line <- function(parameter) is_scalar(parameter) && is_estimated(parameter)
+
+as_grid <- function(values, name) {
+  matrix(sort(unique(as.double(values))), dimnames = list(NULL, name))
+}
+
+# Values of the parameter as `theta`: a matrix with a row for each point.
+as_theta <- function(values, parameter) {
+  matrix(values, ncol = ncol(parameter$values), dimnames = list(NULL, colnames(parameter$values)))
+}
+
+# The user's `at` as one row of theta.
+read_theta <- function(at, parameter, space) {
+  names <- colnames(parameter$values)
+  if (length(names) == 0) {
+    abort("argument", "This map has no parameter, so `at` can only be \"none\".")
+  }
+  if (is.list(at)) at <- unlist(at)
+  if (length(names) > 1 && setequal(names(at), names)) at <- at[names]
+  if (is.character(at) || length(at) != length(names) || !all(names(at) %in% names)) {
+    refuse_argument("at", "\"none\", or a value for ", first_few(ticked(names), 10))
+  }
+  at <- check_numbers(at, "at", parameter$domain[1], parameter$domain[2], whole = parameter$whole)
+  as_theta(in_space_units(at, space, "at", per = parameter$per_distance), parameter)
+}
+
+# Which row of the parameter's values `theta` is, or NA.
+grid_row <- function(parameter, theta) {
+  gap <- abs(t(parameter$values) - theta[1, ])
+  match(0, colSums(gap > 1e-12 * abs(theta[1, ])))
+}
+
+describe_theta <- function(theta, parameter) {
+  first_few(paste(colnames(theta), "=", with_unit(number(theta[1, ]), parameter$unit)), 10)
+}
+
+parameter_label <- function(parameter, name = colnames(parameter$values)[1]) {
+  axis_label(name, parameter$unit %||% if (name == "radius") "units of the space")
+}

@@ -1,0 +1,123 @@
+#' Effects along a support path
+#'
+#' Given the result of [spill_support()], [spill_effect()] returns an effect for every support, and
+#' [spill_policy()] and [spill_combine()] carry such paths on. `plot()` draws the paper's figure:
+#' the effects and their intervals above, the support test below, and the selected support shaded.
+#'
+#' @param x,object A path.
+#' @param parm Names or positions of the terms; all by default.
+#' @param level,conf.level The confidence level.
+#' @param split A result of [spill_split()] for the same terms, to draw as diamonds.
+#' @param row.names,optional Not used.
+#' @param ... For `plot()`, passed to [graphics::plot()].
+#' @return `tidy()` and `as.data.frame()` give a row for each support and term. `coef()`, `vcov()`,
+#'   `confint()` and `nobs()` are those at the selected support, whose whole result is `$selected`.
+#'   `$items` holds every support's.
+#' @examples
+#' study <- spill_study(spill_example("transfers"), ~treated,
+#'   design_saturation(~sublocation, ~saturation), space_lonlat(~lon, ~lat),
+#'   id = ~village, amount = ~amount, draws = 99, seed = 1
+#' )
+#' support <- spill_support(spending ~ baseline, study,
+#'   exposure_index(c(0, 2, 4, 6), size = ~population),
+#'   data = spill_example("households")
+#' )
+#' path <- spill_policy(spill_effect(support), subset = ~ recipient == 0)
+#' path
+#' plot(path)
+#' @name spill_path
+NULL
+
+# nolint start: object_name_linter. The generics fix these arguments' names.
+
+#' @rdname spill_path
+#' @export
+tidy.spill_path <- function(x, conf.level = 0.95, ...) {
+  support <- check_path(x, "x")$support
+  do.call(rbind, Map(function(item, at) {
+    cbind(support = at, tidy(item, conf.level = conf.level), selected = at == support$selected)
+  }, x$items, support$table$support))
+}
+
+#' @rdname spill_path
+#' @export
+as.data.frame.spill_path <- function(x, row.names = NULL, optional = FALSE, ...) tidy(x)
+
+# nolint end
+
+#' @export
+coef.spill_path <- function(object, ...) coef(object$selected)
+
+#' @export
+vcov.spill_path <- function(object, ...) vcov(object$selected)
+
+#' @export
+confint.spill_path <- function(object, parm, level = 0.95, ...) {
+  confint(object$selected, parm, level)
+}
+
+#' @export
+nobs.spill_path <- function(object, ...) nobs(object$selected)
+
+#' @export
+glance.spill_path <- function(x, ...) cbind(support = x$support$selected, glance(x$selected))
+
+#' @rdname spill_path
+#' @export
+summary.spill_path <- function(object, ...) summary(object$selected, ...)
+
+#' @rdname spill_path
+#' @export
+print.spill_path <- function(x, level = 0.95, ...) {
+  x <- check_path(x, "x")
+  table <- tidy(x, conf.level = level)
+  say(estimates_title(x$selected), ", at each support")
+  say(uncertainty_words(x$items[[length(x$items)]]), " They do not allow for choosing the support.")
+  writeLines("")
+  table$selected <- ifelse(table$selected, "*", "")
+  print(table[c("support", "term", "estimate", "conf.low", "conf.high", "selected")],
+    row.names = FALSE, digits = 3
+  )
+  for (caution in cautions(x$selected)) say(caution)
+  invisible(x)
+}
+
+#' @rdname spill_path
+#' @export
+plot.spill_path <- function(x, parm, level = 0.95, split = NULL, ...) {
+  x <- check_path(x, "x")
+  names <- rownames(confint(x, parm, level))
+  table <- tidy(x, conf.level = level)
+  medians <- if (!is.null(split)) tidy(check_split(split, "split"))
+  if (!is.null(split) && !all(names %in% medians$term)) {
+    refuse_argument(
+      "split", "for the same terms as the path. Apply the same `spill_policy()` to it"
+    )
+  }
+  with_panels(length(names) + 1, columns = 1, {
+    for (name in names) {
+      title <- if (name == names[1]) short_title(x$selected) else ""
+      median <- medians[medians$term == name, ]
+      plot_path_panel(x, table[table$term == name, ], median, level, title, ...)
+    }
+    plot_support_test(x$support, "")
+  })
+  invisible(x)
+}
+
+plot_path_panel <- function(x, rows, median, level, title, ...) {
+  heights <- c(0, rows$conf.low, rows$conf.high, rows$estimate, median$conf.low, median$conf.high)
+  term <- rows$term[1]
+  ylab <- if (inherits(x$selected, "spill_effect")) term else effect_label(x$selected, term)
+  half <- open_support_plot(x$support, heights, list(ylab = ylab, main = title), ...)
+  graphics::abline(h = 0, col = "grey60")
+  graphics::lines(rows$support, rows$estimate, col = "grey40")
+  draw_intervals(rows$support, rows$estimate, rows$conf.low, rows$conf.high)
+  labels <- paste("estimate and", percent(level), "interval")
+  if (!is.null(median)) {
+    at <- x$support$selected + half / 2
+    draw_intervals(at, median$estimate, median$conf.low, median$conf.high, 23, 3, bg = "white")
+    labels <- c(labels, "median over splits")
+  }
+  top_legend(legend = labels, pch = c(19, 23)[seq_along(labels)], lty = c(1, 3)[seq_along(labels)])
+}

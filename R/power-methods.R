@@ -1,0 +1,81 @@
+#' @rdname spill_power
+#' @export
+tidy.spill_power <- function(x, ...) {
+  runs <- check_saved(x, "x", "spill_power", "`spill_power()`")$runs
+  do.call(rbind, lapply(unique(runs$effect), function(effect) {
+    row <- data.frame(effect = effect)
+    for (name in c("power", "coverage", "length", "j.size")) {
+      values <- stats::na.omit(runs[[name]][runs$effect == effect])
+      average <- if (length(values) > 0) mean(values) else NA_real_
+      row[paste0(name, c("", ".se"))] <- list(
+        average, sqrt(mean((values - average)^2) / length(values))
+      )
+    }
+    cbind(row, times = x$times, failed = nrow(x$failures))
+  }))
+}
+
+# nolint start: object_name_linter. The generic fixes these arguments' names.
+#' @rdname spill_power
+#' @export
+as.data.frame.spill_power <- function(x, row.names = NULL, optional = FALSE, ...) tidy(x)
+# nolint end
+
+#' @export
+summary.spill_power <- function(object, ...) tidy(object)
+
+#' @rdname spill_power
+#' @export
+print.spill_power <- function(x, ...) {
+  table <- tidy(x)
+  say("Power by simulation, planting ", trimws(x$truth), simulated_label(x))
+  say(
+    counted(x$times, "lottery", "lotteries"), "; tests at ", percent(1 - x$level),
+    "; Monte Carlo errors in brackets."
+  )
+  writeLines("")
+  shown <- table["effect"]
+  for (name in c("power", "coverage", "length", "j.size")) {
+    shown[[name]] <- paste0(
+      number(table[[name]]), " (", number(table[[paste0(name, ".se")]], 2), ")"
+    )
+  }
+  print(shown, row.names = FALSE)
+  if (any(unlist(table[c("power", "coverage", "j.size")]) %in% 0:1)) {
+    say("A share of 0 or 1 shows no error, but may be off by ", number(min(3 / x$times, 1), 2), ".")
+  }
+  say_failures(x$failures)
+  invisible(x)
+}
+
+#' @rdname spill_power
+#' @export
+plot.spill_power <- function(x, ...) {
+  table <- tidy(x)
+  table <- table[order(table$effect), ]
+  xlab <- "planted effect (outcome SDs per unit of exposure)"
+  curve <- function(name, pch, lty, most = 1) {
+    value <- table[[name]]
+    margin <- 2 * table[[paste0(name, ".se")]]
+    graphics::lines(table$effect, value, lty = lty)
+    draw_intervals(table$effect, value, pmax(value - margin, 0), pmin(value + margin, most), pch,
+      bg = "white"
+    )
+  }
+  has_length <- !anyNA(table$length)
+  with_panels(1 + has_length, {
+    title <- "Simulated lotteries, with two Monte Carlo errors"
+    open_plot(table$effect, 0:1, list(xlab = xlab, ylab = "share of lotteries", main = title), ...)
+    graphics::abline(h = c(1 - x$level, x$level), col = "grey70")
+    Map(curve, c("power", "coverage", "j.size"), c(19, 21, 24), 1:3)
+    top_legend(c("spillovers show", "set covers", "J rejects"), pch = c(19, 21, 24), lty = 1:3)
+    if (has_length) {
+      open_plot(
+        table$effect, c(0, table$length + 2 * table$length.se),
+        list(xlab = xlab, ylab = x$length_label), ...
+      )
+      curve("length", 19, 1, Inf)
+    }
+  })
+  invisible(x)
+}

@@ -1,0 +1,81 @@
+# nolint start: object_name_linter. The generic fixes these arguments' names.
+#' @rdname spill_support
+#' @export
+as.data.frame.spill_support <- function(x, row.names = NULL, optional = FALSE, ...) x$table
+# nolint end
+
+#' @export
+glance.spill_support <- function(x, ...) cbind(selected = x$selected, bic = x$bic, glance(x$fit))
+
+#' @export
+coef.spill_support <- function(object, ...) coef(object$fit)
+
+#' @export
+vcov.spill_support <- function(object, ...) vcov(object$fit, ...)
+
+#' @export
+confint.spill_support <- function(object, parm, level = 0.95, ...) confint(object$fit, parm, level)
+
+#' @export
+nobs.spill_support <- function(object, ...) nobs(object$fit)
+
+#' @rdname spill_support
+#' @export
+summary.spill_support <- function(object, ...) tidy(object)
+
+#' @rdname spill_support
+#' @export
+print.spill_support <- function(x, ...) {
+  fit <- check_support(x, "x")$fit
+  distance <- function(value) with_unit(number(value), fit_study(fit)$space$unit)
+  say("Support of the index for ", outcome_title(fit))
+  writeLines("")
+  if (!shows_spillovers(fit, x$level)) say(spillover_verdict(fit, x$level))
+  say(
+    "The smallest support that is not rejected at ", percent(1 - x$level), " is ",
+    distance(x$selected), ". BIC would choose ", distance(x$bic), ".",
+    if (x$selected == max(x$table$support)) " The test chose the widest tried, so try wider ones."
+  )
+  say("Does the index fit there? ", fit_verdict(fit, x$level))
+  writeLines("")
+  print(tidy(x), row.names = FALSE, digits = 3)
+  invisible(x)
+}
+
+#' @rdname spill_support
+#' @export
+plot.spill_support <- function(x, ...) {
+  support <- check_support(x, "x")
+  plot_support_test(support, outcome_title(support$fit), ...)
+  invisible(x)
+}
+
+open_support_plot <- function(support, y, defaults, ...) {
+  at <- support$table$support
+  half <- max(half_step(at), at[1] / 4 * (length(at) == 1))
+  xlab <- distance_label("support", fit_study(support$fit)$space)
+  open_plot(
+    range(at) + c(-half, half), y, c(defaults, xlab = xlab, xaxt = "n"), ...
+  )
+  graphics::axis(1, at)
+  shade_pieces(support$selected, support$selected, half)
+  half
+}
+
+plot_support_test <- function(support, title, ...) {
+  table <- support$table
+  open_support_plot(support, c(0, 1), list(ylab = "p-value", main = title), ...)
+  graphics::abline(h = 1 - support$level, lty = 2)
+  graphics::lines(table$support, table$p.value, type = "o", pch = 19)
+  top_legend(
+    legend = c(paste(percent(1 - support$level), "level"), "selected support"), lty = c(2, NA),
+    pch = c(NA, 15), pt.cex = 2, col = c("black", set_shade)
+  )
+}
+
+#' @rdname spill_support
+#' @export
+tidy.spill_support <- function(x, ...) {
+  j_p_value <- vapply(check_support(x, "x")$fits, function(fit) map_test(fit)$p.value, 0)
+  cbind(x$table, bic = x$bic_values, j.p.value = j_p_value)
+}
