@@ -1,4 +1,4 @@
-# The one layer that reads users' tables.
+# Reading what the user names in a table: a column, or an expression in columns.
 
 # How the user named a column. A string is a name and is never parsed.
 column_spec <- function(x, arg, optional = TRUE) {
@@ -8,7 +8,7 @@ column_spec <- function(x, arg, optional = TRUE) {
   if (is.character(x) && length(x) == 1 && isTRUE(nzchar(x, keepNA = TRUE))) {
     return(list(name = x, arg = arg, label = x))
   }
-  if (holds_numbers(x) && length(x) > 0) return(list(values = x, arg = arg))
+  if (holds_numbers(x) && length(x) > 0) return(list(values = own_copy(x), arg = arg))
   refuse_argument(arg, "a one-sided formula such as `~column`, or a column's name")
 }
 
@@ -31,82 +31,6 @@ spec_title <- function(spec) {
   if (is.null(spec$label)) ticked(spec$arg) else paste0(ticked(spec$arg), " (", spec$label, ")")
 }
 
-# One encoding for all text. Bytes that are not UTF-8, even if a reader marked them so, can only be
-# guessed at, as latin1.
-as_utf8 <- function(x) {
-  unmarked <- Encoding(x) %in% c("unknown", "bytes")
-  valid <- validUTF8(x)
-  Encoding(x[unmarked & valid]) <- "UTF-8"
-  Encoding(x[!valid]) <- "latin1"
-  enc2utf8(x)
-}
-
-trim <- function(x) trimws(x, whitespace = "[\\h\\v\ufeff]")
-
-by_distinct <- function(x, fun) {
-  distinct <- unique(x)
-  fun(distinct)[match(x, distinct)]
-}
-
-# Stata and spreadsheets write a missing string as a blank one.
-clean_text <- function(x) {
-  by_distinct(x, function(text) {
-    text <- as_utf8(text)
-    replace(text, !nzchar(trim(text)), NA)
-  })
-}
-
-plain_column <- function(x) {
-  if (inherits(x, "AsIs")) class(x) <- setdiff(class(x), "AsIs")
-  if (inherits(x, "haven_labelled")) x <- replace(as.vector(unclass(x)), is.na(x), NA)
-  if (inherits(x, "integer64")) {
-    x <- if (any(abs(as.double(x)) >= 2^53, na.rm = TRUE)) as.character(x) else as.double(x)
-  }
-  if (is.factor(x) && nlevels(x) > 0) {
-    labels <- clean_text(levels(x))
-    x <- factor(labels[as.integer(x)], unique(labels[!is.na(labels)]), ordered = is.ordered(x))
-  }
-  if (is.character(x) && is.null(dim(x))) clean_text(as.vector(x)) else x
-}
-
-# A plain data frame without the rows that are wholly empty, which remembers its row numbers.
-read_table <- function(data, arg = "data") {
-  if (!is.data.frame(forced(data, arg))) refuse_argument(arg, "a data frame")
-  check_limit(nrow(data), "max_units", paste("rows in", ticked(arg)), "Aggregate the rows")
-  columns <- Filter(function(x) !inherits(x, "sfc"), c(unclass(data)))
-  table <- structure(
-    lapply(columns, plain_column),
-    names = as_utf8(as.character(names(columns))),
-    class = "data.frame", row.names = .set_row_names(nrow(data))
-  )
-  empty <- if (length(table) > 0) seq_len(nrow(table)) else integer()
-  for (x in table) empty <- if (is.null(dim(x))) empty[is.na(x[empty])] else empty
-  if (inherits(data, "sf") && length(empty) > 0) {
-    empty <- empty[sf::st_is_empty(sf::st_geometry(data)[empty])]
-  }
-  if (length(empty) == nrow(table)) abort("column", ticked(arg), " has no rows with any data.")
-  kept <- seq_len(nrow(table))
-  if (length(empty) > 0) {
-    note(
-      "dropped", "Dropped ", counted(length(empty), "wholly empty row"), " of ", ticked(arg), "."
-    )
-    kept <- kept[-empty]
-    table <- table[kept, , drop = FALSE]
-  }
-  structure(table,
-    input_rows = kept, n_input = nrow(data),
-    input_names = if (.row_names_info(data) > 0) rownames(data)
-  )
-}
-
-take_rows <- function(x, rows) if (is.null(dim(x))) x[rows] else x[rows, , drop = FALSE]
-
-# Takes a vector or matrix made for the user's table to the rows that were kept.
-align_rows <- function(x, data) {
-  if (!identical(NROW(x), attr(data, "n_input")) || NROW(x) == nrow(data)) return(x)
-  take_rows(x, attr(data, "input_rows"))
-}
-
 check_columns_exist <- function(variables, data, env, arg) {
   repeated <- intersect(variables, names(data)[duplicated(names(data))])
   if (length(repeated) > 0) {
@@ -114,27 +38,70 @@ check_columns_exist <- function(variables, data, env, arg) {
   }
   for (name in setdiff(variables, names(data))) {
     if (!is.null(env) && exists(name, env) && !is.function(get(name, env))) next
-    near <- names(data)[utils::adist(name, names(data), ignore.case = TRUE) <= 2]
+    edits <- as.vector(utils::adist(name, names(data), ignore.case = TRUE))
     abort(
       "column", ticked(arg), " names ", ticked(name), ", which is not a column of the data. ",
-      if (length(near) > 0) paste0("Did you mean ", ticked(near[1]), "?"),
-      if (length(near) == 0) paste0("The columns are ", first_few(ticked(names(data)), 8), ".")
+      if (any(edits <= 2)) paste0("Did you mean ", ticked(names(data)[which.min(edits)]), "?"),
+      if (all(edits > 2)) paste0("The columns are ", first_few(ticked(names(data)), 8), ".")
     )
   }
 }
 
-read_column <- function(spec, data) {
-  x <- spec$values
-  if (is.null(x)) {
-    expression <- spec$expression
-    # In `other$x` or `function(x)`, not every name is a column, so only evaluation can tell.
-    indirect <- any(c("$", "@", "function", "::", "with") %in% all.names(expression))
-    if (!indirect) check_columns_exist(spec_variables(spec), data, spec$env, spec$arg)
-    x <- if (is.null(expression)) data[[spec$name]] else with_context(
-      eval(expression, data, spec$env), "column", "Cannot evaluate ", spec_title(spec)
+# Names that stand after the first argument of a function. They may be functions or words, as in
+# `C(f, contr.sum)`.
+later_arguments <- function(expression) {
+  if (!is.call(expression)) return(character())
+  arguments <- as.list(expression)[-1]
+  named <- grepl("^[[:alpha:]]", deparse1(expression[[1]])) & seq_along(arguments) > 1
+  c(
+    as.character(Filter(is.name, arguments[named])),
+    unlist(lapply(Filter(is.call, arguments), later_arguments))
+  )
+}
+
+# The result of `run(data)`, which evaluates the user's `expression`. `title` names it in an error.
+evaluate_columns <- function(run, expression, data, env, arg, title) {
+  variables <- all.vars(expression)
+  # In `other$x` or `function(x)`, not every name is a column, so only evaluation can tell.
+  indirect <- any(c("$", "@", "function", "with") %in% all.names(expression))
+  surely <- if (indirect) character() else setdiff(variables, later_arguments(expression))
+  check_columns_exist(union(surely, intersect(variables, names(data))), data, env, arg)
+  tryCatch(run_on_columns(run, data, variables), error = function(error) {
+    if (inherits(error, "spillgmm_error")) stop(error)
+    if (!indirect) check_columns_exist(variables, data, env, arg)
+    abort("column", "Cannot evaluate ", title, ": ", conditionMessage(error))
+  })
+}
+
+# stats::lag() only relabels the times of a plain vector.
+refuse_false_lag <- function(x, expression, title) {
+  if (!is.null(attr(x, "tsp")) && "lag" %in% all.names(expression)) {
+    abort(
+      "column", "`lag()` in ", title, " moves no values, since the data are not a panel. Make the ",
+      "lagged column first, or pass a `plm::pdata.frame()`."
     )
   }
-  x <- align_rows(if (is.null(spec$name)) plain_column(x) else x, data)
+}
+
+# What a spec gives, before it is made plain: one value, or one for each row.
+column_values <- function(spec, data) {
+  expression <- spec$expression
+  name <- spec$name %||% if (is.name(expression)) intersect(as.character(expression), names(data))
+  if (length(name) == 1) {
+    check_columns_exist(name, data, NULL, spec$arg)
+    return(data[[name]])
+  }
+  x <- spec$values
+  if (is.null(x)) {
+    run <- function(data) eval(expression, data, spec$env)
+    x <- evaluate_columns(run, expression, data, spec$env, spec$arg, spec_title(spec))
+    refuse_false_lag(x, expression, spec_title(spec))
+  }
+  own_copy(align_rows(x, data))
+}
+
+read_column <- function(spec, data, x = column_values(spec, data)) {
+  x <- plain_column(x)
   if (!is.atomic(x) || NCOL(x) != 1 || !length(x) %in% c(1, nrow(data))) {
     abort("column", spec_title(spec), " must give one value for each of the ", nrow(data), " rows.")
   }

@@ -45,6 +45,14 @@ quietly <- function(code) {
   )
 }
 
+# The `value` of some code, and the `notes` and warnings that it gave, which are still shown.
+noting <- function(code) {
+  notes <- character()
+  keep <- function(condition) notes <<- union(notes, trimws(conditionMessage(condition)))
+  value <- withCallingHandlers(code, spillgmm_message = keep, spillgmm_warning = keep)
+  list(value = value, notes = notes)
+}
+
 # Lets through only the first of the package's warnings and notes that are alike.
 once_each <- function(code, by = conditionMessage) {
   seen <- character()

@@ -1,12 +1,32 @@
 # The way into the C core, and the way that its failures come back.
 
+process <- new.env(parent = emptyenv())
+
+# A forked child cannot use a thread pool that its parent started, even through another package. The
+# core sees a fork that comes after it was loaded; only parallel knows of one that came before.
+.onLoad <- function(libname, pkgname) {
+  is_child <- if (isNamespaceLoaded("parallel")) asNamespace("parallel")[["isChild"]]
+  process$forked <- is.function(is_child) && is_child()
+}
+
 core_args <- function(..., on_progress = NULL) {
   threads <- check_count(getOption("spillgmm.threads", 2), "spillgmm.threads", high = 1024)
   host <- list(
-    threads = threads, simd = !isFALSE(getOption("spillgmm.simd")),
+    threads = if (isTRUE(process$forked)) 1 else threads,
+    simd = !isFALSE(getOption("spillgmm.simd")),
     memory = 1e9 * get_limit("memory"), on_progress = on_progress
   )
   list(..., host = host)
+}
+
+# A copy that nothing else points to. data.table changes vectors in place, and with them every
+# object that R's own assignment left sharing their memory.
+own_copy <- function(x) {
+  if (!is.atomic(x) && !is.list(x)) return(x)
+  if (!is.data.frame(x)) return(.Call(ffi_copy, core_args(x = x)))
+  kept <- attributes(x)[setdiff(names(attributes(x)), ".internal.selfref")]
+  kept$row.names <- .row_names_info(x, 0L)
+  `attributes<-`(lapply(unclass(x), own_copy), lapply(kept, own_copy))
 }
 
 core_failure <- function(kind, detail) {

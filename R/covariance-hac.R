@@ -29,6 +29,23 @@ cov_network <- function(hops, kernel = c("bartlett", "uniform", "askey")) {
   )
 }
 
+# The sites' cluster is the finest: the combinations of all ways.
+#' @export
+bind_covariance.spill_cov_cluster <- function(covariance, units, study) {
+  spec <- covariance$cluster
+  ways <- cluster_ways(spec$expression)
+  if (length(ways) == 1) return(NextMethod())
+  labels <- lapply(ways, function(way) {
+    way <- expression_spec(way, spec$env, spec$arg)
+    as_key(read_for_units(read_labels, way, units, study, missing = TRUE))
+  })
+  codes <- cross_codes(lapply(labels, as_codes))
+  attr(codes, "labels") <- do.call(cbind, labels)[first_of(codes), , drop = FALSE]
+  covariance$cluster <- as_unit_key(codes, spec)
+  covariance$label <- paste0(length(ways), "-way ", covariance$label)
+  covariance
+}
+
 #' @export
 bind_covariance.spill_cov_network <- function(covariance, units, study) {
   if (!identical(study$space$kind, "network")) {
@@ -49,13 +66,13 @@ bind_covariance.spill_cov_conley <- function(covariance, units, study) {
   covariance
 }
 
-# `scores` is sites x (`width` columns for each group), and `cluster` has the sites' codes.
-# Returns width^2 x groups.
+# `scores` is sites x (`width` columns for each group), and `cluster` has the sites' labels, in a
+# column for each way of clustering. Returns width^2 x groups.
 pair_sums <- function(covariance, scores, width, places, cluster, space) UseMethod("pair_sums")
 
 # The same for sites from site_layout().
 site_pair_sums <- function(covariance, scores, width, sites) {
-  pair_sums(covariance, scores, width, places_of(sites), sites$cluster, sites$study$space)
+  pair_sums(covariance, scores, width, places_of(sites), sites$cluster_label, sites$study$space)
 }
 
 cluster_sums <- function(scores, width, cluster) {
@@ -65,11 +82,17 @@ cluster_sums <- function(scores, width, cluster) {
   matrix(vapply(starts, products, numeric(width^2)), width^2)
 }
 
+# By inclusion and exclusion over the ways, as in Cameron, Gelbach and Miller (2011).
 #' @export
 pair_sums.spill_cov_cluster <- function(covariance, scores, width, places, cluster, space) {
-  n_clusters <- max(cluster)
-  if (n_clusters < 2) abort("argument", "`cov_cluster()` needs two or more clusters.")
-  cluster_sums(scores, width, cluster) * n_clusters / (n_clusters - 1)
+  ways <- lapply(asplit(as.matrix(cluster), 2), as_codes)
+  subsets <- expand.grid(rep(list(c(FALSE, TRUE)), length(ways)))[-1, , drop = FALSE]
+  Reduce(`+`, lapply(asplit(as.matrix(subsets), 1), function(chosen) {
+    codes <- cross_codes(ways[chosen])
+    n_clusters <- max(codes)
+    if (n_clusters < 2) abort("argument", "`cov_cluster()` needs two or more clusters.")
+    (-1)^(sum(chosen) + 1) * cluster_sums(scores, width, codes) * n_clusters / (n_clusters - 1)
+  }))
 }
 
 # The space in which the places are each other's neighbours, and their `places` in it.
@@ -91,7 +114,7 @@ pair_sums.spill_cov_conley <- function(covariance, scores, width, places, cluste
   reach <- with_slack(covariance$cutoff, space)
   n <- nrow(scores)
   if (n^2 > get_limit("max_pairs")) count_pairs(among$space, among$places, reach)
-  cluster <- if (!is.null(covariance$cluster)) cluster
+  cluster <- if (!is.null(covariance$cluster)) as_codes(cluster)
   found <- .Call(ffi_hac, core_args(
     space = located(among$space, among$places), n_sites = n,
     n_sources = count_sources(among$space), scores = scores, width = width,
@@ -176,7 +199,9 @@ joint_meat.spill_cov_hac <- function(covariance, parts, study) {
     rows[, start + seq_len(ncol(part$values))] <- part$values
     rows
   }, parts, before))
-  cluster <- as_codes(unlist(lapply(parts, function(part) as_key(part$cluster_label))))
+  cluster <- do.call(rbind, lapply(parts, function(part) {
+    matrix(as_key(as.vector(part$cluster_label)), NROW(part$cluster_label))
+  }))
   at <- lapply(parts, function(part) located(study$space %||% list(), part$places)$at)
   places <- if (has_coordinates(study$space)) new_places(coordinates = do.call(rbind, at)) else
     new_places(unlist(at))

@@ -20,7 +20,8 @@
 #'
 #' @param cluster A column of the units, or of their sources. For `cov_placebo()` it replaces the
 #'   design's clusters in the studentizing. For `cov_conley()`, pairs in one cluster get weight 1
-#'   however far apart they are.
+#'   however far apart they are. `~ a:b` means the combinations of `a` and `b`. In `cov_cluster()`,
+#'   `~ a + b` clusters in both ways, as in sandwich and fixest.
 #' @param cutoff,hops The width of the window.
 #' @param kernel The weight of a pair inside the window.
 #' @return A covariance, to pass to [spill_gmm()] or [spill_effect()].
@@ -59,7 +60,14 @@ scores_needed <- function(covariance) if (by_randomization(covariance)) "cluster
 
 #' @export
 bind_covariance.spill_cov <- function(covariance, units, study) {
-  covariance["cluster"] <- list(read_unit_groups(covariance$cluster, units, study))
+  cluster <- covariance$cluster
+  if (length(cluster_ways(cluster$expression)) > 1) {
+    warn(
+      "grouping", spec_title(cluster), " is taken as the combinations of its columns. Write `:` ",
+      "if you mean that. Only `cov_cluster()` can cluster in several ways."
+    )
+  }
+  covariance["cluster"] <- list(read_unit_groups(cluster, units, study))
   covariance
 }
 

@@ -11,6 +11,12 @@ own_environments <- function(env) {
   if (identical(env, globalenv())) c(chain, env) else chain
 }
 
+# Tables and vectors can be changed in place, as can those in a list. Matrices cannot.
+kept_value <- function(x) {
+  if (is.list(x) && !is.object(x)) return(`[<-`(x, , lapply(x, kept_value)))
+  if (is.data.frame(x) || is.atomic(x) && is.null(dim(x))) own_copy(x) else x
+}
+
 # Gives a formula or function a small environment of its own, with copies of the objects it names.
 # `skip` holds names that the data will supply.
 self_contained <- function(x, skip = NULL, seen = list()) {
@@ -28,7 +34,7 @@ self_contained <- function(x, skip = NULL, seen = list()) {
     holds_code <- is.function(value[[1]]) || inherits(value[[1]], "formula")
     if (holds_code && !known) value[[1]] <- self_contained(value[[1]], skip, c(seen, x))
     if (holds_code && known) environment(value[[1]]) <- small
-    assign(name, value[[1]], small)
+    assign(name, kept_value(value[[1]]), small)
   }
   environment(x) <- small
   if (is.function(x)) utils::removeSource(x) else x
@@ -53,9 +59,10 @@ saved_call <- function(call, name) {
   as.call(lapply(as.list(call), without_environments))
 }
 
-# The values of the arguments in `call`, but for the large ones that the result holds anyway.
-# `columns` are the names that the data supply.
-saved_arguments <- function(call, env, columns) {
-  supplied <- setdiff(names(call)[-1], c("study", "data", "fit"))
-  without_environments(mget(supplied, env), columns)
+saved_arguments <- function(call, env, columns) kept_arguments(mget(names(call)[-1], env), columns)
+
+# The values of a call's arguments, but for the large ones that the result holds anyway. `columns`
+# are the names that the data supply.
+kept_arguments <- function(values, columns) {
+  without_environments(kept_value(values[!names(values) %in% c("study", "data", "fit")]), columns)
 }

@@ -6,7 +6,8 @@
 #   parameter   as the search left it
 #   theta       the estimate, as one row
 #   n_clusters  among the units in use
-# A fit that the user asked for also holds its `formula`, `call` and `arguments`, for update().
+# A fit that the user asked for also holds its `formula`, `call` and `arguments`, for update(), and
+# the `notes` that were given as it was made.
 new_fit <- function(hypothesis, frame, answers, n_clusters) {
   if (!all_inherit(answers, "spill_answer")) core_failure("corrupt", "answers")
   new_saved(class = "spill_fit", list(
@@ -17,12 +18,13 @@ new_fit <- function(hypothesis, frame, answers, n_clusters) {
 }
 
 # The fit as the user gets it: with what update() needs, and no hold on their environments.
-with_origin <- function(fit, formula, call, arguments = NULL) {
+with_origin <- function(fit, formula, call, arguments = NULL, notes = character()) {
   fit$hypothesis$variables <- without_environments(fit$hypothesis$variables)
   fit$answers <- without_environments(fit$answers)
   fit$formula <- self_contained(formula, column_names(fit$hypothesis))
   fit$call <- call
   fit$arguments <- arguments
+  fit$notes <- notes
   fit
 }
 
@@ -53,19 +55,22 @@ fit_frames <- function(hypothesis, tests, frames) {
   })
 }
 
-# A fit for each formula. `fit_together(frames)` fits outcomes that have the same rows.
-fit_formulas <- function(hypothesis, formulas, call, arguments, fit_together) {
-  fits <- once_each({
-    frames <- lapply(formulas, outcome_frame, hypothesis = hypothesis)
-    fits <- frames
+# A fit for each formula. `fit_together(frames)` fits outcomes that have the same rows. `origin`
+# holds the `call`, its `arguments`, and the `notes` so far.
+fit_formulas <- function(hypothesis, formulas, origin, fit_together) {
+  once_each({
+    read <- lapply(formulas, function(formula) noting(outcome_frame(hypothesis, formula)))
+    fits <- frames <- lapply(read, `[[`, "value")
     for (members in split(seq_along(frames), identity_codes(lapply(frames, `[[`, "rows")))) {
-      fits[members] <- fit_together(frames[members])
+      found <- noting(fit_together(frames[members]))
+      fits[members] <- Map(found$value, members, f = function(fit, k) {
+        call <- origin$call
+        if (length(frames) > 1) call$formula <- as.call(as.list(formulas[[k]]))
+        notes <- unique(c(origin$notes, read[[k]]$notes, found$notes))
+        with_origin(fit, formulas[[k]], call, origin$arguments, notes)
+      })
     }
     fits
-  })
-  Map(fits, formulas, f = function(fit, formula) {
-    if (length(fits) > 1) call$formula <- as.call(as.list(formula))
-    with_origin(fit, formula, call, arguments)
   })
 }
 

@@ -6,27 +6,44 @@ has_bar <- function(expression) {
 }
 
 split_right_side <- function(right) {
-  parts <- if (!is_call_to(right, "|")) list(controls = right) else
-    list(controls = right[[2]], effects = split_terms(right[[3]], "+"))
-  if (any(vapply(c(parts$controls, parts$effects), has_bar, NA))) {
+  parts <- if (is_call_to(right, "|")) as.list(right)[-1] else list(right)
+  if (any(vapply(parts, has_bar, NA))) {
     refuse_argument("formula", "written with one `|` at most, before the fixed effects")
   }
-  if (any(vapply(c(list(NULL), parts$effects), is_call_to, NA, "["))) {
+  list(controls = parts[[1]], groups = if (length(parts) > 1) parts[[2]])
+}
+
+# An expression for each set of fixed effects.
+effect_terms <- function(groups) {
+  if (is.null(groups)) return(NULL)
+  terms <- grouping_terms(groups, "formula")
+  if (any(vapply(unlist(terms), is_call_to, NA, "["))) {
     refuse_argument("formula", "without varying slopes. Put `factor(a):x` among the controls")
   }
-  parts
+  lapply(terms, join_terms, ":")
 }
 
 split_formula <- function(formula, need_outcome = TRUE) {
   if (!inherits(forced(formula, "formula"), "formula") || (need_outcome && length(formula) != 3)) {
     refuse_argument("formula", "like `outcome ~ controls | fixed effects`")
   }
+  if (sum(all.names(formula) == "~") > 1) {
+    abort(
+      "argument",
+      "`formula` cannot hold instruments. The lottery is the instrument: give what was ",
+      "delivered as `received` in `spill_effect()`, or fit your own `model` there."
+    )
+  }
   right <- formula[[length(formula)]]
   if (any(c(".", "offset") %in% all.names(right))) {
     refuse_argument("formula", "written out, without `.` or `offset()`")
   }
   outcome <- if (length(formula) == 3) formula[[2]]
-  c(split_right_side(right), list(outcome = outcome, env = environment(formula)))
+  sides <- split_right_side(right)
+  list(
+    outcome = outcome, controls = sides$controls, effects = effect_terms(sides$groups),
+    env = environment(formula)
+  )
 }
 
 # One formula for each outcome in `cbind(y1, y2) ~ ...`, by name; NULL if there is only one.
@@ -40,7 +57,7 @@ formulas_by_outcome <- function(formula) {
   check_names(stats::setNames(formulas, labels), "outcome", "cbind(a = y1, b = y2)")
 }
 
-sum_of <- function(terms) Reduce(function(a, b) call("+", a, b), terms)
+sum_of <- function(terms) join_terms(terms, "+")
 
 join_formula <- function(parts) {
   right <- parts$controls

@@ -54,23 +54,19 @@ check_control_text <- function(x, name, data) {
 }
 
 control_frame <- function(controls, data, env) {
-  right <- as_formula(NULL, controls, env)
-  if (!any(c("$", "function") %in% all.names(controls))) {
-    check_columns_exist(all.vars(controls), data, env, "formula")
+  run <- function(data) {
+    stats::model.frame(as_formula(NULL, controls, env), data, na.action = stats::na.pass)
   }
-  for (name in intersect(all.vars(controls), names(data))) {
-    if (inherits(data[[name]], "units")) data[[name]] <- as.double(data[[name]])
-  }
-  frame <- with_context(
-    stats::model.frame(right, data, na.action = stats::na.pass),
-    "column", "Cannot evaluate `formula`"
-  )
+  frame <- evaluate_columns(run, controls, data, env, "formula", "`formula`")
   if (nrow(frame) != nrow(data)) {
     abort("column", "`formula` must give one value for each of the ", nrow(data), " rows.")
   }
-  for (name in intersect(names(frame), names(data))) {
-    x <- frame[[name]]
-    if (is.character(x) || is.factor(x)) check_control_text(x, name, data)
+  for (name in names(frame)) {
+    refuse_false_lag(frame[[name]], controls, "`formula`")
+    x <- frame[[name]] <- bare_column(frame[[name]])
+    if (name %in% names(data) && (is.character(x) || is.factor(x))) {
+      check_control_text(x, name, data)
+    }
   }
   frame
 }
@@ -80,9 +76,26 @@ frame_rows <- function(frame, rows) {
   for (name in names(kept)) {
     x <- kept[[name]]
     if (is.character(x)) x <- factor(x, sort(unique(x), method = "radix"))
-    if (is.factor(x)) kept[[name]] <- if (nlevels(x <- droplevels(x)) > 1) x else rep(1, length(x))
+    if (is.factor(x)) kept[[name]] <- used_levels(x, name)
   }
   kept
+}
+
+# A factor without its unused levels, and with its contrasts wherever they still apply.
+used_levels <- function(x, name) {
+  used <- droplevels(x)
+  if (nlevels(used) < 2) return(rep(1, length(x)))
+  if (nlevels(used) == nlevels(x)) return(x)
+  contrasts <- attr(x, "contrasts")
+  if (is.character(contrasts)) attr(used, "contrasts") <- contrasts
+  if (is.matrix(contrasts)) {
+    warn(
+      "contrasts", "Some levels of ", ticked(name),
+      " have no units, so its contrasts are dropped. ",
+      "Use `droplevels()` before you set them."
+    )
+  }
+  used
 }
 
 # A factor with many levels and no interactions is absorbed, which spans the same as its dummies.
@@ -141,7 +154,7 @@ read_formula <- function(parts, units, study, sample, extra = list()) {
   outcome <- expression_spec(parts$outcome, parts$outcome_env %||% parts$env, "formula")
   y <- read_numbers(outcome, data, missing = TRUE)
   frame <- control_frame(parts$controls, replace(data, names(extra), extra), parts$env)
-  effects <- lapply(parts$effects, function(term) {
+  effects <- lapply(finest_terms(parts$effects), function(term) {
     read_groups(expression_spec(term, parts$env, "formula"), data, missing = TRUE)
   })
   complete <- Reduce(`&`, lapply(c(list(y), frame, effects), stats::complete.cases))

@@ -47,14 +47,16 @@ spill_gmm <- function(formula, study, exposure, data = NULL, location = NULL, gi
                       weights = NULL, subset = NULL) {
   call <- saved_call(match.call(), quote(spillgmm::spill_gmm))
   formulas <- formulas_by_outcome(formula)
-  setup <- read_gmm(
+  read <- noting(read_gmm(
     need_treatment(check_study(study)), exposure, data, location, given, moments, projection,
     covariance, method, adjust, weights, subset
-  )
-  arguments <- saved_arguments(call, environment(), column_names(setup$hypothesis))
-  fits <- fit_formulas(setup$hypothesis, formulas %||% list(formula), call, arguments,
-    function(frames) fit_frames(setup$hypothesis, setup$tests, frames)
-  )
+  ))
+  hypothesis <- read$value$hypothesis
+  arguments <- saved_arguments(call, environment(), column_names(hypothesis))
+  origin <- list(call = call, arguments = arguments, notes = read$notes)
+  fits <- fit_formulas(hypothesis, formulas %||% list(formula), origin, function(frames) {
+    fit_frames(hypothesis, read$value$tests, frames)
+  })
   if (is.null(formulas)) fits[[1]] else new_comparison(fits)
 }
 

@@ -55,17 +55,6 @@ read_ids <- function(spec, data) {
   ids
 }
 
-# `*` and `/` also cross two groupings, as in a model formula, where both sides are plain columns.
-split_terms <- function(expression, operators) {
-  if (is_call_to(expression, "(")) return(split_terms(expression[[2]], operators))
-  if (!is.call(expression) || length(expression) != 3) return(list(expression))
-  operator <- deparse1(expression[[1]])
-  crosses <- ":" %in% operators && operator %in% c("*", "/") &&
-    all(vapply(as.list(expression)[-1], is.name, NA))
-  if (!operator %in% operators && !crosses) return(list(expression))
-  c(split_terms(expression[[2]], operators), split_terms(expression[[3]], operators))
-}
-
 warn_lookalikes <- function(labels, spec) {
   folded <- tolower(gsub("[\\h\\v]+", "", labels, perl = TRUE))
   alike <- labels[folded == folded[anyDuplicated(folded)]]
@@ -77,21 +66,47 @@ warn_lookalikes <- function(labels, spec) {
   }
 }
 
-# A column of group labels, or `~ a + b` for their combinations.
+# A string that holds a column's name would put every row in one group.
+check_several_groups <- function(x, spec, data) {
+  values <- unique(x[!is.na(x)])
+  if (length(values) != 1 || nrow(data) == 1) return()
+  if (is.character(values) && values %in% names(data)) {
+    abort(
+      "column", spec_title(spec), " is the one string ", quoted(values),
+      ", not the column of that ",
+      "name. Write the column itself, or build the formula with `reformulate()`."
+    )
+  }
+  warn(
+    "grouping", spec_title(spec), " is ", quoted(as_key(values)), " in every row, so it makes one ",
+    "group. Check the column, or leave it out."
+  )
+}
+
+# A column of group labels or, for a formula in several, their combinations.
 read_labels <- function(spec, data, missing = FALSE) {
   parts <- if (is.null(spec$expression)) list(spec) else lapply(
-    split_terms(spec$expression, c("+", ":", "^")), expression_spec, spec$env, spec$arg
+    unique(unlist(grouping_terms(spec$expression, spec$arg))), expression_spec, spec$env, spec$arg
   )
+  if (length(parts) == 0) return(rep(1, nrow(data)))
   values <- lapply(parts, function(part) {
     x <- read_column(part, data)
     if (!missing) refuse_missing(x, part, data)
     if (is.factor(x)) x <- as.character(x)
     if (is.character(x)) warn_lookalikes(unique(x[!is.na(x)]), part)
+    if (length(parts) == 1 || !is.name(part$expression) || !part$label %in% names(data)) {
+      check_several_groups(x, part, data)
+    }
     x
   })
-  if (length(values) == 1) return(values[[1]])
-  joined <- do.call(paste, c(lapply(values, as_key), sep = " / "))
-  replace(joined, Reduce(`|`, lapply(values, is.na)), NA)
+  if (length(values) == 1) values[[1]] else combined_labels(values)
+}
+
+# Text such as "a / b" and "c" must not meet "a" and "b / c".
+combined_labels <- function(values) {
+  codes <- cross_codes(lapply(values, function(x) as_codes(as_key(x))))
+  labels <- do.call(paste, c(lapply(values, function(x) as_key(x[first_of(codes)])), sep = " / "))
+  make.unique(labels)[codes]
 }
 
 # Group codes, with the distinct labels as an attribute.

@@ -38,7 +38,7 @@ path_table <- function(answer) {
   theta <- answer$parameter$values
   values <- if (ncol(theta) > 1) as.data.frame(theta) else
     data.frame(theta = c(theta, NA)[seq_len(nrow(theta))])
-  `rownames<-`(cbind(values, answer$path[names(answer$path) != "log_p"]), NULL)
+  own_copy(`rownames<-`(cbind(values, answer$path[names(answer$path) != "log_p"]), NULL))
 }
 
 #' @export

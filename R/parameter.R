@@ -34,7 +34,7 @@ no_parameter <- function() grid_parameter(matrix(0, 1, 0))
 # The weights of the first `n_bands` bands between `breaks`, which sum to one. The one row of
 # `values` names them.
 weights_parameter <- function(breaks, n_bands, unit) {
-  edges <- number(breaks, 6)
+  edges <- sub(getOption("OutDec"), ".", number(breaks, 6), fixed = TRUE)
   names <- paste0(edges[seq_len(n_bands)], "-", edges[seq_len(n_bands) + 1])
   new_parameter("weights", matrix(1 / n_bands, 1, n_bands, dimnames = list(NULL, names)),
     n_free = n_bands - 1, domain = c(-Inf, Inf), breaks = breaks, support = breaks[n_bands + 1],

@@ -59,7 +59,11 @@ spill_power <- function(study, exposure, at, effect, outcome = NULL, times = 200
   effect <- check_numbers(effect, "effect", -1e6, 1e6)
   runs <- with_seed(seed, {
     frame <- baseline_frame(hypothesis, outcome)
-    shared <- c(setup, list(frame = frame, theta = theta, effect = effect, level = level))
+    hypothesis$variables <- without_environments(hypothesis$variables)
+    shared <- list(
+      hypothesis = hypothesis, tests = without_environments(setup$tests), frame = frame,
+      theta = theta, effect = effect, level = level
+    )
     repeat_task(plant_and_fit, shared, times, NULL, "Rerunning the lottery")
   })
   table <- do.call(rbind, Map(function(rows, k) {

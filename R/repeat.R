@@ -18,7 +18,7 @@ repeat_task <- function(task, shared, times, seed, name) {
   for (round in split(seeds, ceiling(seq_along(seeds) / per_round))) {
     results <- c(results, if (parallel) {
       with_seed(0, future.apply::future_lapply(round, run_repetition, task, shared, settings,
-        future.seed = NULL, future.globals = FALSE, future.packages = "spillgmm"
+        future.seed = NULL, future.globals = FALSE, future.packages = worker_packages()
       ))
     } else {
       lapply(seq_along(round), function(k) {
@@ -29,6 +29,12 @@ repeat_task <- function(task, shared, times, seed, name) {
     show(length(results) / times)
   }
   report_failures(results)
+}
+
+# The user's functions may call any attached package, so workers attach them in the same order.
+worker_packages <- function() {
+  installed <- function(package) nzchar(system.file("Meta", package = package))
+  union(Filter(installed, rev(.packages())), "spillgmm")
 }
 
 run_repetition <- function(seed, task, shared, settings) {

@@ -19,7 +19,7 @@ design_clusters <- function(units, study) {
 #   of_unit           [units in use] each unit's site
 #   n_unit_rows       the number of rows of the units, in use or not
 #   cluster           [n] codes that never fall
-#   cluster_label     [n] the same as labels, which hold across samples
+#   cluster_label     [n] the same as labels, which hold across samples; or n x ways of clustering
 #   assignments       those under which fields are evaluated
 #   found             an environment with the neighbours found so far
 #   values            an environment for remember()
@@ -56,9 +56,8 @@ site_layout <- function(study, units, rows, keys = list(), cluster = NULL) {
   sorted <- order(as_codes(cluster[leader]))
   leader <- leader[sorted]
   labels <- attr(cluster, "labels") %||% seq_len(max(cluster[leader]))
-  new_sites(
-    study, units, leader, order(sorted)[site], as_codes(cluster[leader]), labels[cluster[leader]]
-  )
+  codes <- cluster[leader]
+  new_sites(study, units, leader, order(sorted)[site], as_codes(codes), take_rows(labels, codes))
 }
 
 # The same sites under other assignments. What was found about distances still holds.

@@ -6,7 +6,8 @@
 #' A *source* is a row that was assigned treatment. Keep every source in `data`, whether or not it
 #' has an outcome: it still exposes its neighbours.
 #'
-#' @param data A data frame or `sf` object with one row for each source.
+#' @param data A data frame, or an object of sf, sp or terra, with one row for each source. The
+#'   study keeps a copy, so later changes to it do not reach the study.
 #' @param treatment The assigned treatment, as a one-sided formula or a column's name: 0 and 1, a
 #'   logical, two words such as "Control" and "Treatment", or a numeric dose. `NULL` before the
 #'   lottery is run, for [spill_power()].
@@ -33,6 +34,22 @@
 #' @export
 spill_study <- function(data, treatment, design, space = NULL, id = NULL, amount = NULL,
                         draws = 999, seed = NULL) {
+  study <- noting(read_study(as_frame(data), treatment, design, space, id, amount, draws, seed))
+  replace(study$value, "notes", list(study$notes))
+}
+
+# The fields of a study:
+#   data                 see read_table(); a row for each source
+#   treatment            [sources] as observed, or NULL
+#   treatment_name       how the user wrote it, and the `treatment_variables` that it uses
+#   id, ids              the user's column, and [sources] its values; or NULL
+#   design, space        see bind_design() and bind_space()
+#   assignments          see assignments.R, with each lottery row's `row_mean` over them
+#   enumerated           whether those are all that the design can make
+#   simulated            whether the data are
+#   amount_name          how the user wrote `amount`, or NULL
+#   notes                what was said as it was read
+read_study <- function(data, treatment, design, space, id, amount, draws, seed) {
   table <- read_table(data)
   treatment <- column_spec(treatment, "treatment")
   id <- column_spec(id, "id")
@@ -46,12 +63,13 @@ spill_study <- function(data, treatment, design, space = NULL, id = NULL, amount
     )
   }
   ids <- if (!is.null(id)) read_ids(id, table)
-  amount <- read_numbers(column_spec(amount, "amount"), table)
+  amount <- column_spec(amount, "amount")
+  amounts <- read_numbers(amount, table)
   space <- read_space(space, data, table, ids, "space")
   design <- bind_design(check_design(design), table, observed)
 
   drawn <- with_seed(seed, design_assignments(design, table, observed, draws))
-  drawn$amount <- amount
+  drawn$amount <- amounts
   warn_draw_order(design$draws, ids)
   design$draws <- NULL
   design <- without_environments(design)
@@ -59,21 +77,11 @@ spill_study <- function(data, treatment, design, space = NULL, id = NULL, amount
   study <- new_saved(class = "spill_study", list(
     data = table, treatment = observed, treatment_name = treatment$label,
     treatment_variables = intersect(spec_variables(treatment), names(table)), id = id, ids = ids,
-    design = design, space = space, enumerated = enumerated,
+    design = design, space = space, enumerated = enumerated, amount_name = amount$label,
     simulated = isTRUE(attr(data, "simulated"))
   ))
   with_assignments(study, drawn, check = TRUE)
 }
-
-# The fields of a study:
-#   data                 see read_table(); a row for each source
-#   treatment            [sources] as observed, or NULL
-#   treatment_name       how the user wrote it, and the `treatment_variables` that it uses
-#   id, ids              the user's column, and [sources] its values; or NULL
-#   design, space        see bind_design() and bind_space()
-#   assignments          see assignments.R, with each lottery row's `row_mean` over them
-#   enumerated           whether those are all that the design can make
-#   simulated            whether the data are
 
 design_assignments <- function(design, data, observed, draws) {
   if (identical(draws, "all")) return(enumerate_assignments(design, observed))

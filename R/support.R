@@ -36,13 +36,19 @@ spill_support <- function(formula, study, exposure, ..., level = 0.95) {
   call <- saved_call(match.call(), quote(spillgmm::spill_support))
   check_class(exposure, "exposure", "spill_exposure_index", "`exposure_index()`")
   if (!is.null(formulas_by_outcome(formula))) refuse_argument("formula", "for one outcome")
-  setup <- read_gmm(need_treatment(check_study(study)), exposure, ...)
-  engine <- new_engine(
-    setup$hypothesis, setup$tests$parameter, list(outcome_frame(setup$hypothesis, formula))
-  )
+  read <- noting({
+    setup <- read_gmm(need_treatment(check_study(study)), exposure, ...)
+    frame <- outcome_frame(setup$hypothesis, formula)
+    new_engine(setup$hypothesis, setup$tests$parameter, list(frame))
+  })
+  engine <- read$value
   found <- once_each(fit_supports(engine, check_level(level)))
+  given <- as.call(list(quote(read_gmm), study = NULL, exposure = exposure, ...))
+  arguments <- as.list(match.call(read_gmm, given))[-1]
+  arguments <- kept_arguments(arguments, column_names(engine$hypothesis))
   fits <- lapply(found$fits, function(fit) {
-    with_origin(fit, formula, support_call(call, fit$parameter$support))
+    arguments$exposure$support <- fit$parameter$support
+    with_origin(fit, formula, support_call(call, fit$parameter$support), arguments, read$notes)
   })
   bic <- ring_bic(engine)
   table <- found$table

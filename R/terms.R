@@ -13,7 +13,7 @@ with_own_treatment <- function(controls, hypothesis) {
   if (!same || !name %in% used || ".treatment" %in% used) return(controls)
   # Words cannot be swapped for numbers inside an expression such as `arm == "cash"`.
   plain <- as.name(name)
-  terms <- split_terms(controls, c("+", "*", ":"))
+  terms <- split_terms(controls, c("+", "*", ":", "/"))
   if (sum(all.names(controls) == name) != sum(vapply(terms, identical, NA, plain))) return(controls)
   note("treatment", "Taking ", ticked(name), " in the formula as `.treatment`.")
   do.call(substitute, list(controls, stats::setNames(list(quote(.treatment)), name)))
@@ -109,12 +109,13 @@ read_design_terms <- function(frame, model, observed, searched, data) {
 
 moving_variable <- function(general, position, data) {
   terms <- attr(general$model, "terms")
+  run <- function(data) eval(attr(terms, "predvars")[[position + 1]], data, environment(terms))
   value <- with_context(
-    eval(attr(terms, "predvars")[[position + 1]], data, environment(terms)),
-    "column", "Cannot evaluate `formula` under the draws"
+    run_on_columns(run, data), "column", "Cannot evaluate `formula` under the draws"
   )
   observed <- general$model[[position]]
-  if (is.factor(observed)) factor(value, levels(observed)) else value
+  if (!is.factor(observed)) return(bare_column(value))
+  structure(factor(value, levels(observed)), contrasts = attr(observed, "contrasts"))
 }
 
 # Under the draws, rows are stacked. A term that looks at other rows would then change its meaning.

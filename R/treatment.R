@@ -9,11 +9,21 @@ control_words <- c(
 )
 
 read_treatment <- function(spec, data) {
-  x <- read_column(spec, data)
+  values <- column_values(spec, data)
+  x <- read_column(spec, data, values)
   refuse_missing(x, spec, data)
   if (is.character(x) || is.factor(x)) return(treatment_from_words(x, spec, data))
   x <- read_numbers(spec, data)
-  if (setequal(x, 1:2)) {
+  labels <- attr(values, "labels", exact = TRUE) %||% attr(values, "value.labels")
+  meaning <- label_meanings(x, labels)
+  if (is_binary(x)) {
+    warn_reversed(meaning, labels, spec)
+  } else if (length(unique(x)) == 2 && setequal(meaning, 0:1)) {
+    note(
+      "treatment", "Taking ", quoted(names(labels)[labels == x[meaning == 1][1]]), " as treated."
+    )
+    x <- as.vector(meaning)
+  } else if (setequal(x, 1:2)) {
     warn(
       "treatment", spec_title(spec), " holds 1 and 2, which are taken as doses. ",
       "If they are codes, say which is treated, as in `~ arm == 2`."
@@ -22,20 +32,58 @@ read_treatment <- function(spec, data) {
   x
 }
 
+# 1 for a word that means treated, 0 for one that means untreated, and otherwise NA.
+word_meanings <- function(words) {
+  ifelse(words %in% treated_words, 1, ifelse(words %in% control_words, 0, NA))
+}
+
+# The same for phrases, such as "Pure control". It is a hint, good for advice and warnings.
+phrase_meanings <- function(phrases) {
+  phrases <- tolower(trim(phrases))
+  control <- grepl("control|comparison|placebo|untreat|\\b(no|non|not)\\b", phrases)
+  hinted <- ifelse(control, 0, ifelse(grepl("treat|intervention", phrases), 1, NA))
+  ifelse(is.na(word_meanings(phrases)), hinted, word_meanings(phrases))
+}
+
+# What the value labels say of each of `x`. Labels that are themselves numbers say nothing.
+label_meanings <- function(x, labels) {
+  if (is.null(names(labels))) return(rep(NA_real_, length(x)))
+  meanings <- replace(phrase_meanings(names(labels)), looks_numeric(names(labels)), NA)
+  structure(meanings[match(x, labels)], reversed = meanings != labels & labels %in% 0:1)
+}
+
+warn_reversed <- function(meaning, labels, spec) {
+  reversed <- which(attr(meaning, "reversed") %||% FALSE)
+  named_control <- isTRUE(tolower(spec$label) %in% c("control", "untreated", "comparison"))
+  if (length(reversed) > 0 || named_control) {
+    warn(
+      "treatment", spec_title(spec), " is read with 1 as treated, but its ",
+      if (named_control) "name says otherwise" else paste0(
+        "labels say that ",
+        first_few(paste(labels[reversed], "is", quoted(names(labels)[reversed])))
+      ),
+      ". If 0 is treated, write ", ticked(paste("~", spec$label, "== 0")), "."
+    )
+  }
+}
+
 treatment_from_words <- function(x, spec, data) {
   text <- as.character(x)
   words <- by_distinct(text, function(labels) tolower(trim(labels)))
   arms <- unique(words)
-  known <- ifelse(arms %in% treated_words, 1, ifelse(arms %in% control_words, 0, NA))
+  known <- word_meanings(arms)
   if (length(arms) > 2 && mean(looks_numeric(arms)) > 0.5) refuse_text(x, spec, data)
   # Any one word beside "control" is the treatment. A word beside "treated" could be a second arm.
   if (length(arms) == 2 && sum(known %in% 0) == 1) known[is.na(known)] <- 1
   if (anyNA(known) || length(arms) > 2) {
     labels <- text[match(arms, words)]
-    contrast <- paste0("~ ", spec$label, " == ", quoted(labels[!known %in% 0][1]))
+    # Every arm that could be the treated one is offered, so that none is recommended.
+    offered <- labels[!phrase_meanings(arms) %in% 0]
+    if (length(offered) == 0) offered <- labels
+    contrasts <- ticked(paste0("~ ", spec$label, " == ", quoted(offered)))
     abort(
       "column", spec_title(spec), " holds ", first_few(quoted(labels)), ", and it is not clear ",
-      "which is treated. Contrast one arm with the rest, as in ", ticked(contrast), "."
+      "which is treated. Contrast one arm with the rest, as in ", first_few(contrasts, 5, "or"), "."
     )
   }
   treated <- known[match(words, arms)]

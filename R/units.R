@@ -9,11 +9,13 @@ read_units <- function(study, data = NULL, location = NULL) {
     if (!is.null(location)) abort("argument", "`location` places the units in `data`. Give both.")
     return(list(data = study$data, own = seq_len(nrow(study$data)), are_sources = TRUE))
   }
-  table <- read_table(data)
+  kept <- if (inherits(data, "spill_kept")) data
+  if (is.null(kept)) data <- as_frame(data)
+  table <- kept$table %||% read_table(data)
   if (!is.null(location) && !inherits(location, c("spill_space_lonlat", "spill_space_xy"))) {
     refuse_argument("location", "made by `space_lonlat()` or `space_xy()`")
   }
-  place <- read_space(location, data, table, NULL, "location")
+  place <- read_space(location, data, table, NULL, "location") %||% kept$place
   alike <- identical(place$kind, study$space$kind) && all(place$unit == study$space$unit)
   if (!is.null(place) && !alike) {
     abort(
@@ -26,6 +28,15 @@ read_units <- function(study, data = NULL, location = NULL) {
     note("link", "Each unit's own source is the one with its ", ticked(study$id$label), ".")
   }
   list(data = table, own = own, coordinates = place$coordinates, are_sources = FALSE)
+}
+
+# Units that were read before, to pass as `data` again. If they had coordinates but no `location`,
+# those came from their geometry.
+kept_units <- function(units, location) {
+  if (units$are_sources) return(NULL)
+  at <- if (is.null(location)) units$coordinates
+  place <- if (!is.null(at)) on_sphere(at[, 1], at[, 2])
+  new_structure("kept", list(table = units$data, place = place))
 }
 
 link_sources <- function(study, table, optional) {
@@ -53,6 +64,7 @@ link_sources <- function(study, table, optional) {
 unit_data <- function(units, study, variables) {
   data <- units$data
   borrowed <- setdiff(intersect(variables, names(study$data)), names(data))
+  load_column_packages(c(data[intersect(variables, names(data))], study$data[borrowed]))
   if (is.null(units$own)) return(data)
   for (name in borrowed) data[[name]] <- take_rows(study$data[[name]], units$own)
   data

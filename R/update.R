@@ -1,31 +1,36 @@
-# update() for fits and effects. It understands `|` in a formula, and still works after readRDS().
+# update() for fits and effects. It understands `|` in a formula. Whatever is not changed comes from
+# the object, since the names in its call may now mean something else.
 
 #' @rdname spill_fit
 #' @param formula A change to the formula, as in `. ~ . + x`, or `. ~ . | district` for the fixed
 #'   effects too.
 #' @export
 update.spill_fit <- function(object, formula = NULL, ...) {
-  object <- check_fit(object, "object")
-  units <- object$hypothesis$units
-  changes <- as.list(match.call(expand.dots = FALSE)$...)
-  saved <- c(object$arguments, list(study = fit_study(object)))
-  # Units that were placed by their geometry cannot be rebuilt from their table.
-  if (is.null(units$coordinates) || !is.null(saved$location)) {
-    saved$data <- units$data
+  fit <- check_fit(object, "object")
+  saved <- c(fit$arguments, list(
+    study = fit_study(fit), data = kept_units(fit$hypothesis$units, fit$arguments[["location"]])
+  ))
+  # Format 1 kept no arguments with the fits of a support path, so theirs are looked up.
+  for (name in setdiff(names(fit$call)[-1], c(names(saved), "formula", "", ...names()))) {
+    saved[name] <- list(forced(eval(fit$call[[name]], parent.frame()), name))
   }
-  formula <- updated_formula(object$formula, forced(formula, "formula"))
-  rerun(object$call, spill_gmm, c(list(formula = formula), changes), saved, parent.frame())
+  formula <- updated_formula(fit$formula, forced(formula, "formula"))
+  rerun(fit$call, "spill_gmm", saved, formula = formula, ...)
+}
+
+#' @export
+update.spill_comparison <- function(object, formula = NULL, ...) {
+  new_comparison(lapply(object, update.spill_fit, formula, ...))
 }
 
 #' @export
 update.spill_effect <- function(object, formula = NULL, ...) {
-  regression <- check_effect(object, "object")$regression
-  if (is.null(object$call)) refuse_argument("object", "the result of `spill_effect()` on one fit")
-  changes <- as.list(match.call(expand.dots = FALSE)$...)
-  if (!is.null(forced(formula, "formula"))) {
-    changes$formula <- updated_formula(regression$formula %||% formula, formula)
-  }
-  rerun(object$call, spill_effect, changes, c(object$arguments, regression["fit"]), parent.frame())
+  effect <- check_effect(object, "object")
+  if (is.null(effect$call)) refuse_argument("object", "the result of `spill_effect()` on one fit")
+  saved <- c(effect$arguments, list(fit = fit_of(effect)))
+  if (is.null(forced(formula, "formula"))) return(rerun(effect$call, "spill_effect", saved, ...))
+  formula <- updated_formula(effect$regression[["formula"]] %||% formula, formula)
+  rerun(effect$call, "spill_effect", saved, formula = formula, ...)
 }
 
 updated_formula <- function(old, new) {
@@ -37,11 +42,8 @@ updated_formula <- function(old, new) {
     as_formula(parts$outcome, parts$controls, parts$env),
     as_formula(if (length(new) == 3) new[[2]], change$controls, parts$env)
   )
-  effects <- unlist(lapply(change$effects %||% list(quote(.)), function(term) {
-    if (identical(term, quote(.))) return(parts$effects)
-    if (!is_call_to(term, "-") || !identical(term[[2]], quote(.))) return(list(term))
-    Filter(function(kept) !identical(kept, term[[3]]), parts$effects)
-  }))
+  before <- call("(", sum_of(parts$effects) %||% 0)
+  effects <- effect_terms(do.call(substitute, list(change$groups %||% quote(.), list(. = before))))
   # The new formula's variables come first, and then those that the old one carried.
   env <- list2env(as.list(parts$env, all.names = TRUE), parent = environment(new))
   rm(list = intersect(all.vars(new), names(env)), envir = env)
@@ -51,26 +53,20 @@ updated_formula <- function(old, new) {
   ))
 }
 
-# Evaluates the call's arguments afresh, and falls back on the `saved` value of any that is gone.
-rerun <- function(call, fun, changes, saved, env) {
+# Calls the function named `.fun` on the `.saved` arguments and the changes in `...`, of which NULL
+# restores a default. The result's call is `.call` with those changes as they were written.
+rerun <- function(.call, .fun, .saved, ...) {
+  changes <- with_context(list(...), "argument", "Cannot read a changed argument")
   check_names(c(list(object = NULL), changes), "changed argument", "update(fit, subset = ~ x > 0)")
-  unknown <- setdiff(names(changes), names(formals(fun)))
+  unknown <- setdiff(names(changes), names(formals(.fun)))
   if (length(unknown) > 0) abort("argument", "Unused argument ", first_few(ticked(unknown)), ".")
-  expressions <- as.list(call)[-1]
-  expressions[names(changes)] <- changes
-  expressions <- Filter(Negate(is.null), expressions)
-  values <- Map(names(expressions), expressions, f = function(name, expression) {
-    fresh <- function() {
-      with_context(eval(expression, env), "argument", "Cannot read ", ticked(name))
-    }
-    if (name %in% names(changes) || is.null(saved[[name]])) return(fresh())
-    value <- tryCatch(fresh(), spillgmm_error = function(error) saved[[name]])
-    # A name that is gone, such as `data`, may now find a function instead.
-    if (is.function(value) && !is.function(saved[[name]])) saved[[name]] else value
-  })
-  result <- do.call(fun, values)
-  new_call <- saved_call(as.call(c(call[[1]], expressions)), call[[1]])
-  with_call <- function(x) replace(x, "call", list(new_call))
-  if (inherits(result, "spill_comparison")) return(new_comparison(lapply(result, with_call)))
-  with_call(result)
+  values <- Filter(Negate(is.null), replace(.saved, names(changes), changes))
+  symbols <- lapply(stats::setNames(nm = names(values)), as.name)
+  result <- eval(as.call(c(as.name(.fun), symbols)), values, topenv())
+  written <- replace(as.list(.call), names(changes), as.list(substitute(list(...)))[-1])
+  if (!is.null(changes[["formula"]])) written$formula <- as.call(as.list(changes[["formula"]]))
+  call <- saved_call(as.call(Filter(Negate(is.null), written)), .call[[1]])
+  with_call <- function(x) replace(x, "call", list(call))
+  if (inherits(result, "spill_comparison")) new_comparison(lapply(result, with_call)) else
+    with_call(result)
 }

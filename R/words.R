@@ -4,7 +4,10 @@ ticked <- function(x) paste0("`", x, "`")
 
 quoted <- function(x) paste0("\"", x, "\"")
 
-big <- function(n) format(n, big.mark = ",", scientific = max(n) >= 1e15, trim = TRUE, digits = 3)
+big <- function(n) {
+  mark <- if (identical(getOption("OutDec"), ",")) " " else ","
+  format(n, big.mark = mark, scientific = max(n) >= 1e15, trim = TRUE, digits = 3)
+}
 
 counted <- function(n, one, many = paste0(one, "s")) paste(big(n), if (n == 1) one else many)
 
@@ -42,3 +45,10 @@ simulated_label <- function(study) if (isTRUE(study$simulated)) " (simulated dat
 axis_label <- function(name, unit) if (is.null(unit)) name else paste0(name, " (", unit, ")")
 
 distance_label <- function(name, space) axis_label(name, space$unit %||% "units of the space")
+
+# What was dropped, matched or assumed on the way to a result.
+say_notes <- function(notes) {
+  if (length(notes) == 0) return()
+  writeLines(c("", "Notes:"))
+  for (text in notes) say(text, indent = 2)
+}

@@ -24,7 +24,8 @@ cov_placebo(cluster = NULL)
 
 \item{cluster}{A column of the units, or of their sources. For \code{cov_placebo()} it replaces the
 design's clusters in the studentizing. For \code{cov_conley()}, pairs in one cluster get weight 1
-however far apart they are.}
+however far apart they are. \code{~ a:b} means the combinations of \code{a} and \code{b}. In \code{cov_cluster()},
+\code{~ a + b} clusters in both ways, as in sandwich and fixest.}
 }
 \value{
 A covariance, to pass to \code{\link[=spill_gmm]{spill_gmm()}} or \code{\link[=spill_effect]{spill_effect()}}.

@@ -16,7 +16,8 @@ spill_study(
 )
 }
 \arguments{
-\item{data}{A data frame or \code{sf} object with one row for each source.}
+\item{data}{A data frame, or an object of sf, sp or terra, with one row for each source. The
+study keeps a copy, so later changes to it do not reach the study.}
 
 \item{treatment}{The assigned treatment, as a one-sided formula or a column's name: 0 and 1, a
 logical, two words such as "Control" and "Treatment", or a numeric dose. \code{NULL} before the

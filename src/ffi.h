@@ -45,6 +45,7 @@ Field read_field(Host *host, SEXP list, const Assignments *w, size_t n_sites);
 Variables read_variables(Host *host, SEXP args, const Assignments *w);
 Terms read_terms(SEXP list, size_t n_variables);
 
+SEXP ffi_copy(SEXP args);
 SEXP ffi_sample_shares(SEXP args);
 SEXP ffi_sample_permutations(SEXP args);
 SEXP ffi_pack(SEXP args);

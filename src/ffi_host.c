@@ -62,6 +62,12 @@ void host_pause(const Host *host, double done) {
   }
 }
 
+/* R has no way to ask for a copy. A list's elements are left shared. */
+SEXP ffi_copy(SEXP args) {
+  SEXP x = element(args, "x");
+  return TYPEOF(x) == VECSXP ? Rf_shallow_duplicate(x) : Rf_duplicate(x);
+}
+
 double host_uniform(void) { return unif_rand(); }
 
 size_t host_index(size_t count) { return (size_t)R_unif_index((double)count); }

@@ -8,7 +8,8 @@
 #define ENTRY(name)                                                                                \
   { #name, (DL_FUNC)(void (*)(void))(name), 1 }
 
-static const R_CallMethodDef ENTRIES[] = {ENTRY(ffi_sample_shares),
+static const R_CallMethodDef ENTRIES[] = {ENTRY(ffi_copy),
+                                          ENTRY(ffi_sample_shares),
                                           ENTRY(ffi_sample_permutations),
                                           ENTRY(ffi_pack),
                                           ENTRY(ffi_unpack),

@@ -104,13 +104,13 @@ example_support <- function(formula = spending ~ baseline, study = example_study
 }
 
 # A fresh R process that finds this copy of the package.
-run_rscript <- function(code) {
+run_rscript <- function(code, attach = TRUE, timeout = 0) {
   installed <- file.exists(file.path(find.package("spillgmm"), "Meta"))
   testthat::skip_if_not(installed, "the package is not installed")
   script <- tempfile(fileext = ".R")
   library <- deparse1(c(dirname(find.package("spillgmm")), .libPaths()))
-  writeLines(c(paste0(".libPaths(", library, ")"), "library(spillgmm)", code), script)
+  writeLines(c(paste0(".libPaths(", library, ")"), if (attach) "library(spillgmm)", code), script)
   system2(file.path(R.home("bin"), "Rscript"), c("--vanilla", shQuote(script)),
-    stdout = TRUE, stderr = TRUE
+    stdout = TRUE, stderr = TRUE, timeout = timeout
   )
 }

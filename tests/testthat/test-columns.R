@@ -220,9 +220,8 @@ test_that("errors name the user's call, and show names as typed", {
   fit <- toy_fit(toy_study(data), as.formula(call("~", as.name(odd), 1)))
   expect_match(printed(fit), odd, fixed = TRUE)
   expect_match(printed(spill_effect(fit)), odd, fixed = TRUE)
-  expect_refusal(toy_study(changed(zone = ifelse(data$id == 1, odd, "b"), ward = odd)), odd,
-    fixed = TRUE
-  )
+  one_ward <- changed(zone = ifelse(data$id == 1, odd, "b"), ward = odd)
+  expect_refusal(suppressWarnings(toy_study(one_ward)), odd, fixed = TRUE)
   expect_refusal(toy_study(treatment = ~traeted), "Did you mean `treated`")
   expect_refusal(toy_fit(formula = y ~ absent), "`formula` names `absent`")
   expect_refusal(design_complete(cluster = ward), "`~column`")
