@@ -75,38 +75,3 @@ bind_space.spill_space_xy <- function(space, data, ids) {
     coordinates = cbind(x, y, deparse.level = 0)
   )
 }
-
-read_geometry <- function(original, data) {
-  need_package("sf", "read sf data")
-  geometry <- sf::st_geometry(original)[attr(data, "input_rows")]
-  spec <- list(arg = "data", label = "its geometry")
-  if (is.na(sf::st_crs(geometry))) {
-    abort("space", "`data` has no CRS, so its distances have no unit. Set one with `sf::st_crs()`.")
-  }
-  refuse_rows(
-    sf::st_is_empty(geometry), spec, data, "is empty", "Place those rows, or remove them."
-  )
-  points <- with_context(
-    {
-      if (!all(sf::st_is(geometry, "POINT"))) {
-        note("space", "Placing each shape at its centroid.")
-        geometry <- sf::st_centroid(geometry)
-      }
-      sf::st_coordinates(sf::st_transform(sf::st_cast(geometry, "POINT"), 4326))
-    },
-    "space", "Cannot turn the geometry of `data` into longitude and latitude"
-  )
-  refuse_rows(
-    !is.finite(points[, 1] + points[, 2]) | abs(points[, 2]) > 90, spec, data, "is off the globe",
-    "Check the CRS, and the order of the coordinates."
-  )
-  on_sphere(unname(points[, 1]), unname(points[, 2]))
-}
-
-# `original` is the user's table, which may hold a geometry.
-read_space <- function(space, original, data, ids, arg) {
-  if (!is.null(forced(space, arg))) {
-    return(bind_space(check_saved(space, arg, "spill_space", "a `space_*()` function"), data, ids))
-  }
-  if (inherits(original, "sf")) read_geometry(original, data)
-}

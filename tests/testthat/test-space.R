@@ -167,11 +167,12 @@ test_that("tables, matrices and dist objects give the same distances", {
 test_that("a network is read from any form, and cleaned with a count", {
   data <- data.frame(id = c("a", "b", "c", "d"), treated = c(1, 0, 1, 0))
   edges <- data.frame(from = c("a", "b", "b", "c", "a"), to = c("b", "c", "c", "c", "z"))
-  reach <- function(x, ...) {
+  read <- function(x, ...) {
     study <- toy_study(data, 19, design_complete(), space_network(x, ...))
     exposures(study, exposure_hops(1, scale = "sum"))$exposure
   }
-  expect_note(found <- reach(edges), "1 self-loop, 1 repeated edge and 1 edge to unknown ids")
+  expect_note(found <- read(edges), "1 self-loop, 1 repeated edge and 1 edge to unknown ids")
+  reach <- function(...) quiet(read(...))
   expect_equal(found, c(0, 2, 0, 0))
   adjacency <- replace(matrix(0, 4, 4), cbind(1:2, 2:3), 1)
   expect_equal(reach(adjacency), c(0, 2, 0, 0))
@@ -187,4 +188,43 @@ test_that("a network is read from any form, and cleaned with a count", {
   expect_equal(
     reach(igraph::graph_from_data_frame(edges[2:1, ], FALSE), directed = TRUE), c(0, 2, 0, 0)
   )
+})
+
+test_that("sf data are read in the axis order that is set", {
+  skip_if_not_installed("sf")
+  data <- globe(lon = 9, lat = 55)
+  expected <- counts_from(haversine(data$lon, data$lat), data$treated)
+  points <- sf::st_as_sf(data, coords = c("lon", "lat"), crs = 4326)
+  projected <- sf::st_transform(points, 32632)
+  discs <- sf::st_buffer(projected, 20)
+  stored <- list(projected, discs, sf::st_transform(discs, "OGC:CRS84"))
+  sf::st_axis_order(TRUE)
+  on.exit(sf::st_axis_order(FALSE))
+  for (x in c(stored, list(sf::st_transform(projected, 3035)))) {
+    expect_equal(counts(quiet(toy_study(x, space = NULL))), expected)
+  }
+  expect_caution(study <- toy_study(sf::st_transform(discs, 4326), space = NULL), "is latitude")
+  expect_equal(counts(study), expected)
+  expect_true(sf::st_axis_order())
+})
+
+test_that("invalid polygons, heights and measures are read", {
+  skip_if_not_installed("sf")
+  data <- globe()
+  place <- function(x) quiet(toy_study(x, space = NULL))$space$coordinates
+  shapes <- function(east, north, ..., dim = "XY") {
+    shape <- function(lon, lat) {
+      sf::st_polygon(list(cbind(lon + east / 1000, lat + north / 1000, ...)), dim)
+    }
+    sf::st_sf(data, geometry = sf::st_sfc(Map(shape, data$lon, data$lat), crs = 4326))
+  }
+  bow_tie <- shapes(c(-1, 1, 1, -1, -1), c(-1, 1, -1, 1, -1))
+  inputs <- list(
+    bow_tie, sf::st_transform(bow_tie, 32636),
+    shapes(c(-1, 1, 1, 1, -1, -1), c(-1, -1, 1, 1, 1, -1)),
+    shapes(c(-1, 1, 1, -1, -1), c(-1, -1, 1, 1, -1), 7, dim = "XYM"),
+    sf::st_as_sf(data, coords = c("lon", "lat", "x"), crs = 4326, dim = "XYM"),
+    sf::st_as_sf(data, coords = c("lon", "lat", "x", "size"), crs = 4326, dim = "XYZM")
+  )
+  for (x in inputs) expect_same(place(x), cbind(data$lon, data$lat), 1e-7)
 })
