@@ -6,13 +6,28 @@ kernel_field <- function(map, sites, upper, lower = -1, shape = "flat", rate = 0
                          space = NULL) {
   n <- max(length(upper), length(rate))
   upper <- with_slack(upper, sites$study$space)
+  space <- space %||% site_space(sites, max(upper))
   list(
-    kind = "kernel", space = space %||% site_space(sites, max(upper)), own = sites$own,
+    kind = "kernel", space = space, own = sites$own, outside = outside_counts(space, map),
     shape = shape, upper = rep_len(upper, n), rate = rep_len(as.double(rate), n),
     lower = rep_len(ifelse(lower > 0, with_slack(lower, sites$study$space), -1), n),
     alpha = alpha, share = map$scale == "share", size = map$size,
     source_group = map$exclude$source, site_group = as.vector(map$exclude$unit[sites$row])
   )
+}
+
+# The untreated neighbours that are not sources. They matter only to a share.
+outside_counts <- function(space, map) {
+  if (is.null(space$outside) || map$scale != "share") return(NULL)
+  needed <- c("size", "exclude")[c(!is.null(map$size), !is.null(map$exclude))]
+  if (length(needed) > 0) {
+    abort(
+      "space", "A share with ", ticked(needed[1]), " needs that column for every neighbour, but ",
+      "the ids kept by `unknown = \"untreated\"` have none. Use `scale = \"sum\"`, or add them ",
+      "to `data` as sources that are not `eligible`."
+    )
+  }
+  space$outside
 }
 
 # `layers` are matrices of assignments x sites.

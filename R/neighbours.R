@@ -53,6 +53,7 @@ count_pairs <- function(space, places, radius) {
 
 # The same distances as a sorted table, if the pairs within `radius` are few enough.
 listed_space <- function(space, places, radius) {
+  if (!is.null(space$n_outside)) return(listed_with_outsiders(space, places, radius))
   if (count_pairs(space, places, radius) <= most_listed_pairs && space$kind != "table") {
     table <- find_neighbours(space, places, radius, most = 2 * most_listed_pairs)
     if (!is.null(table$start)) {
@@ -61,6 +62,26 @@ listed_space <- function(space, places, radius) {
     }
   }
   located(space, places)
+}
+
+# A network with nodes that are not sources, as a table of the sources alone. Paths run through the
+# other nodes, and `outside`, hops x places, counts them.
+listed_with_outsiders <- function(space, places, radius) {
+  cure <- "Reduce the largest number of hops, or `cutoff`"
+  check_memory(40 * count_pairs(space, places, radius), "its pairs of neighbours", cure)
+  table <- find_neighbours(space, places, radius, most = Inf)
+  if (is.null(table$start)) refuse_memory("more memory", cure)
+  n <- n_places(places)
+  place <- row_owners(table)
+  inside <- table$source <= count_sources(space) - space$n_outside
+  hops <- table$distance[!inside]
+  farthest <- max(hops, 1)
+  check_memory(16 * farthest * n, "its pairs of neighbours", cure)
+  list(
+    kind = "table", at = seq_len(n), start = c(0L, cumsum(tabulate(place[inside], n))),
+    source = table$source[inside], distance = table$distance[inside],
+    outside = as.double(tabulate(pair_keys(place[!inside], hops, farthest), farthest * n))
+  )
 }
 
 # Each place's distance to the nearest source other than its own; Inf if there is none.

@@ -13,14 +13,14 @@ space_distances <- function(x, unit = NULL) {
 
 #' @export
 bind_space.spill_space_distances <- function(space, data, ids) {
-  x <- space$x
-  pairs <- if (is.data.frame(x)) table_distances(x, ids) else matrix_distances(x, data, ids)
-  unknown <- is.na(pairs$from) | is.na(pairs$to)
-  if (any(unknown)) {
-    note("dropped", "Dropped ", counted(sum(unknown), "distance"), " to ids that are not sources.")
-  }
-  kept <- which(!unknown & pairs$from != pairs$to)
+  pairs <- read_distances(space$x, data, ids)
   n <- nrow(data)
+  unknown <- pmax(pairs$from, pairs$to) > n
+  dropped <- if (any(unknown)) {
+    paste0("Dropped ", counted(sum(unknown), "distance"), " to ids that are not sources.")
+  }
+  if (any(unknown)) note("dropped", dropped)
+  kept <- which(!unknown & pairs$from != pairs$to)
   key <- pair_keys(pairs$from, pairs$to, n)[kept]
   first <- kept[match(key, key)]
   clash <- which(abs(pairs$value[kept] - pairs$value[first]) > 1e-9 * pairs$value[first])
@@ -31,7 +31,9 @@ bind_space.spill_space_distances <- function(space, data, ids) {
     )
   }
   kept <- kept[kept == first]
-  lone <- kept[!pair_keys(pairs$to, pairs$from, n)[kept] %in% key & is.data.frame(x)]
+  reverse <- kept[reverse_pairs(pairs$from[kept], pairs$to[kept])]
+  warn_one_way_distances(pairs, kept, reverse, data)
+  lone <- kept[is.na(reverse) & !is.null(pairs$table)]
   if (length(lone) > 0) {
     note("space", "`x` lists ", counted(length(lone), "pair"), " once. Reading them both ways.")
   }
@@ -42,30 +44,43 @@ bind_space.spill_space_distances <- function(space, data, ids) {
   finite <- is.finite(distance)
   c(
     list(kind = "table", label = space$label, unit = pairs$unit %||% space$unit),
-    pair_rows(from[finite], to[finite], n, distance[finite])
+    pair_rows(from[finite], to[finite], n, distance[finite]),
+    if (any(unknown)) list(remarks = dropped)
   )
 }
 
-table_distances <- function(x, ids) {
-  columns <- pair_columns(x, c("from", "to", "distance"))
-  table <- columns$table
-  spec <- columns$specs[[3]]
-  ends <- match_pairs(columns, ids)
-  values <- read_column(spec, table)
-  far <- is.numeric(values) & as.vector(unclass(values)) %in% Inf
-  if (any(far)) table[[spec$name]] <- replace(as.double(values), far, 0)
-  distance <- replace(read_numbers(spec, table, low = 0), far, Inf)
-  list(from = ends[[1]], to = ends[[2]], value = distance, unit = unit_of(values), table = table)
-}
-
-matrix_distances <- function(x, data, ids) {
-  unit <- unit_of(x)
-  x <- unclass(x)
-  if (nrow(x) != ncol(x) && ncol(x) == 3) return(table_distances(as.data.frame(x), ids))
+read_distances <- function(x, data, ids) {
+  square <- if (is.data.frame(x)) square_table(x) else list(values = unclass(x), unit = unit_of(x))
+  if (is.null(square)) return(table_distances(x, ids))
+  x <- square$values
+  if (nrow(x) != ncol(x) && ncol(x) %in% 3:4) {
+    pairs <- table_distances(x, ids)
+    pairs$unit <- square$unit
+    return(pairs)
+  }
   if (any(x < 0, na.rm = TRUE)) {
     abort(
       "space", "`x` has negative distances in ", name_rows(which(rowSums(x < 0, TRUE) > 0)), "."
     )
   }
-  c(matrix_pairs(x, data, ids, is.finite), list(unit = unit))
+  x <- mirror_triangle(align_columns(x), zeros = TRUE)
+  c(matrix_pairs(x, data, ids, is.finite, isTRUE(square$explicit)), list(unit = square$unit))
+}
+
+# `reverse` is the place among `pairs` of the reverse of each that is `kept`.
+warn_one_way_distances <- function(pairs, kept, reverse, data) {
+  hollow <- kept[which(pairs$value[kept] == 0 & pairs$value[reverse] > 0)]
+  if (length(hollow) > 0) {
+    warn(
+      "space", "`x` puts ", counted(length(hollow), "pair"), " at distance 0 in one direction ",
+      "only, from ", name_rows(sort(unique(pairs$from[hollow])), data), " of `data`. If 0 marks ",
+      "an empty entry, fill it in, or write Inf."
+    )
+  }
+  if (is.null(pairs$table) && length(kept) == choose(nrow(data), 2) && all(is.na(reverse))) {
+    warn(
+      "space", "Every pair in `x` is infinitely far in one direction, so exposure runs one way. ",
+      "If Inf marks an empty triangle, write NA there."
+    )
+  }
 }

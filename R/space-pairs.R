@@ -1,4 +1,5 @@
-# Reading pairs of sources from tables, matrices and graphs.
+# Pairs of sources, and how they are read from square matrices. A reader gives each pair's `from`
+# and `to`, and numbers the ids that are not sources after those that are.
 
 # Each source's neighbours as one run, nearest first.
 pair_rows <- function(from, to, n, distance = NULL) {
@@ -13,85 +14,82 @@ row_owners <- function(space) rep(seq_along(diff(space$start)), diff(space$start
 
 pair_keys <- function(from, to, n) (as.double(from) - 1) * n + to
 
-# The columns of a table of pairs, by name if it has them all, and else by position.
-pair_columns <- function(x, wanted) {
-  table <- read_table(as.data.frame(x), "x")
-  named <- match(wanted, tolower(names(table)))
-  misplaced <- any(named != seq_along(named), na.rm = TRUE)
-  if (anyNA(named) && (ncol(table) < length(wanted) || misplaced)) {
-    refuse_argument(
-      "x", "a table of just ", first_few(wanted), ", in that order or under those names. Its ",
-      "columns are ", first_few(ticked(names(table)), 8)
-    )
-  }
-  specs <- lapply(names(table)[if (anyNA(named)) seq_along(wanted) else named], column_spec, "x")
-  list(table = table, specs = specs)
+# The position of each pair's reverse, or NA.
+reverse_pairs <- function(from, to) {
+  n <- max(from, to, 0)
+  match(pair_keys(to, from, n), pair_keys(from, to, n))
 }
 
-# The sources at both ends of each pair, NA where an id is unknown.
-match_pairs <- function(columns, ids) {
-  if (is.null(ids)) abort("space", "A table of pairs is keyed by id. Give `spill_study()` an `id`.")
-  lapply(columns$specs[1:2], function(spec) {
-    values <- read_column(spec, columns$table)
-    refuse_missing(values, spec, columns$table)
-    found <- match_ids(values, ids)
-    if (all(is.na(found))) {
-      abort(
-        "space", "No value of ", spec_title(spec), " is an `id` of the study: it holds ",
-        first_few(quoted(as_key(unique(values))), 3), ". Put the two id columns first."
-      )
-    }
-    found
-  })
+number_unknown <- function(found, n, labels = seq_along(found)) {
+  unknown <- is.na(found)
+  replace(found, unknown, n + as_codes(labels[unknown]))
 }
 
-# The source for each row of a matrix or vertex of a graph.
-match_nodes <- function(names, count, data, ids, explicit = FALSE) {
-  if (!is.null(names) && !is.null(ids)) {
-    found <- match_ids(clean_text(names), ids)
-    # R names the rows of many a matrix after those of the data, and such names are not ids.
-    automatic <- !explicit && count == nrow(data) &&
-      (
-        identical(
-          names, as.character(seq_len(count))
-        ) || identical(names, attr(data, "input_names"))
-      )
-    if (automatic && !anyNA(found) && is.unsorted(found)) {
-      warn(
-        "space", "The names of `x` could be ids or row numbers, and are taken as ids. If `x` ",
-        "follows the rows of `data`, remove them with `unname()`."
-      )
-    }
-    if (!anyNA(found) || !automatic) return(check_named_nodes(found, names))
-  }
-  if (identical(as.integer(count), attr(data, "n_input"))) {
-    return(match(seq_len(count), attr(data, "input_rows")))
-  }
-  if (count != nrow(data)) {
-    abort(
-      "space", "`x` covers ", count, " places, but there are ", nrow(data), " sources. ",
-      "Give it one for each row, or names that match `id`."
-    )
-  }
-  seq_len(count)
+# Whether each pair has a value in one direction at most. `opposite` holds the other direction's.
+is_one_triangle <- function(values, opposite) {
+  filled <- !is.na(values) & values != 0
+  any(filled) && !any(filled & !is.na(opposite) & opposite != 0)
 }
 
-check_named_nodes <- function(found, names) {
-  if (all(is.na(found)) || anyDuplicated(found, incomparables = NA)) {
-    abort(
-      "space", "The names of `x` (", first_few(quoted(names), 3), ") must be distinct values of ",
-      "`id`. Mend them, or remove them to match by position."
-    )
-  }
-  found
-}
+note_triangle <- function() note("space", "`x` fills one triangle. Reading its pairs both ways.")
 
-# The entries of a square matrix that `keep` selects, as pairs of sources.
-matrix_pairs <- function(x, data, ids, keep) {
+# A square matrix whose columns are in the order of its rows, where their names say how.
+align_columns <- function(x) {
   if (length(dim(x)) != 2 || nrow(x) != ncol(x)) refuse_argument("x", "square")
-  from <- match_nodes(rownames(x) %||% colnames(x), nrow(x), data, ids)
-  to <- quietly(match_nodes(colnames(x) %||% rownames(x), ncol(x), data, ids))
-  if (isS4(x)) need_package("Matrix", "read sparse matrices")
+  rows <- rownames(x)
+  columns <- colnames(x)
+  if (is.null(rows) || is.null(columns) || identical(rows, columns)) return(x)
+  found <- match_names(columns, rows)
+  if (!anyNA(found) && !anyDuplicated(found)) {
+    sure <- !are_made_up(columns) || all(columns %in% rows)
+    if (sure || headers_are_ids(x, found)) x <- x[, order(found), drop = FALSE]
+  } else if (!are_made_up(columns)) {
+    if (!are_made_up(rows)) return(x)
+    rownames(x) <- columns
+  }
+  colnames(x) <- rownames(x)
+  x
+}
+
+# X1, X2 and so on may be the ids 1, 2, or made up. The right reading has an empty diagonal.
+headers_are_ids <- function(x, found) {
+  if (!is.unsorted(found)) return(FALSE)
+  is_empty <- function(rows) all(x[cbind(rows, seq_along(rows))] %in% c(0, NA))
+  by_name <- is_empty(found)
+  if (by_name != is_empty(seq_along(found))) return(by_name)
+  warn(
+    "space", "The columns of `x` (", first_few(quoted(colnames(x)), 3), ") are taken to be in the ",
+    "order of its rows. If they are in the order of the ids, sort the rows in that order too."
+  )
+  FALSE
+}
+
+# Fills the empty triangle of `x` from the other. `zeros` is whether 0 can mark an empty entry.
+mirror_triangle <- function(x, zeros) {
+  if (!anyNA(x) && !(zeros && sum(x == 0) > length(x) / 3)) return(x)
+  values <- as.matrix(x)
+  diag(values) <- 0
+  opposite <- t(values)
+  empty <- is.na(values) & !is.na(opposite)
+  # A few gaps are missing values, and not a triangle.
+  if (!zeros && sum(empty) < choose(nrow(x), 2)) return(x)
+  if (!is_one_triangle(values, opposite)) return(x)
+  if (zeros) empty <- empty | (values == 0 & opposite > 0) %in% TRUE
+  note_triangle()
+  replace(values, empty, opposite[empty])
+}
+
+# The entries of a matrix from align_columns() that `keep` selects, as pairs with their `value`.
+matrix_pairs <- function(x, data, ids, keep, explicit = FALSE) {
+  rows <- rownames(x) %||% colnames(x)
+  columns <- colnames(x) %||% rows
+  from <- to <- match_nodes(rows, nrow(x), data, ids, explicit)
+  labels <- rep(seq_along(from), 2)
+  if (!identical(rows, columns)) {
+    to <- quietly(match_nodes(columns, ncol(x), data, ids))
+    labels <- c(rows, columns)
+  }
+  node <- number_unknown(c(from, to), nrow(data), labels)
   locate <- if (isS4(x)) Matrix::which else which
   missing <- locate(is.na(x), arr.ind = TRUE)
   missing <- missing[missing[, 1] != missing[, 2], 1]
@@ -102,5 +100,47 @@ matrix_pairs <- function(x, data, ids, keep) {
     )
   }
   at <- locate(keep(x), arr.ind = TRUE)
-  list(from = from[at[, 1]], to = to[at[, 2]], value = as.double(x[at]))
+  list(from = node[at[, 1]], to = node[nrow(x) + at[, 2]], value = as.double(x[at]))
+}
+
+# The matrix that a data frame holds, perhaps beside its ids; or NULL if it is a list of pairs.
+square_table <- function(x) {
+  n <- nrow(x)
+  n_labels <- length(x) - n
+  if (n < 3 || !n_labels %in% 0:2 || all(c("from", "to") %in% tolower(names(x)))) return(NULL)
+  columns <- simple_columns(x)
+  if (length(columns) < length(x)) return(NULL)
+  # Labels come first, unless they are text.
+  text <- !vapply(columns, holds_numbers, NA)
+  if (sum(text) > n_labels) return(NULL)
+  beside <- sort(order(!text)[seq_len(n_labels)])
+  body <- columns[setdiff(seq_along(columns), beside)]
+  values <- matrix(as.double(unlist(body, use.names = FALSE)), n)
+  labels <- if (n_labels > 0) as_key(columns[[max(beside)]])
+  if (!looks_square(values, labels %||% rownames(x), names(body))) return(NULL)
+  if (n_labels == 2) note_unused(names(columns)[beside[1]])
+  dimnames(values) <- list(labels %||% if (.row_names_info(x) > 0) rownames(x), names(body))
+  explicit <- n_labels > 0 && !is_index_name(names(columns)[max(beside)])
+  list(values = values, explicit = explicit, unit = unit_of(body[[1]]))
+}
+
+# Only a very short list of pairs can be square by chance.
+looks_square <- function(values, rows, columns) {
+  nrow(values) > 20 || all(diag(values) %in% c(0, NA, Inf)) || all(values %in% c(0, 1, NA)) ||
+    (!are_made_up(columns) && !anyNA(match_names(columns, rows)))
+}
+
+# What write.csv(), readr, pandas and people call a column of row numbers.
+is_index_name <- function(name) {
+  grepl("^(X(\\.?[0-9])?|\\.\\.\\.1)?$", name) ||
+    grepl("^(unnamed.*|index|idx|rn|(row|edge|pair|dyad|link)[._ ]?(id|no|n.*)?)$", tolower(name))
+}
+
+note_unused <- function(names, ...) {
+  if (length(names) > 0) {
+    note(
+      "space", "Not using the ", if (length(names) == 1) "column " else "columns ",
+      first_few(ticked(names)), " of `x`.", ...
+    )
+  }
 }

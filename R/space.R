@@ -8,21 +8,49 @@
 #'   a sphere of radius 6371.01 km, as in sf.
 #' * `space_xy()`: projected coordinates. Distances are straight lines in their own unit.
 #' * `sf` data need no `space`. They give kilometres whatever their CRS, and polygons are placed at
-#'   their centroids.
+#'   their centroids, after repair if they are invalid. Heights and measures (Z and M) are ignored.
+#'   Coordinates are read in the order that `sf::st_axis_order()` sets.
 #' * `space_distances()`: travel times, road distances, or distances that you may share when the
 #'   coordinates are confidential. Absent pairs are infinitely far. A pair that a table lists in
 #'   one direction only is read both ways.
-#' * `space_network()`: friendships or other links. Distance is the number of hops. Self-loops,
-#'   repeated edges and edges to unknown ids are dropped with a count, and edge weights are ignored.
+#' * `space_network()`: friendships or other links. Distance is the number of hops. Self-loops and
+#'   repeated edges are dropped with a count. Weights are ignored with a note, and so is direction
+#'   unless `directed = TRUE`.
 #'
-#' @param lon,lat,x,y Columns of coordinates. For `space_distances()`, `x` is a data frame of from,
-#'   to and distance, a square matrix, or a `dist`. For `space_network()`, it is an edge list of
-#'   from and to, an igraph, or a dense or sparse adjacency matrix. Tables are keyed by the study's
-#'   `id`; columns named `from`, `to` and `distance` are found by name, and otherwise they must be
-#'   the first ones. Matrices and graphs are matched by name to `id` if they have names, and
-#'   otherwise follow the rows of the data.
+#' @section Tables of pairs:
+#' Tables are keyed by the study's `id`. The two ends are the columns `from` and `to`; or a familiar
+#' pair such as `ego` and `alter`, of which the earlier is `from`; or else the first two, after any
+#' column of row numbers. A note names each column that is not used.
+#'
+#' | other columns | are read as |
+#' |---|---|
+#' | `distance`, or else the first column of numbers | the distance; a warning if there are more |
+#' | `friend1`, `friend2`, ... after an id | nominations; NA, 0 and negative codes mean no one |
+#' | `link`, `tie`, `edge`, `friend`, `weight`, `value` or `Freq` | 0 marks a row that is no link |
+#' | another 0/1 column | the same if every pair is listed; otherwise unused, with a warning |
+#'
+#' @section Matrices and graphs:
+#' A square data frame is read as a matrix, and may have a column of ids. If only one triangle is
+#' filled, it serves for both; but with `directed = TRUE`, a triangle of zeros means no links.
+#'
+#' Names are matched to `id`. Without an `id`, they are matched to the column or row names of the
+#' data that hold them, and refused if those disagree. Without names, or with the names 1, 2, 3 and
+#' so on and no `id`, the rows follow those of the data.
+#'
+#' @section Ids that are not sources:
+#' With `unknown = "drop"`, a pupil who names one treated classmate and one child outside the study
+#' has a treated share of 1. With `"untreated"`, the share is 1/2. Such ids are then part of the
+#' network: paths run through them, and they count in the denominator of each ring, band or decay
+#' that reaches them. No policy treats them. They have no `size` and no group to `exclude`, so a
+#' share with either is refused. The study's printout counts their edges either way.
+#'
+#' @param lon,lat,x,y Columns of coordinates. For `space_distances()`, `x` is a table of pairs, a
+#'   square matrix, or a `dist`. For `space_network()`, it is a table of pairs, an igraph, a dense
+#'   or sparse adjacency matrix, or an `nb` or `listw` from spdep.
 #' @param unit The name of the unit of distance, such as `"km"`, for printouts and axes.
 #' @param directed If `TRUE`, `from` (the row) is exposed to `to` and not the reverse.
+#' @param unknown What to do with edges to ids that are not sources: `"drop"` them, or keep those
+#'   ids as `"untreated"` neighbours.
 #' @return A space, to pass to [spill_study()], or as `location` to [spill_gmm()].
 #' @examples
 #' spill_study(spill_example("villages"), ~treated, design_complete(cluster = ~ward),
@@ -36,6 +64,7 @@ NULL
 
 # Reads a space into the list that the C core takes, with its `unit` of distance. Its `kind` is
 # "plane" or "sphere", with `coordinates`; or "table" or "network", with rows from pair_rows().
+# Any `remarks` are sentences for the study's printout.
 bind_space <- function(space, data, ids) UseMethod("bind_space")
 
 has_coordinates <- function(space) !is.null(space$coordinates)

@@ -11,7 +11,7 @@
 \usage{
 space_distances(x, unit = NULL)
 
-space_network(x, directed = FALSE)
+space_network(x, directed = FALSE, unknown = c("drop", "untreated"))
 
 space_lonlat(lon, lat)
 
@@ -22,12 +22,12 @@ space_xy(x, y, unit = NULL)
 
 \item{directed}{If \code{TRUE}, \code{from} (the row) is exposed to \code{to} and not the reverse.}
 
-\item{lon, lat, x, y}{Columns of coordinates. For \code{space_distances()}, \code{x} is a data frame of from,
-to and distance, a square matrix, or a \code{dist}. For \code{space_network()}, it is an edge list of
-from and to, an igraph, or a dense or sparse adjacency matrix. Tables are keyed by the study's
-\code{id}; columns named \code{from}, \code{to} and \code{distance} are found by name, and otherwise they must be
-the first ones. Matrices and graphs are matched by name to \code{id} if they have names, and
-otherwise follow the rows of the data.}
+\item{unknown}{What to do with edges to ids that are not sources: \code{"drop"} them, or keep those
+ids as \code{"untreated"} neighbours.}
+
+\item{lon, lat, x, y}{Columns of coordinates. For \code{space_distances()}, \code{x} is a table of pairs, a
+square matrix, or a \code{dist}. For \code{space_network()}, it is a table of pairs, an igraph, a dense
+or sparse adjacency matrix, or an \code{nb} or \code{listw} from spdep.}
 }
 \value{
 A space, to pass to \code{\link[=spill_study]{spill_study()}}, or as \code{location} to \code{\link[=spill_gmm]{spill_gmm()}}.
@@ -43,13 +43,47 @@ unit of distance.
 a sphere of radius 6371.01 km, as in sf.
 \item \code{space_xy()}: projected coordinates. Distances are straight lines in their own unit.
 \item \code{sf} data need no \code{space}. They give kilometres whatever their CRS, and polygons are placed at
-their centroids.
+their centroids, after repair if they are invalid. Heights and measures (Z and M) are ignored.
+Coordinates are read in the order that \code{sf::st_axis_order()} sets.
 \item \code{space_distances()}: travel times, road distances, or distances that you may share when the
 coordinates are confidential. Absent pairs are infinitely far. A pair that a table lists in
 one direction only is read both ways.
-\item \code{space_network()}: friendships or other links. Distance is the number of hops. Self-loops,
-repeated edges and edges to unknown ids are dropped with a count, and edge weights are ignored.
+\item \code{space_network()}: friendships or other links. Distance is the number of hops. Self-loops and
+repeated edges are dropped with a count. Weights are ignored with a note, and so is direction
+unless \code{directed = TRUE}.
 }
+}
+
+\section{Tables of pairs}{
+
+Tables are keyed by the study's \code{id}. The two ends are the columns \code{from} and \code{to}; or a familiar
+pair such as \code{ego} and \code{alter}, of which the earlier is \code{from}; or else the first two, after any
+column of row numbers. A note names each column that is not used.\tabular{ll}{
+   other columns \tab are read as \cr
+   \code{distance}, or else the first column of numbers \tab the distance; a warning if there are more \cr
+   \code{friend1}, \code{friend2}, ... after an id \tab nominations; NA, 0 and negative codes mean no one \cr
+   \code{link}, \code{tie}, \code{edge}, \code{friend}, \code{weight}, \code{value} or \code{Freq} \tab 0 marks a row that is no link \cr
+   another 0/1 column \tab the same if every pair is listed; otherwise unused, with a warning \cr
+}
+}
+
+\section{Matrices and graphs}{
+
+A square data frame is read as a matrix, and may have a column of ids. If only one triangle is
+filled, it serves for both; but with \code{directed = TRUE}, a triangle of zeros means no links.
+
+Names are matched to \code{id}. Without an \code{id}, they are matched to the column or row names of the
+data that hold them, and refused if those disagree. Without names, or with the names 1, 2, 3 and
+so on and no \code{id}, the rows follow those of the data.
+}
+
+\section{Ids that are not sources}{
+
+With \code{unknown = "drop"}, a pupil who names one treated classmate and one child outside the study
+has a treated share of 1. With \code{"untreated"}, the share is 1/2. Such ids are then part of the
+network: paths run through them, and they count in the denominator of each ring, band or decay
+that reaches them. No policy treats them. They have no \code{size} and no group to \code{exclude}, so a
+share with either is refused. The study's printout counts their edges either way.
 }
 
 \examples{

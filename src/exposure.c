@@ -113,6 +113,18 @@ static double add_neighbours(const Field *field, size_t column, const Neighbour 
   return total;
 }
 
+/* The total weight of a site's neighbours that are not sources. */
+static double outside_weight(const Field *field, size_t site, size_t column, double origin) {
+  double total = 0;
+  for (size_t k = 0; k < field->n_hops && (double)(k + 1) <= field->upper[column]; k++) {
+    const double count = field->outside[site * field->n_hops + k], hops = (double)(k + 1);
+    if (count > 0 && hops > field->lower[column]) {
+      total += count * kernel_weight(field, field->rate[column], hops, origin);
+    }
+  }
+  return total;
+}
+
 /* Sums only ever grow from 0, so a column with no treated source in it is exactly 0. */
 static void fill_kernel(const Field *field, size_t site, const int *columns, size_t count,
                         FieldWork *work, double *storage, const double **out) {
@@ -129,7 +141,7 @@ static void fill_kernel(const Field *field, size_t site, const int *columns, siz
     const size_t begin = count_within(found, n_found, field->lower[column]);
     const size_t end = greatest(begin, count_within(found, n_found, field->upper[column]));
     const bool widens = k > 0 && field->shape == SHAPE_FLAT && begin == first && end >= added;
-    if (widens && end == added) {
+    if (widens && end == added && !field->outside) {
       out[k] = out[k - 1];
       continue;
     }
@@ -142,7 +154,10 @@ static void fill_kernel(const Field *field, size_t site, const int *columns, siz
       total += add_neighbours(field, column, found + added, end - added, work);
       added = end;
     }
-    work->kernels->divide(n, work->running, field->share && total > 0 ? total : 1, storage);
+    const double divisor = field->share && total > 0
+                               ? total + outside_weight(field, site, column, found[begin].distance)
+                               : 1;
+    work->kernels->divide(n, work->running, divisor, storage);
     out[k] = storage;
     storage += n;
   }

@@ -22,6 +22,10 @@ typedef struct {
   bool share;
   const double *size;                   /* of each source; NULL for 1 */
   const int *source_group, *site_group; /* a site's own group is left out; or NULL */
+  /* n_hops x sites, or NULL: how many untreated neighbours that are not sources lie at a distance
+   * of 1, 2, and so on. They add to a share's denominator. */
+  const double *outside;
+  size_t n_hops;
 
   /* Dense: matrices of assignments x sites. Column c is layer c or, with `mixing`, the sum over
    * k of mixing[k + n_layers * c] times layer k. */

@@ -15,6 +15,10 @@ static void read_kernel(Host *host, SEXP list, const Assignments *w, size_t n_si
   field->alpha = read_number(list, "alpha");
   field->share = read_flag(list, "share");
   field->size = has(list, "size") ? read_finite(list, "size", w->n_sources) : NULL;
+  if (has(list, "outside")) {
+    field->n_hops = columns_of(list, "outside", n_sites);
+    field->outside = read_finite(list, "outside", field->n_hops * n_sites);
+  }
   if (has(list, "site_group")) {
     field->site_group = read_integers(list, "site_group", n_sites, 0, INT_MAX);
     field->source_group = read_integers(list, "source_group", w->n_sources, 0, INT_MAX);
