@@ -56,6 +56,11 @@ share_distribution <- function(share, size) {
   mix_distributions(parts, 1 - abs(counts - expected))
 }
 
+# Equal columns get the same code.
+column_codes <- function(values) {
+  cross_codes(lapply(seq_len(nrow(values)), function(i) as_codes(values[i, ])))
+}
+
 block_distribution <- function(design, block) {
   groups <- seq(design$block_start[block] + 1, design$block_start[block + 1])
   arranged <- orderings(design$value[groups])
@@ -70,9 +75,7 @@ block_distribution <- function(design, block) {
   }
   listed <- mix_distributions(parts, 1 / length(parts))
   # Rounding lets different shares give the same assignment.
-  outcome <- cross_codes(
-    lapply(seq_len(nrow(listed$values)), function(i) as_codes(listed$values[i, ]))
-  )
+  outcome <- column_codes(listed$values)
   list(
     values = listed$values[, first_of(outcome), drop = FALSE],
     prob = as.vector(rowsum(listed$prob, outcome))

@@ -1,4 +1,4 @@
-# Designs whose assignments come from the user, or from randomizr.
+# Designs whose assignments come from the user.
 
 #' @rdname designs
 #' @export
@@ -36,11 +36,12 @@ bind_user_design <- function(design, data) {
   design
 }
 
-check_draw_values <- function(values, what, data) {
+# `rows` are the user's numbers for the rows of `values`.
+check_draw_values <- function(values, what, rows) {
   bad <- which(!is.finite(values) | abs(values) > 1e30, arr.ind = TRUE)
   if (length(bad) > 0) {
     abort(
-      "design", what, " has missing or infinite values in ", name_rows(unique(bad[, 1]), data),
+      "design", what, " has missing or infinite values in ", name_rows(rows[unique(bad[, 1])]),
       ". Every source needs a treatment in every draw."
     )
   }
@@ -59,7 +60,10 @@ collect_draws <- function(draw, count, design, data, observed) {
 
 #' @export
 bind_design.spill_design_draws <- function(design, data, observed) {
-  draws <- align_rows(design$draws, data)
+  rows <- rows_by_name(design$draws, data, design$ids)
+  draws <- if (is.null(rows)) align_rows(design$draws, data) else
+    unname(design$draws[rows, , drop = FALSE])
+  design$ids <- NULL
   if (nrow(draws) != nrow(data)) {
     abort(
       "design", "`draws` has ", nrow(draws), " rows, but there are ", nrow(data), " sources. ",
@@ -67,7 +71,7 @@ bind_design.spill_design_draws <- function(design, data, observed) {
       if (ncol(draws) != nrow(data)) "It needs a row for each source, in the order of `data`."
     )
   }
-  design$draws <- check_draw_values(draws, "`draws`", data)
+  design$draws <- check_draw_values(draws, "`draws`", rows %||% attr(data, "input_rows"))
   doses <- if (!is.null(observed) && is_binary(observed)) which(
     colSums(draws != 0 & draws != 1) > 0
   )
@@ -79,6 +83,17 @@ bind_design.spill_design_draws <- function(design, data, observed) {
   }
   design$n_draws <- ncol(draws)
   bind_user_design(design, data)
+}
+
+# Each source's row of `draws`, or NULL to go by position. Without `ids`, the row names are sought
+# in the data.
+rows_by_name <- function(draws, data, ids) {
+  names <- rownames(draws)
+  if (is.null(names) || !nrow(draws) %in% c(nrow(data), attr(data, "n_input"))) return(NULL)
+  are_ids <- !is.null(ids) && all(seq_along(ids) %in% match_names(names, ids))
+  keys <- if (are_ids) list("`id`" = ids) else possible_keys(data)
+  found <- infer_nodes(names, data, "draws", keys)
+  if (!is.null(found)) match(seq_len(nrow(data)), found)
 }
 
 warn_draw_order <- function(draws, ids) {
@@ -116,52 +131,7 @@ draw_assignments.spill_design_custom <- function(design, count, data, observed) 
   }
   draw <- function(columns) {
     values <- matrix(vapply(columns, one, numeric(nrow(data))), nrow(data))
-    check_draw_values(values, "`sampler`'s result", data)
+    check_draw_values(values, "`sampler`'s result", attr(data, "input_rows"))
   }
   collect_draws(draw, count, design, data, observed)
-}
-
-#' @export
-bind_design.spill_design_randomizr <- function(design, data, observed) {
-  declaration <- design$declaration
-  prob <- declaration$probabilities_matrix
-  if (NROW(prob) != nrow(data) || NCOL(prob) != 2) {
-    abort(
-      "design", "The randomizr declaration must have two arms and one unit for each of the ",
-      nrow(data), " sources. To contrast one arm of several, use `design_custom()`."
-    )
-  }
-  design$arms <- sub("^prob_", "", colnames(prob))
-  as_groups <- function(x) if (!is.null(x)) structure(as_codes(x), labels = unique(x))
-  design$cluster <- as_groups(declaration$clusters)
-  design$block <- as_groups(declaration$blocks)
-  words <- tolower(trim(design$arms))
-  design$treated_arm <- if (words[2] %in% control_words || words[1] %in% treated_words) 1 else 2
-  if (!is.null(observed)) {
-    check_possible(observed, prob[, design$treated_arm], "design", data)
-    if (!is.null(design$cluster)) {
-      group_values(observed, design$cluster, data, "`treatment`", "clusters")
-    }
-  }
-  design$check_share <- TRUE
-  design
-}
-
-is_treated_arm <- function(arms, design) as.character(arms) == design$arms[design$treated_arm]
-
-#' @export
-draw_assignments.spill_design_randomizr <- function(design, count, data, observed) {
-  design$sampler <- function(data) is_treated_arm(randomizr::conduct_ra(design$declaration), design)
-  draw_assignments.spill_design_custom(design, count, data, observed)
-}
-
-#' @export
-list_assignments.spill_design_randomizr <- function(design) {
-  declaration <- design$declaration
-  check_enumeration(randomizr::obtain_num_permutations(declaration))
-  arms <- randomizr::obtain_permutation_matrix(declaration, maximum_permutations = Inf)
-  list(
-    values = matrix(as.double(is_treated_arm(arms, design)), nrow(arms)),
-    prob = randomizr::obtain_permutation_probabilities(declaration)
-  )
 }

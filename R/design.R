@@ -19,6 +19,16 @@
 #' saturation design need only be near the stated share: you are warned if coin flips would stray as
 #' far less than once in 1,000 times.
 #'
+#' @section Declarations from randomizr:
+#' A declaration must follow the rows of the data. Its clusters, and its counts in each block, are
+#' checked against the observed assignment. The treated arm, which the study prints, is the one that
+#' could have given that assignment. If both could, it is found from a column of the data that holds
+#' the arms, then from names such as "control", then from which is over 1,000 times as likely.
+#' Failing those, the second arm is taken, with a warning unless the arms are drawn alike.
+#'
+#' `draws = "all"` lists simple, complete, blocked and clustered declarations and permutation
+#' matrices, and checks each source's probability against the declaration's.
+#'
 #' @param cluster The groups that were assigned together. Like every column, it is a one-sided
 #'   formula or a name. `~ a + b` means the combinations of `a` and `b`.
 #' @param block The strata within which the lottery was run.
@@ -28,7 +38,7 @@
 #' @param group The groups that were given a saturation.
 #' @param saturation Each group's intended treated share, from 0 to 1.
 #' @param draws A matrix with a row for each source and a column for each placebo assignment. All
-#'   of its columns are used.
+#'   of its columns are used. Row names that are the sources' ids in another order are matched.
 #' @param sampler A function of the data that returns one assignment, a value for each row.
 #' @return A design, to pass to [spill_study()]. It is checked against the data there.
 #' @examples
@@ -42,6 +52,7 @@ NULL
 
 # Reads a design's columns and checks it against the observed assignment, which may be NULL.
 # The result has a `label`, optional `cluster` and `block` codes, and the two methods below.
+# Any `remarks` are sentences for the study's printout.
 bind_design <- function(design, data, observed) UseMethod("bind_design")
 
 # `count` assignments. The first is `observed`, or one more draw if that is NULL.

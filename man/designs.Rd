@@ -36,7 +36,7 @@ formula or a name. \code{~ a + b} means the combinations of \code{a} and \code{b
 \item{saturation}{Each group's intended treated share, from 0 to 1.}
 
 \item{draws}{A matrix with a row for each source and a column for each placebo assignment. All
-of its columns are used.}
+of its columns are used. Row names that are the sources' ids in another order are matched.}
 
 \item{sampler}{A function of the data that returns one assignment, a value for each row.}
 }
@@ -65,6 +65,18 @@ the treatment is a shock with a law of your choosing.
 The built-in designs refuse an observed assignment that they could not have made. Counts under a
 saturation design need only be near the stated share: you are warned if coin flips would stray as
 far less than once in 1,000 times.
+}
+
+\section{Declarations from randomizr}{
+
+A declaration must follow the rows of the data. Its clusters, and its counts in each block, are
+checked against the observed assignment. The treated arm, which the study prints, is the one that
+could have given that assignment. If both could, it is found from a column of the data that holds
+the arms, then from names such as "control", then from which is over 1,000 times as likely.
+Failing those, the second arm is taken, with a warning unless the arms are drawn alike.
+
+\code{draws = "all"} lists simple, complete, blocked and clustered declarations and permutation
+matrices, and checks each source's probability against the declaration's.
 }
 
 \examples{

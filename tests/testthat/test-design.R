@@ -78,7 +78,8 @@ test_that("supplied and custom draws are kept as they are", {
   expect_equal(assignments(toy_study(doses, design = design_draws(mixed))), mixed)
   expect_refusal(toy_study(data, design = design_draws(cbind(data$id, binary))), "column 1\\.")
   rownames(binary) <- 90:1
-  expect_caution(toy_study(data, design = design_draws(binary)), "another order")
+  expect_note(named <- toy_study(data, design = design_draws(binary)), "Matching the names")
+  expect_same(assignments(named), binary[90:1, ])
   study <- toy_study(data, 40, design_custom(function(data) sample(data$treated)))
   set.seed(1)
   expect_equal(assignments(study), replicate(40, sample(data$treated)))

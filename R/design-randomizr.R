@@ -1,0 +1,306 @@
+# Declarations from randomizr. One knows its units only by position, and its arms only by name, so
+# both are checked against the data.
+
+# A declaration is an environment that holds the user's own columns, which data.table can sort in
+# place. Its cache of block numbers would not follow them, so it is left behind, as are the fields
+# that warn when read.
+copy_declaration <- function(declaration) {
+  if (!is.environment(declaration)) return(declaration)
+  skipped <- c(".block_int", "ra_type", "cleaned_arguments", "ra_function")
+  fields <- mget(setdiff(ls(declaration, all.names = TRUE), skipped), declaration)
+  fresh <- lapply(fields, function(x) if (is.atomic(x)) unserialize(serialize(x, NULL)) else x)
+  structure(list2env(fresh, parent = emptyenv()), class = class(declaration))
+}
+
+# For a policy, `standing` is the study's treatment and `study_arm` its design's `treated_label`.
+#' @export
+bind_design.spill_design_randomizr <- function(design, data, observed) {
+  declaration <- with_context(
+    copy_declaration(design$declaration), "design", "Cannot read the randomizr declaration"
+  )
+  prob <- declaration$probabilities_matrix
+  if (NROW(prob) != nrow(data) || NCOL(prob) != 2) {
+    abort(
+      "design", "The randomizr declaration must have two arms and one unit for each of the ",
+      nrow(data), " sources. To contrast one arm of several, use `design_custom()`."
+    )
+  }
+  design$declaration <- declaration
+  design$arms <- sub("^prob_", "", colnames(prob))
+  as_groups <- function(x) if (!is.null(x)) structure(as_codes(x), labels = unique(x))
+  design$cluster <- as_groups(declaration$clusters)
+  design$block <- as_groups(declaration$blocks)
+  check_declared_groups(design, data, observed)
+  arm <- if (is.null(observed)) presumed_arm(design, data) else observed_arm(design, data, observed)
+  warn_declared_order(design, data, observed %||% design$standing)
+  design$treated_arm <- if (arms_are_alike(design)) conventional_arm(design$arms) else arm
+  if (!is.na(arm)) design$treated_label <- design$arms[arm]
+  design$remarks <- if (is.na(arm)) {
+    paste0("The declaration's arms, ", first_few(quoted(design$arms)), ", are drawn alike.")
+  } else {
+    paste0("The declaration's arm ", quoted(design$arms[arm]), " is the treated one.")
+  }
+  design$check_share <- TRUE
+  design
+}
+
+declared_prob <- function(design, arm) unname(design$declaration$probabilities_matrix[, arm])
+
+# How the declaration draws: "counts" that are fixed in each block, "coins", a "matrix", or "other".
+declared_kind <- function(design) {
+  declaration <- design$declaration
+  if (inherits(declaration, "ra_custom")) return("matrix")
+  known <- paste0("ra_", c("simple", "complete", "clustered", "blocked", "blocked_and_clustered"))
+  if (!inherits(declaration, known)) return("other")
+  if (isTRUE(declaration$simple) && is.null(design$block)) "coins" else "counts"
+}
+
+# Whether swapping the arms leaves the lottery as it is.
+arms_are_alike <- function(design) {
+  if (any(abs(declared_prob(design, 1) - 0.5) > 1e-12)) return(FALSE)
+  if (declared_kind(design) != "matrix") return(TRUE)
+  first <- in_arm(design$declaration$permutation_matrix, design, 1)
+  codes <- matrix(column_codes(cbind(first, 1 - first)), ncol = 2)
+  identical(sort(codes[, 1]), sort(codes[, 2]))
+}
+
+# Where either arm would do, this one is drawn, so that a seed's draws depend on no other column.
+conventional_arm <- function(arms) {
+  words <- tolower(trim(arms))
+  if (words[2] %in% control_words || words[1] %in% treated_words) 1 else 2
+}
+
+in_arm <- function(arms, design, arm = design$treated_arm) {
+  structure(as.double(as.character(arms) == design$arms[arm]), dim = dim(arms))
+}
+
+resorted_cure <- paste(
+  "A declaration follows the rows as they were when it was made. If `data` has been sorted or",
+  "merged since, declare it again."
+)
+
+check_declared_groups <- function(design, data, observed) {
+  if (declared_kind(design) == "counts") {
+    prob <- declared_prob(design, 1)
+    block <- design$block %||% rep(1L, nrow(data))
+    if (any(abs(prob - prob[first_of(block)][block]) > 1e-9)) {
+      abort("design", "The probabilities of `design` do not follow its blocks. ", resorted_cure)
+    }
+  }
+  if (is.null(observed)) return()
+  if (!is_binary(observed) && all(as_key(observed) %in% design$arms)) {
+    abort(
+      "design", "`treatment` holds the declaration's arms, ", first_few(design$arms), ". Say ",
+      "which is treated, with a condition such as `~ arm == value`. Give any dose as `amount`."
+    )
+  }
+  check_binary(observed, data)
+  cluster <- design$cluster
+  mixed <- unique(cluster[observed != observed[first_of(cluster)][cluster]])
+  if (length(mixed) > 0) {
+    refuse_assignment(
+      "`treatment` varies inside `clusters` ", name_groups(cluster, mixed), " (",
+      name_rows(which(cluster == mixed[1]), data), "). ", resorted_cure
+    )
+  }
+}
+
+# The rows that stand for the units of assignment.
+declared_leaders <- function(design, n) first_of(design$cluster %||% seq_len(n))
+
+# Why `arm` cannot be the treated one, or NULL if it can.
+arm_objection <- function(arm, design, data, observed) {
+  prob <- declared_prob(design, arm)
+  if (declared_kind(design) == "counts") {
+    block <- design$block %||% rep(1L, nrow(data))
+    leader <- declared_leaders(design, nrow(data))
+    totals <- rowsum(cbind(observed, prob)[leader, , drop = FALSE], block[leader])
+    wrong <- which(abs(totals[, 1] - totals[, 2]) >= 1 - 1e-9)[1]
+    if (!is.na(wrong)) {
+      return(paste0(
+        "it puts ", number(totals[wrong, 2]), if (is.null(design$cluster)) " sources" else
+          " clusters", " in arm ", quoted(design$arms[arm]),
+        if (!is.null(design$block)) {
+          paste0(" in block ", name_groups(block, wrong), " (",
+            name_rows(which(block == wrong), data), ")"
+          )
+        },
+        ", where ", totals[wrong, 1], " were treated"
+      ))
+    }
+  }
+  impossible <- which(abs(observed - prob) == 1)
+  if (length(impossible) > 0) {
+    paste0(
+      "`treatment` is ", observed[impossible[1]], " where the probability of arm ",
+      quoted(design$arms[arm]), " is ", prob[impossible[1]], ", in ", name_rows(impossible, data)
+    )
+  }
+}
+
+# The arm that is treated by a column of the arms' names, or else by those names alone; or NA.
+named_arm <- function(design, data, treatment) {
+  arms <- design$arms
+  row <- match(1, treatment)
+  agrees <- function(x) {
+    arm <- match(as.character(x[row]), arms)
+    if (!is.na(arm) && identical(as.character(x), arms[ifelse(treatment == 1, arm, 3 - arm)])) arm
+  }
+  found <- if (!is.na(row)) unique(unlist(lapply(simple_columns(data), agrees)))
+  if (length(found) == 1) return(found)
+  words <- tolower(trim(arms))
+  # Beside a 2, a 1 says nothing.
+  score <- (words %in% setdiff(treated_words, "1")) - (words %in% control_words)
+  if (score[1] == score[2]) NA else which.max(score)
+}
+
+# The arm under which `observed` is far more likely, or NA.
+likelier_arm <- function(design, observed) {
+  leader <- declared_leaders(design, length(observed))
+  fit <- vapply(1:2, FUN.VALUE = 0, function(arm) {
+    sum(stats::dbinom(observed[leader], 1, declared_prob(design, arm)[leader], log = TRUE))
+  })
+  if (abs(fit[1] - fit[2]) > log(1000)) which.max(fit) else NA
+}
+
+# Which arms a permutation matrix assigns as `observed`, in any of its columns.
+listed_arms <- function(design, observed) {
+  first <- in_arm(design$declaration$permutation_matrix, design, 1)
+  listed <- c(0, length(observed)) %in% colSums(first != observed)
+  if (!any(listed)) {
+    warn(
+      "design", "`treatment` is not a column of the declaration's `permutation_matrix`. ",
+      resorted_cure, " If the matrix is a sample of assignments, use `design_draws()`."
+    )
+  }
+  listed
+}
+
+observed_arm <- function(design, data, observed) {
+  named <- named_arm(design, data, observed)
+  objections <- lapply(1:2, arm_objection, design, data, observed)
+  possible <- lengths(objections) == 0
+  if (!any(possible)) {
+    refuse_assignment(objections[[if (is.na(named)) 2 else named]], ". ", resorted_cure)
+  }
+  if (declared_kind(design) == "matrix") {
+    listed <- listed_arms(design, observed)
+    # A sample of assignments can hold the opposite of the observed one by chance.
+    if (is.na(named) && any(listed)) possible <- listed
+  }
+  if (!all(possible)) {
+    if (!is.na(named) && !possible[named]) {
+      warn(
+        "design", "Taking the declaration's arm ", quoted(design$arms[possible]), " as treated, ",
+        "in spite of its name, because ", objections[[named]], ". Check `design` and `treatment`."
+      )
+    }
+    return(which(possible))
+  }
+  if (!is.na(named)) return(named)
+  likelier <- likelier_arm(design, observed)
+  if (is.na(likelier)) unknown_arm(design) else likelier
+}
+
+presumed_arm <- function(design, data) {
+  arm <- match(design$study_arm %||% NA, design$arms)
+  if (is.na(arm)) arm <- named_arm(design, data, design$standing)
+  if (is.na(arm)) unknown_arm(design) else arm
+}
+
+# randomizr's `m` and `prob` describe the second arm.
+unknown_arm <- function(design) {
+  if (arms_are_alike(design)) return(NA)
+  warn(
+    "design", "Cannot tell which of the declaration's arms, ", first_few(quoted(design$arms)),
+    ", is treated. Taking ", quoted(design$arms[2]), ". To say which, declare them as 0 and 1 in ",
+    "`conditions`, with 1 for the treated."
+  )
+  2
+}
+
+# Counts cannot show that coin flips, or a lottery not yet run, belong to rows in another order.
+# A column with the declaration's values can.
+warn_declared_order <- function(design, data, treatment) {
+  declaration <- design$declaration
+  declared <- list(blocks = declaration$blocks, clusters = declaration$clusters)
+  if (length(c(design$block, design$cluster)) == 0) {
+    declared <- list(probabilities = declared_prob(design, 2))
+  }
+  declared <- Filter(function(x) length(unique(x)) > 1, declared)
+  if (length(declared) == 0) return()
+  columns <- Filter(function(x) !anyNA(x), simple_columns(data))
+  for (what in names(declared)) {
+    moved <- moved_column(declared[[what]], columns, treatment, what != "probabilities")
+    if (!is.null(moved)) {
+      return(warn(
+        "design", "The column ", ticked(moved$name), " holds the ", what, " of `design` in ",
+        "another order, in ", name_rows(moved$rows, data), ". ", resorted_cure
+      ))
+    }
+  }
+}
+
+# A column that holds `values` in another order, unless one holds them in this order, perhaps
+# `relabelled`.
+moved_column <- function(values, columns, treatment, relabelled) {
+  as_text <- function(x) as_key(if (is.numeric(x)) round(as.double(x), 12) else x)
+  values <- as_text(values)
+  alike <- function(x, y) identical(as_codes(x), as_codes(y))
+  columns <- Filter(function(x) length(unique(x)) == length(unique(values)), columns)
+  columns <- lapply(columns, as_text)
+  if (any(vapply(columns, if (relabelled) alike else identical, NA, values))) return(NULL)
+  for (k in seq_along(columns)) {
+    x <- columns[[k]]
+    same <- identical(sort(x, method = "radix"), sort(values, method = "radix"))
+    if (same && !alike(x, treatment)) {
+      return(list(name = names(columns)[k], rows = which(x != values)))
+    }
+  }
+}
+
+#' @export
+draw_assignments.spill_design_randomizr <- function(design, count, data, observed) {
+  design$sampler <- function(data) in_arm(randomizr::conduct_ra(design$declaration), design)
+  draw_assignments.spill_design_custom(design, count, data, observed)
+}
+
+# randomizr's own lists give every unit the first one's probability, and take clustered coin flips
+# for complete randomization.
+#' @export
+list_assignments.spill_design_randomizr <- function(design) {
+  prob <- declared_prob(design, design$treated_arm)
+  kind <- declared_kind(design)
+  if (kind == "other") return(list_assignments.default(design))
+  if (kind == "matrix") {
+    check_enumeration(ncol(design$declaration$permutation_matrix))
+    listed <- equally_likely(in_arm(design$declaration$permutation_matrix, design))
+  } else {
+    row <- design$cluster %||% seq_along(prob)
+    block <- if (kind == "coins") row else design$block %||% rep(1L, length(prob))
+    listed <- in_declared_order(list_assignments(new_lottery(row, block, block, prob)), design)
+  }
+  wrong <- which(abs(listed$values %*% listed$prob - prob) > 1e-8)
+  if (length(wrong) > 0) {
+    abort(
+      "design", "The assignments that `draws = \"all\"` lists do not have the declaration's ",
+      "probabilities in ", name_rows(wrong), ". Give `draws` a number."
+    )
+  }
+  listed
+}
+
+# Where randomizr lists the same assignments, they keep its order.
+in_declared_order <- function(listed, design) {
+  count <- length(listed$prob)
+  theirs <- tryCatch(error = function(error) NULL, {
+    if (randomizr::obtain_num_permutations(design$declaration) == count) {
+      in_arm(randomizr::obtain_permutation_matrix(design$declaration, Inf), design)
+    }
+  })
+  if (!identical(dim(theirs), dim(listed$values)) || anyNA(theirs)) return(listed)
+  codes <- matrix(column_codes(cbind(theirs, listed$values)), ncol = 2)
+  sorted <- match(codes[, 1], codes[, 2])
+  if (anyNA(sorted) || anyDuplicated(sorted)) return(listed)
+  list(values = theirs, prob = listed$prob[sorted])
+}
