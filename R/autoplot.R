@@ -6,7 +6,8 @@
 #' @param object A study with coordinates, a fit, an effect or policy, a support path, effects along
 #'   one, or a power analysis.
 #' @param level The confidence level.
-#' @param ... Not used.
+#' @inheritParams spill_estimates
+#' @param ... Not used: anything here earns a warning. Restyle the result with ggplot2's functions.
 #' @return A ggplot.
 #' @examplesIf requireNamespace("ggplot2", quietly = TRUE)
 #' study <- spill_study(spill_example("villages"), ~treated,
@@ -42,6 +43,7 @@ by_term <- function() ggplot2::facet_wrap("term", ncol = 1, scales = "free_y")
 #' @rdname autoplot
 #' @exportS3Method ggplot2::autoplot
 autoplot.spill_study <- function(object, ...) {
+  warn_unused("autoplot", ...)
   if (!has_coordinates(check_study(object, "object")$space)) {
     refuse_argument("object", "a study with coordinates. Use `plot()` for others")
   }
@@ -58,6 +60,7 @@ autoplot.spill_study <- function(object, ...) {
 #' @rdname autoplot
 #' @exportS3Method ggplot2::autoplot
 autoplot.spill_fit <- function(object, level = 0.95, ...) {
+  level <- read_level("autoplot", level, missing(level), ...)
   fit <- check_fit(object, "object")
   views <- parameter_views(fit$parameter, fit, level)
   if (length(views) == 0) refuse_argument("object", "a fit with a grid")
@@ -84,8 +87,9 @@ ggplot_view.spill_view_criterion <- function(view, title) {
 
 #' @rdname autoplot
 #' @exportS3Method ggplot2::autoplot
-autoplot.spill_estimates <- function(object, level = 0.95, ...) {
-  object <- check_estimates(object, "object")
+autoplot.spill_estimates <- function(object, level = 0.95, ..., uncertainty = NULL) {
+  level <- read_level("autoplot", level, missing(level), ...)
+  object <- read_as(check_estimates(object, "object"), uncertainty)
   own <- tidy(object, conf.level = level)
   title <- estimates_title(object)
   if (!has_grid(object)) return(styled(own, point_ranges("term"), x = NULL, title = title))
@@ -117,6 +121,7 @@ by_support <- function(support, data, layers, ...) {
 #' @rdname autoplot
 #' @exportS3Method ggplot2::autoplot
 autoplot.spill_support <- function(object, ...) {
+  warn_settled_level("autoplot", object$level, "`spill_support()`", ...)
   object <- check_support(object, "object")
   aesthetics <- mapping(x = "support", y = "p.value")
   layers <- list(
@@ -129,9 +134,10 @@ autoplot.spill_support <- function(object, ...) {
 
 #' @rdname autoplot
 #' @exportS3Method ggplot2::autoplot
-autoplot.spill_path <- function(object, level = 0.95, ...) {
+autoplot.spill_path <- function(object, level = 0.95, ..., uncertainty = NULL) {
+  level <- read_level("autoplot", level, missing(level), ...)
   object <- check_path(object, "object")
-  by_support(object$support, tidy(object, conf.level = level),
+  by_support(object$support, tidy(object, conf.level = level, uncertainty = uncertainty),
     list(point_ranges("support"), by_term()),
     y = effect_label(object$selected, "unit of the term"), title = estimates_title(object$selected)
   )
@@ -140,6 +146,7 @@ autoplot.spill_path <- function(object, level = 0.95, ...) {
 #' @rdname autoplot
 #' @exportS3Method ggplot2::autoplot
 autoplot.spill_power <- function(object, ...) {
+  warn_settled_level("autoplot", object$level, "`spill_power()`", ...)
   table <- tidy(object)
   data <- do.call(rbind, lapply(c("power", "coverage", "length", "j.size"), function(name) {
     margin <- 2 * table[[paste0(name, ".se")]]

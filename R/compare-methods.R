@@ -1,10 +1,13 @@
 # nolint start: object_name_linter. The generics fix these arguments' names.
 
 #' @rdname spill_compare
+#' @param conf.int Whether to keep the limits.
+#' @param digits The significant digits of printed tables.
 #' @export
-tidy.spill_comparison <- function(x, conf.level = 0.95, ...) {
+tidy.spill_comparison <- function(x, conf.level = 0.95, ..., conf.int = TRUE) {
+  level <- read_level("tidy", conf.level, missing(conf.level), ...)
   rows <- Map(function(fit, name) {
-    terms <- tidy(fit, conf.level = conf.level)[c("term", "estimate", "conf.low", "conf.high")]
+    terms <- tidy(fit, conf.level = level)[c("term", "estimate", "conf.low", "conf.high")]
     data.frame(
       fit = name, outcome = fit$frame$outcome, map = searched_map(fit$hypothesis)$label,
       terms[seq_len(max(1, nrow(terms))), ],
@@ -12,12 +15,14 @@ tidy.spill_comparison <- function(x, conf.level = 0.95, ...) {
       row.names = NULL
     )
   }, lapply(x, check_fit), names(x))
-  do.call(rbind, unname(rows))
+  shape_table(do.call(rbind, unname(rows)), conf.int)
 }
 
 #' @rdname spill_compare
 #' @export
-as.data.frame.spill_comparison <- function(x, row.names = NULL, optional = FALSE, ...) tidy(x)
+as.data.frame.spill_comparison <- function(x, row.names = NULL, optional = FALSE, ...) {
+  with_row_names(tidy(x, ...), row.names)
+}
 
 # nolint end
 
@@ -25,27 +30,44 @@ as.data.frame.spill_comparison <- function(x, row.names = NULL, optional = FALSE
 summary.spill_comparison <- function(object, ...) tidy(object, ...)
 
 #' @export
-coef.spill_comparison <- function(object, ...) lapply(object, coef)
-
-#' @export
-confint.spill_comparison <- function(object, parm, level = 0.95, ...) {
-  lapply(object, confint, level = level, ...)
+coef.spill_comparison <- function(object, ...) {
+  warn_unused("coef", ...)
+  lapply(object, coef)
 }
 
 #' @export
-nobs.spill_comparison <- function(object, ...) vapply(object, nobs, 0L)
+confint.spill_comparison <- function(object, parm, level = 0.95, ..., type = NULL, step = NULL) {
+  level <- read_level("confint", level, missing(level), ...)
+  limits <- lapply(object, confint, level = level, type = type, step = step)
+  if (missing(parm)) return(limits)
+  # The fits may have different parameters, so each gives those of `parm` that it has.
+  held <- lapply(limits, function(x) if (is.numeric(parm)) seq_len(nrow(x)) else rownames(x))
+  if (!all(parm %in% unlist(held))) {
+    refuse_argument("parm", "among ", first_few(quoted(unique(unlist(lapply(limits, rownames))))))
+  }
+  Map(function(x, own) x[intersect(parm, own), , drop = FALSE], limits, held)
+}
+
+#' @export
+nobs.spill_comparison <- function(object, ...) {
+  warn_unused("nobs", ...)
+  vapply(object, nobs, 0L)
+}
 
 #' @export
 glance.spill_comparison <- function(x, ...) {
+  warn_unused("glance", ...)
   data.frame(fit = names(x), do.call(rbind, unname(lapply(x, glance))))
 }
 
 #' @rdname spill_compare
 #' @export
-print.spill_comparison <- function(x, level = 0.95, ...) {
+print.spill_comparison <- function(x, level = 0.95, ..., digits = 3) {
+  level <- read_level("print", level, missing(level), ...)
+  digits <- check_digits(digits)
   say(counted(length(x), "fit"), " side by side", simulated_label(fit_study(check_fit(x[[1]]))))
   table <- tidy(x, conf.level = level)
-  print(table[!names(table) %in% c("outcome", "map", "nobs")], row.names = FALSE, digits = 3)
+  print(table[!names(table) %in% c("outcome", "map", "nobs")], row.names = FALSE, digits = digits)
   say(
     "The limits are those of the ", percent(level), " confidence set, which may have gaps. ",
     "A small j.p.value rejects the map; a large spillover.p.value means that no spillovers show."

@@ -5,14 +5,24 @@
 #' draws each effect against the map's parameter, with the confidence set marked; without a grid, it
 #' draws the intervals.
 #'
+#' The covariance is chosen when fitting, so `cluster =` or `vcov =` here earns a warning: use
+#' `update(effect, covariance = cov_cluster(~group))`. `as.data.frame()` takes the arguments of
+#' `tidy()`.
+#'
 #' @param x,object The result.
 #' @param parm Names or positions of the terms; all by default.
-#' @param level,conf.level The confidence level.
+#' @param level,conf.level The confidence level. Either name serves in every method that has one.
 #' @param uncertainty Another kind of interval than the result's own: `"fixed"`, or for an effect
 #'   or policy that was fitted along the grid, `"profile"` or `"union"`.
 #' @param conf.int Whether to add the interval.
-#' @param row.names,optional Not used.
-#' @param ... For `plot()`, passed to [graphics::plot()].
+#' @param exponentiate Whether to report the exponentials of the estimates and their limits, such as
+#'   odds ratios. As in broom, `std.error` stays on the original scale.
+#' @param complete Whether to keep the terms that could not be estimated.
+#' @param digits The significant digits of printed tables.
+#' @param row.names Names for the rows.
+#' @param optional Not used.
+#' @param ... For `plot()`, passed to [graphics::plot()]. The other methods warn of an argument that
+#'   they do not use.
 #' @return `coef()`, `vcov()`, `confint()` and `nobs()` return what they do for other models.
 #'   `tidy()` and `as.data.frame()` give a row for each term, and `glance()` one row. See
 #'   [spill_effect()] for what a standard error means under a profile or union interval.
@@ -31,26 +41,32 @@ NULL
 
 #' @rdname spill_estimates
 #' @export
-coef.spill_estimates <- function(object, ...) {
+coef.spill_estimates <- function(object, ..., complete = TRUE) {
+  warn_unused("coef", ...)
   value <- check_estimates(object, "object")$table$value
-  stats::setNames(value[, 1], rownames(value))
+  estimate <- stats::setNames(value[, 1], rownames(value))
+  if (check_flag(complete, "complete")) estimate else estimate[!is.na(estimate)]
 }
 
 #' @rdname spill_estimates
 #' @export
-vcov.spill_estimates <- function(object, uncertainty = NULL, ...) {
+vcov.spill_estimates <- function(object, uncertainty = NULL, ..., complete = TRUE) {
+  warn_unused("vcov", ...)
   object <- read_as(object, uncertainty)
   names <- names(coef(object))
   table <- object$table
   shape <- estimate_vcov(table, object$uncertainty)
   ratio <- reported_se(table, object$uncertainty) / sqrt(pmax(diag(shape), 1e-300))
   ratio[is.na(table$value[, 1])] <- NA
-  matrix(shape * tcrossprod(ratio), length(names), dimnames = list(names, names))
+  vcov <- matrix(shape * tcrossprod(ratio), length(names), dimnames = list(names, names))
+  kept <- check_flag(complete, "complete") | !is.na(table$value[, 1])
+  vcov[kept, kept, drop = FALSE]
 }
 
 #' @rdname spill_estimates
 #' @export
 confint.spill_estimates <- function(object, parm, level = 0.95, uncertainty = NULL, ...) {
+  level <- read_level("confint", level, missing(level), ...)
   object <- read_as(object, NULL)
   check_level(level)
   is_empty <- function(x, level) !any(plausible_points(x$table, x$uncertainty, level))
@@ -76,6 +92,7 @@ read_as <- function(x, uncertainty) {
 #' @rdname spill_estimates
 #' @export
 nobs.spill_estimates <- function(object, ...) {
+  warn_unused("nobs", ...)
   object$nobs %||% object$n_chosen %||% object$solved$nobs %||% length(object$regression$rows)
 }
 
@@ -83,7 +100,9 @@ nobs.spill_estimates <- function(object, ...) {
 
 #' @rdname spill_estimates
 #' @export
-tidy.spill_estimates <- function(x, conf.int = TRUE, conf.level = 0.95, uncertainty = NULL, ...) {
+tidy.spill_estimates <- function(x, conf.int = TRUE, conf.level = 0.95, uncertainty = NULL, ...,
+                                 exponentiate = FALSE) {
+  level <- read_level("tidy", conf.level, missing(conf.level), ...)
   x <- read_as(x, uncertainty)
   estimate <- coef(x)
   error <- unname(sqrt(diag(vcov(x))))
@@ -93,20 +112,23 @@ tidy.spill_estimates <- function(x, conf.int = TRUE, conf.level = 0.95, uncertai
     p.value = vapply(seq_along(estimate), function(k) zero_p_value(x$table, x$uncertainty, k), 0)
   )
   if (check_flag(conf.int, "conf.int")) {
-    table[c("conf.low", "conf.high")] <- as.data.frame(confint(x, level = conf.level))
+    table[c("conf.low", "conf.high")] <- as.data.frame(confint(x, level = level))
   }
-  table
+  shape_table(table, conf.int, exponentiate)
 }
 
 #' @rdname spill_estimates
 #' @export
-as.data.frame.spill_estimates <- function(x, row.names = NULL, optional = FALSE, ...) tidy(x)
+as.data.frame.spill_estimates <- function(x, row.names = NULL, optional = FALSE, ...) {
+  with_row_names(tidy(x, ...), row.names)
+}
 
 # nolint end
 
 #' @rdname spill_estimates
 #' @export
 glance.spill_estimates <- function(x, ...) {
+  warn_unused("glance", ...)
   x <- check_estimates(x, "x")
   row <- data.frame(nobs = nobs(x), uncertainty = x$uncertainty)
   if (inherits(x, "spill_combination")) return(row)
@@ -151,27 +173,30 @@ setting_words <- function(x) {
   )
 }
 
-print_estimates <- function(x, table) {
+print_estimates <- function(x, table, digits) {
   x <- check_estimates(x, "x")
   say(estimates_title(x))
   say(setting_words(x), uncertainty_words(x))
   writeLines("")
   table$p.value <- format.pval(table$p.value, digits = 2, eps = 1e-4)
-  print(table, row.names = FALSE, digits = 3)
+  print(table, row.names = FALSE, digits = digits)
   for (caution in cautions(x)) say(caution)
 }
 
 #' @rdname spill_estimates
 #' @export
-print.spill_estimates <- function(x, level = 0.95, ...) {
-  table <- tidy(x, conf.level = level)
-  print_estimates(x, table[c("term", "estimate", "conf.low", "conf.high", "std.error", "p.value")])
+print.spill_estimates <- function(x, level = 0.95, ..., uncertainty = NULL, digits = 3) {
+  level <- read_level("print", level, missing(level), ...)
+  shown <- read_as(x, uncertainty)
+  columns <- c("term", "estimate", "conf.low", "conf.high", "std.error", "p.value")
+  print_estimates(shown, tidy(shown, conf.level = level)[columns], check_digits(digits))
   invisible(x)
 }
 
 #' @rdname spill_estimates
 #' @export
 summary.spill_estimates <- function(object, level = 0.95, uncertainty = NULL, ...) {
+  level <- read_level("summary", level, missing(level), ...)
   object <- read_as(object, uncertainty)
   table <- tidy(object, conf.level = level)
   table <- table[c("term", "estimate", "conf.low", "conf.high", "p.value")]
@@ -184,8 +209,9 @@ summary.spill_estimates <- function(object, level = 0.95, uncertainty = NULL, ..
 }
 
 #' @export
-print.summary.spill_estimates <- function(x, ...) {
-  print_estimates(x$estimates, x$table)
+print.summary.spill_estimates <- function(x, ..., digits = 3) {
+  warn_settled_level("print", x$level, "`summary()`", ...)
+  print_estimates(x$estimates, x$table, check_digits(digits))
   say("The ", percent(x$level), " limits `fixed.low` and `fixed.high` take the map as known.")
   strength <- effect_of(x$estimates)$solved$first_stage
   if (!is.null(strength)) {

@@ -4,7 +4,7 @@
 #' @param exposure A fixed map: one value of its parameter. See [exposure_maps].
 #' @param at A value of the parameter, in place of the estimate. For an index, its weights.
 #' @inheritParams spill_gmm
-#' @param ... Not used.
+#' @param ... Not used: anything here earns a warning.
 #' @return A data frame with a row for each input row of the units, whether or not it has an
 #'   outcome: the observed `exposure`, and the `expected` one, its mean over assignments.
 #' @examples
@@ -22,7 +22,7 @@ exposures.default <- function(x, ...) refuse_argument("x", "a fit or a study")
 #' @rdname exposures
 #' @export
 exposures.spill_fit <- function(x, at = NULL, ...) {
-  check_no_dots(...)
+  warn_unused("exposures", ...)
   fit <- check_fit(x, "x")
   theta <- if (is.null(at)) fit$theta else read_theta(at, fit$parameter, fit_study(fit)$space)
   exposure_table(fit$hypothesis, theta)
@@ -31,7 +31,7 @@ exposures.spill_fit <- function(x, at = NULL, ...) {
 #' @rdname exposures
 #' @export
 exposures.spill_study <- function(x, exposure, data = NULL, location = NULL, at = NULL, ...) {
-  check_no_dots(...)
+  warn_unused("exposures", ...)
   hypothesis <- read_hypothesis(check_study(x, "x"), exposure, data, location)
   parameter <- hypothesis$parameter
   if (is.null(at) && is_estimated(parameter)) {

@@ -7,8 +7,11 @@
 #' @param x,object A fit from [spill_gmm()].
 #' @param level,conf.level The confidence level. Tests are read at one less it.
 #' @param conf.int Whether to add the hull of the confidence set or, for an index, Wald limits.
-#' @param row.names,optional Not used.
+#' @param row.names Names for the rows.
+#' @param optional Not used.
 #' @param ... For `plot()`, passed to [graphics::plot()]. For `update()`, the arguments to change.
+#'   The other methods warn of an argument that they do not use.
+#' @param digits The significant digits of printed tables.
 #' @return
 #' * `coef()`: the named estimate.
 #' * `as.data.frame()`: the path, a row for each grid value, with `theta` (or a column for each
@@ -32,32 +35,38 @@ NULL
 #' @rdname spill_fit
 #' @export
 coef.spill_fit <- function(object, ...) {
+  warn_unused("coef", ...)
   theta <- check_fit(object, "object")$theta
   stats::setNames(as.vector(theta), colnames(theta) %||% character())
 }
 
 #' @rdname spill_fit
 #' @export
-nobs.spill_fit <- function(object, ...) length(check_fit(object, "object")$frame$rows)
+nobs.spill_fit <- function(object, ...) {
+  warn_unused("nobs", ...)
+  length(check_fit(object, "object")$frame$rows)
+}
 
 # nolint start: object_name_linter. The generics fix these arguments' names.
 
 #' @rdname spill_fit
 #' @export
 as.data.frame.spill_fit <- function(x, row.names = NULL, optional = FALSE, ...) {
-  path_table(check_fit(x, "x")$answers$parameter)
+  warn_unused("as.data.frame", ...)
+  with_row_names(path_table(check_fit(x, "x")$answers$parameter), row.names)
 }
 
 #' @rdname spill_fit
 #' @export
 tidy.spill_fit <- function(x, conf.int = TRUE, conf.level = 0.95, ...) {
+  level <- read_level("tidy", conf.level, missing(conf.level), ...)
   x <- check_fit(x, "x")
   estimate <- coef(x)
   table <- data.frame(term = names(estimate), estimate = unname(estimate))
   wald <- default_interval(x$parameter) == "wald"
   table$std.error <- if (wald) unname(sqrt(diag(vcov(x)))) else rep(NA_real_, nrow(table))
   if (check_flag(conf.int, "conf.int")) {
-    limits <- unname(confint(x, level = conf.level))
+    limits <- unname(confint(x, level = level))
     if (!is_estimated(x$parameter)) limits[] <- NA
     table$conf.low <- limits[, 1]
     table$conf.high <- limits[, 2]
@@ -70,6 +79,7 @@ tidy.spill_fit <- function(x, conf.int = TRUE, conf.level = 0.95, ...) {
 #' @rdname spill_fit
 #' @export
 glance.spill_fit <- function(x, ...) {
+  warn_unused("glance", ...)
   x <- check_fit(x, "x")
   j <- map_test(x)
   data.frame(
@@ -82,7 +92,7 @@ glance.spill_fit <- function(x, ...) {
 #' @rdname spill_fit
 #' @export
 summary.spill_fit <- function(object, level = 0.95, ...) {
-  check_no_dots(...)
+  level <- read_level("summary", level, missing(level), ...)
   fit <- check_fit(object, "object")
   structure(class = "summary.spill_fit", list(
     fit = fit, level = check_level(level), path = as.data.frame(fit),
@@ -91,8 +101,10 @@ summary.spill_fit <- function(object, level = 0.95, ...) {
 }
 
 #' @export
-print.summary.spill_fit <- function(x, ...) {
-  print(x$fit, level = x$level)
+print.summary.spill_fit <- function(x, ..., digits = 3) {
+  warn_settled_level("print", x$level, "`summary()`", ...)
+  digits <- check_digits(digits)
+  print(x$fit, level = x$level, digits = digits)
   test <- fit_test(check_fit(x$fit), "parameter")
   writeLines("")
   say(
@@ -105,11 +117,11 @@ print.summary.spill_fit <- function(x, ...) {
     shown <- unique(round(seq(1, nrow(x$path), length.out = min(15, nrow(x$path)))))
     writeLines("")
     say("The path, at ", length(shown), " of ", counted(nrow(x$path), "grid value"), ":")
-    print(x$path[shown, ], row.names = FALSE, digits = 3)
+    print(x$path[shown, ], row.names = FALSE, digits = digits)
   }
   if (!is.null(x$sieve)) {
     writeLines("")
-    print(x$sieve)
+    print(x$sieve, digits = digits)
   }
   invisible(x)
 }

@@ -2,7 +2,9 @@
 
 #' @rdname spill_fit
 #' @export
-print.spill_fit <- function(x, level = 0.95, ...) {
+print.spill_fit <- function(x, level = 0.95, ..., digits = 3) {
+  level <- read_level("print", level, missing(level), ...)
+  digits <- check_digits(digits)
   fit <- check_fit(x, "x")
   map <- searched_map(fit$hypothesis)
   check_fit_level(fit, level)
@@ -21,10 +23,10 @@ print.spill_fit <- function(x, level = 0.95, ...) {
   answer(paste("Does", with_article(map$label), "fit?"), fit_verdict(fit, level))
   writeLines("")
   if (default_interval(fit$parameter) == "wald") {
-    print(quietly(tidy(fit, conf.level = level)), row.names = FALSE, digits = 3)
+    print(quietly(tidy(fit, conf.level = level)), row.names = FALSE, digits = digits)
     writeLines("")
   }
-  print(test_table(fit), digits = 3)
+  print(test_table(fit), digits = digits)
   invisible(x)
 }
 

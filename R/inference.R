@@ -13,7 +13,8 @@
 #' @param parm Names or positions of parameters; all by default.
 #' @param type `"inversion"` of the test, or `"wald"`.
 #' @param step The half-width of the central difference; one grid step by default.
-#' @param ... Not used.
+#' @param ... `confint()` takes `conf.level` for `level`, and refuses anything else. `vcov()` warns
+#'   of an argument that it does not use.
 #' @return `confidence_set()`: a data frame with `lower` and `upper` for each unbroken piece, or
 #'   with several parameters the grid rows kept. `confint()`: a matrix with a row for each
 #'   parameter, `NA` if the set is empty. `vcov()`: the Wald covariance.
@@ -46,13 +47,16 @@ interval_matrix <- function(lower, upper, names, level, parm) {
 #' @export
 confint.spill_fit <- function(object, parm, level = 0.95, type = c("inversion", "wald"),
                               step = NULL, ...) {
-  check_no_dots(...)
+  level <- read_level("confint", level, missing(level), ..., .signal = abort)
   fit <- check_fit(object, "object")
-  if (missing(type)) type <- default_interval(fit$parameter)
+  if (missing(type) || is.null(type)) type <- default_interval(fit$parameter)
   estimate <- coef(fit)
   if (check_choice(type, "type", c("inversion", "wald")) == "wald") {
     margin <- stats::qnorm((1 + check_level(level)) / 2) * sqrt(diag(vcov(fit, step = step)))
     return(interval_matrix(estimate - margin, estimate + margin, names(estimate), level, parm))
+  }
+  if (!is.null(forced(step, "step"))) {
+    warn("argument", "`step` is not used when the test is inverted. Add `type = \"wald\"`.")
   }
   set <- confidence_set(fit, level)
   limits <- vapply(names(estimate), FUN.VALUE = numeric(2), function(name) {
@@ -89,6 +93,7 @@ linearize_fit <- function(fit, step = NULL) {
 #' @rdname confidence_set
 #' @export
 vcov.spill_fit <- function(object, step = NULL, ...) {
+  warn_unused("vcov", ...)
   fit <- check_fit(object, "object")
   names <- names(coef(fit))
   labelled <- function(x) matrix(x, length(names), length(names), dimnames = list(names, names))

@@ -2,6 +2,7 @@
 #' @export
 tidy.spill_power <- function(x, ...) {
   runs <- check_saved(x, "x", "spill_power", "`spill_power()`")$runs
+  warn_settled_level("tidy", x$level, "`spill_power()`", ...)
   do.call(rbind, lapply(unique(runs$effect), function(effect) {
     row <- data.frame(effect = effect)
     for (name in c("power", "coverage", "length", "j.size")) {
@@ -18,15 +19,20 @@ tidy.spill_power <- function(x, ...) {
 # nolint start: object_name_linter. The generic fixes these arguments' names.
 #' @rdname spill_power
 #' @export
-as.data.frame.spill_power <- function(x, row.names = NULL, optional = FALSE, ...) tidy(x)
+as.data.frame.spill_power <- function(x, row.names = NULL, optional = FALSE, ...) {
+  with_row_names(tidy(x, ...), row.names)
+}
 # nolint end
 
 #' @export
-summary.spill_power <- function(object, ...) tidy(object)
+summary.spill_power <- function(object, ...) tidy(object, ...)
 
 #' @rdname spill_power
+#' @param digits The significant digits of printed tables.
 #' @export
-print.spill_power <- function(x, ...) {
+print.spill_power <- function(x, ..., digits = 3) {
+  warn_settled_level("print", x$level, "`spill_power()`", ...)
+  digits <- check_digits(digits)
   table <- tidy(x)
   say("Power by simulation, planting ", trimws(x$truth), simulated_label(x))
   say(
@@ -37,7 +43,7 @@ print.spill_power <- function(x, ...) {
   shown <- table["effect"]
   for (name in c("power", "coverage", "length", "j.size")) {
     shown[[name]] <- paste0(
-      number(table[[name]]), " (", number(table[[paste0(name, ".se")]], 2), ")"
+      number(table[[name]], digits), " (", number(table[[paste0(name, ".se")]], 2), ")"
     )
   }
   print(shown, row.names = FALSE)

@@ -1,14 +1,20 @@
 #' @rdname spill_sieve
+#' @param digits The significant digits of printed tables.
 #' @export
-print.spill_sieve <- function(x, ...) {
+print.spill_sieve <- function(x, ..., digits = 3) {
+  warn_unused("print", ...)
+  digits <- check_digits(digits)
   say("Variance of the ", x$parameter, " by dictionary size, for ", x$title)
-  print(x$variance, row.names = FALSE, digits = 3)
+  print(x$variance, row.names = FALSE, digits = digits)
   say("The optimal combination of the moments is in `$combination`.")
   invisible(x)
 }
 
 #' @export
-tidy.spill_sieve <- function(x, ...) x$variance
+tidy.spill_sieve <- function(x, ...) {
+  warn_unused("tidy", ...)
+  x$variance
+}
 
 #' @rdname spill_sieve
 #' @export

@@ -1,50 +1,59 @@
+# nolint start: object_name_linter. The generics fix these arguments' names.
+
 #' @rdname spill_split
+#' @inheritParams spill_estimates
 #' @export
-tidy.spill_split <- function(x, ...) {
+tidy.spill_split <- function(x, ..., conf.int = TRUE, exponentiate = FALSE) {
   rows <- check_split(x, "x")$estimates
+  warn_settled_level("tidy", x$level, "`spill_split()`", ...)
   terms <- unique(rows$term)
   medians <- lapply(rows[c("estimate", "conf.low", "conf.high")], function(values) {
     vapply(terms, function(term) stats::median(values[rows$term == term], na.rm = TRUE), 0)
   })
   splits <- vapply(terms, function(term) sum(!is.na(rows$conf.low[rows$term == term])), 0L)
-  data.frame(term = terms, medians, splits = splits, row.names = NULL)
+  table <- data.frame(term = terms, medians, splits = splits, row.names = NULL)
+  shape_table(table, conf.int, exponentiate)
 }
 
-# nolint start: object_name_linter. The generic fixes these arguments' names.
 #' @rdname spill_split
 #' @export
-as.data.frame.spill_split <- function(x, row.names = NULL, optional = FALSE, ...) tidy(x)
+as.data.frame.spill_split <- function(x, row.names = NULL, optional = FALSE, ...) {
+  with_row_names(tidy(x, ...), row.names)
+}
+
 # nolint end
 
 #' @export
-summary.spill_split <- function(object, ...) tidy(object)
+summary.spill_split <- function(object, ...) tidy(object, ...)
 
 #' @export
-nobs.spill_split <- function(object, ...) nobs(object$path)
+nobs.spill_split <- function(object, ...) nobs(object$path, ...)
 
 #' @export
 glance.spill_split <- function(x, ...) {
+  warn_unused("glance", ...)
   data.frame(nobs = nobs(x), splits = length(x$halves), failed = nrow(x$failures), level = x$level)
 }
 
 #' @export
 coef.spill_split <- function(object, ...) {
+  warn_unused("coef", ...)
   table <- tidy(object)
   stats::setNames(table$estimate, table$term)
 }
 
 #' @export
 confint.spill_split <- function(object, parm, level = object$level, ...) {
-  if (!isTRUE(all.equal(level, object$level))) {
-    refuse_argument("level", object$level, ", as it was set in `spill_split()`")
-  }
+  warn_settled_level("confint", object$level, "`spill_split()`", level = level, ...)
   table <- tidy(object)
-  interval_matrix(table$conf.low, table$conf.high, table$term, level, parm)
+  interval_matrix(table$conf.low, table$conf.high, table$term, object$level, parm)
 }
 
 #' @rdname spill_split
 #' @export
-print.spill_split <- function(x, ...) {
+print.spill_split <- function(x, ..., digits = 3) {
+  warn_settled_level("print", x$level, "`spill_split()`", ...)
+  digits <- check_digits(digits)
   x <- check_split(x, "x")
   table <- tidy(x)
   chosen <- table(unlist(lapply(x$halves, `[[`, "support")))
@@ -57,7 +66,7 @@ print.spill_split <- function(x, ...) {
     "."
   )
   writeLines("")
-  print(table, row.names = FALSE, digits = 3)
+  print(table, row.names = FALSE, digits = digits)
   say_failures(x$failures)
   invisible(x)
 }

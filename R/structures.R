@@ -11,6 +11,7 @@ new_choice <- function(family, variety, label, ...) {
 
 #' @export
 print.spill_choice <- function(x, ...) {
+  warn_unused("print", ...)
   family <- sub("spill_", "", class(x)[length(class(x)) - 1])
   say("<spillgmm ", family, "> ", x$label)
   invisible(x)

@@ -7,7 +7,8 @@
 #'
 #' @param object,x A study from [spill_study()].
 #' @param radius Distances at which to count the sources that have no neighbour.
-#' @param ... For `plot()`, passed to [graphics::plot()].
+#' @param ... For `plot()`, passed to [graphics::plot()]. The other methods warn of an argument that
+#'   they do not use.
 #' @return `summary()` returns a list with `blocks`, `cluster_sizes`, `probability` (each source's
 #'   mean treatment over the assignments), `nearest` (its distance to the nearest other source) and
 #'   `isolated`. `plot()` and `print()` return `x` invisibly; `nobs()` counts the sources.
@@ -20,7 +21,7 @@
 #' plot(study)
 #' @export
 summary.spill_study <- function(object, radius = NULL, ...) {
-  check_no_dots(...)
+  warn_unused("summary", ...)
   study <- check_study(object, "object")
   cluster <- study$design$cluster
   nearest <- if (!is.null(study$space)) nearest_distances(study$space, places_of(read_units(study)))
@@ -87,13 +88,17 @@ describe_draws <- function(study) {
 #' @rdname summary.spill_study
 #' @export
 print.spill_study <- function(x, ...) {
+  warn_unused("print", ...)
   writeLines(study_lines(check_study(x, "x")))
   invisible(x)
 }
 
 #' @rdname summary.spill_study
 #' @export
-nobs.spill_study <- function(object, ...) nrow(object$data)
+nobs.spill_study <- function(object, ...) {
+  warn_unused("nobs", ...)
+  nrow(object$data)
+}
 
 spread_of <- function(x, unit = NULL) {
   values <- with_unit(number(stats::quantile(x, c(0, 0.5, 1), names = FALSE)), unit)
@@ -101,9 +106,11 @@ spread_of <- function(x, unit = NULL) {
 }
 
 #' @export
-print.summary.spill_study <- function(x, ...) {
+print.summary.spill_study <- function(x, ..., digits = 3) {
+  warn_unused("print", ...)
+  digits <- check_digits(digits)
   writeLines(c(x$header, "", "By block (`expected` is the mean total treatment over the draws):"))
-  print(utils::head(x$blocks, 15), row.names = FALSE, digits = 3)
+  print(utils::head(x$blocks, 15), row.names = FALSE, digits = digits)
   if (nrow(x$blocks) > 15) say("and ", counted(nrow(x$blocks) - 15, "more block"), ", in `$blocks`")
   writeLines("")
   if (!is.null(x$cluster_sizes)) say("Sources per cluster: ", spread_of(x$cluster_sizes), ".")
