@@ -29,7 +29,7 @@ argument_homes <- list(
   list(names = "exponentiate", advice = "`exponentiate` belongs in `tidy()` of an effect."),
   list(
     names = "uncertainty",
-    advice = "`uncertainty` belongs in `spill_effect()`, or in `confint()` or `tidy()` of an effect."
+    advice = "`uncertainty` belongs in `spill_effect()`, or an effect's `confint()` or `tidy()`."
   ),
   list(names = c("type", "step"), advice = "`type` and `step` belong in `confint()` of a fit."),
   list(names = "parm", advice = "`parm` belongs in `confint()` or `plot()`."),
@@ -69,7 +69,8 @@ levels_among <- function(...) {
   names <- dot_names(...)
   levels <- list()
   for (k in which(names %in% level_names)) {
-    if (!is.null(forced(...elt(k), names[k]))) levels[[names[k]]] <- check_level(...elt(k), names[k])
+    level <- forced(...elt(k), names[k])
+    if (!is.null(level)) levels[[names[k]]] <- check_level(level, names[k])
   }
   unlist(levels)
 }

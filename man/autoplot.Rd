@@ -14,11 +14,11 @@ autoplot.spill_study(object, ...)
 
 autoplot.spill_fit(object, level = 0.95, ...)
 
-autoplot.spill_estimates(object, level = 0.95, ...)
+autoplot.spill_estimates(object, level = 0.95, ..., uncertainty = NULL)
 
 autoplot.spill_support(object, ...)
 
-autoplot.spill_path(object, level = 0.95, ...)
+autoplot.spill_path(object, level = 0.95, ..., uncertainty = NULL)
 
 autoplot.spill_power(object, ...)
 }
@@ -26,9 +26,12 @@ autoplot.spill_power(object, ...)
 \item{object}{A study with coordinates, a fit, an effect or policy, a support path, effects along
 one, or a power analysis.}
 
-\item{...}{Not used.}
+\item{...}{Not used: anything here earns a warning. Restyle the result with ggplot2's functions.}
 
 \item{level}{The confidence level.}
+
+\item{uncertainty}{Another kind of interval than the result's own: \code{"fixed"}, or for an effect
+or policy that was fitted along the grid, \code{"profile"} or \code{"union"}.}
 }
 \value{
 A ggplot.

@@ -30,7 +30,8 @@ confidence_set(fit, level = 0.95)
 
 \item{step}{The half-width of the central difference; one grid step by default.}
 
-\item{...}{Not used.}
+\item{...}{\code{confint()} takes \code{conf.level} for \code{level}, and refuses anything else. \code{vcov()} warns
+of an argument that it does not use.}
 }
 \value{
 \code{confidence_set()}: a data frame with \code{lower} and \code{upper} for each unbroken piece, or

@@ -15,7 +15,7 @@ exposures(x, ...)
 \arguments{
 \item{x}{A fit from \code{\link[=spill_gmm]{spill_gmm()}}, or a study from \code{\link[=spill_study]{spill_study()}}.}
 
-\item{...}{Not used.}
+\item{...}{Not used: anything here earns a warning.}
 
 \item{at}{A value of the parameter, in place of the estimate. For an index, its weights.}
 

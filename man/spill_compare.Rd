@@ -10,11 +10,11 @@
 \usage{
 spill_compare(...)
 
-\method{tidy}{spill_comparison}(x, conf.level = 0.95, ...)
+\method{tidy}{spill_comparison}(x, conf.level = 0.95, ..., conf.int = TRUE)
 
 \method{as.data.frame}{spill_comparison}(x, row.names = NULL, optional = FALSE, ...)
 
-\method{print}{spill_comparison}(x, level = 0.95, ...)
+\method{print}{spill_comparison}(x, level = 0.95, ..., digits = 3)
 
 \method{plot}{spill_comparison}(x, level = 0.95, ...)
 }
@@ -24,9 +24,13 @@ spill_compare(...)
 
 \item{x}{A comparison.}
 
+\item{conf.int}{Whether to keep the limits.}
+
 \item{row.names, optional}{Not used.}
 
 \item{level, conf.level}{The confidence level.}
+
+\item{digits}{The significant digits of printed tables.}
 }
 \value{
 A list of the fits, of class \code{spill_comparison}. \code{as.data.frame()} and \code{tidy()} give a

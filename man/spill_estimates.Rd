@@ -16,21 +16,28 @@
 \usage{
 \method{plot}{spill_estimates}(x, parm, level = 0.95, ...)
 
-\method{coef}{spill_estimates}(object, ...)
+\method{coef}{spill_estimates}(object, ..., complete = TRUE)
 
-\method{vcov}{spill_estimates}(object, uncertainty = NULL, ...)
+\method{vcov}{spill_estimates}(object, uncertainty = NULL, ..., complete = TRUE)
 
 \method{confint}{spill_estimates}(object, parm, level = 0.95, uncertainty = NULL, ...)
 
 \method{nobs}{spill_estimates}(object, ...)
 
-\method{tidy}{spill_estimates}(x, conf.int = TRUE, conf.level = 0.95, uncertainty = NULL, ...)
+\method{tidy}{spill_estimates}(
+  x,
+  conf.int = TRUE,
+  conf.level = 0.95,
+  uncertainty = NULL,
+  ...,
+  exponentiate = FALSE
+)
 
 \method{as.data.frame}{spill_estimates}(x, row.names = NULL, optional = FALSE, ...)
 
 \method{glance}{spill_estimates}(x, ...)
 
-\method{print}{spill_estimates}(x, level = 0.95, ...)
+\method{print}{spill_estimates}(x, level = 0.95, ..., uncertainty = NULL, digits = 3)
 
 \method{summary}{spill_estimates}(object, level = 0.95, uncertainty = NULL, ...)
 }
@@ -39,16 +46,26 @@
 
 \item{parm}{Names or positions of the terms; all by default.}
 
-\item{level, conf.level}{The confidence level.}
+\item{level, conf.level}{The confidence level. Either name serves in every method that has one.}
 
-\item{...}{For \code{plot()}, passed to \code{\link[graphics:plot.default]{graphics::plot()}}.}
+\item{...}{For \code{plot()}, passed to \code{\link[graphics:plot.default]{graphics::plot()}}. The other methods warn of an argument that
+they do not use.}
+
+\item{complete}{Whether to keep the terms that could not be estimated.}
 
 \item{uncertainty}{Another kind of interval than the result's own: \code{"fixed"}, or for an effect
 or policy that was fitted along the grid, \code{"profile"} or \code{"union"}.}
 
 \item{conf.int}{Whether to add the interval.}
 
-\item{row.names, optional}{Not used.}
+\item{exponentiate}{Whether to report the exponentials of the estimates and their limits, such as
+odds ratios. As in broom, \code{std.error} stays on the original scale.}
+
+\item{row.names}{Names for the rows.}
+
+\item{optional}{Not used.}
+
+\item{digits}{The significant digits of printed tables.}
 }
 \value{
 \code{coef()}, \code{vcov()}, \code{confint()} and \code{nobs()} return what they do for other models.
@@ -60,6 +77,11 @@ These methods serve the results of \code{\link[=spill_effect]{spill_effect()}}, 
 \code{summary()} sets the interval that takes the map as known beside the one that does not. \code{plot()}
 draws each effect against the map's parameter, with the confidence set marked; without a grid, it
 draws the intervals.
+}
+\details{
+The covariance is chosen when fitting, so \verb{cluster =} or \verb{vcov =} here earns a warning: use
+\code{update(effect, covariance = cov_cluster(~group))}. \code{as.data.frame()} takes the arguments of
+\code{tidy()}.
 }
 \examples{
 study <- spill_study(spill_example("villages"), ~treated,

@@ -28,20 +28,25 @@
 
 \method{plot}{spill_fit}(x, level = 0.95, ...)
 
-\method{print}{spill_fit}(x, level = 0.95, ...)
+\method{print}{spill_fit}(x, level = 0.95, ..., digits = 3)
 
 \method{update}{spill_fit}(object, formula = NULL, ...)
 }
 \arguments{
-\item{...}{For \code{plot()}, passed to \code{\link[graphics:plot.default]{graphics::plot()}}. For \code{update()}, the arguments to change.}
+\item{...}{For \code{plot()}, passed to \code{\link[graphics:plot.default]{graphics::plot()}}. For \code{update()}, the arguments to change.
+The other methods warn of an argument that they do not use.}
 
 \item{x, object}{A fit from \code{\link[=spill_gmm]{spill_gmm()}}.}
 
-\item{row.names, optional}{Not used.}
+\item{row.names}{Names for the rows.}
+
+\item{optional}{Not used.}
 
 \item{conf.int}{Whether to add the hull of the confidence set or, for an index, Wald limits.}
 
 \item{level, conf.level}{The confidence level. Tests are read at one less it.}
+
+\item{digits}{The significant digits of printed tables.}
 
 \item{formula}{A change to the formula, as in \code{. ~ . + x}, or \code{. ~ . | district} for the fixed
 effects too.}

@@ -9,24 +9,44 @@
 \alias{plot.spill_path}
 \title{Effects along a support path}
 \usage{
-\method{tidy}{spill_path}(x, conf.level = 0.95, ...)
+\method{tidy}{spill_path}(
+  x,
+  conf.level = 0.95,
+  ...,
+  conf.int = TRUE,
+  uncertainty = NULL,
+  exponentiate = FALSE
+)
 
 \method{as.data.frame}{spill_path}(x, row.names = NULL, optional = FALSE, ...)
 
 \method{summary}{spill_path}(object, ...)
 
-\method{print}{spill_path}(x, level = 0.95, ...)
+\method{print}{spill_path}(x, level = 0.95, ..., uncertainty = NULL, digits = 3)
 
 \method{plot}{spill_path}(x, parm, level = 0.95, split = NULL, ...)
 }
 \arguments{
 \item{x, object}{A path.}
 
-\item{...}{For \code{plot()}, passed to \code{\link[graphics:plot.default]{graphics::plot()}}.}
+\item{...}{For \code{plot()}, passed to \code{\link[graphics:plot.default]{graphics::plot()}}. The other methods warn of an argument that
+they do not use.}
 
-\item{row.names, optional}{Not used.}
+\item{conf.int}{Whether to add the interval.}
+
+\item{uncertainty}{Another kind of interval than the result's own: \code{"fixed"}, or for an effect
+or policy that was fitted along the grid, \code{"profile"} or \code{"union"}.}
+
+\item{exponentiate}{Whether to report the exponentials of the estimates and their limits, such as
+odds ratios. As in broom, \code{std.error} stays on the original scale.}
+
+\item{row.names}{Names for the rows.}
+
+\item{optional}{Not used.}
 
 \item{level, conf.level}{The confidence level.}
+
+\item{digits}{The significant digits of printed tables.}
 
 \item{parm}{Names or positions of the terms; all by default.}
 

@@ -24,7 +24,7 @@ spill_power(
 
 \method{as.data.frame}{spill_power}(x, row.names = NULL, optional = FALSE, ...)
 
-\method{print}{spill_power}(x, ...)
+\method{print}{spill_power}(x, ..., digits = 3)
 
 \method{plot}{spill_power}(x, ...)
 }
@@ -51,6 +51,8 @@ several to trace a curve; they share their lotteries.}
 \item{x}{The result.}
 
 \item{row.names, optional}{Not used.}
+
+\item{digits}{The significant digits of printed tables.}
 }
 \value{
 A list of class \code{spill_power}, with every repetition in \code{runs} and any \code{failures}. As a

@@ -8,7 +8,7 @@
 \usage{
 spill_sieve(fit, step = NULL)
 
-\method{print}{spill_sieve}(x, ...)
+\method{print}{spill_sieve}(x, ..., digits = 3)
 
 \method{plot}{spill_sieve}(x, ...)
 }
@@ -20,6 +20,8 @@ spill_sieve(fit, step = NULL)
 \item{x}{The result.}
 
 \item{...}{For \code{plot()}, passed to \code{\link[graphics:plot.default]{graphics::plot()}}.}
+
+\item{digits}{The significant digits of printed tables.}
 }
 \value{
 A list of class \code{spill_sieve}, with two data frames. \code{variance} has the \code{size}, \code{df},

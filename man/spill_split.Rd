@@ -10,11 +10,11 @@
 \usage{
 spill_split(support, by, times = 100, level = 0.9, seed = NULL, ...)
 
-\method{tidy}{spill_split}(x, ...)
+\method{tidy}{spill_split}(x, ..., conf.int = TRUE, exponentiate = FALSE)
 
 \method{as.data.frame}{spill_split}(x, row.names = NULL, optional = FALSE, ...)
 
-\method{print}{spill_split}(x, ...)
+\method{print}{spill_split}(x, ..., digits = 3)
 
 \method{plot}{spill_split}(x, ...)
 }
@@ -34,7 +34,14 @@ spill_split(support, by, times = 100, level = 0.9, seed = NULL, ...)
 
 \item{x}{The result.}
 
+\item{conf.int}{Whether to add the interval.}
+
+\item{exponentiate}{Whether to report the exponentials of the estimates and their limits, such as
+odds ratios. As in broom, \code{std.error} stays on the original scale.}
+
 \item{row.names, optional}{Not used.}
+
+\item{digits}{The significant digits of printed tables.}
 }
 \value{
 A list of class \code{spill_split}, with each split's \code{estimates} and any \code{failures}. \code{tidy()}

@@ -15,7 +15,7 @@ spill_support(formula, study, exposure, ..., level = 0.95)
 
 \method{summary}{spill_support}(object, ...)
 
-\method{print}{spill_support}(x, ...)
+\method{print}{spill_support}(x, ..., digits = 3)
 
 \method{plot}{spill_support}(x, ...)
 
@@ -37,6 +37,8 @@ control or weight are dropped with a note.}
 \item{x, object}{The result.}
 
 \item{row.names, optional}{Not used.}
+
+\item{digits}{The significant digits of printed tables.}
 }
 \value{
 A list of class \code{spill_support}: \code{selected}, the support; \code{fit}, the fit there; \code{fits},

@@ -16,7 +16,8 @@
 \method{nobs}{spill_study}(object, ...)
 }
 \arguments{
-\item{...}{For \code{plot()}, passed to \code{\link[graphics:plot.default]{graphics::plot()}}.}
+\item{...}{For \code{plot()}, passed to \code{\link[graphics:plot.default]{graphics::plot()}}. The other methods warn of an argument that
+they do not use.}
 
 \item{object, x}{A study from \code{\link[=spill_study]{spill_study()}}.}
 

@@ -1,0 +1,92 @@
+# Arguments that reach a method's `...`.
+
+saved_results <- function() {
+  saved <- quiet(suppressWarnings(saved_objects()))
+  c(list(saved$choices$ring, saved$study, saved$fits$ring), saved$results, saved$summaries[1:3])
+}
+
+test_that("every method warns once of an argument that it does not use", {
+  skip_on_cran()
+  generics <- list(
+    print = print, summary = summary, coef = coef, vcov = vcov, confint = confint, nobs = nobs,
+    tidy = tidy, glance = glance, as.data.frame = as.data.frame
+  )
+  if (requireNamespace("ggplot2", quietly = TRUE)) generics$autoplot <- ggplot2::autoplot
+  objects <- saved_results()
+  pattern <- paste0("^(", paste(names(generics), collapse = "|"), ")[.]")
+  methods <- setdiff(ls(asNamespace("spillgmm"), pattern = pattern), "confint.spill_fit")
+  expect_gt(length(methods), 50)
+  for (method in methods) {
+    generic <- sub("[.](summary[.])?spill_.*", "", method)
+    object <- Find(function(x) inherits(x, sub(pattern, "", method)), objects)
+    warnings <- capture_warnings(capture.output(generics[[generic]](object, cluster = ward)))
+    expect_match(warnings, "`cluster`.*cov_cluster", info = method)
+    expect_length(warnings, 1)
+    expect_length(capture_warnings(capture.output(generics[[generic]](object))), 0)
+  }
+})
+
+test_that("a confidence level is read under any of its names", {
+  fit <- toy_fit()
+  effect <- spill_effect(fit, uncertainty = "fixed")
+  limits <- coef(effect) + outer(sqrt(diag(vcov(effect))), qnorm(c(0.1, 0.9)))
+  columns <- c("conf.low", "conf.high")
+  expect_same(confint(effect, conf.level = 0.8), limits)
+  expect_same(as.matrix(tidy(effect, level = 0.8)[columns]), limits)
+  expect_same(as.matrix(as.data.frame(effect, conf_level = 0.8)[columns]), limits)
+  expect_same(as.matrix(summary(effect, conf.level = 0.8)$table[columns]), limits)
+  expect_equal(confint(fit, conf.level = 0.5), confint(fit, level = 0.5))
+  expect_output(print(fit, conf.level = 0.8), "80% confidence set")
+  expect_refusal(confint(effect, level = 0.9, conf.level = 0.8), "given twice")
+  expect_refusal(tidy(effect, level = 90), "`level`")
+})
+
+test_that("arguments with one meaning are honoured", {
+  fit <- toy_fit(exposure = exposure_ring(3, ~size))
+  effect <- spill_effect(fit)
+  ratios <- tidy(effect, exponentiate = TRUE)
+  expect_same(as.matrix(ratios[c(2, 6, 7)]), exp(cbind(coef(effect), confint(effect))))
+  expect_equal(ratios[3:5], tidy(effect)[3:5])
+  expect_output(print(effect, digits = 8), substr(format(coef(effect)[2], digits = 12), 1, 7))
+  expect_equal(rownames(as.data.frame(effect, row.names = c("a", "b"))), c("a", "b"))
+  both <- spill_compare(near = fit, far = toy_fit(exposure = exposure_gravity(c(0.5, 1))))
+  expect_equal(vapply(confint(both, "radius"), nrow, 0L), c(near = 1L, far = 0L))
+  expect_false("conf.low" %in% names(tidy(both, conf.int = FALSE)))
+  expect_caution(confint(effect, exponentiate = TRUE), "belongs in `tidy\\(\\)`")
+  expect_caution(summary(fit, levl = 0.9), "`levl`")
+  expect_caution(nobs(effect, 3), "without a name")
+  expect_caution(confint(toy_fit(), step = 2), "wald")
+})
+
+test_that("a path takes another uncertainty, and a split keeps its level", {
+  support <- quiet(example_support())
+  path <- spill_effect(support)
+  known <- spill_effect(support, uncertainty = "fixed")
+  expect_equal(tidy(path, uncertainty = "fixed"), tidy(known))
+  expect_equal(tidy(path, uncertainty = "delta"), tidy(path))
+  expect_equal(confint(path, uncertainty = "fixed"), confint(known))
+  expect_equal(vcov(path, uncertainty = "fixed"), vcov(known))
+  expect_equal(capture.output(print(path, uncertainty = "fixed")), capture.output(known))
+  split <- spill_split(support, ~sublocation, times = 2, seed = 1)
+  expect_caution(tidy(split, conf.level = 0.95), "stays at 90%.*spill_split")
+  expect_caution(limits <- confint(split, level = 0.5), "spill_split")
+  expect_equal(limits, confint(split))
+  expect_silent(tidy(split, conf.level = 0.9))
+})
+
+test_that("what other packages pass as a matter of course is taken in silence", {
+  fit <- toy_fit()
+  effect <- spill_effect(fit)
+  for (x in list(fit, effect, spill_policy(effect))) {
+    expect_silent({
+      tidy(x, conf.int = TRUE, conf.level = 0.9, vcov = NULL, coef_rename = FALSE)
+      tidy(x, conf.int = FALSE, conf.level = NULL, exponentiate = FALSE)
+      glance(x, conf.int = TRUE, conf.level = 0.95)
+      vcov(x, complete = FALSE)
+      coef(x, complete = FALSE)
+      nobs(x, use.fallback = TRUE)
+      data.frame(x, stringsAsFactors = FALSE)
+      capture.output(print(list(x), digits = 4, quote = FALSE, right = TRUE))
+    })
+  }
+})
