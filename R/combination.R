@@ -61,8 +61,12 @@ differentiate <- function(expression, env, values, errors) {
 combined_table <- function(expression, env, joint, df, df_asked) {
   point <- function(row) {
     found <- joint$at(row)
-    slope <- differentiate(expression, env, found$values, sqrt(rowSums(found$loadings^2)))
-    c(slope, list(vcov = sandwich(slope$jacobian %*% found$loadings, joint$correlation)))
+    errors <- sqrt(rowSums(found$loadings^2))
+    slope <- differentiate(expression, env, found$values, errors)
+    c(slope, list(
+      vcov = sandwich(slope$jacobian %*% found$loadings, joint$correlation),
+      df = if (!is.null(found$model_df)) carried_df(t(errors * t(slope$jacobian)), found$model_df)
+    ))
   }
   first <- with_context(point(1), "argument", "Cannot evaluate `quantity`")
   k <- length(first$value)
@@ -73,17 +77,18 @@ combined_table <- function(expression, env, joint, df, df_asked) {
       if (length(terms) > 0) paste0(". The terms are ", first_few(quoted(terms), 10))
     )
   }
-  points <- vapply(seq_len(joint$n), FUN.VALUE = numeric(2 * k), function(row) {
+  points <- vapply(seq_len(joint$n), FUN.VALUE = numeric(3 * k), function(row) {
     found <- point(row)
-    c(found$value, sqrt(pmax(diag(found$vcov), 0)))
+    c(found$value, sqrt(pmax(diag(found$vcov), 0)), found$df %||% rep(Inf, k))
   })
+  model_df <- if (!is.null(first$df)) points[2 * k + seq_len(k), , drop = FALSE]
   points[!is.finite(points)] <- NA
   labels <- if (k == 1) deparse1(expression) else names(first$value) %||% as.character(seq_len(k))
   vcov <- sandwich(first$jacobian %*% joint$fixed_loadings, joint$correlation)
-  se <- points[-seq_len(k), , drop = FALSE]
+  se <- points[k + seq_len(k), , drop = FALSE]
   se[, 1] <- sqrt(pmax(diag(vcov), 0))
   value <- matrix(points[seq_len(k), ], k, dimnames = list(labels, NULL))
-  new_table(value, se, joint$excess, joint$p_value, vcov, first$vcov, df, df_asked)
+  new_table(value, se, joint$excess, joint$p_value, vcov, first$vcov, df, df_asked, model_df)
 }
 
 denominators <- function(expression) {

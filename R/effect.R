@@ -21,6 +21,12 @@
 #' and for contrasts [spill_policy()]. `p.value` is the level at which the interval first excludes
 #' zero. `statistic` is just the estimate over `std.error`, and does not give that p-value.
 #'
+#' @section Your own model:
+#' The outcome, the number of units and the degrees of freedom are the model's. With the map fixed,
+#' `confint()` is the model's own, term by term, and along a grid each value's interval uses that
+#' fit's degrees of freedom. For `glm()` the interval is Wald's, as from [stats::confint.default()],
+#' and not the profile likelihood's. See [spill_policy()] for what a policy asks of a model.
+#'
 #' @param fit A fit from [spill_gmm()], or a path from [spill_support()].
 #' @param formula `outcome ~ terms | fixed effects`, which may use `.treatment`, `.exposure` and the
 #'   names in `given`. The outcome may be left out. By default, those terms plus the fit's controls.
@@ -66,6 +72,9 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
       abort(
         "argument", "`model` fits the regression itself, so set ", ticked(clash[1]), " inside it."
       )
+    }
+    if ("recenter" %in% names(call) && check_flag(recenter, "recenter")) {
+      warn("argument", "`recenter` is not used with `model`. Add the `_expected` terms to it.")
     }
   }
   shared <- read_regression(first, received, weights, subset, step, small_sample)
@@ -138,6 +147,7 @@ new_effect <- function(regression, uncertainty) {
 # `solved`.
 effect_at <- function(regression, points, uncertainty) {
   solved <- solve_regression(regression, points$theta)
+  regression$outcome <- solved$outcome %||% regression$outcome
   if (!is.null(regression$model)) regression$model <- self_contained(regression$model)
   effect <- list(
     regression = regression, points = points, solved = solved, uncertainty = uncertainty
@@ -147,7 +157,7 @@ effect_at <- function(regression, points, uncertainty) {
     effect$solved$stacked <- joint_meat(regression$covariance, scores, fit_study(regression$fit))
   }
   identity <- array(diag(nrow(solved$coef)), c(dim(solved$coef)[c(1, 1)], ncol(solved$coef)))
-  quantity <- list(value = solved$coef, gradient = identity)
+  quantity <- list(value = solved$coef, gradient = identity, df = solved$df)
   new_estimates("spill_effect", effect, effect_table(effect, quantity), quantity)
 }
 

@@ -1,7 +1,8 @@
 # From a regression along its points to the table of an effect, a policy or a combination.
 #
 # A "quantity" holds its `value`, quantities x points, and either its `gradient` in the
-# coefficients, quantities x terms x points, or its own `variance`.
+# coefficients, quantities x terms x points, or its own `variance`. From the user's model it also
+# holds its `df`, quantities x points.
 
 # A quantity's gradient and its coefficients' covariance at one point. If `stacked`, the map's
 # parameters join the coefficients.
@@ -31,7 +32,7 @@ effect_table <- function(effect, quantity) {
     excess = effect$points$excess, p_value = effect$points$p_value, vcov = form_vcov(first),
     delta = if (is_stacked(effect)) form_vcov(linear_form(effect, quantity, 1, TRUE)),
     df = if (!is.null(influence)) effective_df(influence %*% t(first$gradient)),
-    df_asked = isTRUE(effect$regression$small_sample)
+    df_asked = isTRUE(effect$regression$small_sample), model_df = quantity$df
   )
 }
 

@@ -151,7 +151,8 @@ uncertainty_words <- function(x) {
   paste0(
     describe_uncertainty(x$uncertainty),
     if (any(is.finite(table_df(x$table, x$uncertainty)))) {
-      ", with t quantiles on the effective number of clusters"
+      if (is.null(x$table$model_df)) ", with t quantiles on the effective number of clusters" else
+        ", with t quantiles on the model's degrees of freedom"
     },
     "."
   )

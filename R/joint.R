@@ -68,7 +68,8 @@ value_at <- function(x, point) {
   stats::setNames(value[, point], if (inherits(x, "spill_effect")) rownames(value))
 }
 
-# `at(row)` gives the inputs' values and loadings at one of `n` combinations of points.
+# `at(row)` gives the inputs' values, loadings and any `model_df` at one of `n` combinations of
+# points.
 joint_inputs <- function(inputs, uncertainty) {
   effects <- lapply(inputs, effect_of)
   regression <- identity_codes(lapply(effects, `[[`, "regression"))
@@ -94,7 +95,8 @@ joint_inputs <- function(inputs, uncertainty) {
       points <- combinations[row, ]
       list(
         values = Map(value_at, inputs, points),
-        loadings = do.call(rbind, Map(`[[`, by_point, points))
+        loadings = do.call(rbind, Map(`[[`, by_point, points)),
+        model_df = unlist(Map(function(x, point) x$table$model_df[, point], inputs, points))
       )
     }
   )

@@ -10,78 +10,141 @@ first_assignments <- function(drawn, most) {
   c(kept, list(amount = drawn$amount, weight = drawn$weight[seq_len(most + 1)]))
 }
 
-# `data` once for each of the rule's assignments, with the design variables that it gives.
-data_under_rule <- function(regression, data, theta, sites, chosen) {
+# The `table` of these `units` once for each of the rule's assignments, with the design variables
+# that it gives.
+data_under_rule <- function(regression, table, theta, sites, units) {
   fields <- variable_fields(regression$fit$hypothesis, theta, sites)
-  count <- sites$assignments$count
-  stacked <- data[rep(chosen, each = count), , drop = FALSE]
+  stacked <- table[rep(seq_along(units), each = sites$assignments$count), , drop = FALSE]
   for (name in names(fields)) {
-    values <- as.vector(field_values(fields[[name]], sites)[[1]][, sites$of_unit[chosen]])
-    stacked[intersect(paste0(name, c("", "_assigned")), names(data))] <- list(values)
+    values <- as.vector(field_values(fields[[name]], sites)[[1]][, sites$of_unit[units]])
+    stacked[intersect(paste0(name, c("", "_assigned")), names(table))] <- list(values)
   }
   stacked
 }
 
-predictions <- function(fitted, ...) {
-  as.double(with_context(
-    suppressWarnings(stats::predict(fitted, ..., type = "response")),
-    "user", "A policy effect needs a `predict()` method for the result of `model`"
-  ))
-}
-
 mean_prediction <- function(fitted, data, weights) {
-  stats::weighted.mean(predictions(fitted, newdata = data), weights, na.rm = TRUE)
+  stats::weighted.mean(predictions(fitted, newdata = data), as.vector(weights))
 }
 
-# Predictions must come from the new data, row by row, and be the model's own on the old data.
-check_predictions <- function(fitted, data) {
-  all <- predictions(fitted, newdata = data)
-  rows <- order(data$.exposure, decreasing = TRUE)[seq_len(max(2, nrow(data) %/% 3))]
-  own <- tryCatch(stats::na.omit(predictions(fitted)), spillgmm_error = function(error) NULL)
-  faithful <- isTRUE(all.equal(predictions(fitted, newdata = data[rows, ]), all[rows])) &&
-    (length(own) != length(all) || anyNA(all) || isTRUE(all.equal(all, as.vector(own), 1e-6)))
-  if (!faithful) {
-    abort(
-      "user", "`predict()` on the result of `model` does not follow new data row by row. Write ",
-      "the terms in the model's formula, without `$` or summaries such as `mean()`."
-    )
+refuse_predictions <- function(reason = NULL) {
+  abort(
+    "user", "`predict()` on the result of `model` does not follow new data row by row", reason,
+    ". Leave the design variables as they are in the data, and write the terms in the model's ",
+    "formula, as in `I(100 * .exposure)`, without `$` or summaries such as `mean()`."
+  )
+}
+
+policy_sample <- function(regression, fitted, data) {
+  design <- design_columns(regression)
+  sample <- model_sample(fitted, data, design)
+  if (!is.null(sample)) return(sample)
+  # A model that cannot predict at all has its own reason.
+  predictions(fitted, newdata = fitted_table(fitted) %||% data)
+  recoded <- recoded_columns(fitted, data, design, design)
+  refuse_predictions(if (length(recoded) > 0) paste(": it recodes", first_few(ticked(recoded))))
+}
+
+# Each prediction must come from its own row of the new data.
+check_predictions <- function(fitted, table) {
+  all <- predictions(fitted, newdata = table)
+  rows <- order(table$.exposure %||% all, decreasing = TRUE)[seq_len(max(2, nrow(table) %/% 3))]
+  if (!isTRUE(all.equal(predictions(fitted, newdata = table[rows, ]), all[rows]))) {
+    refuse_predictions()
   }
 }
 
-# A variable that the model was given but dropped would count for nothing.
-check_model_terms <- function(regression, fitted, datasets, data) {
+# A column that `model` computes from the assignment would stay as observed under every rule.
+# Shuffling the assignment among the rows tells those from controls that it merely recodes.
+check_computed_columns <- function(regression, fitted, data, sample) {
+  design <- design_columns(regression)
+  terms <- setdiff(model_variables(fitted, sample$data), all.vars(model_response(fitted)))
+  computed <- changed_columns(sample$data, data, sample$rows, terms)
+  if (length(computed) == 0) return(invisible())
+  moved <- intersect(c(design, fit_study(regression$fit)$treatment_variables), names(data))
+  data[moved] <- data[order(sin(seq_len(nrow(data))^2)), moved, drop = FALSE]
+  shuffled <- fitted_table(run_model(regression, data, FALSE))
+  rows <- if (!is.null(shuffled)) trace_rows(shuffled, data, design)
+  both <- which(sample$rows %in% rows)
+  if (length(both) > 0) {
+    at <- match(sample$rows[both], rows)
+    computed <- changed_columns(sample$data[both, , drop = FALSE], shuffled, at, computed)
+  }
+  if (length(computed) > 0) {
+    refuse_predictions(paste(": it computes", first_few(ticked(computed)), "from the assignment"))
+  }
+}
+
+# A variable that the model was given but dropped or absorbed would count for nothing.
+check_model_terms <- function(regression, fitted, datasets, table) {
   coef <- model_estimates(fitted)$coef
-  variables <- model_variables(fitted, data)
+  variables <- model_variables(fitted, table)
+  absorbed <- all.vars(field_of(fitted, "fml_all")$fixef)
   warn_held_treatment(regression, variables)
   for (name in intersect(names(regression$fit$hypothesis$variables), variables)) {
     moved <- abs(mean(datasets[[1]][[name]]) - mean(datasets[[2]][[name]])) > 0
     own <- mentions(names(coef), name)
-    if (moved && (!any(own) || anyNA(coef[own]))) refuse_moved(name)
+    if (moved && (!any(own) || anyNA(coef[own]) || name %in% absorbed)) refuse_moved(name)
   }
 }
 
-# The change in the mean prediction at one point, and its delta-method variance.
-model_policy_point <- function(fitted, datasets, weights, labels) {
+# The change in the mean prediction at one point, and its `gradient` in the coefficients.
+mean_change <- function(fitted, found, datasets, weights, design) {
   change <- function(fitted) {
     means <- Map(mean_prediction, list(fitted), datasets, weights)
     means[[1]] - means[[2]]
   }
-  found <- model_estimates(fitted)
   if (!is.list(fitted) || length(fitted$coefficients) != length(found$coef)) {
     abort("user", "A policy effect needs `model` to return a fit with `$coefficients`.")
   }
   errors <- sqrt(pmax(diag(found$vcov), 0))
   # In a linear model only the design terms' coefficients can move the change.
-  linear <- is.null(fitted$family) && all(labels %in% names(found$coef))
-  moving <- which(errors > 0 & !is.na(found$coef) & (!linear | names(found$coef) %in% labels))
-  gradient <- vapply(moving, FUN.VALUE = 0, function(k) {
+  can_move <- !is_linear_model(fitted) | mentions_any(names(found$coef), design)
+  moving <- which(errors > 0 & !is.na(found$coef) & can_move)
+  gradient <- numeric(length(errors))
+  gradient[moving] <- vapply(moving, FUN.VALUE = 0, function(k) {
     shifted <- function(by) {
       fitted$coefficients[k] <- fitted$coefficients[k] + by
       change(fitted)
     }
     (shifted(1e-3 * errors[k]) - shifted(-1e-3 * errors[k])) / (2e-3 * errors[k])
   })
-  list(value = change(fitted), gradient = gradient, vcov = found$vcov[moving, moving, drop = FALSE])
+  list(value = change(fitted), gradient = gradient)
+}
+
+# The policy effect at one point: its `value`, `variance` and `df`, and the `units` that it averages
+# over, which are those of `chosen` that the model used. `ruled` are the sites under each rule.
+model_policy_point <- function(regression, data, point, ruled, chosen, first) {
+  fitted <- run_model(regression, data, FALSE)
+  if (is.null(fitted)) abort("user", "`model` failed when it was run again for the policy.")
+  absorbs <- absorbs_nonlinearly(fitted)
+  found <- model_estimates(fitted)
+  df <- model_df(fitted, found, seq_along(found$coef))
+  if (absorbs) fitted <- with_perfect_fits(fitted)
+  sample <- policy_sample(regression, fitted, data)
+  kept <- which(sample$rows %in% chosen)
+  if (length(kept) == 0) abort("nothing", "`subset` holds none of the units that `model` uses.")
+  units <- sample$rows[kept]
+  table <- sample$data[kept, , drop = FALSE]
+  datasets <- lapply(ruled, function(under) data_under_rule(regression, table, point, under, units))
+  unit_weights <- regression$sample$weights[regression$rows[units]] %||% rep(1, length(units))
+  weights <- lapply(ruled, function(under) {
+    drawn <- under$assignments
+    outer(drawn$weight %||% rep(1, drawn$count), replace(unit_weights, is.na(unit_weights), 0))
+  })
+  if (first) {
+    check_predictions(fitted, sample$data)
+    check_computed_columns(regression, fitted, data, sample)
+    check_model_terms(regression, fitted, datasets, table)
+  }
+  change <- mean_change(fitted, found, datasets, weights, design_columns(regression))
+  if (first && !is.finite(change$value)) {
+    abort("user", "`model` has no finite prediction for some units under these rules.")
+  }
+  vcov <- replace(found$vcov, is.na(found$vcov), 0)
+  variance <- if (!absorbs) sandwich(t(change$gradient), vcov) else
+    absorbed_policy_variance(fitted, sample$data, kept, datasets, weights, change$gradient)
+  df <- carried_df(t(change$gradient * sqrt(pmax(diag(vcov), 0))), df)
+  list(value = change$value, variance = variance, df = df, units = units)
 }
 
 #' @export
@@ -92,32 +155,20 @@ policy_quantity.spill_regression_model <- function(regression, effect, rules, ch
     rules, function(drawn) under_assignments(sites, first_assignments(drawn, most_predicted_draws))
   )
   theta <- effect$points$theta
-  labels <- rownames(effect$solved$coef)
   show <- progress_meter("Predicting along the grid")
-  points <- vapply(seq_len(nrow(theta)), FUN.VALUE = numeric(2), function(k) {
+  points <- lapply(seq_len(nrow(theta)), function(k) {
     show(k / nrow(theta))
     point <- theta[k, , drop = FALSE]
-    data <- data_at(point)
-    fitted <- run_model(regression, data, FALSE)
-    if (is.null(fitted)) return(c(NA, NA))
-    # The change is averaged over the units that the model could use.
-    used <- chosen[stats::complete.cases(data[chosen, model_variables(fitted, data), drop = FALSE])]
-    datasets <- lapply(ruled, function(under) data_under_rule(regression, data, point, under, used))
-    weights <- lapply(ruled, function(under) {
-      drawn <- under$assignments
-      unit_weights <- regression$sample$weights[regression$rows[used]] %||% rep(1, length(used))
-      outer(drawn$weight %||% rep(1, drawn$count), replace(unit_weights, is.na(unit_weights), 0))
-    })
-    if (k == 1) {
-      check_predictions(fitted, data)
-      check_model_terms(regression, fitted, datasets, data)
-    }
-    found <- model_policy_point(fitted, datasets, lapply(weights, as.vector), labels)
-    c(found$value, sandwich(t(found$gradient), found$vcov))
+    # As for the coefficients, a point away from the estimate may fail, and is then left out.
+    tryCatch(
+      model_policy_point(regression, data_at(point), point, ruled, chosen, k == 1),
+      spillgmm_error = function(error) if (k == 1) stop(error)
+    )
   })
-  list(value = points[1, , drop = FALSE], variance = points[2, , drop = FALSE])
-}
-
-model_variables <- function(fitted, data) {
-  intersect(tryCatch(all.vars(stats::formula(fitted)), error = function(error) NULL), names(data))
+  along <- function(name, lost) t(vapply(points, function(point) point[[name]] %||% lost, 0))
+  list(
+    value = along("value", NA_real_), variance = along("variance", NA_real_),
+    # An effect that was saved without degrees of freedom keeps its normal quantiles throughout.
+    df = if (!is.null(effect$solved$df)) along("df", Inf), chosen = points[[1]]$units
+  )
 }

@@ -15,6 +15,17 @@
 #' You are warned when a rule gives exposures that no unit has under any of the study's
 #' assignments, since the answer then rests on the regression's form.
 #'
+#' @section Effects from `model`:
+#' Predictions are averaged over the rows that the model used, after any subset or missing values,
+#' with the fit's `weights`. The function may recode the outcome and the controls, but the design
+#' variables must reach the formula as they came: write `I(100 * .exposure)` there. A model that
+#' recodes them, or computes other columns from them, is refused. The interval has the fewest
+#' degrees of freedom of the coefficients that move the effect.
+#'
+#' For `fixest::fepois()` and `fixest::feglm()`, absorbed effects count as dummies would: their
+#' errors enter the standard error, and groups that fixest drops as perfectly fitted stay in the
+#' average. The small-sample factor stays the model's own. Varying slopes must be written out.
+#'
 #' @param effect The result of [spill_effect()], or of [spill_split()].
 #' @param policy,baseline Rules. Each is `"observed"`; one number, the treatment of every source; a
 #'   vector or a column with a treatment for each source; or a design to average over. The study's
@@ -118,6 +129,8 @@ new_policy <- function(effect, request) {
   if (length(chosen) == 0) abort("nothing", "`subset` holds none of the regression's units.")
   quantity <- policy_quantity(regression, effect, request$rules, chosen)
   rownames(quantity$value) <- "policy"
+  chosen <- quantity$chosen %||% chosen
+  quantity$chosen <- NULL
   warn_extrapolation(effect, request$rules, chosen)
   warn_held_treatment(regression, held_columns(regression))
   fields <- list(
@@ -144,7 +157,7 @@ warn_extrapolation <- function(effect, rules, chosen) {
   study <- fit_study(regression$fit)
   seen <- exposure_range(effect, regression$rows, study$assignments)
   for (arg in names(rules)) {
-    asked <- exposure_range(effect, regression$rows[chosen], rules[[arg]])
+    asked <- exposure_range(effect, regression$rows[unique(chosen)], rules[[arg]])
     outside <- max(seen[1] - asked[1], asked[2] - seen[2]) > 1e-8 * diff(seen)
     if (outside && rules[[arg]]$label != "the observed assignment") {
       warn(

@@ -39,6 +39,12 @@ model_data <- function(regression, sites) {
   }
 }
 
+# The columns of the model's data that depend on the assignment.
+design_columns <- function(regression) {
+  names <- names(regression$fit$hypothesis$variables)
+  c(names, if (!is.null(regression$received)) paste0(names, "_assigned"))
+}
+
 # fixest writes an instrumented term as `fit_term`.
 model_labels <- function(names) sub("^fit_(?=[.])", "", names, perl = TRUE)
 
@@ -47,20 +53,42 @@ mentions <- function(labels, name) {
   grepl(pattern, labels, perl = TRUE)
 }
 
-# The model's coefficients and their covariance, with NA for those that it dropped.
+mentions_any <- function(labels, names) Reduce(`|`, lapply(names, mentions, labels = labels))
+
+# The coefficients to report: those of the design variables, and of what `model` makes of them, such
+# as `.treatmentTRUE`. A model that renames the exposure is reported whole.
+reported_labels <- function(coef, variables) {
+  labels <- names(coef)
+  if (!any(mentions(labels, ".exposure"))) {
+    if (all(is.finite(coef))) {
+      note("estimable", "`model` has no coefficient named after `.exposure`, so all are reported.")
+    }
+    return(labels)
+  }
+  made <- grepl("(?<![[:alnum:]._])[.](treatment|exposure)(?!_expected)", labels, perl = TRUE)
+  labels[made | mentions_any(labels, variables)]
+}
+
+# The model's coefficients and their covariance, with NA for those that it dropped, and its own
+# `names` for them.
 model_estimates <- function(fitted) {
   what <- "The result of `model` needs `coef()` and `vcov()` methods"
   coef <- with_context(stats::coef(fitted), "user", what)
   vcov <- with_context(as.matrix(stats::vcov(fitted)), "user", what)
   if (!is.numeric(coef) || is.null(names(coef))) abort("user", what, ", with named coefficients.")
   at <- if (is.null(rownames(vcov))) seq_along(coef) else match(names(coef), rownames(vcov))
-  list(coef = stats::setNames(coef, model_labels(names(coef))), vcov = vcov[at, at, drop = FALSE])
+  list(
+    coef = stats::setNames(coef, model_labels(names(coef))), vcov = vcov[at, at, drop = FALSE],
+    names = names(coef)
+  )
 }
 
 # The model at one point. Away from the estimate, an exposure that barely varies may make it fail,
 # and its notes would only repeat those made at the estimate.
 run_model <- function(regression, data, first) {
-  run <- function() with_context(regression$model(data), "user", "`model` failed")
+  # A model that uses data.table may write into its data.
+  data <- data[seq_len(nrow(data)), , drop = FALSE]
+  run <- function() with_context(call_model(regression$model, data), "user", "`model` failed")
   if (first) return(run())
   tryCatch(suppressMessages(suppressWarnings(run())), spillgmm_error = function(error) NULL)
 }
@@ -68,43 +96,48 @@ run_model <- function(regression, data, first) {
 #' @export
 solve_regression.spill_regression_model <- function(regression, theta) {
   data_at <- model_data(regression, regression_sites(regression))
-  names <- names(regression$fit$hypothesis$variables)
   show <- progress_meter("Refitting `model` along the grid")
-  first <- run_model(regression, data_at(theta[1, , drop = FALSE]), TRUE)
-  labels <- names(model_estimates(first)$coef)
-  # A model that renames the exposure is reported whole.
-  if (any(mentions(labels, ".exposure"))) {
-    labels <- labels[Reduce(`|`, lapply(names, mentions, labels = labels))]
-  } else if (all(labels %in% names(Filter(is.finite, model_estimates(first)$coef)))) {
-    note("estimable", "`model` has no coefficient named after `.exposure`, so all are reported.")
-  }
+  data <- data_at(theta[1, , drop = FALSE])
+  first <- run_model(regression, data, TRUE)
+  labels <- reported_labels(model_estimates(first)$coef, names(regression$fit$hypothesis$variables))
+  n <- length(labels)
   points <- lapply(seq_len(nrow(theta)), function(k) {
     show(k / nrow(theta))
     fitted <- if (k == 1) first else run_model(regression, data_at(theta[k, , drop = FALSE]), FALSE)
-    if (is.null(fitted)) return(c(rep(NA_real_, length(labels)), numeric(length(labels)^2)))
+    if (is.null(fitted)) return(c(rep(NA_real_, n), rep(Inf, n), numeric(n^2)))
     found <- model_estimates(fitted)
     at <- match(labels, names(found$coef))
     vcov <- found$vcov[at, at]
-    c(found$coef[at], replace(vcov, is.na(vcov), 0))
+    c(found$coef[at], model_df(fitted, found, at), replace(vcov, is.na(vcov), 0))
   })
   values <- unname(do.call(cbind, points))
-  coef <- matrix(values[seq_along(labels), ], length(labels), dimnames = list(labels, NULL))
+  coef <- matrix(values[seq_len(n), ], n, dimnames = list(labels, NULL))
   if (anyNA(coef[, 1])) {
     warn(
       "estimable", "`model` could not estimate ", first_few(ticked(labels[is.na(coef[, 1])])), "."
     )
   }
   list(
-    coef = coef, vcov = values[-seq_along(labels), , drop = FALSE],
-    caution = model_cautions(regression, first),
-    nobs = tryCatch(stats::nobs(first), error = function(error) NULL)
+    coef = coef, vcov = values[-seq_len(2 * n), , drop = FALSE],
+    df = values[n + seq_len(n), , drop = FALSE], caution = model_cautions(regression, first, data),
+    outcome = model_outcome(first, data, design_columns(regression)), nobs = model_count(first)
   )
 }
 
-model_cautions <- function(regression, fitted) {
+model_count <- function(fitted) {
+  residuals <- field_of(fitted, "residuals")
+  or_null(stats::nobs(fitted)) %||% if (!is.null(residuals)) NROW(residuals)
+}
+
+model_cautions <- function(regression, fitted, data) {
+  design <- design_columns(regression)
+  recoded <- recoded_columns(fitted, data, design, design)
   text <- c(names(model_estimates(fitted)$coef), deparse(body(regression$model)))
   uses <- function(suffix) any(grepl(suffix, text, fixed = TRUE))
   c(
+    if (length(recoded) > 0) {
+      paste0("`model` recodes ", first_few(ticked(recoded)), ", so the estimates are on its scale.")
+    },
     if (!uses("_expected")) "`model` has no `_expected` term, so it is not recentred.",
     if (!is.null(regression$received) && !uses("_assigned")) {
       "`model` does not instrument by the `_assigned` terms, so it may be confounded."

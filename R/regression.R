@@ -25,12 +25,15 @@ new_regression <- function(kind, shared, rows, outcome, ...) {
 #   exposed      [terms] see new_design_terms()
 #   first_stage  [terms] F statistics at the estimate
 #   influence    see cluster_influence(), if t quantiles are due
+#   df           terms x points, the degrees of freedom of the user's model
+#   outcome      its label, if it is not the regression's
 #   nobs         if it is not the number of `rows`
 #   caution      sentences for the printout
 solve_regression <- function(regression, theta) UseMethod("solve_regression")
 
 # The policy effect at each of the effect's points: its `value`, and its `gradient` in the
-# coefficients or else its `variance`. `chosen` indexes the regression's units.
+# coefficients or else its `variance` and `df`. `chosen` indexes the regression's units, and is
+# returned too if only some of them count.
 policy_quantity <- function(regression, effect, rules, chosen) UseMethod("policy_quantity")
 
 # The same regression among the rows of the units that `keep` selects.

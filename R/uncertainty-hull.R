@@ -25,7 +25,7 @@ profile_excess <- function(fit) {
 
 #' @export
 table_df.spill_uncertainty_hull <- function(table, uncertainty) {
-  rep_len(table$df %||% Inf, nrow(table$value))
+  rep_len(table$model_df[, 1] %||% table$df %||% Inf, nrow(table$value))
 }
 
 #' @export
@@ -59,9 +59,9 @@ empty_union <- paste(
 # Each plausible point's interval is shrunk by `shrink`. `also` holds a value for each quantity.
 hull_limits <- function(table, uncertainty, level, shrink = 1, also = NULL) {
   kept <- plausible_points(table, uncertainty, level)
-  critical <- stats::qt((1 + level) / 2, table_df(table, uncertainty))
-  t(vapply(seq_along(critical), FUN.VALUE = numeric(2), function(k) {
-    margin <- critical[k] * rep_len(shrink, length(kept))[kept] * table$se[k, kept]
+  critical <- stats::qt((1 + level) / 2, point_df(table, uncertainty))
+  t(vapply(seq_len(nrow(critical)), FUN.VALUE = numeric(2), function(k) {
+    margin <- critical[k, kept] * rep_len(shrink, length(kept))[kept] * table$se[k, kept]
     ends <- stats::na.omit(c(table$value[k, kept] - margin, table$value[k, kept] + margin))
     if (length(ends) == 0 || is.na(table$value[k, 1])) return(c(NA_real_, NA_real_))
     range(ends, also[k])
@@ -77,7 +77,7 @@ hull_p_value <- function(table, uncertainty, k, leaves, alone) {
   value <- table$value[k, known]
   t <- ifelse(value == 0, 0, value / table$se[k, known])
   both_signs <- min(max(leaves[known][value > 0], 0), max(leaves[known][value < 0], 0))
-  max(alone(known, t, table_df(table, uncertainty)[k]), both_signs)
+  max(alone(known, t, point_df(table, uncertainty)[k, known]), both_signs)
 }
 
 #' @export
@@ -123,7 +123,7 @@ zero_p_value.spill_uncertainty_profile <- function(table, uncertainty, k) {
 }
 
 profile_p_value <- function(excess, t, df) {
-  if (is.infinite(df)) return(stats::pchisq(min(excess + t^2), 1, lower.tail = FALSE))
+  if (all(is.infinite(df))) return(stats::pchisq(min(excess + t^2), 1, lower.tail = FALSE))
   room <- function(log_p) {
     half <- log_p - log(2)
     1 - min(excess / stats::qnorm(half, log.p = TRUE)^2 + (t / stats::qt(half, df, log.p = TRUE))^2)
@@ -135,7 +135,7 @@ profile_p_value <- function(excess, t, df) {
 
 #' @export
 interval_cautions.spill_uncertainty_profile <- function(table, uncertainty) {
-  if (any(table_df(table, uncertainty) < few_clusters)) {
+  if (is.null(table$model_df) && any(table_df(table, uncertainty) < few_clusters)) {
     "Few clusters carry this estimate. If effects vary widely, the union interval is safer."
   }
 }

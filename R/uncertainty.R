@@ -34,10 +34,11 @@ new_points <- function(theta, excess = NULL, p_value = NULL, differences = NULL)
 #   delta            the same from the stacked sandwich, or NULL
 #   df               [quantities] for t quantiles, or NULL
 #   df_asked         whether the user asked for those
-new_table <- function(value, se, excess, p_value, vcov, delta, df, df_asked) {
+#   model_df         quantities x points, from the user's model and in place of `df`; or NULL
+new_table <- function(value, se, excess, p_value, vcov, delta, df, df_asked, model_df = NULL) {
   fields <- list(
     value = value, se = se, excess = excess, p_value = p_value, vcov = vcov, delta = delta, df = df,
-    df_asked = df_asked
+    df_asked = df_asked, model_df = model_df
   )
   new_structure("table", fields, c(
     se = identical(dim(se), dim(value)), vcov = NROW(vcov) == nrow(value)
@@ -65,6 +66,11 @@ estimate_vcov <- function(table, uncertainty) UseMethod("estimate_vcov", kind_of
 
 # Each quantity's degrees of freedom; Inf for normal quantiles.
 table_df <- function(table, uncertainty) UseMethod("table_df", kind_of(uncertainty))
+
+# The same at each point: quantities x points.
+point_df <- function(table, uncertainty) {
+  table$model_df %||% matrix(table_df(table, uncertainty), nrow(table$value), ncol(table$value))
+}
 
 reported_se <- function(table, uncertainty) UseMethod("reported_se", kind_of(uncertainty))
 
@@ -98,7 +104,7 @@ own_se <- function(table, uncertainty) {
 
 #' @export
 table_df.spill_uncertainty <- function(table, uncertainty) {
-  rep_len((if (table$df_asked) table$df) %||% Inf, nrow(table$value))
+  rep_len(table$model_df[, 1] %||% (if (table$df_asked) table$df) %||% Inf, nrow(table$value))
 }
 
 #' @export
@@ -116,6 +122,8 @@ zero_p_value.spill_uncertainty <- function(table, uncertainty, k) {
 
 #' @export
 reported_se.spill_uncertainty <- function(table, uncertainty) {
+  # A model's standard errors are reported as it gives them.
+  if (!is.null(table$model_df)) return(own_se(table, uncertainty))
   normal <- all(is.infinite(table_df(table, uncertainty)))
   if (normal) own_se(table, uncertainty) else implied_se(table, uncertainty)
 }
@@ -139,6 +147,12 @@ describe_uncertainty.spill_uncertainty <- function(uncertainty) "Intervals take 
 # Satterthwaite's degrees of freedom for a variance that is a sum over clusters with these shares.
 effective_df <- function(influence) {
   pmax(colSums(influence^2)^2 / pmax(colSums(influence^4), 1e-300), 2)
+}
+
+# For each row of `errors`, a sum of terms with these standard errors, the fewest degrees of freedom
+# among the terms that count in it.
+carried_df <- function(errors, df) {
+  apply(abs(errors), 1, function(row) min(df[which(row > 1e-7 * max(row, 0, na.rm = TRUE))], Inf))
 }
 
 # Below this, a t quantile exceeds the normal one by over 6%.

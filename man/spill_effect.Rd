@@ -80,6 +80,14 @@ and for contrasts \code{\link[=spill_policy]{spill_policy()}}. \code{p.value} is
 zero. \code{statistic} is just the estimate over \code{std.error}, and does not give that p-value.
 }
 
+\section{Your own model}{
+
+The outcome, the number of units and the degrees of freedom are the model's. With the map fixed,
+\code{confint()} is the model's own, term by term, and along a grid each value's interval uses that
+fit's degrees of freedom. For \code{glm()} the interval is Wald's, as from \code{\link[stats:confint]{stats::confint.default()}},
+and not the profile likelihood's. See \code{\link[=spill_policy]{spill_policy()}} for what a policy asks of a model.
+}
+
 \examples{
 study <- spill_study(spill_example("villages"), ~treated,
   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

@@ -48,6 +48,19 @@ as \code{effect} does. For an effect from \code{model}, the model's predictions 
 You are warned when a rule gives exposures that no unit has under any of the study's
 assignments, since the answer then rests on the regression's form.
 }
+\section{Effects from \code{model}}{
+
+Predictions are averaged over the rows that the model used, after any subset or missing values,
+with the fit's \code{weights}. The function may recode the outcome and the controls, but the design
+variables must reach the formula as they came: write \code{I(100 * .exposure)} there. A model that
+recodes them, or computes other columns from them, is refused. The interval has the fewest
+degrees of freedom of the coefficients that move the effect.
+
+For \code{fixest::fepois()} and \code{fixest::feglm()}, absorbed effects count as dummies would: their
+errors enter the standard error, and groups that fixest drops as perfectly fitted stay in the
+average. The small-sample factor stays the model's own. Varying slopes must be written out.
+}
+
 \examples{
 study <- spill_study(spill_example("villages"), ~treated,
   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

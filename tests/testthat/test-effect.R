@@ -229,9 +229,10 @@ test_that("a user's model is refitted along the grid", {
   models <- lapply(
     1:5, function(r) coef(summary(lm(y ~ treated + g + mean_g + x, at_ring(toy, r))))["g", ]
   )
+  errors <- sapply(models, `[`, 2) * qt(0.975, 90 - 5) / qnorm(0.975)
   expect_same(
     confint(effect, ".exposure"),
-    hull(sapply(models, `[`, 1), sapply(models, `[`, 2), 3.841459 - excess_of(fit)), 1e-6
+    hull(sapply(models, `[`, 1), errors, 3.841459 - excess_of(fit)), 1e-6
   )
   expect_refusal(spill_effect(fit, model = identity, covariance = cov_placebo()), "`covariance`")
   expect_refusal(spill_effect(fit, model = identity, uncertainty = "delta"), "needs scores")
