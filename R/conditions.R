@@ -53,6 +53,12 @@ noting <- function(code) {
   list(value = value, notes = notes)
 }
 
+# The result of `code`, with the notes that it gave added to those from `before`.
+with_notes <- function(code, before = NULL) {
+  found <- noting(code)
+  replace(found$value, "notes", list(union(before, found$notes)))
+}
+
 # Lets through only the first of the package's warnings and notes that are alike.
 once_each <- function(code, by = conditionMessage) {
   seen <- character()

@@ -8,7 +8,7 @@ design_bernoulli <- function(prob, cluster = NULL) {
 }
 
 #' @export
-bind_design.spill_design_bernoulli <- function(design, data, observed) {
+bind_design.spill_design_bernoulli <- function(design, data, observed, ids = NULL) {
   cluster <- read_groups(design$cluster, data)
   prob <- read_numbers(design$prob, data, 0, 1)
   if (!is.null(observed)) check_possible(observed, prob, "prob", data)

@@ -14,7 +14,7 @@ probability_spec <- function(prob, arg, optional = TRUE) {
 }
 
 #' @export
-bind_design.spill_design_complete <- function(design, data, observed) {
+bind_design.spill_design_complete <- function(design, data, observed, ids = NULL) {
   n <- nrow(data)
   cluster <- read_groups(design$cluster, data)
   block <- read_groups(design$block, data)

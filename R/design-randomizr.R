@@ -14,7 +14,7 @@ copy_declaration <- function(declaration) {
 
 # For a policy, `standing` is the study's treatment and `study_arm` its design's `treated_label`.
 #' @export
-bind_design.spill_design_randomizr <- function(design, data, observed) {
+bind_design.spill_design_randomizr <- function(design, data, observed, ids = NULL) {
   declaration <- with_context(
     copy_declaration(design$declaration), "design", "Cannot read the randomizr declaration"
   )

@@ -9,7 +9,7 @@ design_saturation <- function(group, saturation, block = NULL) {
 }
 
 #' @export
-bind_design.spill_design_saturation <- function(design, data, observed) {
+bind_design.spill_design_saturation <- function(design, data, observed, ids = NULL) {
   group <- read_groups(design$group, data)
   block <- read_groups(design$block, data)
   saturation <- read_numbers(design$saturation, data, 0, 1)

@@ -59,11 +59,10 @@ collect_draws <- function(draw, count, design, data, observed) {
 }
 
 #' @export
-bind_design.spill_design_draws <- function(design, data, observed) {
-  rows <- rows_by_name(design$draws, data, design$ids)
+bind_design.spill_design_draws <- function(design, data, observed, ids = NULL) {
+  rows <- rows_by_name(design$draws, data, ids)
   draws <- if (is.null(rows)) align_rows(design$draws, data) else
     unname(design$draws[rows, , drop = FALSE])
-  design$ids <- NULL
   if (nrow(draws) != nrow(data)) {
     abort(
       "design", "`draws` has ", nrow(draws), " rows, but there are ", nrow(data), " sources. ",
@@ -96,18 +95,6 @@ rows_by_name <- function(draws, data, ids) {
   if (!is.null(found)) match(seq_len(nrow(data)), found)
 }
 
-warn_draw_order <- function(draws, ids) {
-  names <- rownames(draws)
-  if (is.null(names) || is.null(ids) || identical(names, as.character(seq_along(names)))) return()
-  found <- match_ids(names, ids)
-  if (!anyNA(found) && is.unsorted(found)) {
-    warn(
-      "design", "The row names of `draws` are the ids in another order, but its rows are taken in ",
-      "the order of `data`. Sort them alike."
-    )
-  }
-}
-
 #' @export
 draw_assignments.spill_design_draws <- function(design, count, data, observed) {
   draw <- function(columns) design$draws[, pmax(columns, 1), drop = FALSE]
@@ -118,12 +105,16 @@ draw_assignments.spill_design_draws <- function(design, count, data, observed) {
 list_assignments.spill_design_draws <- function(design) equally_likely(design$draws)
 
 #' @export
-bind_design.spill_design_custom <- function(design, data, observed) bind_user_design(design, data)
+bind_design.spill_design_custom <- function(design, data, observed, ids = NULL) {
+  bind_user_design(design, data)
+}
 
 #' @export
 draw_assignments.spill_design_custom <- function(design, count, data, observed) {
+  # A sampler that uses data.table may write into its data.
+  lent <- own_copy(data)
   one <- function(column) {
-    values <- with_context(design$sampler(data), "user", "`sampler` failed")
+    values <- with_context(run_on_columns(design$sampler, lent), "user", "`sampler` failed")
     if (!holds_numbers(values) || length(values) != nrow(data)) {
       abort("design", "`sampler` must return a number for each of the ", nrow(data), " sources.")
     }

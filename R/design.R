@@ -53,7 +53,7 @@ NULL
 # Reads a design's columns and checks it against the observed assignment, which may be NULL.
 # The result has a `label`, optional `cluster` and `block` codes, and the two methods below.
 # Any `remarks` are sentences for the study's printout.
-bind_design <- function(design, data, observed) UseMethod("bind_design")
+bind_design <- function(design, data, observed, ids = NULL) UseMethod("bind_design")
 
 # `count` assignments. The first is `observed`, or one more draw if that is NULL.
 draw_assignments <- function(design, count, data, observed) UseMethod("draw_assignments")

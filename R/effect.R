@@ -77,11 +77,14 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
       warn("argument", "`recenter` is not used with `model`. Add the `_expected` terms to it.")
     }
   }
-  shared <- read_regression(first, received, weights, subset, step, small_sample)
-  regression <- if (is.null(model)) linear_regression(shared, formula, recenter, covariance) else
-    model_regression(shared, check_function(model, "model"))
+  read <- noting({
+    shared <- read_regression(first, received, weights, subset, step, small_sample)
+    if (is.null(model)) linear_regression(shared, formula, recenter, covariance) else
+      model_regression(shared, check_function(model, "model"))
+  })
   result <- once_each(map_items(fit, function(one) {
-    new_effect(replace(regression, "fit", list(check_fit(one))), uncertainty)
+    regression <- replace(read$value, "fit", list(check_fit(one)))
+    with_notes(new_effect(regression, uncertainty), read$notes)
   }))
   if (inherits(result, "spill_effect")) {
     result$call <- call

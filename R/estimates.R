@@ -174,6 +174,22 @@ setting_words <- function(x) {
   )
 }
 
+# A slope on a dose is per unit of it, which the name of its term does not show.
+dose_words <- function(x) {
+  if (!inherits(x, "spill_effect")) return(NULL)
+  study <- fit_study(fit_of(x))
+  dose <- c(
+    if (!is_binary(study$treatment)) ticked(study$treatment_name %||% "treatment"),
+    if (!is.null(study$assignments$amount)) ticked(study$amount_name %||% "amount")
+  )
+  if (length(dose) > 0) {
+    paste0(
+      "Treatment enters as a dose, so `.treatment` and `.exposure` are effects per unit of ",
+      paste(dose, collapse = " times "), "."
+    )
+  }
+}
+
 print_estimates <- function(x, table, digits) {
   x <- check_estimates(x, "x")
   say(estimates_title(x))
@@ -181,7 +197,7 @@ print_estimates <- function(x, table, digits) {
   writeLines("")
   table$p.value <- format.pval(table$p.value, digits = 2, eps = 1e-4)
   print(table, row.names = FALSE, digits = digits)
-  for (caution in cautions(x)) say(caution)
+  for (text in c(dose_words(x), cautions(x))) say(text)
 }
 
 #' @rdname spill_estimates
@@ -217,6 +233,10 @@ print.summary.spill_estimates <- function(x, ..., digits = 3) {
   strength <- effect_of(x$estimates)$solved$first_stage
   if (!is.null(strength)) {
     say("First-stage F: ", first_few(paste(names(strength), number(strength)), 10), ".")
+  }
+  result <- check_estimates(x$estimates, "x")
+  if (!inherits(result, "spill_combination")) {
+    say_notes(unique(c(fit_notes(fit_of(result)), effect_of(result)$notes, result$notes)))
   }
   invisible(x)
 }

@@ -123,5 +123,6 @@ print.summary.spill_fit <- function(x, ..., digits = 3) {
     writeLines("")
     print(x$sieve, digits = digits)
   }
+  say_notes(fit_notes(check_fit(x$fit)))
   invisible(x)
 }

@@ -129,3 +129,6 @@ shows_spillovers <- function(fit, level) !is_accepted(spillover_test(fit)$p.valu
 outcome_title <- function(fit, text = fit$frame$outcome) {
   paste0(text, simulated_label(fit_study(fit)))
 }
+
+# What was said as the study was read and the fit made.
+fit_notes <- function(fit) union(fit_study(fit)$notes, fit$notes)

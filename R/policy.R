@@ -48,16 +48,23 @@
 spill_policy <- function(effect, policy = "observed", baseline = 0, subset = NULL, draws = 999,
                          seed = 1) {
   regression <- check_effect(leading_item(forced(effect, "effect")), "effect")$regression
+  request <- noting(read_request(regression, policy, baseline, subset, draws, seed))
+  map_items(effect, function(one) {
+    with_notes(new_policy(check_effect(one, "effect"), request$value), request$notes)
+  })
+}
+
+# The two `rules`, and the units to `keep` with the label of their `subset`.
+read_request <- function(regression, policy, baseline, subset, draws, seed) {
   hypothesis <- regression$fit$hypothesis
   rule <- function(x, arg) {
     with_seed(seed, read_rule(x, arg, regression, check_count(draws, "draws")))
   }
-  request <- list(
+  list(
     rules = list(policy = rule(policy, "policy"), baseline = rule(baseline, "baseline")),
     keep = read_sample(NULL, subset, hypothesis$units, hypothesis$study)$keep,
     subset = column_spec(subset, "subset")$label
   )
-  map_items(effect, function(one) new_policy(check_effect(one, "effect"), request))
 }
 
 # A rule as assignments, with a `label`.
@@ -75,6 +82,7 @@ read_rule <- function(rule, arg, regression, draws) {
     permutes <- inherits(design, "spill_design_complete") && is.null(design$prob)
     observed <- if (permutes) study$treatment
     design$standing <- study$treatment
+    design$study_arm <- study$design$treated_label
     check_limit(draws, "max_draws", "draws", "Use fewer `draws`")
     drawn <- draw_assignments(
       bind_design(design, study$data, observed), draws + 1, study$data, NULL

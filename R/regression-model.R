@@ -87,8 +87,8 @@ model_estimates <- function(fitted) {
 # and its notes would only repeat those made at the estimate.
 run_model <- function(regression, data, first) {
   # A model that uses data.table may write into its data.
-  data <- data[seq_len(nrow(data)), , drop = FALSE]
-  run <- function() with_context(call_model(regression$model, data), "user", "`model` failed")
+  on_copy <- function(data) call_model(regression$model, own_copy(data))
+  run <- function() with_context(run_on_columns(on_copy, data), "user", "`model` failed")
   if (first) return(run())
   tryCatch(suppressMessages(suppressWarnings(run())), spillgmm_error = function(error) NULL)
 }

@@ -13,7 +13,7 @@ print.spill_sieve <- function(x, ..., digits = 3) {
 #' @export
 tidy.spill_sieve <- function(x, ...) {
   warn_unused("tidy", ...)
-  x$variance
+  own_copy(x$variance)
 }
 
 #' @rdname spill_sieve

@@ -10,8 +10,9 @@
 #' @param ... For `plot()`, passed to [graphics::plot()]. The other methods warn of an argument that
 #'   they do not use.
 #' @return `summary()` returns a list with `blocks`, `cluster_sizes`, `probability` (each source's
-#'   mean treatment over the assignments), `nearest` (its distance to the nearest other source) and
-#'   `isolated`. `plot()` and `print()` return `x` invisibly; `nobs()` counts the sources.
+#'   mean treatment over the assignments), `nearest` (its distance to the nearest other source),
+#'   `isolated`, and the `notes` on what was dropped, matched or assumed. `plot()` and `print()`
+#'   return `x` invisibly; `nobs()` counts the sources.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
@@ -37,7 +38,7 @@ summary.spill_study <- function(object, radius = NULL, ...) {
     header = study_lines(study), blocks = block_table(study),
     cluster_sizes = if (!is.null(cluster)) tabulate(cluster),
     probability = study$row_mean[study$assignments$row], nearest = nearest, isolated = isolated,
-    fixed = sum(never_changes(study)), unit = study$space$unit
+    fixed = sum(never_changes(study)), unit = study$space$unit, notes = study$notes
   ))
 }
 
@@ -64,7 +65,10 @@ study_lines <- function(study) {
       if (is.null(study$treatment)) "not yet assigned" else if (is.raw(drawn$values)) {
         paste0(big(treated), " treated (", percent(treated / n), ")")
       } else {
-        paste("doses from", number(min(study$treatment)), "to", number(max(study$treatment)))
+        paste(
+          "doses from", number(min(study$treatment)), "to", number(max(study$treatment)),
+          "(effects are per unit of dose)"
+        )
       },
       if (!is.null(drawn$amount)) "times `amount`"
     ))),
@@ -75,7 +79,8 @@ study_lines <- function(study) {
     paste0("Space: ", study$space$label %||% "none", if (!is.null(study$space$unit)) {
       paste(", in", study$space$unit)
     }),
-    paste0("Draws: ", describe_draws(study))
+    paste0("Draws: ", describe_draws(study)),
+    strwrap(c(design$remarks, study$space$remarks), 80)
   )
 }
 
@@ -129,5 +134,6 @@ print.summary.spill_study <- function(x, ..., digits = 3) {
     if (is.infinite(radius)) within <- "at all"
     say("Sources with no neighbour ", within, ": ", big(x$isolated$sources[k]), ".")
   }
+  say_notes(x$notes)
   invisible(x)
 }

@@ -34,8 +34,7 @@
 #' @export
 spill_study <- function(data, treatment, design, space = NULL, id = NULL, amount = NULL,
                         draws = 999, seed = NULL) {
-  study <- noting(read_study(as_frame(data), treatment, design, space, id, amount, draws, seed))
-  replace(study$value, "notes", list(study$notes))
+  with_notes(read_study(as_frame(data), treatment, design, space, id, amount, draws, seed))
 }
 
 # The fields of a study:
@@ -66,11 +65,10 @@ read_study <- function(data, treatment, design, space, id, amount, draws, seed) 
   amount <- column_spec(amount, "amount")
   amounts <- read_numbers(amount, table)
   space <- read_space(space, data, table, ids, "space")
-  design <- bind_design(check_design(design), table, observed)
+  design <- bind_design(check_design(design), table, observed, ids)
 
   drawn <- with_seed(seed, design_assignments(design, table, observed, draws))
   drawn$amount <- amounts
-  warn_draw_order(design$draws, ids)
   design$draws <- NULL
   design <- without_environments(design)
   id <- without_environments(id, names(table))

@@ -3,7 +3,7 @@
 #' @export
 as.data.frame.spill_support <- function(x, row.names = NULL, optional = FALSE, ...) {
   warn_settled_level("as.data.frame", x$level, "`spill_support()`", ...)
-  with_row_names(x$table, row.names)
+  with_row_names(own_copy(x$table), row.names)
 }
 # nolint end
 
@@ -89,5 +89,5 @@ plot_support_test <- function(support, title, ...) {
 tidy.spill_support <- function(x, ...) {
   j_p_value <- vapply(check_support(x, "x")$fits, function(fit) map_test(fit)$p.value, 0)
   warn_settled_level("tidy", x$level, "`spill_support()`", ...)
-  cbind(x$table, bic = x$bic_values, j.p.value = j_p_value)
+  own_copy(cbind(x$table, bic = x$bic_values, j.p.value = j_p_value))
 }

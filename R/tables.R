@@ -95,8 +95,9 @@ bare_column <- function(x) {
 # second try on the bare values of the `used` columns.
 run_on_columns <- function(run, data, used = names(data)) {
   used <- intersect(used, names(data))
-  load_column_packages(data[used])
-  dressed <- used[vapply(data[used], inherits, NA, c("haven_labelled", "units", "pseries"))]
+  columns <- .subset(data, used)
+  load_column_packages(columns)
+  dressed <- used[vapply(columns, inherits, NA, c("haven_labelled", "units", "pseries"))]
   if (length(dressed) == 0) return(run(data))
   tryCatch(run(data), error = function(error) {
     data[dressed] <- lapply(data[dressed], bare_column)

@@ -25,8 +25,9 @@ they do not use.}
 }
 \value{
 \code{summary()} returns a list with \code{blocks}, \code{cluster_sizes}, \code{probability} (each source's
-mean treatment over the assignments), \code{nearest} (its distance to the nearest other source) and
-\code{isolated}. \code{plot()} and \code{print()} return \code{x} invisibly; \code{nobs()} counts the sources.
+mean treatment over the assignments), \code{nearest} (its distance to the nearest other source),
+\code{isolated}, and the \code{notes} on what was dropped, matched or assumed. \code{plot()} and \code{print()}
+return \code{x} invisibly; \code{nobs()} counts the sources.
 }
 \description{
 \code{summary()} shows what the study understood: counts by block and cluster, the treatment

@@ -32,6 +32,18 @@ test_that("sorting a result's table in place leaves the result as it was", {
   expect_equal(as.data.frame(fit), as.data.frame(toy_fit()))
 })
 
+test_that("a sampler or a model that sorts its data in place changes nothing of ours", {
+  skip_if_not_installed("data.table")
+  scramble <- function(data) data.table::setorderv(data.table::setDT(data), "x")
+  sampler <- function(data) sample(scramble(data)$treated)
+  expect_equal(toy_study(design = design_custom(sampler))$data$id, 1:90)
+  model <- function(data) lm(y ~ .treatment + .exposure + x, data)
+  expect_equal(
+    confint(spill_effect(toy_fit(), model = function(data) model(scramble(data)))),
+    confint(spill_effect(toy_fit(), model = model))
+  )
+})
+
 test_that("update() takes what is not changed from the object", {
   study <- toy_study()
   map <- fixed_ring
