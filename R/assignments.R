@@ -54,6 +54,8 @@ with_observed <- function(drawn, observed) {
 
 assignment_means <- function(drawn) .Call(ffi_assignment_means, core_args(assignments = drawn))
 
+assignment_weights <- function(drawn) drawn$weight %||% rep(1, drawn$count)
+
 single_assignment <- function(values, amount = NULL) {
   list(values = matrix(as.double(values), 1), count = 1, row = seq_along(values), amount = amount)
 }

@@ -22,9 +22,9 @@ NULL
 # Maps aesthetics to columns by name, without non-standard evaluation.
 mapping <- function(...) do.call(ggplot2::aes, lapply(list(...), as.name))
 
-shaded <- function(lower, upper, half) {
+shaded <- function(lower, upper, half, bottom = -Inf) {
   ggplot2::annotate("rect",
-    xmin = lower - half, xmax = upper + half, ymin = -Inf, ymax = Inf, fill = set_shade
+    xmin = lower - half, xmax = upper + half, ymin = bottom, ymax = Inf, fill = set_shade
   )
 }
 
@@ -77,12 +77,19 @@ ggplot_view.spill_view_weights <- function(view, title) {
 
 #' @export
 ggplot_view.spill_view_criterion <- function(view, title) {
+  bottom <- if (is.null(view$threshold)) -Inf else 0
   layers <- list(
-    if (nrow(view$set) > 0) shaded(view$set$lower, view$set$upper, half_step(view$x)),
+    if (nrow(view$set) > 0) shaded(view$set$lower, view$set$upper, half_step(view$x), bottom),
     ggplot2::geom_line(mapping(x = "x", y = "y"), na.rm = TRUE),
     ggplot2::geom_vline(xintercept = view$estimate, linetype = 2)
   )
   styled(data.frame(x = view$x, y = view$y), layers, x = view$xlab, y = view$ylab, title = title)
+}
+
+#' @export
+ggplot_view.spill_view_p_value <- function(view, title) {
+  NextMethod() + ggplot2::geom_hline(yintercept = view$threshold, linetype = 3) +
+    ggplot2::scale_y_sqrt(breaks = p_value_ticks, limits = c(0, 1))
 }
 
 #' @rdname autoplot

@@ -6,15 +6,16 @@
 #' @export
 tidy.spill_comparison <- function(x, conf.level = 0.95, ..., conf.int = TRUE) {
   level <- read_level("tidy", conf.level, missing(conf.level), ...)
-  rows <- Map(function(fit, name) {
+  tests <- c("j.p.value", "rival.p.value", "spillover.p.value", "nobs")
+  rows <- Map(function(fit, name, summary) {
     terms <- tidy(fit, conf.level = level)[c("term", "estimate", "conf.low", "conf.high")]
     data.frame(
       fit = name, outcome = fit$frame$outcome, map = searched_map(fit$hypothesis)$label,
       terms[seq_len(max(1, nrow(terms))), ],
-      glance(fit)[c("j.p.value", "spillover.p.value", "nobs")],
+      summary[intersect(tests, names(summary))],
       row.names = NULL
     )
-  }, lapply(x, check_fit), names(x))
+  }, lapply(x, check_fit), names(x), glances(x))
   shape_table(do.call(rbind, unname(rows)), conf.int)
 }
 
@@ -57,7 +58,7 @@ nobs.spill_comparison <- function(object, ...) {
 #' @export
 glance.spill_comparison <- function(x, ...) {
   warn_unused("glance", ...)
-  data.frame(fit = names(x), do.call(rbind, unname(lapply(x, glance))))
+  data.frame(fit = names(x), do.call(rbind, unname(glances(x))))
 }
 
 #' @rdname spill_compare
@@ -70,7 +71,8 @@ print.spill_comparison <- function(x, level = 0.95, ..., digits = 3) {
   print(table[!names(table) %in% c("outcome", "map", "nobs")], row.names = FALSE, digits = digits)
   say(
     "The limits are those of the ", percent(level), " confidence set, which may have gaps. ",
-    "A small j.p.value rejects the map; a large spillover.p.value means that no spillovers show."
+    "A small j.p.value", if (!is.null(table$rival.p.value)) " or rival.p.value",
+    " rejects the map; a large spillover.p.value means that no spillovers show."
   )
   invisible(x)
 }
@@ -85,4 +87,11 @@ plot.spill_comparison <- function(x, level = 0.95, ...) {
     for (view in views[[name]]) draw_view(view, outcome_title(fits[[name]], name), ...)
   })
   invisible(x)
+}
+
+# Each fit's glance(), with NA for a test that only others have.
+glances <- function(fits) {
+  rows <- lapply(fits, glance)
+  columns <- unique(unlist(lapply(rows, names)))
+  lapply(rows, function(row) replace(row, setdiff(columns, names(row)), NA_real_))
 }

@@ -3,8 +3,8 @@
 #' Compares maps for one outcome, or outcomes under one map. Criteria from different moments are
 #' not on one scale, so compare the J tests and the sets, and do not pick the lowest curve.
 #'
-#' @param ... Named fits from [spill_gmm()], or one list of them. For `plot()`, arguments to
-#'   [graphics::plot()].
+#' @param ... Named fits from [spill_reach()] or [spill_gmm()], or one list of them. For `plot()`,
+#'   arguments to [graphics::plot()].
 #' @param x A comparison.
 #' @param level,conf.level The confidence level.
 #' @param row.names,optional Not used.
@@ -35,8 +35,4 @@ spill_compare <- function(...) {
   }
   check_names(fits, "fit", "spill_compare(ring = a, gravity = b)")
   new_comparison(Map(check_fit, fits, names(fits)))
-}
-
-new_comparison <- function(fits) {
-  structure(fits, class = c("spill_comparison", "list"), format_version = format_version)
 }

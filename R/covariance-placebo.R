@@ -49,7 +49,7 @@ joint_meat.spill_cov_placebo <- function(covariance, parts, study) {
     spread[rep(first_row, each = count) + seq_len(count), ] <- part$values
     spread
   }, parts, labels))
-  weight <- study$assignments$weight %||% rep(1, count)
+  weight <- assignment_weights(study$assignments)
   root <- sqrt(weight / sum(weight))
   assignment <- rep_len(seq_len(count), nrow(values))
   placebo_meat(list(

@@ -10,13 +10,30 @@ moment_weights <- function(engine, held, exposure, column) {
     by_site <- sum_by(held$outcomes * scale, sites$of_unit)
     return(list(weights = rep(by_site, length(column)), exact = 0))
   }
-  g <- summarize_field(exposure, sites)
-  if (ncol(g$observed) > length(column)) g <- lapply(g, function(x) x[, column, drop = FALSE])
-  powers <- adjustment_powers(engine$test$projection, length(held$fields) + 1, !is.null(sites$own))
+  powers <- cbind(exposure_powers(engine, held), mean_powers(held))
+  adjust_outcomes(held, sites, summarize_columns(exposure, column, sites), powers)
+}
+
+summarize_columns <- function(field, column, sites) {
+  lapply(summarize_field(field, sites), function(x) {
+    if (ncol(x) > length(column)) x[, column, drop = FALSE] else x
+  })
+}
+
+# Terms across units have a row of powers for each held variable, the exposure and its mean.
+exposure_powers <- function(engine, held) {
+  n_variables <- length(held$fields) + 1
+  powers <- adjustment_powers(engine$test$projection, n_variables, !is.null(engine$sites$own))
+  rbind(powers[, powers[n_variables, ] != 0, drop = FALSE], 0L)
+}
+
+mean_powers <- function(held) matrix(c(integer(length(held$fields) + 1), 1L))
+
+# What moment_weights() returns, once these terms in the summarized exposure `g` are removed too.
+adjust_outcomes <- function(held, sites, g, powers) {
   .Call(ffi_adjust, core_args(
     controls = held$controls, n_sites = sites$n, site = sites$of_unit, outcomes = held$outcomes,
-    held = held$observed, observed = g$observed, expected = g$expected,
-    powers = powers[, powers[nrow(powers), ] != 0, drop = FALSE]
+    held = held$observed, observed = g$observed, expected = g$expected, powers = powers
   ))
 }
 

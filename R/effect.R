@@ -19,7 +19,9 @@
 #' estimate to the farther 95% limit over 1.96, and `vcov()` is the fixed-map correlation rescaled
 #' to those, so a table built from them is never too short at 95%. For other levels use `confint()`,
 #' and for contrasts [spill_policy()]. `p.value` is the level at which the interval first excludes
-#' zero. `statistic` is just the estimate over `std.error`, and does not give that p-value.
+#' zero. `statistic` is just the estimate over `std.error`, and does not give that p-value. After
+#' [spill_reach()] it is seldom below 1 / (draws + 1), since no value of the map can be ruled out
+#' more surely than that.
 #'
 #' @section Your own model:
 #' The outcome, the number of units and the degrees of freedom are the model's. With the map fixed,
@@ -27,7 +29,7 @@
 #' fit's degrees of freedom. For `glm()` the interval is Wald's, as from [stats::confint.default()],
 #' and not the profile likelihood's. See [spill_policy()] for what a policy asks of a model.
 #'
-#' @param fit A fit from [spill_gmm()], or a path from [spill_support()].
+#' @param fit A fit from [spill_reach()] or [spill_gmm()], or a path from [spill_support()].
 #' @param formula `outcome ~ terms | fixed effects`, which may use `.treatment`, `.exposure` and the
 #'   names in `given`. The outcome may be left out. By default, those terms plus the fit's controls.
 #' @param received A column of the sources with what was really delivered. The design terms are

@@ -27,24 +27,35 @@ new_engine <- function(hypothesis, test, frames, sites = NULL) {
 # What is the same at every point of a pass. The means of the fields in `searched` join the
 # controls.
 #   fields    those of the held variables
-#   observed  sites x fields
+#   observed  sites x fields, and their means in `expected`
 #   controls  see new_controls(); NULL without `adjust`
 #   outcomes  units x (transforms within outcomes), less what the controls explain
 hold_variables <- function(fields, test, frames, sites, searched = integer()) {
   summaries <- lapply(fields, summarize_field, sites)
   gather <- function(parts, name) matrix(as.double(unlist(lapply(parts, `[[`, name))), sites$n)
-  held <- list(fields = fields, observed = gather(summaries, "observed"), controls = NULL)
+  held <- list(
+    fields = fields, observed = gather(summaries, "observed"),
+    expected = gather(summaries, "expected"), controls = NULL
+  )
   held$outcomes <- do.call(cbind, lapply(frames, function(frame) {
     transform_outcome(test$dictionary, frame$y)
   }))
   if (test$adjust) {
-    powers <- adjustment_powers(test$projection, length(fields), !is.null(sites$own))
-    terms <- cbind(evaluate_powers(powers, held$observed), gather(summaries[searched], "expected"))
+    terms <- held_controls(test, held, !is.null(sites$own), searched)
     columns <- cbind(frames[[1]]$x, terms[sites$of_unit, , drop = FALSE])
     held$controls <- new_controls(frames[[1]], columns)
     held$outcomes <- unexplained_outcomes(held$controls, held$outcomes, frames)
   }
   new_structure("held", held)
+}
+
+# What the held variables add to the controls, as sites x columns.
+held_controls <- function(test, held, has_own, searched) UseMethod("held_controls", test$statistic)
+
+#' @export
+held_controls.spill_statistic <- function(test, held, has_own, searched) {
+  powers <- adjustment_powers(test$projection, length(held$fields), has_own)
+  cbind(evaluate_powers(powers, held$observed), held$expected[, searched, drop = FALSE])
 }
 
 # The outcomes' residuals, exactly 0 where only rounding is left.

@@ -67,15 +67,62 @@ cautions <- function(x) {
   interval <- interval_cautions(x$table, x$uncertainty)
   c(
     intersect(interval, empty_union),
-    if (!is_accepted(map_test(fit)$p.value, 0.95)) {
-      "The J test rejects this map, so read the effect with care."
-    },
-    if (is_estimated(fit$parameter) && !shows_spillovers(fit, 0.95)) {
-      "The fit showed no spillovers, so its estimate of the map may be noise."
-    },
-    solved$caution, setdiff(interval, empty_union),
+    fit_cautions(fit, x), solved$caution, setdiff(interval, empty_union),
     if (any(!(strength >= 10))) {
       paste0("An instrument is weak (F = ", number(min(strength), 2), ").")
     }
+  )
+}
+
+# What Stage 1 found that bears on `x`, an effect or a policy from this fit.
+fit_cautions <- function(fit, x) UseMethod("fit_cautions")
+
+#' @export
+fit_cautions.spill_fit <- function(fit, x) {
+  c(
+    if (!is_accepted(map_test(fit)$p.value, 0.95)) {
+      "The J test rejects this map, so read the effect with care."
+    },
+    noise_caution(fit)
+  )
+}
+
+noise_caution <- function(fit) {
+  if (is_estimated(fit$parameter) && !shows_spillovers(fit, 0.95)) {
+    "The fit showed no spillovers, so its estimate of the map may be noise."
+  }
+}
+
+#' @export
+fit_cautions.spill_reach <- function(fit, x) {
+  c(
+    if (any(map_rejections(fit, 0.95))) "The fit rejected this map, so read the effect with care.",
+    noise_caution(fit), disagreement(fit, x)
+  )
+}
+
+# Why an interval seems to say the opposite of the test of no spillovers, if it does.
+disagreement <- function(fit, x) {
+  policy <- inherits(x, "spill_policy")
+  rows <- policy | mentions(rownames(x$table$value), ".exposure")
+  limits <- interval_limits(x$table, x$uncertainty, 0.95)[rows, , drop = FALSE]
+  excludes <- stats::na.omit(limits[, 1] > 0 | limits[, 2] < 0)
+  shows <- shows_spillovers(fit, 0.95)
+  if (length(excludes) == 0 || any(excludes) == shows) return(NULL)
+  if (shows) {
+    return(paste0(
+      "Spillovers showed, yet ", if (policy) "this" else "the exposure's",
+      " interval holds 0. The ",
+      "test asks only whether there are any. The interval must also allow for effects that vary ",
+      "between units", if (along_grid(x$uncertainty)) ", for every plausible value of the map",
+      if (policy) ", and for own treatment", ", so it says that the size is not known."
+    ))
+  }
+  paste0(
+    if (policy) "This" else "The exposure's", " interval excludes 0 though no spillovers showed. ",
+    if (policy && has_own(fit$hypothesis)) "It includes any effect of own treatment. ",
+    "The test is a rank among assignments",
+    if (is_estimated(fit$parameter)) " that allows for trying many values of the map",
+    ", and the interval an approximation, so go by the test on whether there are any."
   )
 }

@@ -8,10 +8,14 @@ exposure_group <- function(group, size = NULL, scale = c("share", "sum"), exclud
 
 #' @export
 bind_exposure.spill_exposure_group <- function(exposure, units, study) {
-  group <- read_shared_groups(exposure$group, units, study)
+  group <- check_group_pairs(read_shared_groups(exposure$group, units, study))
+  summing_map(exposure, units, study, no_parameter(), keys = list(group$unit), details = group)
+}
+
+check_group_pairs <- function(group) {
   pairs <- sum(as.double(tabulate(group$source)[group$unit]), na.rm = TRUE)
   check_limit(pairs, "max_pairs", "pairs of neighbours", "Use smaller groups")
-  summing_map(exposure, units, study, no_parameter(), keys = list(group$unit), details = group)
+  group
 }
 
 # A table with a row for each group, at distance 0 from its members, and an empty row for units

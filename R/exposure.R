@@ -39,7 +39,7 @@
 #'   columns. `theta` is one number, or a named list if `grid` is a data frame.
 #' @param grid A vector, or a data frame with a numeric column for each parameter.
 #' @param smooth Whether to refine a single custom parameter between grid points.
-#' @return An exposure map, to pass to [spill_gmm()] or [exposures()].
+#' @return An exposure map, to pass to [spill_reach()], [spill_gmm()] or [exposures()].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

@@ -1,6 +1,6 @@
 #' Each unit's exposure
 #'
-#' @param x A fit from [spill_gmm()], or a study from [spill_study()].
+#' @param x A fit from [spill_reach()] or [spill_gmm()], or a study from [spill_study()].
 #' @param exposure A fixed map: one value of its parameter. See [exposure_maps].
 #' @param at A value of the parameter, in place of the estimate. For an index, its weights.
 #' @inheritParams spill_gmm

@@ -1,10 +1,11 @@
 #' Read a fit
 #'
 #' `print()` answers the three questions in words. `summary()` adds the settings and the path.
-#' `plot()` draws the criterion along the grid, with the estimate and the confidence set; for an
-#' index it draws each weight against distance. `update()` refits with changed arguments.
+#' `plot()` draws the p-value along the grid, with the level, the estimate and the confidence set.
+#' For a fit from [spill_gmm()] it draws the criterion instead, or an index's weights. `update()`
+#' refits with changed arguments.
 #'
-#' @param x,object A fit from [spill_gmm()].
+#' @param x,object A fit from [spill_reach()] or [spill_gmm()].
 #' @param level,conf.level The confidence level. Tests are read at one less it.
 #' @param conf.int Whether to add the hull of the confidence set or, for an index, Wald limits.
 #' @param row.names Names for the rows.
@@ -17,8 +18,11 @@
 #' * `as.data.frame()`: the path, a row for each grid value, with `theta` (or a column for each
 #'   parameter), `statistic`, `df`, the randomization `p.value` and the chi-square `p.chisq`. Under
 #'   `method = "twostep"` it also has the `criterion` that was minimized. An index has one row.
+#'   From [spill_reach()] it has `theta`, the exposure's own `t`, the likelihood ratio `statistic`,
+#'   its rank `p.ratio`, and `p.value`, the larger of that and the p-value of no spillovers.
 #' * `tidy()`: a row for each parameter. `glance()`: one row, with the J test and the test of no
-#'   spillovers.
+#'   spillovers. From [spill_reach()], the `j.` columns are the test against the bands, and
+#'   `rival.p.value` that against the rivals.
 #' * `nobs()`: the number of units used.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
@@ -89,6 +93,11 @@ glance.spill_fit <- function(x, ...) {
   )
 }
 
+#' @export
+glance.spill_reach <- function(x, ...) {
+  cbind(glance.spill_fit(x, ...), rival.p.value = rival_p_value(x))
+}
+
 #' @rdname spill_fit
 #' @export
 summary.spill_fit <- function(object, level = 0.95, ...) {
@@ -113,12 +122,7 @@ print.summary.spill_fit <- function(x, ..., digits = 3) {
     if (takes_two_steps(test)) ", in two steps", ". Outcome: ",
     if (test$adjust) "adjusted." else "raw."
   )
-  if (nrow(x$path) > 1) {
-    shown <- unique(round(seq(1, nrow(x$path), length.out = min(15, nrow(x$path)))))
-    writeLines("")
-    say("The path, at ", length(shown), " of ", counted(nrow(x$path), "grid value"), ":")
-    print(x$path[shown, ], row.names = FALSE, digits = digits)
-  }
+  say_path(x$path, digits)
   if (!is.null(x$sieve)) {
     writeLines("")
     print(x$sieve, digits = digits)

@@ -28,16 +28,17 @@ criterion_view <- function(fit, name, level) {
   answer <- fit$answers$parameter
   parameter <- fit$parameter
   curve <- path_curve(answer$test$statistic, answer$path)
+  threshold <- if (isTRUE(curve$is_p_value)) 1 - level
   values <- sort(unique(parameter$values[, name]))
   at <- match(parameter$values[, name], values)
   lowest <- as.vector(tapply(replace(curve$y, is.na(curve$y), Inf), at, min))
   kept <- values[unique(at[in_set(fit, level)])]
   set <- if (is_scalar(parameter)) confidence_set(fit, level) else
     data.frame(lower = kept, upper = kept)
-  new_structure("view", variety = "criterion", list(
+  new_structure("view", variety = c(if (!is.null(threshold)) "p_value", "criterion"), list(
     x = values, y = replace(lowest, is.infinite(lowest), NA), whole = parameter$whole,
     xlab = parameter_label(parameter, name), ylab = curve$label, set = set, level = level,
-    estimate = fit$theta[1, name]
+    estimate = fit$theta[1, name], threshold = threshold
   ))
 }
 
@@ -57,6 +58,30 @@ draw_view.spill_view_criterion <- function(view, title, ...) {
   graphics::abline(v = view$estimate, lty = 2)
   top_legend(c("estimate", paste(percent(view$level), "confidence set")),
     lty = c(2, NA), pch = c(NA, 15), pt.cex = 2, col = c("black", set_shade)
+  )
+}
+
+# The scale is a square root's, which spreads out the small p-values that decide the set.
+p_value_ticks <- c(0, 0.01, 0.05, 0.2, 0.5, 1)
+
+#' @export
+draw_view.spill_view_p_value <- function(view, title, ...) {
+  axes <- c(view[c("xlab", "ylab")], main = title, yaxt = "n")
+  open_grid_plot(view$whole, view$x, c(0, 1), axes, ...)
+  graphics::axis(2, sqrt(p_value_ticks), number(p_value_ticks), las = 1)
+  shade_pieces(view$set$lower, view$set$upper, half_step(view$x))
+  graphics::abline(h = sqrt(view$threshold), lty = 3)
+  graphics::lines(view$x, sqrt(view$y),
+    type = if (length(view$x) <= 25) "o" else "l", pch = 20, lwd = 1.5
+  )
+  graphics::abline(v = view$estimate, lty = 2)
+  shown <- c(TRUE, TRUE, nrow(view$set) > 0)
+  labels <- c(
+    "estimate", paste(percent(view$threshold), "level"), paste(percent(view$level), "set")
+  )
+  top_legend(labels[shown],
+    lty = c(2, 3, NA)[shown], pch = c(NA, NA, 15)[shown], pt.cex = 2,
+    col = c("black", "black", set_shade)[shown]
   )
 }
 

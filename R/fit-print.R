@@ -6,22 +6,11 @@ print.spill_fit <- function(x, level = 0.95, ..., digits = 3) {
   level <- read_level("print", level, missing(level), ...)
   digits <- check_digits(digits)
   fit <- check_fit(x, "x")
-  map <- searched_map(fit$hypothesis)
   check_fit_level(fit, level)
-  say("Spillovers in ", outcome_title(fit))
-  say(describe_map(map), describe_given(maps_of(fit$hypothesis, "given")), ".")
-  say(
-    counted(nobs(fit), "unit"), " in ", counted(fit$n_clusters, "cluster"), "; ",
-    describe_draws(fit_study(fit)), "."
+  say_answers(fit, NULL,
+    spillovers = c(spillover_verdict(fit, level), bound_verdict(fit, level)),
+    parameter = parameter_verdict(fit$parameter, fit, level), map = fit_verdict(fit, level)
   )
-  answer <- function(question, ...) {
-    writeLines(c("", question))
-    say(..., indent = 2)
-  }
-  answer("Do spillovers show?", spillover_verdict(fit, level))
-  answer(fit$parameter$question, parameter_verdict(fit$parameter, fit, level))
-  answer(paste("Does", with_article(map$label), "fit?"), fit_verdict(fit, level))
-  writeLines("")
   if (default_interval(fit$parameter) == "wald") {
     print(quietly(tidy(fit, conf.level = level)), row.names = FALSE, digits = digits)
     writeLines("")
@@ -30,14 +19,26 @@ print.spill_fit <- function(x, level = 0.95, ..., digits = 3) {
   invisible(x)
 }
 
-describe_map <- function(map) {
-  label <- with_article(map$label)
-  paste0(
-    "Exposure: ", label,
-    if (!is_dense(map)) paste0(", as a ", map$scale),
-    if (!is.null(map$columns$size)) paste(" weighted by", map$columns$size),
-    if (!is.null(map$columns$exclude)) paste(", outside the unit's own", map$columns$exclude)
+# What was fitted, with any sentence on how its map was `chosen`, and the sentences of each answer.
+say_answers <- function(fit, chosen, spillovers, parameter, map) {
+  exposure <- searched_map(fit$hypothesis)
+  say("Spillovers in ", outcome_title(fit))
+  say(
+    "Exposure: ", describe_map(exposure), describe_given(maps_of(fit$hypothesis, "given")), ".",
+    chosen
   )
+  say(
+    counted(nobs(fit), "unit"), " in ", counted(fit$n_clusters, "cluster"), "; ",
+    describe_draws(fit_study(fit)), "."
+  )
+  answer <- function(question, sentences) {
+    writeLines(c("", question))
+    say(paste(sentences, collapse = " "), indent = 2)
+  }
+  answer("Do spillovers show?", spillovers)
+  answer(fit$parameter$question, parameter)
+  answer(paste("Does", with_article(exposure$label), "fit?"), map)
+  writeLines("")
 }
 
 describe_given <- function(given) if (length(given) > 0) paste(", given", first_few(names(given)))
@@ -58,7 +59,26 @@ spillover_verdict <- function(fit, level) {
   paste0(
     "These moments show no spillovers (", p_equals(p_value), ")",
     if (is_estimated(fit$parameter)) ", so the estimate below may be noise",
-    ". That does not prove that there are none."
+    ". That does not prove that there are none. `spill_reach()` has a sharper test",
+    if (!suits_reach(fit$parameter)) ", for a map with one parameter", "."
+  )
+}
+
+# A form that is studentized by the clusters' own scores cannot exceed their number.
+bound_verdict <- function(fit, level) {
+  covariance <- fit_test(fit, "spillovers")$covariance
+  df <- spillover_test(fit)$df
+  critical <- stats::qchisq(level, df)
+  by_cluster <- inherits(covariance, "spill_cov_cluster") && !is.matrix(
+    attr(covariance$cluster, "labels")
+  )
+  most <- fit$n_clusters - by_cluster
+  if (!(by_cluster || by_randomization(covariance)) || most > critical) return(NULL)
+  paste0(
+    "With ", counted(fit$n_clusters, "cluster"), " the statistic cannot exceed ", most, ", so it ",
+    "cannot reach the critical value of ", number(critical), " for ", counted(df, "moment"), ". ",
+    if (by_cluster) "This test can never reject. " else "Only its rank can reject, and seldom. ",
+    "Use fewer bands, or `spill_reach()`."
   )
 }
 
@@ -108,7 +128,7 @@ describe_pieces <- function(set, unit) {
   paste(length(pieces), "pieces between", ends[1, 1], "and", with_unit(ends[nrow(set), 2], unit))
 }
 
-set_verdict <- function(fit, level) {
+set_verdict <- function(fit, level, advise_finer = TRUE) {
   parameter <- fit$parameter
   set <- confidence_set(fit, level)
   kept <- in_set(fit, level)
@@ -125,22 +145,26 @@ set_verdict <- function(fit, level) {
   untested <- sum(is.na(fit$answers$parameter$path$p.value))
   paste(collapse = " ", c(
     paste0(name, " ", extent, "."),
-    if (mean(kept) >= 0.85) paste0("That is ", covered, ": these moments do not pin it down."),
+    if (mean(kept) >= 0.85) paste0("That is ", covered, ": these tests do not pin it down."),
     if (is_scalar(parameter) && nrow(set) > 1) {
       "It has gaps: the values between its pieces are rejected."
     },
-    if (sum(kept) == 1 && parameter$n_free > 0) "A finer grid would show its width.",
-    if (!all(kept)) edge_verdict(parameter$values, kept),
+    if (advise_finer && sum(kept) == 1 && parameter$n_free > 0) {
+      "A finer grid would show its width."
+    },
+    if (!all(kept)) edge_verdict(parameter, kept),
     if (untested > 0) paste0("It includes ", counted(untested, "value"), " that cannot be tested.")
   ))
 }
 
-edge_verdict <- function(grid, kept) {
+edge_verdict <- function(parameter, kept) {
+  grid <- parameter$values
   varying <- grid[, apply(grid, 2, function(values) any(values != values[1])), drop = FALSE]
   reaches <- function(end) {
     any(apply(varying, 2, function(values) any(kept & values == end(values))))
   }
-  edges <- c(lower = reaches(min), upper = reaches(max))
+  # Nothing lies below one hop.
+  edges <- c(lower = reaches(min) && !(parameter$whole && min(grid) <= 1), upper = reaches(max))
   if (any(edges)) {
     paste0(
       "It reaches the grid's ", first_few(names(edges)[edges]),
@@ -153,7 +177,8 @@ edge_verdict <- function(grid, kept) {
 fit_verdict <- function(fit, level) {
   j <- map_test(fit)
   if (is.na(j$p.value)) return("There is no test: no moments are left over for it.")
-  result <- paste0("(J = ", number(j$statistic), " on ", j$df, " df, ", p_equals(j$p.value), ")")
+  result <- if (j$statistic == 0) "(no placebo assignment fits it better)" else
+    paste0("(J = ", number(j$statistic), " on ", j$df, " df, ", p_equals(j$p.value), ")")
   if (!is_accepted(j$p.value, level)) {
     return(paste0(
       "No. The J test rejects it ", result, ".",
@@ -164,4 +189,13 @@ fit_verdict <- function(fit, level) {
     "The J test does not reject it ", result, ".",
     if (!shows_spillovers(fit, level)) " With no spillovers showing, that says little."
   )
+}
+
+# Up to 15 evenly spaced rows of a path, and the row `also`.
+say_path <- function(path, digits, also = NULL) {
+  if (nrow(path) == 1) return()
+  shown <- sort(unique(c(round(seq(1, nrow(path), length.out = min(15, nrow(path)))), also)))
+  writeLines("")
+  say("The path, at ", length(shown), " of ", counted(nrow(path), "grid value"), ":")
+  print(path[shown, ], row.names = FALSE, digits = digits)
 }

@@ -8,9 +8,9 @@
 #   n_clusters  among the units in use
 # A fit that the user asked for also holds its `formula`, `call` and `arguments`, for update(), and
 # the `notes` that were given as it was made.
-new_fit <- function(hypothesis, frame, answers, n_clusters) {
+new_fit <- function(hypothesis, frame, answers, n_clusters, variety = NULL) {
   if (!all_inherit(answers, "spill_answer")) core_failure("corrupt", "answers")
-  new_saved(class = "spill_fit", list(
+  new_saved(class = c(variety, "spill_fit"), list(
     hypothesis = hypothesis, frame = frame, answers = answers,
     parameter = answers$parameter$parameter, theta = answers$parameter$theta,
     n_clusters = n_clusters
@@ -32,37 +32,44 @@ check_fit <- function(fit, arg = "fit") {
   if (inherits(forced(fit, arg), "spill_comparison")) {
     refuse_argument(arg, "one fit. Pick one by name, as in `fits[[\"", names(fit)[1], "\"]]`")
   }
-  check_saved(fit, arg, "spill_fit", "`spill_gmm()`")
+  check_saved(fit, arg, "spill_fit", "`spill_reach()` or `spill_gmm()`")
 }
 
-# A fit for each of `frames`, which share their rows and controls. A test that serves two questions
-# is run once.
-fit_frames <- function(hypothesis, tests, frames) {
-  sites <- test_sites(hypothesis, tests, frames[[1]]$rows)
-  distinct <- identity_codes(tests)
-  engines <- lapply(tests[first_of(distinct)], function(test) {
-    new_engine(hypothesis, test, frames, sites)
-  })
-  engines <- stats::setNames(engines[distinct], names(tests))
-  guard_sieve(tests$parameter$dictionary, sites)
-  answers <- list(parameter = search_parameter(hypothesis$parameter, engines$parameter))
-  answers$map <- if (identical(tests$map, tests$parameter)) answers$parameter else
-    search_parameter(hypothesis$parameter, engines$map)
-  answers$spillovers <- test_spillovers(engines$spillovers)
-  lapply(seq_along(frames), function(k) {
-    note_untested(answers$parameter[[k]]$path)
-    new_fit(hypothesis, frames[[k]], lapply(answers, `[[`, k), max(sites$cluster))
-  })
+# A setup is what the user asked for, bound to the data and ready for any outcome.
+#   hypothesis  see new_hypothesis()
+#   tests       by question
+# `...` holds what else this `kind` of estimator needs.
+new_setup <- function(kind, hypothesis, tests, ...) {
+  new_structure("setup", list(hypothesis = hypothesis, tests = tests, ...), variety = kind, c(
+    hypothesis = inherits(hypothesis, "spill_hypothesis"), tests = all_inherit(tests, "spill_test")
+  ))
 }
 
-# A fit for each formula. `fit_together(frames)` fits outcomes that have the same rows. `origin`
-# holds the `call`, its `arguments`, and the `notes` so far.
-fit_formulas <- function(hypothesis, formulas, origin, fit_together) {
+# A fit for each of `frames`, which share their rows and controls.
+fit_frames <- function(setup, frames) UseMethod("fit_frames")
+
+# The fit, or comparison of fits, that a user's `call` returns. `env` is that call's frame, and
+# `setup` the code that reads its arguments.
+fit_call <- function(formula, setup, call, env) {
+  formulas <- formulas_by_outcome(formula)
+  read <- noting(setup)
+  arguments <- saved_arguments(call, env, column_names(read$value$hypothesis))
+  origin <- list(call = call, arguments = arguments, notes = read$notes)
+  fits <- fit_formulas(read$value, formulas %||% list(formula), origin)
+  if (is.null(formulas)) fits[[1]] else new_comparison(fits)
+}
+
+new_comparison <- function(fits) {
+  structure(fits, class = c("spill_comparison", "list"), format_version = format_version)
+}
+
+# A fit for each formula. `origin` holds the `call`, its `arguments`, and the `notes` so far.
+fit_formulas <- function(setup, formulas, origin) {
   once_each({
-    read <- lapply(formulas, function(formula) noting(outcome_frame(hypothesis, formula)))
+    read <- lapply(formulas, function(formula) noting(outcome_frame(setup$hypothesis, formula)))
     fits <- frames <- lapply(read, `[[`, "value")
     for (members in split(seq_along(frames), identity_codes(lapply(frames, `[[`, "rows")))) {
-      found <- noting(fit_together(frames[members]))
+      found <- noting(fit_frames(setup, frames[members]))
       fits[members] <- Map(found$value, members, f = function(fit, k) {
         call <- origin$call
         if (length(frames) > 1) call$formula <- as.call(as.list(formulas[[k]]))
@@ -87,7 +94,7 @@ note_untested <- function(path) {
   if (untested > 0 && nrow(path) > 1) {
     note(
       "untested", counted(untested, "grid value"), " cannot be tested, since the exposure there ",
-      "explains all the moments. Such values stay in the confidence set."
+      "explains all that it is tested against. Such values stay in the confidence set."
     )
   }
 }
@@ -122,7 +129,22 @@ test_at <- function(fit, theta) {
 
 spillover_test <- function(fit) fit$answers$spillovers$result
 
-map_test <- function(fit) j_test(fit$answers$map)
+# The `statistic`, `df` and `p.value` of the test of the map against the moments left over.
+map_test <- function(fit) UseMethod("map_test")
+
+#' @export
+map_test.spill_fit <- function(fit) j_test(fit$answers$map)
+
+# The p-value against the map's rivals; NA if it has none.
+rival_p_value <- function(fit) fit$answers$rivals$result$p.value %||% NA_real_
+
+# Whether each test rejects the map: its `rivals`, the `bands`, and an empty `set`.
+map_rejections <- function(fit, level) {
+  c(
+    rivals = !is_accepted(rival_p_value(fit), level),
+    bands = !is_accepted(map_test(fit)$p.value, level), set = !any(in_set(fit, level))
+  )
+}
 
 shows_spillovers <- function(fit, level) !is_accepted(spillover_test(fit)$p.value, level)
 

@@ -1,8 +1,10 @@
-#' Estimate and test an exposure map
+#' Estimate and test an exposure map by GMM
 #'
 #' Answers three questions: do spillovers show, how far do they reach, and does the map fit? At each
 #' value on the grid it tests whether the outcome still depends on the assignment once that
-#' exposure is accounted for. `vignette("method")` gives the steps.
+#' exposure is accounted for. `vignette("method")` gives the steps. For a map with one parameter or
+#' none, [spill_reach()] has more power. Use this function for an index, for several parameters, and
+#' for the paper's moments, projections and covariances.
 #'
 #' The estimate is the value with the largest chi-square p-value, and the confidence set holds the
 #' values that a randomization test does not reject. For the paper's own recipe, set
@@ -46,21 +48,13 @@ spill_gmm <- function(formula, study, exposure, data = NULL, location = NULL, gi
                       covariance = cov_placebo(), method = c("cue", "twostep"), adjust = TRUE,
                       weights = NULL, subset = NULL) {
   call <- saved_call(match.call(), quote(spillgmm::spill_gmm))
-  formulas <- formulas_by_outcome(formula)
-  read <- noting(read_gmm(
+  fit_call(formula, call = call, env = environment(), read_gmm(
     need_treatment(check_study(study)), exposure, data, location, given, moments, projection,
     covariance, method, adjust, weights, subset
   ))
-  hypothesis <- read$value$hypothesis
-  arguments <- saved_arguments(call, environment(), column_names(hypothesis))
-  origin <- list(call = call, arguments = arguments, notes = read$notes)
-  fits <- fit_formulas(hypothesis, formulas %||% list(formula), origin, function(frames) {
-    fit_frames(hypothesis, read$value$tests, frames)
-  })
-  if (is.null(formulas)) fits[[1]] else new_comparison(fits)
 }
 
-# The `hypothesis` and the `tests` that the arguments of spill_gmm() describe.
+# The setup that the arguments of spill_gmm() describe.
 read_gmm <- function(study, exposure, data = NULL, location = NULL, given = NULL,
                      moments = moments_bands(), projection = projection_poly(),
                      covariance = cov_placebo(), method = "cue", adjust = TRUE, weights = NULL,
@@ -78,5 +72,27 @@ read_gmm <- function(study, exposure, data = NULL, location = NULL, given = NULL
     adjust = check_flag(adjust, "adjust")
   ))
   check_enough_draws(hypothesis, tests$parameter)
-  list(hypothesis = hypothesis, tests = tests)
+  new_setup("gmm", hypothesis, tests)
+}
+
+# A test that serves two questions is run once.
+#' @export
+fit_frames.spill_setup_gmm <- function(setup, frames) {
+  hypothesis <- setup$hypothesis
+  tests <- setup$tests
+  sites <- test_sites(hypothesis, tests, frames[[1]]$rows)
+  distinct <- identity_codes(tests)
+  engines <- lapply(tests[first_of(distinct)], function(test) {
+    new_engine(hypothesis, test, frames, sites)
+  })
+  engines <- stats::setNames(engines[distinct], names(tests))
+  guard_sieve(tests$parameter$dictionary, sites)
+  answers <- list(parameter = search_parameter(hypothesis$parameter, engines$parameter))
+  answers$map <- if (identical(tests$map, tests$parameter)) answers$parameter else
+    search_parameter(hypothesis$parameter, engines$map)
+  answers$spillovers <- test_spillovers(engines$spillovers)
+  lapply(seq_along(frames), function(k) {
+    note_untested(answers$parameter[[k]]$path)
+    new_fit(hypothesis, frames[[k]], lapply(answers, `[[`, k), max(sites$cluster))
+  })
 }

@@ -8,7 +8,7 @@
 #' mostly noise and the interval is far too short, so prefer the set. An index has only Wald
 #' intervals, and hops have none.
 #'
-#' @param fit,object A fit from [spill_gmm()].
+#' @param fit,object A fit from [spill_reach()] or [spill_gmm()].
 #' @param level The confidence level.
 #' @param parm Names or positions of parameters; all by default.
 #' @param type `"inversion"` of the test, or `"wald"`.

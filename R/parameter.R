@@ -81,6 +81,11 @@ is_scalar <- function(parameter) {
 # One number, searched along a line of values.
 is_line <- function(parameter) is_scalar(parameter) && is_estimated(parameter)
 
+# One parameter or none, as spill_reach() needs.
+suits_reach <- function(parameter) {
+  inherits(parameter, "spill_parameter_grid") && ncol(parameter$values) <= 1
+}
+
 as_grid <- function(values, name) {
   matrix(sort(unique(as.double(values))), dimnames = list(NULL, name))
 }

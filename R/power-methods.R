@@ -36,7 +36,8 @@ print.spill_power <- function(x, ..., digits = 3) {
   table <- tidy(x)
   say("Power by simulation, planting ", trimws(x$truth), simulated_label(x))
   say(
-    counted(x$times, "lottery", "lotteries"), "; tests at ", percent(1 - x$level),
+    counted(x$times, "lottery", "lotteries"), "; tests",
+    if (identical(x$test, "reach")) " of `spill_reach()`", " at ", percent(1 - x$level),
     "; Monte Carlo errors in brackets."
   )
   writeLines("")
@@ -74,7 +75,7 @@ plot.spill_power <- function(x, ...) {
     open_plot(table$effect, 0:1, list(xlab = xlab, ylab = "share of lotteries", main = title), ...)
     graphics::abline(h = c(1 - x$level, x$level), col = "grey70")
     Map(curve, c("power", "coverage", "j.size"), c(19, 21, 24), 1:3)
-    top_legend(c("spillovers show", "set covers", "J rejects"), pch = c(19, 21, 24), lty = 1:3)
+    top_legend(c("spillovers show", "set covers", "map rejected"), pch = c(19, 21, 24), lty = 1:3)
     if (has_length) {
       open_plot(
         table$effect, c(0, table$length + 2 * table$length.se),

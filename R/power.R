@@ -14,13 +14,16 @@
 #' counted, and its error is kept in `$failures`.
 #'
 #' @param study A study from [spill_study()].
-#' @param exposure The map and the grid that you would fit.
+#' @param exposure The map and the grid that you would fit. Under `test = "reach"`, `NULL` takes the
+#'   default.
+#' @param test Whose tests to use: those of [spill_gmm()] or of [spill_reach()].
 #' @param at The true value of its parameter.
 #' @param effect The planted slope, in standard deviations of the outcome per unit of exposure. Give
 #'   several to trace a curve; they share their lotteries.
 #' @param outcome A column of the units, or `outcome ~ controls | fixed effects`.
 #' @param times The number of lotteries.
-#' @param ... Other arguments of [spill_gmm()]. For `plot()`, arguments to [graphics::plot()].
+#' @param ... Other arguments of [spill_gmm()] or [spill_reach()]. For `plot()`, arguments to
+#'   [graphics::plot()].
 #' @param level The confidence level. Tests reject at one less it.
 #' @param seed A seed, which leaves your random stream as it was.
 #' @param x The result.
@@ -32,7 +35,8 @@
 #'   * `coverage`: how often the test accepts `at`;
 #'   * `length`: the mean total length of the confidence set, each grid value in it counting for one
 #'     step of the grid;
-#'   * `j.size`: how often J rejects this true map.
+#'   * `j.size`: how often this true map is rejected: by J or, under `test = "reach"`, against its
+#'   rivals if it has any and else against the bands.
 #' @examples
 #' plan <- spill_study(spill_example("villages"), NULL,
 #'   design_complete(cluster = ~ward, block = ~district, prob = 0.4), space_lonlat(~lon, ~lat),
@@ -45,9 +49,10 @@
 #' plot(power)
 #' @order 1
 #' @export
-spill_power <- function(study, exposure, at, effect, outcome = NULL, times = 200, ..., level = 0.95,
-                        seed = NULL) {
-  setup <- read_gmm(check_study(study), exposure, ...)
+spill_power <- function(study, exposure = NULL, at, effect, outcome = NULL, times = 200, ...,
+                        level = 0.95, seed = NULL, test = c("gmm", "reach")) {
+  test <- check_choice(test, "test", c("gmm", "reach"))
+  setup <- (if (test == "reach") read_reach else read_gmm)(check_study(study), exposure, ...)
   hypothesis <- setup$hypothesis
   parameter <- hypothesis$parameter
   if (default_interval(parameter) != "inversion") {
@@ -59,18 +64,16 @@ spill_power <- function(study, exposure, at, effect, outcome = NULL, times = 200
   effect <- check_numbers(effect, "effect", -1e6, 1e6)
   runs <- with_seed(seed, {
     frame <- baseline_frame(hypothesis, outcome)
-    hypothesis$variables <- without_environments(hypothesis$variables)
-    shared <- list(
-      hypothesis = hypothesis, tests = without_environments(setup$tests), frame = frame,
-      theta = theta, effect = effect, level = level
-    )
+    setup$hypothesis$variables <- without_environments(hypothesis$variables)
+    setup$tests <- without_environments(setup$tests)
+    shared <- list(setup = setup, frame = frame, theta = theta, effect = effect, level = level)
     repeat_task(plant_and_fit, shared, times, NULL, "Rerunning the lottery")
   })
   table <- do.call(rbind, Map(function(rows, k) {
     if (!is.null(rows)) cbind(repetition = k, rows)
   }, runs$results, seq_along(runs$results)))
   new_saved(class = "spill_power", list(
-    runs = table, failures = runs$failures, times = times, level = level,
+    runs = table, failures = runs$failures, times = times, level = level, test = test,
     truth = paste(
       with_article(searched_map(hypothesis)$label), if (ncol(theta) > 0) "with",
       describe_theta(theta, parameter)
@@ -100,9 +103,10 @@ set_length <- function(fit, level) {
 }
 
 plant_and_fit <- function(shared) {
-  hypothesis <- shared$hypothesis
+  setup <- shared$setup
   level <- shared$level
-  hypothesis$study <- rerun_lottery(hypothesis$study)
+  setup$hypothesis$study <- rerun_lottery(setup$hypothesis$study)
+  hypothesis <- setup$hypothesis
   frame <- shared$frame
   sites <- hypothesis_sites(hypothesis, frame$rows)
   exposure <- summarize_field(searched_field(hypothesis, shared$theta, sites), sites)$observed
@@ -110,8 +114,8 @@ plant_and_fit <- function(shared) {
     frame$y <- frame$y + effect * stats::sd(frame$y) * exposure[sites$of_unit]
     frame
   })
-  rows <- lapply(fit_frames(hypothesis, shared$tests, frames), function(fit) {
-    j <- map_test(fit)$p.value
+  rows <- lapply(fit_frames(setup, frames), function(fit) {
+    j <- if (is.null(fit$answers$rivals)) map_test(fit)$p.value else rival_p_value(fit)
     data.frame(
       estimate = if (is_scalar(fit$parameter)) fit$theta[1] else NA_real_,
       power = shows_spillovers(fit, level),

@@ -1,55 +1,105 @@
 #' Test the map, one value of its parameter, or the absence of spillovers
 #'
-#' The J test of a ring is conservative, because a search along a rough criterion uses up more than
-#' one degree of freedom. With `times`, its distribution is simulated instead: the fitted response
-#' is planted on new runs of the lottery, and the search is repeated on each. That costs `times`
-#' fits.
+#' A fit from [spill_reach()] tests its map in two ways. Against its *rivals*, the p-value is the
+#' largest over the estimate and the 95% set, so a map is rejected only if a rival fits better than
+#' all of those. Against the *bands*, it is the rank of their quadratic form at the estimate, which
+#' has some power against any pattern over distance.
+#'
+#' A fit from [spill_gmm()] has the J test. That of a ring is conservative, because a search along a
+#' rough criterion uses up more than one degree of freedom. With `times`, its distribution is
+#' simulated instead: the fitted response is planted on new runs of the lottery, and the search is
+#' repeated on each. That costs `times` fits.
 #'
 #' @inheritSection spill_power Running on more cores
-#' @param fit A fit from [spill_gmm()].
-#' @param at `NULL` for the J test of whether the map fits at its estimate. A value of the
-#'   parameter, on the grid or off it, to test that value: a number, or a named vector for several
-#'   parameters. `"none"` to test that there are no spillovers beyond own treatment and `given`.
+#' @param fit A fit from [spill_reach()] or [spill_gmm()].
+#' @param at `NULL` to test whether the map fits. A value of the parameter, on the grid or off it,
+#'   to test that value: a number, or a named vector for several parameters. `"none"` to test that
+#'   there are no spillovers beyond own treatment and `given`.
 #' @param times,seed The number of lotteries for a simulated J test, such as 199, and their seed.
-#' @return An object of class `htest`. Its `p.value` is `NA`, with a note, if no moments are left
-#'   to test. A simulated test also holds `p.chisq`, the usual p-value, and `simulated`, the usual
-#'   p-value in each lottery.
+#' @param against What to test the map against: `"rivals"`, the default for a fit from
+#'   [spill_reach()], or `"bands"`. For one from [spill_gmm()], `"bands"` is its J test.
+#' @return An object of class `htest`. Its `p.value` is `NA`, with a note, if there is nothing to
+#'   test against. A simulated test also holds `p.chisq`, the usual p-value, and `simulated`, the
+#'   usual p-value in each lottery.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
 #'   draws = 199, seed = 1
 #' )
-#' fit <- spill_gmm(income ~ baseline, study, exposure_ring(1:20, ~population, exclude = ~ward))
-#' spill_test(fit)
-#' spill_test(fit, at = 20)
+#' fit <- spill_reach(income ~ baseline, study, exposure_ring(1:20, ~population, exclude = ~ward))
 #' spill_test(fit, at = "none")
+#' spill_test(fit, at = 20)
+#' spill_test(fit)
+#' spill_test(fit, against = "bands")
 #' @export
-spill_test <- function(fit, at = NULL, times = NULL, seed = NULL) {
+spill_test <- function(fit, at = NULL, times = NULL, seed = NULL, against = NULL) {
   fit <- check_fit(fit)
   label <- searched_map(fit$hypothesis)$label
-  if (!is.null(forced(at, "at")) && !is.null(forced(times, "times"))) {
-    abort("argument", "`times` is for the J test, so it cannot go with `at`.")
+  for_map <- c(
+    times = !is.null(forced(times, "times")), against = !is.null(forced(against, "against"))
+  )
+  if (!is.null(forced(at, "at")) && any(for_map)) {
+    abort(
+      "argument", ticked(names(which(for_map))[1]), " is for the test of the map, so it cannot go ",
+      "with `at`."
+    )
   }
+  if (for_map[["against"]]) against <- check_choice(against, "against", c("rivals", "bands"))
   result <- if (is.null(at)) {
-    method <- paste("J test that", with_article(label), "fits")
-    if (is.null(times)) as_htest(map_test(fit), "J", method, fit) else
-      as_htest(simulate_j(fit, times, seed), "J", paste0(method, ", by simulating the search"), fit)
+    map_htest(fit, with_article(label), against, times, seed)
   } else if (identical(at, "none")) {
-    as_htest(spillover_test(fit), "S", "Test of no spillovers", fit)
+    as_htest(spillover_test(fit), statistic_name(fit, "spillovers"), "Test of no spillovers", fit)
   } else {
     theta <- read_theta(at, fit$parameter, fit_study(fit)$space)
-    test <- as_htest(test_at(fit, theta), "S", paste("Test of one", label), fit)
+    name <- statistic_name(fit, "parameter")
+    test <- as_htest(test_at(fit, theta), name, paste("Test of one", label), fit)
     test$null.value <- theta[1, ]
     test$alternative <- "two.sided"
     test
   }
-  if (is.na(result$p.value)) note("untested", "There is no test: no moments are left over for it.")
+  if (is.na(result$p.value)) {
+    note("untested", "There is no test: ", result$reason %||% "no moments are left over for it.")
+  }
   result
+}
+
+statistic_name <- function(fit, question) fit_test(fit, question)$statistic[["symbol"]] %||% "S"
+
+# The test of whether the `map`, in words, fits.
+map_htest <- function(fit, map, against, times, seed) UseMethod("map_htest")
+
+#' @export
+map_htest.spill_fit <- function(fit, map, against, times, seed) {
+  if (identical(against, "rivals")) {
+    abort("argument", "Only a fit from `spill_reach()` can be tested against rivals.")
+  }
+  method <- paste("J test that", map, "fits")
+  if (is.null(times)) return(as_htest(map_test(fit), "J", method, fit))
+  as_htest(simulate_j(fit, times, seed), "J", paste0(method, ", by simulating the search"), fit)
+}
+
+#' @export
+map_htest.spill_reach <- function(fit, map, against, times, seed) {
+  if (!is.null(times)) {
+    abort("argument", "`times` simulates the J test of `spill_gmm()`. This fit's tests need none.")
+  }
+  if (identical(against, "bands")) {
+    return(as_htest(map_test(fit), "S", paste("Test of", map, "against the bands"), fit))
+  }
+  rivals <- fit$answers$rivals
+  method <- paste("Test of", map, "against", rivals$test$dictionary$label %||% "its rivals")
+  test <- as_htest(
+    rivals$result %||% list(statistic = NA_real_, p.value = NA_real_), "LR", method, fit
+  )
+  if (is.null(rivals)) {
+    test$reason <- "this map has no rivals. Give `rivals`, or use `against = \"bands\"`."
+  }
+  test
 }
 
 as_htest <- function(result, name, method, fit) {
   structure(class = "htest", c(list(
     statistic = stats::setNames(result$statistic, name), parameter = c(df = result$df),
     p.value = result$p.value, method = method, data.name = outcome_title(fit)
-  ), as.list(result)[intersect(c("p.chisq", "simulated", "failures"), names(result))]))
+  ), as.list(result)[names(result) %in% c("p.chisq", "p.ratio", "simulated", "failures")]))
 }

@@ -22,7 +22,7 @@
 #' @param seed A seed for the draws, which leaves your random stream as it was. Without it,
 #'   [set.seed()] governs.
 #' @return An object of class `spill_study`. Check it with [summary()][summary.spill_study] and
-#'   `plot()`, then pass it to [spill_gmm()].
+#'   `plot()`, then pass it to [spill_reach()].
 #' @examples
 #' villages <- spill_example("villages")
 #' study <- spill_study(villages,

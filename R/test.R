@@ -1,7 +1,9 @@
-# A test pairs design functions with a statistic. A fit holds an answer to each of three questions:
+# A test pairs design functions with a statistic. A fit holds an answer to three questions:
 #   spillovers  does the assignment move the outcome beyond own treatment and `given`?
 #   parameter   which values of the parameter fit?
 #   map         does the map fit at its best value?
+# One from spill_reach() may hold a fourth:
+#   rivals      does another map fit better?
 
 #   dictionary  see new_dictionary()
 #   statistic   see new_statistic()
@@ -22,7 +24,9 @@ new_test <- function(dictionary, statistic, projection, covariance, adjust) {
 }
 
 # A statistic is known by its methods for the generics in statistic.R. `label` names it on an axis.
-new_statistic <- function(kind, label) new_structure("statistic", list(label = label), TRUE, kind)
+new_statistic <- function(kind, label, ...) {
+  new_structure("statistic", list(label = label, ...), variety = kind)
+}
 
 # The test for each question, by name. `settings` holds the `projection`, the bound `covariance`,
 # the `method` and `adjust`.

@@ -13,14 +13,25 @@ effect_points.spill_uncertainty_hull <- function(fit, uncertainty, step) {
   )
 }
 
-# At the estimate and then at each grid value, by the chi-square of the moments that test the map.
-profile_excess <- function(fit) {
+# How much worse than the best the estimate and then each grid value fit, as a chi-square on 1 df.
+profile_excess <- function(fit) UseMethod("profile_excess")
+
+# By the chi-square of the moments that test the map.
+#' @export
+profile_excess.spill_fit <- function(fit) {
   own_row <- grid_row(fit$parameter, fit$theta)
   map <- fit$answers$map
   at_estimate <- if (is.na(own_row)) fit$answers$parameter$result else map$path[own_row, ]
   columns <- c("statistic", "df", "log_p")
   statistic <- common_statistic(rbind(at_estimate[columns], map$path[columns], map$result[columns]))
   utils::head(statistic - min(statistic, na.rm = TRUE), -1)
+}
+
+#' @export
+profile_excess.spill_reach <- function(fit) {
+  answer <- fit$answers$parameter
+  quantile <- stats::qchisq(c(answer$result$p.value, answer$path$p.value), 1, lower.tail = FALSE)
+  quantile - min(quantile, Inf, na.rm = TRUE)
 }
 
 #' @export

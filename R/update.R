@@ -15,7 +15,8 @@ update.spill_fit <- function(object, formula = NULL, ...) {
     saved[name] <- list(forced(eval(fit$call[[name]], parent.frame()), name))
   }
   formula <- updated_formula(fit$formula, forced(formula, "formula"))
-  rerun(fit$call, "spill_gmm", saved, formula = formula, ...)
+  maker <- if (inherits(fit, "spill_reach")) "spill_reach" else "spill_gmm"
+  rerun(fit$call, maker, saved, formula = formula, ...)
 }
 
 #' @export

@@ -20,7 +20,7 @@ confidence_set(fit, level = 0.95)
 \method{vcov}{spill_fit}(object, step = NULL, ...)
 }
 \arguments{
-\item{fit, object}{A fit from \code{\link[=spill_gmm]{spill_gmm()}}.}
+\item{fit, object}{A fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}.}
 
 \item{level}{The confidence level.}
 

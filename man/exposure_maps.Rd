@@ -76,7 +76,7 @@ columns. \code{theta} is one number, or a named list if \code{grid} is a data fr
 are \code{units} objects.}
 }
 \value{
-An exposure map, to pass to \code{\link[=spill_gmm]{spill_gmm()}} or \code{\link[=exposures]{exposures()}}.
+An exposure map, to pass to \code{\link[=spill_reach]{spill_reach()}}, \code{\link[=spill_gmm]{spill_gmm()}} or \code{\link[=exposures]{exposures()}}.
 }
 \description{
 An exposure map sums up the treatment of the \emph{other} sources around a unit. A unit's own source

@@ -13,7 +13,7 @@ exposures(x, ...)
 \method{exposures}{spill_study}(x, exposure, data = NULL, location = NULL, at = NULL, ...)
 }
 \arguments{
-\item{x}{A fit from \code{\link[=spill_gmm]{spill_gmm()}}, or a study from \code{\link[=spill_study]{spill_study()}}.}
+\item{x}{A fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}, or a study from \code{\link[=spill_study]{spill_study()}}.}
 
 \item{...}{Not used: anything here earns a warning.}
 

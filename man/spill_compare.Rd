@@ -19,8 +19,8 @@ spill_compare(...)
 \method{plot}{spill_comparison}(x, level = 0.95, ...)
 }
 \arguments{
-\item{...}{Named fits from \code{\link[=spill_gmm]{spill_gmm()}}, or one list of them. For \code{plot()}, arguments to
-\code{\link[graphics:plot.default]{graphics::plot()}}.}
+\item{...}{Named fits from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}, or one list of them. For \code{plot()},
+arguments to \code{\link[graphics:plot.default]{graphics::plot()}}.}
 
 \item{x}{A comparison.}
 

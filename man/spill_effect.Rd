@@ -19,7 +19,7 @@ spill_effect(
 )
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=spill_gmm]{spill_gmm()}}, or a path from \code{\link[=spill_support]{spill_support()}}.}
+\item{fit}{A fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}, or a path from \code{\link[=spill_support]{spill_support()}}.}
 
 \item{formula}{\verb{outcome ~ terms | fixed effects}, which may use \code{.treatment}, \code{.exposure} and the
 names in \code{given}. The outcome may be left out. By default, those terms plus the fit's controls.}
@@ -77,7 +77,9 @@ Under profile and union the interval is the result. \code{std.error} is the dist
 estimate to the farther 95\% limit over 1.96, and \code{vcov()} is the fixed-map correlation rescaled
 to those, so a table built from them is never too short at 95\%. For other levels use \code{confint()},
 and for contrasts \code{\link[=spill_policy]{spill_policy()}}. \code{p.value} is the level at which the interval first excludes
-zero. \code{statistic} is just the estimate over \code{std.error}, and does not give that p-value.
+zero. \code{statistic} is just the estimate over \code{std.error}, and does not give that p-value. After
+\code{\link[=spill_reach]{spill_reach()}} it is seldom below 1 / (draws + 1), since no value of the map can be ruled out
+more surely than that.
 }
 
 \section{Your own model}{

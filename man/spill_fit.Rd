@@ -36,7 +36,7 @@
 \item{...}{For \code{plot()}, passed to \code{\link[graphics:plot.default]{graphics::plot()}}. For \code{update()}, the arguments to change.
 The other methods warn of an argument that they do not use.}
 
-\item{x, object}{A fit from \code{\link[=spill_gmm]{spill_gmm()}}.}
+\item{x, object}{A fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}.}
 
 \item{row.names}{Names for the rows.}
 
@@ -57,15 +57,19 @@ effects too.}
 \item \code{as.data.frame()}: the path, a row for each grid value, with \code{theta} (or a column for each
 parameter), \code{statistic}, \code{df}, the randomization \code{p.value} and the chi-square \code{p.chisq}. Under
 \code{method = "twostep"} it also has the \code{criterion} that was minimized. An index has one row.
+From \code{\link[=spill_reach]{spill_reach()}} it has \code{theta}, the exposure's own \code{t}, the likelihood ratio \code{statistic},
+its rank \code{p.ratio}, and \code{p.value}, the larger of that and the p-value of no spillovers.
 \item \code{tidy()}: a row for each parameter. \code{glance()}: one row, with the J test and the test of no
-spillovers.
+spillovers. From \code{\link[=spill_reach]{spill_reach()}}, the \code{j.} columns are the test against the bands, and
+\code{rival.p.value} that against the rivals.
 \item \code{nobs()}: the number of units used.
 }
 }
 \description{
 \code{print()} answers the three questions in words. \code{summary()} adds the settings and the path.
-\code{plot()} draws the criterion along the grid, with the estimate and the confidence set; for an
-index it draws each weight against distance. \code{update()} refits with changed arguments.
+\code{plot()} draws the p-value along the grid, with the level, the estimate and the confidence set.
+For a fit from \code{\link[=spill_gmm]{spill_gmm()}} it draws the criterion instead, or an index's weights. \code{update()}
+refits with changed arguments.
 }
 \examples{
 study <- spill_study(spill_example("villages"), ~treated,

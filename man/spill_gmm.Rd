@@ -2,7 +2,7 @@
 % Please edit documentation in R/gmm.R
 \name{spill_gmm}
 \alias{spill_gmm}
-\title{Estimate and test an exposure map}
+\title{Estimate and test an exposure map by GMM}
 \usage{
 spill_gmm(
   formula,
@@ -56,7 +56,9 @@ An object of class \code{spill_fit}: see \link{spill_fit} for its methods, \code
 \description{
 Answers three questions: do spillovers show, how far do they reach, and does the map fit? At each
 value on the grid it tests whether the outcome still depends on the assignment once that
-exposure is accounted for. \code{vignette("method")} gives the steps.
+exposure is accounted for. \code{vignette("method")} gives the steps. For a map with one parameter or
+none, \code{\link[=spill_reach]{spill_reach()}} has more power. Use this function for an index, for several parameters, and
+for the paper's moments, projections and covariances.
 }
 \details{
 The estimate is the value with the largest chi-square p-value, and the confidence set holds the

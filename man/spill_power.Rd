@@ -10,14 +10,15 @@
 \usage{
 spill_power(
   study,
-  exposure,
+  exposure = NULL,
   at,
   effect,
   outcome = NULL,
   times = 200,
   ...,
   level = 0.95,
-  seed = NULL
+  seed = NULL,
+  test = c("gmm", "reach")
 )
 
 \method{tidy}{spill_power}(x, ...)
@@ -31,7 +32,8 @@ spill_power(
 \arguments{
 \item{study}{A study from \code{\link[=spill_study]{spill_study()}}.}
 
-\item{exposure}{The map and the grid that you would fit.}
+\item{exposure}{The map and the grid that you would fit. Under \code{test = "reach"}, \code{NULL} takes the
+default.}
 
 \item{at}{The true value of its parameter.}
 
@@ -42,11 +44,14 @@ several to trace a curve; they share their lotteries.}
 
 \item{times}{The number of lotteries.}
 
-\item{...}{Other arguments of \code{\link[=spill_gmm]{spill_gmm()}}. For \code{plot()}, arguments to \code{\link[graphics:plot.default]{graphics::plot()}}.}
+\item{...}{Other arguments of \code{\link[=spill_gmm]{spill_gmm()}} or \code{\link[=spill_reach]{spill_reach()}}. For \code{plot()}, arguments to
+\code{\link[graphics:plot.default]{graphics::plot()}}.}
 
 \item{level}{The confidence level. Tests reject at one less it.}
 
 \item{seed}{A seed, which leaves your random stream as it was.}
+
+\item{test}{Whose tests to use: those of \code{\link[=spill_gmm]{spill_gmm()}} or of \code{\link[=spill_reach]{spill_reach()}}.}
 
 \item{x}{The result.}
 
@@ -63,7 +68,8 @@ standard error (\code{power.se} and so on):
 \item \code{coverage}: how often the test accepts \code{at};
 \item \code{length}: the mean total length of the confidence set, each grid value in it counting for one
 step of the grid;
-\item \code{j.size}: how often J rejects this true map.
+\item \code{j.size}: how often this true map is rejected: by J or, under \code{test = "reach"}, against its
+rivals if it has any and else against the bands.
 }
 }
 \description{

@@ -41,7 +41,7 @@ design can make, weighted by its probability. See \link{spillgmm-package} for th
 }
 \value{
 An object of class \code{spill_study}. Check it with \link[=summary.spill_study]{summary()} and
-\code{plot()}, then pass it to \code{\link[=spill_gmm]{spill_gmm()}}.
+\code{plot()}, then pass it to \code{\link[=spill_reach]{spill_reach()}}.
 }
 \description{
 Says what was assigned, by which lottery, and where. The placebo assignments are drawn here,

@@ -4,27 +4,36 @@
 \alias{spill_test}
 \title{Test the map, one value of its parameter, or the absence of spillovers}
 \usage{
-spill_test(fit, at = NULL, times = NULL, seed = NULL)
+spill_test(fit, at = NULL, times = NULL, seed = NULL, against = NULL)
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=spill_gmm]{spill_gmm()}}.}
+\item{fit}{A fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}.}
 
-\item{at}{\code{NULL} for the J test of whether the map fits at its estimate. A value of the
-parameter, on the grid or off it, to test that value: a number, or a named vector for several
-parameters. \code{"none"} to test that there are no spillovers beyond own treatment and \code{given}.}
+\item{at}{\code{NULL} to test whether the map fits. A value of the parameter, on the grid or off it,
+to test that value: a number, or a named vector for several parameters. \code{"none"} to test that
+there are no spillovers beyond own treatment and \code{given}.}
 
 \item{times, seed}{The number of lotteries for a simulated J test, such as 199, and their seed.}
+
+\item{against}{What to test the map against: \code{"rivals"}, the default for a fit from
+\code{\link[=spill_reach]{spill_reach()}}, or \code{"bands"}. For one from \code{\link[=spill_gmm]{spill_gmm()}}, \code{"bands"} is its J test.}
 }
 \value{
-An object of class \code{htest}. Its \code{p.value} is \code{NA}, with a note, if no moments are left
-to test. A simulated test also holds \code{p.chisq}, the usual p-value, and \code{simulated}, the usual
-p-value in each lottery.
+An object of class \code{htest}. Its \code{p.value} is \code{NA}, with a note, if there is nothing to
+test against. A simulated test also holds \code{p.chisq}, the usual p-value, and \code{simulated}, the
+usual p-value in each lottery.
 }
 \description{
-The J test of a ring is conservative, because a search along a rough criterion uses up more than
-one degree of freedom. With \code{times}, its distribution is simulated instead: the fitted response
-is planted on new runs of the lottery, and the search is repeated on each. That costs \code{times}
-fits.
+A fit from \code{\link[=spill_reach]{spill_reach()}} tests its map in two ways. Against its \emph{rivals}, the p-value is the
+largest over the estimate and the 95\% set, so a map is rejected only if a rival fits better than
+all of those. Against the \emph{bands}, it is the rank of their quadratic form at the estimate, which
+has some power against any pattern over distance.
+}
+\details{
+A fit from \code{\link[=spill_gmm]{spill_gmm()}} has the J test. That of a ring is conservative, because a search along a
+rough criterion uses up more than one degree of freedom. With \code{times}, its distribution is
+simulated instead: the fitted response is planted on new runs of the lottery, and the search is
+repeated on each. That costs \code{times} fits.
 }
 \section{Running on more cores}{
 
@@ -38,8 +47,9 @@ study <- spill_study(spill_example("villages"), ~treated,
   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
   draws = 199, seed = 1
 )
-fit <- spill_gmm(income ~ baseline, study, exposure_ring(1:20, ~population, exclude = ~ward))
-spill_test(fit)
-spill_test(fit, at = 20)
+fit <- spill_reach(income ~ baseline, study, exposure_ring(1:20, ~population, exclude = ~ward))
 spill_test(fit, at = "none")
+spill_test(fit, at = 20)
+spill_test(fit)
+spill_test(fit, against = "bands")
 }

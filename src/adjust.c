@@ -112,22 +112,21 @@ static void adjust_point(void *context, size_t point, size_t thread) {
   Sweeper *sweeper = state->sweepers + thread;
   const Kernels *kernels = sweeper->basis.kernels;
   const size_t n = sweeper->basis.n, n_units = state->controls->n_units;
-  const size_t n_held = job->terms.n_variables - 1;
-  double *spare = sweeper->storage, *column = spare + n;
+  const size_t n_held = job->terms.n_variables - 2;
+  double *spare = sweeper->storage, *mean = spare + n, *column = mean + n;
 
   for (size_t v = 0; v < n_held; v++) {
     sweeper->values[v] = state->held + v * n;
   }
   sweeper->values[n_held] = spare;
+  sweeper->values[n_held + 1] = mean;
   spread_over_units(state, job->observed + point * job->n_sites, spare);
+  spread_over_units(state, job->expected + point * job->n_sites, mean);
   sweeper->basis.count = sweeper->n_controls;
   for (size_t term = 0; term < job->terms.count; term++) {
     term_fill(kernels, n, &job->terms, term, sweeper->values, state->root, column);
     column += sweeper_add(sweeper, column) ? n : 0;
   }
-  spread_over_units(state, job->expected + point * job->n_sites, column);
-  kernels->multiply(n, column, state->root, column);
-  sweeper_add(sweeper, column);
 
   for (size_t k = 0; k < job->n_columns; k++) {
     const size_t at = k + job->n_columns * point;
@@ -143,7 +142,7 @@ static void adjust_point(void *context, size_t point, size_t thread) {
 }
 
 void adjust_outcomes(Host *host, const Controls *controls, const Adjustment *job) {
-  const size_t n = padded_length(controls->n_units), n_held = job->terms.n_variables - 1;
+  const size_t n = padded_length(controls->n_units), n_held = job->terms.n_variables - 2;
   const size_t extra = greatest(job->terms.count + 2, job->terms.n_variables);
   double *root = HOST_ARRAY(host, n, double), *held = HOST_ARRAY(host, n_held * n, double);
   Adjusting state = {controls, job, sweepers_new(host, controls, host->threads, extra), root, held};

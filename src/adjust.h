@@ -31,7 +31,7 @@ typedef struct {
   size_t n_sites, n_points, n_columns;
   const int *site;        /* of each unit */
   const double *outcomes; /* n_units x n_columns, from controls_remove() */
-  Terms terms;            /* those that involve the exposure, the last variable */
+  Terms terms;            /* those that involve the exposure or its mean, the last two variables */
   const double *held;     /* sites x the other variables, as observed */
   const double *observed; /* the exposure, sites x points */
   const double *expected; /* its mean over assignments, sites x points */

@@ -155,7 +155,7 @@ static void finish_sums(void *context, size_t item, size_t thread) {
     for (size_t j = 0; j <= i; j++) {
       const size_t below = i + n * (j + n * entry), above = j + n * (i + n * entry);
       double sigma = 0, within = 0;
-      if (i == j || schedule->pass->statistic != STATISTIC_LARGEST) {
+      if (i == j || !is_diagonal(schedule->pass)) {
         sigma = sum_blocks(sums + i * BLOCK, sums + j * BLOCK, n_blocks, n * BLOCK);
         within = sum_blocks(products, NULL, product_blocks, layout->n_products * BLOCK);
         products += BLOCK;
@@ -189,15 +189,21 @@ static void test_entry(void *context, size_t item, size_t thread) {
   const Totals totals = {pass->w, running + schedule->layout.sums,
                          running + schedule->layout.products};
   const Spread spread = spread_of(schedule, entry);
-  const Ranking ranking =
-      pass->statistic == STATISTIC_LARGEST
-          ? largest_statistic(&totals, &spread)
-          : quadratic_statistic(
-                &totals, n, (size_t)result->df[entry], result->directions + n * n * entry,
-                schedule->between + n * n * item,
-                pass->statistic == STATISTIC_OBSERVED ? result->observed_within + n * n * entry
-                                                      : NULL,
-                schedule->ranking_work + thread * ranking_work_length(n));
+  double *work = schedule->ranking_work + thread * ranking_work_length(n);
+  Ranking ranking;
+  if (pass->statistic == STATISTIC_RATIO) {
+    const Exposed exposed = {pass->t[entry], pass->spread[entry], running + schedule->layout.left,
+                             running + schedule->layout.overlap};
+    ranking = ratio_statistic(&totals, &spread, &exposed, work);
+  } else if (pass->statistic == STATISTIC_LARGEST) {
+    ranking = largest_statistic(&totals, &spread);
+  } else {
+    ranking = quadratic_statistic(
+        &totals, n, (size_t)result->df[entry], result->directions + n * n * entry,
+        schedule->between + n * n * item,
+        pass->statistic == STATISTIC_OBSERVED ? result->observed_within + n * n * entry : NULL,
+        work);
+  }
   result->statistic[entry] = ranking.statistic;
   result->p_value[entry] = ranking.p_value;
   result->df[entry] = (int)ranking.df;
@@ -208,7 +214,7 @@ static void finish_points(const Host *host, Schedule *schedule, size_t n_points,
   Host quiet = *host;
   quiet.on_progress = NULL;
   threads_run_paced(&quiet, finish_sums, schedule, n_items);
-  for (size_t item = 0; item < n_items; item++) {
+  for (size_t item = 0; item < n_items && schedule->pass->statistic != STATISTIC_RATIO; item++) {
     const size_t entry = entry_of(schedule, item);
     const Spread spread = spread_of(schedule, entry);
     schedule->result->df[entry] = (int)whiten(&spread, schedule->result->directions + n * n * entry,

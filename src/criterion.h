@@ -15,7 +15,8 @@ typedef enum {
 typedef enum {
   STATISTIC_OBSERVED,  /* the quadratic form, for the observed assignment only */
   STATISTIC_QUADRATIC, /* the quadratic form, and its rank among assignments */
-  STATISTIC_LARGEST    /* the largest single moment, and its rank */
+  STATISTIC_LARGEST,   /* the largest single moment, and its rank */
+  STATISTIC_RATIO      /* the largest likelihood ratio against one psi, and its rank */
 } Statistic;
 
 /* A point is a column of the exposure. Each outcome has moments of its own.
@@ -42,7 +43,16 @@ typedef struct {
   Statistic statistic;
   const double *span; /* see Spread; moments x moments x outcomes x points, or NULL */
   const int *span_df;
+
+  /* For the ratio. See Exposed for the last two, which are outcomes x points. */
+  const double *mass; /* each site's total weight */
+  const double *t, *spread;
 } Pass;
+
+/* Whether the statistic takes the moments one by one, and so needs no products between them. */
+static inline bool is_diagonal(const Pass *pass) {
+  return pass->statistic == STATISTIC_LARGEST || pass->statistic == STATISTIC_RATIO;
+}
 
 /* Each array ends in the dimensions outcomes x points. */
 typedef struct {

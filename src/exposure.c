@@ -12,6 +12,7 @@ FieldWork field_work_new(Host *host, const Assignments *w) {
                           HOST_ARRAY(host, w->n_rows, int),
                           HOST_ARRAY(host, w->n_rows, double),
                           HOST_ARRAY(host, w->padded, double),
+                          HOST_ARRAY(host, w->n_sources, double),
                           HOST_ARRAY(host, MAX_LAYERS, const double *)};
   memset(work.slot, -1, w->n_rows * sizeof(int));
   return work;
@@ -86,6 +87,11 @@ static double kernel_weight(const Field *field, double rate, double distance, do
   }
 }
 
+static double source_weight(const Field *field, size_t column, Neighbour found, double origin) {
+  return kernel_weight(field, field->rate[column], found.distance, origin) *
+         (field->size ? field->size[found.source] : 1);
+}
+
 /* Adds the neighbours' weighted treatment to work->running, one pass over the assignments for each
  * distinct row among them, and returns their total weight. */
 static double add_neighbours(const Field *field, size_t column, const Neighbour *found,
@@ -96,8 +102,7 @@ static double add_neighbours(const Field *field, size_t column, const Neighbour 
   size_t n_rows = 0;
   for (size_t k = 0; k < count; k++) {
     const int source = found[k].source, row = w->row[source];
-    const double weight = kernel_weight(field, field->rate[column], found[k].distance, origin) *
-                          (field->size ? field->size[source] : 1);
+    const double weight = source_weight(field, column, found[k], origin);
     if (work->slot[row] < 0) {
       work->slot[row] = (int)n_rows;
       work->rows[n_rows] = row;
@@ -161,6 +166,25 @@ static void fill_kernel(const Field *field, size_t site, const int *columns, siz
     out[k] = storage;
     storage += n;
   }
+}
+
+size_t field_weights(const Field *field, size_t site, size_t column, FieldWork *work) {
+  const size_t n_found = find_counted(field, site, field->upper[column], &work->search);
+  Neighbour *found = work->search.found;
+  const size_t begin = count_within(found, n_found, field->lower[column]), count = n_found - begin;
+  memmove(found, found + begin, count * sizeof(Neighbour));
+  const double origin = field->share && count > 0 ? found[0].distance : 0;
+  double total = 0;
+  for (size_t k = 0; k < count; k++) {
+    work->weights[k] = source_weight(field, column, found[k], origin);
+    total += work->weights[k];
+  }
+  const double divisor =
+      field->share && total > 0 ? total + outside_weight(field, site, column, origin) : 1;
+  for (size_t k = 0; k < count; k++) {
+    work->weights[k] *= (work->w->amount ? work->w->amount[found[k].source] : 1) / divisor;
+  }
+  return count;
 }
 
 void field_fill(const Field *field, size_t site, const int *columns, size_t count, FieldWork *work,

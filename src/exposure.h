@@ -40,7 +40,7 @@ typedef struct {
   const Kernels *kernels;
   Search search;
   int *slot, *rows;
-  double *coef, *running;
+  double *coef, *running, *weights;
   const double **layers;
 } FieldWork;
 
@@ -53,6 +53,11 @@ FieldWork field_work_new(Host *host, const Assignments *w);
  * Thread-safe. */
 void field_fill(const Field *field, size_t site, const int *columns, size_t count, FieldWork *work,
                 double *storage, const double **out);
+
+/* The sources that one column of a kernel counts for a site, and the weight of each one's bare
+ * assignment in it, go to work->search.found and work->weights. Returns their number. Thread-safe.
+ */
+size_t field_weights(const Field *field, size_t site, size_t column, FieldWork *work);
 
 /* Writes column c of every site to out[c], assignments x sites. Main thread only. */
 void field_values(Host *host, const Assignments *w, const Field *field, size_t n_sites,

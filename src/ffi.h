@@ -59,5 +59,7 @@ SEXP ffi_remove_controls(SEXP args);
 SEXP ffi_adjust(SEXP args);
 SEXP ffi_criterion(SEXP args);
 SEXP ffi_whiten(SEXP args);
+SEXP ffi_spillover_sums(SEXP args);
+SEXP ffi_lots_mutual(SEXP args);
 
 #endif

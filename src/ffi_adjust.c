@@ -38,7 +38,7 @@ SEXP ffi_adjust(SEXP args) {
   job.n_columns = columns_of(args, "outcomes", controls.n_units);
   job.site = read_indices(&host, args, "site", controls.n_units, 1, job.n_sites);
   job.outcomes = read_doubles(args, "outcomes", ANY_LENGTH);
-  job.terms = read_terms(args, columns_of(args, "held", job.n_sites) + 1);
+  job.terms = read_terms(args, columns_of(args, "held", job.n_sites) + 2);
   job.held = read_doubles(args, "held", ANY_LENGTH);
   job.observed = read_doubles(args, "observed", ANY_LENGTH);
   job.expected = read_doubles(args, "expected", job.n_sites * job.n_points);

@@ -70,7 +70,7 @@ static void read_clusters(Host *host, SEXP args, Pass *pass) {
 }
 
 static Pass read_pass(Host *host, SEXP args, const Assignments *w) {
-  static const char *const statistics[] = {"observed", "quadratic", "largest", NULL};
+  static const char *const statistics[] = {"observed", "quadratic", "largest", "ratio", NULL};
   Pass pass = {.w = w, .variables = read_variables(host, args, w)};
   const Field *exposure = pass.variables.exposure;
   for (size_t b = 0; b < w->count; b++) {
@@ -93,6 +93,12 @@ static Pass read_pass(Host *host, SEXP args, const Assignments *w) {
   require(pass.n_outcomes > 0, "weights");
   pass.weights = read_doubles(args, "weights", ANY_LENGTH);
   pass.statistic = (Statistic)read_choice(args, "statistic", statistics);
+  if (pass.statistic == STATISTIC_RATIO) {
+    require(exposure != NULL && pass.projection.kind == PROJECT_POLY, "statistic");
+    pass.mass = read_finite(args, "mass", pass.variables.n_sites);
+    pass.t = read_finite(args, "t", pass.n_outcomes * pass.n_points);
+    pass.spread = read_finite(args, "spread", pass.n_outcomes * pass.n_points);
+  }
   if (has(args, "span")) {
     pass.span = read_finite(args, "span", n * n * pass.n_outcomes * pass.n_points);
     pass.span_df = read_integers(args, "span_df", pass.n_outcomes * pass.n_points, 0, n);

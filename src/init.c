@@ -22,6 +22,8 @@ static const R_CallMethodDef ENTRIES[] = {ENTRY(ffi_copy),
                                           ENTRY(ffi_adjust),
                                           ENTRY(ffi_criterion),
                                           ENTRY(ffi_whiten),
+                                          ENTRY(ffi_spillover_sums),
+                                          ENTRY(ffi_lots_mutual),
                                           {NULL, NULL, 0}};
 
 attribute_visible void R_init_spillgmm(DllInfo *dll);

@@ -55,6 +55,8 @@ typedef struct {
   /* out += sum over k of coef[k] * (row rows[k] of a matrix of bits, n / 8 bytes to a row) */
   void (*add_bits)(size_t n, const unsigned char *bits, const int *rows, const double *coef,
                    size_t count, double *out);
+  /* out[j] = the squared norm of vector j among `count` interleaved ones */
+  void (*squares)(size_t n, const double *x, size_t count, double *out);
   void (*multiply)(size_t n, const double *a, const double *b, double *out);
   void (*divide)(size_t n, const double *a, double by, double *out);
   /* out = b, or 1 if b is NULL, where a is not 0, and 0 elsewhere */

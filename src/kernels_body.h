@@ -223,6 +223,23 @@ static TARGET void NAME(add_bits)(size_t n, const unsigned char *bits, const int
   }
 }
 
+static TARGET void NAME(squares)(size_t n, const double *x, size_t count, double *out) {
+  for (size_t j = 0; j < count; j++) {
+    VEC sum[4] = {{0}};
+    for (size_t b = 0; b < n; b += STRIP) {
+      EACH (v, 4) {
+        const VEC value = LOAD(x + interleaved(b, j, count) + v * LANES);
+        sum[v] += value * value;
+      }
+    }
+    const VEC lanes = sum[0] + sum[1] + sum[2] + sum[3];
+    out[j] = 0;
+    EACH (lane, LANES) {
+      out[j] += lanes[lane];
+    }
+  }
+}
+
 static TARGET void NAME(multiply)(size_t n, const double *a, const double *b, double *out) {
   for (size_t i = 0; i < n; i += LANES) {
     STORE(out + i) = LOAD(a + i) * LOAD(b + i);
@@ -246,9 +263,9 @@ static TARGET void NAME(nonzero)(size_t n, const double *a, const double *b, dou
   }
 }
 
-static const Kernels NAME(kernels) = {NAME(cross),    NAME(combine),  NAME(accumulate),
-                                      NAME(add_bits), NAME(multiply), NAME(divide),
-                                      NAME(nonzero)};
+static const Kernels NAME(kernels) = {NAME(cross),    NAME(combine), NAME(accumulate),
+                                      NAME(add_bits), NAME(squares), NAME(multiply),
+                                      NAME(divide),   NAME(nonzero)};
 
 #undef VEC
 #undef LOAD

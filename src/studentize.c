@@ -160,7 +160,7 @@ static void count_assignment(Ranking *ranking, const Assignments *w, size_t b, d
   if (b == 0) {
     ranking->statistic = statistic;
   }
-  if (statistic >= ranking->statistic - TIE * (1 + ranking->statistic)) {
+  if (statistic >= ranking->statistic - TIE * (1 + fabs(ranking->statistic))) {
     ranking->p_value += w->root[b] * w->root[b];
   }
 }
@@ -193,27 +193,60 @@ Ranking quadratic_statistic(const Totals *totals, size_t n, size_t df, const dou
   return ranking;
 }
 
+/* Moment j under assignment b, studentized on its own. */
+static double standardized(const Totals *totals, const Spread *spread, size_t j, size_t b) {
+  const size_t n = spread->n;
+  const double weight = totals->w->root[b] * totals->w->root[b];
+  const double sigma = spread->sigma[j + n * j], between = sigma - spread->within[j + n * j];
+  const double variance =
+      (between > 0 ? between * weight : 0) + totals->products[interleaved(b, j, n)];
+  return variance > 1e-16 * sigma * weight ? totals->sums[interleaved(b, j, n)] / sqrt(variance)
+                                           : 0;
+}
+
 Ranking largest_statistic(const Totals *totals, const Spread *spread) {
   const Assignments *w = totals->w;
-  const size_t n = spread->n;
   Ranking ranking = {0, 0, 0};
   for (size_t b = 0; b < w->count; b++) {
-    const double weight = w->root[b] * w->root[b];
+    double largest = 0;
+    for (size_t j = 0; j < spread->n; j++) {
+      if (varies(spread, j)) {
+        const double size = fabs(standardized(totals, spread, j, b));
+        largest = size > largest ? size : largest;
+        ranking.df += b == 0;
+      }
+    }
+    count_assignment(&ranking, w, b, largest);
+  }
+  ranking.p_value /= w->mass;
+  return ranking;
+}
+
+Ranking ratio_statistic(const Totals *totals, const Spread *spread, const Exposed *exposed,
+                        double *work) {
+  const Assignments *w = totals->w;
+  const size_t n = spread->n;
+  double *along = work, *across = work + n;
+  Ranking ranking = {0, 0, 0};
+  for (size_t j = 0; j < n; j++) {
+    if (!varies(spread, j)) {
+      continue;
+    }
+    const double a = exposed->spread > 0 ? exposed->overlap[j] / exposed->spread : 0;
+    const double b = exposed->left[j] / sqrt(spread->sigma[j + n * j]), length = hypot(a, b);
+    along[j] = length > 0 ? a / length * exposed->t : 0;
+    across[j] = length > 0 ? b / length : 1;
+    ranking.df++;
+  }
+  for (size_t b = 0; b < w->count; b++) {
     double largest = 0;
     for (size_t j = 0; j < n; j++) {
-      if (!varies(spread, j)) {
-        continue;
+      if (varies(spread, j)) {
+        const double rival = along[j] + across[j] * standardized(totals, spread, j, b);
+        largest = rival * rival > largest ? rival * rival : largest;
       }
-      const double sigma = spread->sigma[j + n * j], between = sigma - spread->within[j + n * j];
-      const double sum = totals->sums[interleaved(b, j, n)];
-      const double variance =
-          (between > 0 ? between * weight : 0) + totals->products[interleaved(b, j, n)];
-      if (variance > 1e-16 * sigma * weight && sum * sum > largest * variance) {
-        largest = sum * sum / variance;
-      }
-      ranking.df += b == 0;
     }
-    count_assignment(&ranking, w, b, sqrt(largest));
+    count_assignment(&ranking, w, b, largest - exposed->t * exposed->t);
   }
   ranking.p_value /= w->mass;
   return ranking;

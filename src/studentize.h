@@ -40,4 +40,17 @@ size_t ranking_work_length(size_t n);
  * Thread-safe. */
 Ranking largest_statistic(const Totals *totals, const Spread *spread);
 
+/* What the ratio needs to know of f, the exposure less what the held terms explain. */
+typedef struct {
+  double t, spread; /* of its own moment */
+  /* By moment, summed over weighted sites and assignments: the residual of psi squared, and psi
+   * times f. */
+  const double *left, *overlap;
+} Exposed;
+
+/* The largest gain in fit from putting one psi in the exposure's place. The products are a
+ * diagonal. `work` holds ranking_work_length(n). Thread-safe. */
+Ranking ratio_statistic(const Totals *totals, const Spread *spread, const Exposed *exposed,
+                        double *work);
+
 #endif

@@ -6,6 +6,7 @@ typedef struct {
   Site site;
   double *storage, *psi_storage, *psi_norm;
   const double **exposures; /* the chunk's columns */
+  double *left, *overlap;   /* by psi, for the ratio: see Exposed */
 } SiteWork;
 
 struct SweepWork {
@@ -22,14 +23,15 @@ struct SweepWork {
 SumLayout sum_layout(const Pass *pass) {
   const size_t n = pass->w->padded, n_moments = pass->n_moments;
   SumLayout layout = {0};
-  layout.n_products =
-      pass->statistic == STATISTIC_LARGEST ? n_moments : n_moments * (n_moments + 1) / 2;
+  layout.n_products = is_diagonal(pass) ? n_moments : n_moments * (n_moments + 1) / 2;
   /* Without ranks, only the products' sum over assignments is needed. */
   layout.product_step = pass->statistic == STATISTIC_OBSERVED ? 0 : layout.n_products * BLOCK;
   layout.products = layout.sums + n_moments * n;
   layout.raw =
       layout.products + layout.n_products * (pass->statistic == STATISTIC_OBSERVED ? BLOCK : n);
-  layout.observed_within = layout.raw + padded_length(n_moments);
+  layout.left = layout.raw + padded_length(n_moments);
+  layout.overlap = layout.left + padded_length(n_moments);
+  layout.observed_within = layout.overlap + padded_length(n_moments);
   layout.observed_scores = layout.observed_within + padded_length(n_moments * n_moments);
   layout.carry = layout.observed_scores + padded_length(n_moments);
   layout.length = layout.carry + (pass->n_clusters < pass->variables.n_sites ? n_moments * n : 0);
@@ -56,7 +58,9 @@ SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result
                    HOST_ARRAY(host, (pass->variables.n_held + most_columns) * n, double),
                    HOST_ARRAY(host, pass->projection.n_psi * n, double),
                    HOST_ARRAY(host, pass->projection.n_psi, double),
-                   HOST_ARRAY(host, most_columns, const double *)};
+                   HOST_ARRAY(host, most_columns, const double *),
+                   HOST_ARRAY(host, pass->projection.n_psi, double),
+                   HOST_ARRAY(host, pass->projection.n_psi, double)};
   }
   return work;
 }
@@ -108,6 +112,18 @@ static void update_psi(const SweepWork *work, SiteWork *member, const Chunk *chu
   }
 }
 
+/* After a polynomial projection, whose basis starts with the held terms. */
+static void measure_overlap(SweepWork *work, SiteWork *member, const double *exposure) {
+  const size_t n = work->pass->w->padded, n_psi = work->pass->projection.n_psi;
+  Site *site = &member->site;
+  double *f = work->projection.columns, before, after;
+  work->kernels->multiply(n, exposure, work->pass->w->root, f);
+  site->basis.count = site->n_held;
+  basis_remove(&site->basis, f, &before, &after);
+  work->kernels->cross(n, site->psi, n_psi, &(const double *){f}, 1, member->overlap);
+  work->kernels->squares(n, site->residuals, n_psi, member->left);
+}
+
 /* Brings a site's residuals up to date. Where no neighbour has entered, they already are. */
 static void advance_site(SweepWork *work, SiteWork *member, const Chunk *chunk, size_t point) {
   const Pass *pass = work->pass;
@@ -126,6 +142,9 @@ static void advance_site(SweepWork *work, SiteWork *member, const Chunk *chunk, 
   }
   project(&pass->projection, &member->site, &work->projection);
   member->site.psi_known = true;
+  if (pass->statistic == STATISTIC_RATIO) {
+    measure_overlap(work, member, now);
+  }
 }
 
 /* `entry` counts outcomes within points. */
@@ -152,6 +171,10 @@ static void add_observed(const SweepWork *work, Tile tile, size_t entry, double 
       const double score = unweight * weight * work->members[s].site.residuals[m * BLOCK];
       running[work->layout.raw + j] += weight * weight * work->members[s].psi_norm[m];
       scores[j] += score;
+      if (pass->statistic == STATISTIC_RATIO) {
+        running[work->layout.left + j] += pass->mass[site] * work->members[s].left[m];
+        running[work->layout.overlap + j] += pass->mass[site] * work->members[s].overlap[m];
+      }
       if (work->result->site_scores) {
         work->result->site_scores[site + pass->variables.n_sites * (j + n_moments * entry)] = score;
       }
@@ -193,7 +216,7 @@ static Accumulation accumulation_for(const SweepWork *work, Tile tile) {
                       .resumes = tile.first > 0 && !ends_cluster(pass, tile.first - 1),
                       .continues = !ends_cluster(pass, tile.first + tile.count - 1),
                       .product_step = work->layout.product_step,
-                      .diagonal = pass->statistic == STATISTIC_LARGEST,
+                      .diagonal = is_diagonal(pass),
                       .scratch = work->scratch};
   for (size_t s = 0; s < tile.count; s++) {
     job.residuals[s] = work->members[s].site.residuals;

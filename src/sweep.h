@@ -18,7 +18,7 @@ typedef struct {
 
 /* The running sums of one outcome at one point lie together, at these offsets. */
 typedef struct {
-  size_t sums, products, raw, observed_within, observed_scores, carry, length;
+  size_t sums, products, raw, left, overlap, observed_within, observed_scores, carry, length;
   size_t n_products, product_step;
 } SumLayout;
 

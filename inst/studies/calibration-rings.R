@@ -72,7 +72,9 @@ best_fit_figures <- function(scenario, data) {
 prepare_rings <- function(design, variant) {
   scenario <- make_scenario(design, variant)
   scenario$truth <- true_effects(scenario)
-  n_values <- if (variant %in% c("weak", "strong")) 60 else 30
+  main <- design %in% c("clustered", "individual") && variant %in% c("weak", "strong")
+  scenario$main <- main
+  n_values <- if (main) 60 else 30
   scenario$grid <- max(scenario$grid) * seq_len(n_values) / n_values
   scenario$rings <- lapply(scenario$grid, function(r) share_weights(scenario, function(d) d <= r))
   # The false map for J's power: the same slope on a share that fades as exp(-2 d / radius).

@@ -28,6 +28,8 @@ summarize_cell <- function(name, runs) {
   rows <- do.call(rbind, runs[!failed])
   table <- if (name == "index") {
     as.data.frame(t(colMeans(rows[-1])))
+  } else if (startsWith(name, "reach")) {
+    data.frame(t(colMeans(rows[names(rows) != "error"])), rmse = sqrt(mean(rows$error^2)))
   } else {
     do.call(rbind, lapply(split(rows, factor(rows$method, unique(rows$method))), summarize_method))
   }
@@ -44,6 +46,8 @@ write_tables <- function(runs, folder) {
       write.csv(do.call(rbind, tables[chosen]), file.path(folder, file), row.names = FALSE, na = "")
     }
   }
-  save(names(tables) != "index", "simulated-calibration.csv")
+  reach <- startsWith(names(tables), "reach")
+  save(reach, "simulated-reach.csv")
+  save(!reach & names(tables) != "index", "simulated-calibration.csv")
   save(names(tables) == "index", "simulated-index.csv")
 }

@@ -9,9 +9,8 @@
 
 library(spillgmm)
 here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
-for (file in c("scenarios.R", paste0("calibration-", c("rings", "maps", "tables"), ".R"))) {
-  source(file.path(here, file))
-}
+parts <- paste0("calibration-", c("rings", "reach", "maps", "tables"), ".R")
+for (file in c("scenarios.R", parts)) source(file.path(here, file))
 helpers <- as.list(globalenv())
 arguments <- commandArgs(trailingOnly = TRUE)
 folder <- if (length(arguments) > 0) arguments[1] else "calibration-runs"
@@ -23,15 +22,23 @@ if (parallel) {
   future::plan("multisession", workers = 2)
 }
 
-ring_cell <- function(design, variant) {
-  list(prepare = function() prepare_rings(design, variant), analyse = analyse_rings, times = 500)
+ring_cell <- function(design, variant, analyse = analyse_rings) {
+  list(prepare = function() prepare_rings(design, variant), analyse = analyse, times = 500)
 }
 rings <- expand.grid(
   design = c("clustered", "individual"),
   variant = c("strong", "weak", "varying", "spatial", "binary", "threshold"),
   stringsAsFactors = FALSE
 )
+reach <- rbind(rings, data.frame(
+  design = c("clustered", "individual", "towns", "skewed", "towns", "skewed"),
+  variant = rep(c("none", "strong", "weak"), each = 2)
+))
 cells <- c(
+  setNames(
+    Map(ring_cell, reach$design, reach$variant, list(analyse_reach)),
+    paste("reach", reach$design, reach$variant)
+  ),
   setNames(Map(ring_cell, rings$design, rings$variant), paste(rings$design, rings$variant)),
   list(
     maps = list(prepare = prepare_maps, analyse = analyse_maps, times = 500),

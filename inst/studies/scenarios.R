@@ -1,8 +1,9 @@
 # The simulated reference scenarios, shared by the benchmark and the calibration study.
 #
-# Y = 3 + 0.4 f + 0.9 n + 0.3 own + beta h g, where f is a Gaussian field with correlation
-# exp(-d / true radius), n is standard normal, h lognormal, and g the true ring. All are drawn once;
-# only the assignment is redrawn. Exposures and lotteries here use base R, not the package.
+# Y = 3 + 0.4 f + 0.9 n + 0.3 own + beta h g, unless a scenario says otherwise. Here f is a Gaussian
+# field with correlation exp(-d / true radius), n is standard normal, h lognormal, and g the true
+# ring. All are drawn once; only the assignment is redrawn. Exposures and lotteries here use base R,
+# not the package.
 
 pair_distances <- function(from, to) {
   sqrt(outer(from$x, to$x, `-`)^2 + outer(from$y, to$y, `-`)^2)
@@ -35,6 +36,29 @@ individual_geometry <- function() {
   )
 }
 
+# Of `n` sources on a square of side 60, 60% lie in six towns. Half are treated, and the exposure is
+# a count.
+clumped_geometry <- function(n, spread, radius, most) {
+  in_town <- seq_len(n) <= 0.6 * n
+  town <- sample(6, n, replace = TRUE)
+  place <- function() ifelse(in_town, runif(6, 5, 55)[town] + rnorm(n, 0, spread), runif(n, 0, 60))
+  list(
+    sources = data.frame(x = place(), y = place(), size = 1, cluster = 1:n, block = 1, in_town),
+    units = 1:n, share = 0.5, radius = radius, grid = most,
+    bands = seq(0, 1.2 * most, length.out = 9),
+    scale = "sum"
+  )
+}
+
+geometry_of <- function(design) {
+  geometry <- switch(design,
+    clustered = clustered_geometry(), individual = individual_geometry(),
+    towns = clumped_geometry(600, spread = 1.5, radius = 2, most = 6),
+    skewed = clumped_geometry(120, spread = 3, radius = 5, most = 15)
+  )
+  modifyList(list(scale = "share"), geometry)
+}
+
 # Each unit's sources outside its own cluster, out to `reach`.
 neighbour_pairs <- function(scenario, reach) {
   sources <- scenario$sources
@@ -44,7 +68,7 @@ neighbour_pairs <- function(scenario, reach) {
   data.frame(unit = at[, 1], source = at[, 2], distance = distance[at])
 }
 
-# Units x sources weights of the treated share under a kernel.
+# Units x sources weights of the treated share, or count, under a kernel.
 share_weights <- function(scenario, kernel) {
   pairs <- scenario$pairs
   weight <- kernel(pairs$distance) * scenario$sources$size[pairs$source]
@@ -52,7 +76,7 @@ share_weights <- function(scenario, kernel) {
   weights <- Matrix::sparseMatrix(pairs$unit[kept], pairs$source[kept],
     x = weight[kept], dims = c(length(scenario$units), nrow(scenario$sources))
   )
-  weights / pmax(Matrix::rowSums(weights), 1e-300)
+  if (scenario$scale == "sum") weights else weights / pmax(Matrix::rowSums(weights), 1e-300)
 }
 
 run_lottery <- function(scenario) {
@@ -72,18 +96,19 @@ observe <- function(scenario, treated = run_lottery(scenario), beta = scenario$b
   data$treated <- treated
   data$outcome <- NA_real_
   data$outcome[units] <- scenario$finish(
-    scenario$base + 0.3 * treated[units] + beta * scenario$h * scenario$response(exposure)
+    scenario$base + scenario$own * treated[units] + beta * scenario$h * scenario$response(exposure)
   )
   data
 }
 
 study_of <- function(data, draws) {
-  spillgmm::spill_study(data, ~treated, spillgmm::design_complete(~cluster, ~block),
-    space = spillgmm::space_xy(~x, ~y), draws = draws
-  )
+  design <- spillgmm::design_complete(~cluster, if (any(data$block != data$block[1])) ~block)
+  spillgmm::spill_study(data, ~treated, design, space = spillgmm::space_xy(~x, ~y), draws = draws)
 }
 
-ring_of <- function(radius) spillgmm::exposure_ring(radius, size = ~size, exclude = ~cluster)
+ring_of <- function(radius, scale = "share") {
+  spillgmm::exposure_ring(radius, size = ~size, scale = scale, exclude = ~cluster)
+}
 
 # The slope's default standard error at the true map, without spillovers.
 null_error <- function(scenario, exposure) {
@@ -96,23 +121,29 @@ null_error <- function(scenario, exposure) {
 
 # `variant` is "weak" or "strong", or a hard one with 10% treated and a strong signal: "varying"
 # (h lognormal(0, 1)), "spatial" (h = exp(f)), "binary" or "threshold" (a response to g > 0).
+# Under "none" there is no spillover. In "towns" the own effect is 2.3 in town. In "skewed" the
+# outcome is exp(f + n / 2) less 1, and never below 0, so it is 0 in half the places and has hot
+# spots.
 make_scenario <- function(design, variant = "strong") {
   set.seed(1)
-  scenario <- if (design == "clustered") clustered_geometry() else individual_geometry()
+  scenario <- geometry_of(design)
   units <- scenario$sources[scenario$units, ]
   n <- nrow(units)
   field <- as.vector(
     crossprod(chol(exp(-pair_distances(units, units) / scenario$radius)), rnorm(n))
   )
-  scenario$base <- 3 + 0.4 * field + 0.9 * rnorm(n)
+  own_noise <- rnorm(n)
+  scenario$base <- if (design == "skewed") pmax(expm1(field + own_noise / 2), 0) else
+    3 + 0.4 * field + 0.9 * own_noise
+  scenario$own <- 0.3 + if (design == "towns") 2 * units$in_town else 0
   noise <- rnorm(n)
   scenario$h <- switch(variant, varying = exp(noise), spatial = exp(field), exp(0.3 * noise))
-  if (!variant %in% c("weak", "strong")) scenario$share <- 0.1
+  if (!variant %in% c("weak", "strong", "none")) scenario$share <- 0.1
   scenario$pairs <- neighbour_pairs(scenario, 4 * scenario$radius)
   scenario$weights <- share_weights(scenario, function(d) d <= scenario$radius)
   scenario$response <- scenario$finish <- identity
-  scenario$beta <- (if (variant == "weak") 3 else 10) * null_error(
-    scenario, ring_of(scenario$radius)
+  scenario$beta <- switch(variant, none = 0, weak = 3, 10) * null_error(
+    scenario, ring_of(scenario$radius, scenario$scale)
   )
   if (variant == "binary") scenario$finish <- above(quantile(scenario$base, 0.75, names = FALSE))
   if (variant == "threshold") scenario$response <- above(0)
@@ -131,5 +162,5 @@ true_effects <- function(scenario) {
   exposures <- as.matrix(scenario$weights %*% replicate(4000, run_lottery(scenario)))
   variance <- apply(exposures, 1, var)
   slope <- scenario$beta * sum(scenario$h * variance) / sum(variance)
-  c(slope = slope, policy = 0.3 + slope * mean(Matrix::rowSums(scenario$weights)))
+  c(slope = slope, policy = mean(scenario$own) + slope * mean(Matrix::rowSums(scenario$weights)))
 }

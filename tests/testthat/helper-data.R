@@ -66,6 +66,11 @@ toy_fit <- function(study = toy_study(), formula = y ~ x, exposure = exposure_ri
   quiet(spill_gmm(formula, study, exposure, moments = moments, ...))
 }
 
+toy_reach <- function(study = toy_study(), formula = y ~ x, exposure = exposure_ring(1:5, ~size),
+                      refine = FALSE, ...) {
+  quiet(spill_reach(formula, study, exposure, refine = refine, ...))
+}
+
 toy_path <- function(data = toy_data(), ...) as.data.frame(toy_fit(quiet(toy_study(data, ...))))
 
 # The toy study as the oracle takes it.

@@ -50,8 +50,15 @@ random_fit <- function(data) {
     exposure_market_access(c(1, 5), 1, size = size),
     exposure_index(c(0, 1.5, 3, 5), size = size, scale = scale), exposure_group(~zone, size, scale)
   )
-  spill_gmm(one_of(y ~ 1, y ~ x, y ~ x | zone, y ~ 1 | zone + ward), random_study(data, network),
-    exposure,
+  formula <- one_of(y ~ 1, y ~ x, y ~ x | zone, y ~ 1 | zone + ward)
+  if (runif(1) < 0.3) {
+    return(spill_reach(formula, random_study(data, network), one_of(exposure, exposure, NULL),
+      given = one_of(NULL, NULL, list(ward = exposure_group(~ward))),
+      rivals = one_of(NULL, NULL, list(zone = exposure_group(~zone))),
+      weights = one_of(NULL, NULL, ~size)
+    ))
+  }
+  spill_gmm(formula, random_study(data, network), exposure,
     given = one_of(NULL, NULL, NULL, list(ward = exposure_group(~ward))),
     moments = one_of(
       moments_bands(), moments_bands(), moments_bands(c(0, 2, 5), list(identity, abs)),
@@ -81,8 +88,10 @@ random_outcome <- function(seed) {
   run <- function() {
     fit <- random_fit(random_data())
     path <- as.data.frame(fit)
+    untested <- if (is.null(path$df)) is.na(path$p.ratio) & is.finite(path$t) else path$df == 0
     stopifnot(
-      is.finite(coef(fit)), is.finite(path$statistic), is.finite(path$p.value) | path$df == 0
+      is.finite(coef(fit)), is.finite(path$statistic) | untested & is.null(path$df),
+      is.finite(path$p.value) | untested
     )
     utils::capture.output(print(summary(fit)))
     explained <<- FALSE

@@ -69,7 +69,7 @@ test_that("two searched variables are both conditioned on", {
   tests <- choose_tests(moments_bands(c(0, 4, 6)), both, list(
     projection = projection_poly(), covariance = cov_placebo(), method = "cue", adjust = TRUE
   ))
-  fit <- fit_frames(both, tests, list(outcome_frame(both, y ~ x)))[[1]]
+  fit <- fit_frames(new_setup("gmm", both, tests), list(outcome_frame(both, y ~ x)))[[1]]
   fit <- with_origin(fit, y ~ x, NULL)
   grid <- expand.grid(decay = c(0.3, 0.6), radius = 2:3)
   expect_same(as.data.frame(fit)[1:2], grid[2:1])

@@ -106,9 +106,9 @@ test_that("saved haven and bit64 columns read the same without those packages lo
 test_that("a treatment's labels are heeded", {
   skip_if_not_installed("haven")
   data <- toy_data()
-  coded <- function(values, ...) toy_study(
-    replace(data, "treated", list(haven::labelled(values, ...)))
-  )
+  coded <- function(values, ...) {
+    toy_study(replace(data, "treated", list(haven::labelled(values, ...))))
+  }
   expect_caution(coded(1 - data$treated, c(Treated = 0, "Pure control" = 1)), "0 is \"Treated\"")
   expect_no_warning(coded(data$treated, c(Control = 0, Cash = 1)))
   expect_note(study <- coded(2 - data$treated, c(Treatment = 1, Control = 2)), "\"Treatment\" as")

@@ -1,0 +1,137 @@
+# The map that spill_reach() takes when the user gives none. It depends on the design and the space,
+# and never on an outcome.
+
+default_exposure <- function() new_choice("exposure", "default", "the default map")
+
+#' @export
+bind_exposure.spill_exposure_default <- function(exposure, units, study) {
+  space <- study$space
+  map <- if (is.null(space)) {
+    default_group(units, study)
+  } else if (space$kind == "network") {
+    bind_exposure(exposure_hops(1:3), units, study)
+  } else {
+    default_ring(units, study)
+  }
+  note("exposure", "No `exposure` was given. Using ", describe_map(map), describe_grid(map), ".")
+  map
+}
+
+describe_map <- function(map) {
+  paste0(
+    with_article(map$label),
+    if (!is_dense(map)) paste0(", as a ", map$scale),
+    if (!is.null(map$columns$size)) paste(" weighted by", map$columns$size),
+    if (!is.null(map$columns$exclude)) paste(", outside the unit's own", map$columns$exclude)
+  )
+}
+
+describe_grid <- function(map) {
+  values <- map$parameter$values
+  if (ncol(values) == 0) return(paste(", over each", map$columns$group))
+  paste0(
+    ", at ", nrow(values), " values of ", colnames(values), " from ", number(min(values)), " to ",
+    with_unit(number(max(values)), map$parameter$unit)
+  )
+}
+
+# Whether the sources of each of the design's clusters were assigned as one.
+assigned_by_cluster <- function(study) {
+  cluster <- study$design$cluster
+  if (is.null(cluster)) return(FALSE)
+  moving <- !never_changes(study)
+  lots <- cross_codes(list(cluster[moving], study$assignments$row[moving]))
+  max(lots) == length(unique(cluster[moving]))
+}
+
+# Codes of the sources as read_shared_groups() would give them.
+shared_codes <- function(codes, units) {
+  list(source = as.vector(codes), unit = as.vector(codes)[units$own])
+}
+
+# A cluster that is assigned as one adds nothing to own treatment, so then the block is the group.
+default_group <- function(units, study) {
+  by_cluster <- assigned_by_cluster(study)
+  within <- !by_cluster && !is.null(study$design$cluster)
+  codes <- if (within) study$design$cluster else study$design$block
+  if (is.null(codes)) {
+    abort(
+      "argument", "This study has no `space` and no groups whose treated share could spill over. ",
+      "Give `spill_study()` a `space`, or give an `exposure` such as `exposure_group(~market)`."
+    )
+  }
+  group <- check_group_pairs(shared_codes(codes, units))
+  exclude <- if (by_cluster) shared_codes(study$design$cluster, units)
+  new_map("group", "group map", no_parameter(), "share",
+    exclude = exclude, keys = list(group$unit, exclude$unit), details = group, columns = list(
+      group = if (within) "group of the design" else "block", exclude = if (by_cluster) "cluster"
+    )
+  )
+}
+
+default_ring <- function(units, study) {
+  outside <- !is.null(units$own) && assigned_by_cluster(study)
+  exclude <- if (outside) shared_codes(study$design$cluster, units)
+  radii <- as_grid(default_radii(units, study, exclude), "radius")
+  new_map("ring", "ring", grid_parameter(radii, unit = study$space$unit), "share",
+    exclude = exclude, columns = list(exclude = if (outside) "cluster"), reach = max(radii),
+    keys = list(exclude$unit)
+  )
+}
+
+# A fair part of a study is a third of its sources. In a large one it is 200 of them or 20 lots, and
+# fewer if the pairs would be too many.
+fair_count <- function(units, study) {
+  n_sources <- nrow(study$data)
+  per_lot <- n_sources / length(study$row_mean)
+  n_sites <- if (is.null(units$coordinates)) length(unique(units$own)) else nrow(units$coordinates)
+  ceiling(min(n_sources / 3, max(200, 20 * per_lot), max(30, 1e7 / n_sites)))
+}
+
+# Even, round steps out to where the median unit's ring holds a fair part of the study, with finer
+# ones below the first step if a tenth of the units have a neighbour there.
+default_radii <- function(units, study, exclude) {
+  distances <- nearest_sources(units, study, exclude, fair_count(units, study))
+  distances <- Filter(length, lapply(distances, function(d) d[d > 0]))
+  if (length(distances) == 0) {
+    abort(
+      "space", "Hardly any unit has a neighbour at a distance above 0",
+      if (!is.null(exclude)) " outside its own cluster", ", so no radii can be chosen. Check ",
+      "`space`, or give an `exposure`."
+    )
+  }
+  nearest <- vapply(distances, min, 0)
+  low <- stats::quantile(nearest, 0.1, names = FALSE)
+  high <- max(stats::median(vapply(distances, max, 0)), 2 * stats::median(nearest))
+  steps <- outer(c(1, 2, 2.5, 5, 10), 10^floor(log10(high / 36)))
+  step <- steps[which.min(abs(log(high / steps / 36)))]
+  radii <- signif(step * c(0.1, 0.2, 0.5, seq_len(ceiling(high / step))), 10)
+  radii[seq(max(1, findInterval(low, radii)), length(radii))]
+}
+
+# The distances to the nearest `count` sources that can expose a unit, for each of a sample of them.
+nearest_sources <- function(units, study, exclude, count) {
+  space <- study$space
+  at <- located(space, places_of(units))$at
+  # Sorted by place, so that the order of the rows cannot change the sample.
+  rows <- if (is.matrix(at)) order(at[, 1], at[, 2]) else order(at)
+  if (is.null(units$coordinates)) rows <- rows[!duplicated(units$own[rows])]
+  rows <- rows[unique(round(seq(1, length(rows), length.out = min(length(rows), 500))))]
+  places <- places_of(units, rows)
+  own <- places$own %||% integer(length(rows))
+  ends <- find_neighbours(space, sample_places(places, 16), Inf)
+  radius <- if (has_coordinates(space)) max(ends$farthest) / 2^10 else Inf
+  repeat {
+    found <- find_neighbours(space, places, radius, most = Inf)
+    unit <- rep(seq_along(rows), found$count)
+    left_out <- if (is.null(exclude)) found$source == own[unit] else
+      exclude$source[found$source] == exclude$unit[rows][unit]
+    kept <- split(found$distance[!left_out], factor(unit[!left_out], seq_along(rows)))
+    full <- mean(lengths(kept) >= count) > 0.5
+    if (full || radius >= 2 * max(ends$farthest)) break
+    radius <- 2 * radius
+  }
+  # A unit that has not filled its ring by then lies above the median anyway.
+  beyond <- if (full && is.finite(radius)) radius
+  lapply(kept, function(d) c(utils::head(d, count), if (length(d) < count) beyond))
+}

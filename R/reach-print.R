@@ -1,0 +1,148 @@
+# The three answers of spill_reach(), in words.
+
+#' @export
+print.spill_reach <- function(x, level = 0.95, ..., digits = 3) {
+  level <- read_level("print", level, missing(level), ...)
+  fit <- check_fit(x, "x")
+  check_fit_level(fit, level)
+  chosen <- if (is.null(fit$arguments[["exposure"]])) {
+    paste0(" This is the default map", describe_grid(searched_map(fit$hypothesis)), ".")
+  }
+  table <- rank_table(fit, check_digits(digits))
+  say_answers(fit, chosen,
+    spillovers = shown_verdict(fit, level), parameter = reach_verdict(fit, level),
+    map = rival_verdict(fit, level)
+  )
+  if (nrow(table) > 0) print(table)
+  invisible(x)
+}
+
+# Each test that could be made, with its place among the assignments if those are equally likely.
+rank_table <- function(fit, digits) {
+  drawn <- fit_study(fit)$assignments
+  p_values <- c(
+    "no spillovers" = spillover_test(fit)$p.value,
+    "the map against its rivals" = rival_p_value(fit),
+    "the map against the bands" = map_test(fit)$p.value
+  )
+  p_values <- p_values[!is.na(p_values)]
+  ranks <- paste(round(p_values * drawn$count), "of", big(drawn$count), recycle0 = TRUE)
+  table <- data.frame(rank = ranks, p.value = number(p_values, digits), row.names = names(p_values))
+  if (is.null(drawn$weight)) table else table["p.value"]
+}
+
+# A p-value within three of its Monte Carlo errors of the level could cross it under another seed.
+seed_verdict <- function(p_value, fit, level) {
+  study <- fit_study(fit)
+  if (study$enumerated || is.na(p_value)) return(NULL)
+  needed <- 9 * p_value * (1 - p_value) / (p_value - (1 - level))^2
+  if (needed <= study$assignments$count) return(NULL)
+  paste0(
+    "That is near enough to ", number(1 - level), " that other draws could move it across. ",
+    if (needed > get_limit("max_draws")) {
+      "It is too near for any number of draws to be sure to settle it; try 9,999."
+    } else {
+      magnitude <- 10^floor(log10(needed))
+      paste("About", big(ceiling(needed / magnitude) * magnitude), "`draws` would settle it.")
+    }
+  )
+}
+
+shown_verdict <- function(fit, level) {
+  p_value <- spillover_test(fit)$p.value
+  if (is.na(p_value)) {
+    return(paste(
+      "There is no test: the lottery does not move this exposure, beyond what own treatment and",
+      "`given` explain."
+    ))
+  }
+  shows <- shows_spillovers(fit, level)
+  c(
+    paste0(
+      if (shows) "Yes. Their absence is rejected (" else "No. Their absence is not rejected (",
+      p_equals(p_value), ")."
+    ),
+    seed_verdict(p_value, fit, level),
+    if (!shows) "There may still be some: `spill_power()` says how large a one could be missed."
+  )
+}
+
+reach_verdict <- function(fit, level) {
+  parameter <- fit$parameter
+  if (ncol(fit$theta) == 0) return("Through the groups: the map has no parameter to estimate.")
+  if (!is_estimated(parameter)) return(parameter_verdict(parameter, fit, level))
+  best <- describe_theta(fit$theta, parameter)
+  if (!shows_spillovers(fit, level)) {
+    return(paste0(
+      "The data cannot say. If no spillovers at all is plausible, so is every value: the ",
+      percent(level), " confidence set is the whole grid, ",
+      describe_pieces(confidence_set(fit, level), parameter$unit), ". The best fit, ", best,
+      ", may be noise."
+    ))
+  }
+  added <- nrow(parameter$values) - nrow(fit$hypothesis$parameter$values)
+  c(
+    if (any(in_set(fit, level))) paste0("The estimate is ", best, ".") else
+      paste0("The best fit is ", best, "."),
+    set_verdict(fit, level, advise_finer = added == 0),
+    if (added > 0) paste0("The grid was refined with ", counted(added, "more value"), ".")
+  )
+}
+
+rival_verdict <- function(fit, level) {
+  rejected <- map_rejections(fit, level)
+  p_values <- c(rivals = rival_p_value(fit), bands = map_test(fit)$p.value)
+  if (all(is.na(p_values)) && !rejected[["set"]]) {
+    return("There is no test: nothing is left to test it against. You can give it `rivals`.")
+  }
+  rival <- fit_test(fit, "rivals")$dictionary$label
+  against <- c(rivals = rival %||% "", bands = "other patterns over the bands")
+  sentences <- lapply(names(p_values)[!is.na(p_values)], function(test) {
+    c(
+      paste0(
+        "Against ", against[[test]], " it is ", if (!rejected[[test]]) "not ", "rejected (",
+        p_equals(p_values[[test]]), ")."
+      ),
+      # Where no spillovers show, the rivals' p-value is no less than theirs, which was discussed.
+      if (test == "bands" || shows_spillovers(fit, level)) seed_verdict(
+        p_values[[test]], fit, level
+      )
+    )
+  })
+  c(map_headline(fit, rejected, level), unlist(sentences))
+}
+
+map_headline <- function(fit, rejected, level) {
+  if (rejected[["set"]]) return("Not at any value on this grid, since the set is empty.")
+  shows <- shows_spillovers(fit, level)
+  if (!any(rejected)) {
+    return(
+      if (shows) "Nothing tells against it." else "With no spillovers showing, this says little."
+    )
+  }
+  if (!shows) {
+    return(paste(
+      "Perhaps not: the bands see a pattern that this map's own test missed. That may be chance,",
+      "or a spillover of another shape."
+    ))
+  }
+  paste0(
+    "No", if (is_estimated(fit$parameter)) ", so a narrow set means misfit, not precision", "."
+  )
+}
+
+#' @export
+summary.spill_reach <- function(object, level = 0.95, ...) {
+  level <- read_level("summary", level, missing(level), ...)
+  summary <- summary.spill_fit(object, level)
+  structure(summary, class = c("summary.spill_reach", class(summary)))
+}
+
+#' @export
+print.summary.spill_reach <- function(x, ..., digits = 3) {
+  warn_settled_level("print", x$level, "`summary()`", ...)
+  print(x$fit, level = x$level, digits = digits)
+  say_path(x$path, check_digits(digits), also = grid_row(x$fit$parameter, x$fit$theta))
+  say_notes(fit_notes(x$fit))
+  invisible(x)
+}

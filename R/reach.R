@@ -1,0 +1,148 @@
+#' How far does the treatment spill over?
+#'
+#' Answers three questions from a formula and a study: do spillovers show, how far do they reach,
+#' and does the map fit? Each answer is a randomization test, which compares the observed assignment
+#' with the study's placebo ones. `vignette("method")` gives the steps.
+#'
+#' @section The three answers:
+#' * **Do spillovers show?** The outcome is set against the surprise in each unit's exposure, at up
+#'   to 16 grid values, and the largest standardized result is ranked among the assignments.
+#' * **How far do they reach?** A grid value is rejected if another fits better by more than the
+#'   lottery would explain. The confidence set holds the rest. If no spillovers at all is plausible,
+#'   so is every value. The estimate is the value in the 95% set that others improve on least.
+#' * **Does the map fit?** It is tested in the same way against its `rivals`, and against any
+#'   pattern over bands of distance. See [spill_test()].
+#'
+#' @section The default map:
+#' With coordinates or distances it is a ring of shares, outside the unit's own cluster if clusters
+#' were assigned whole. Its few dozen round radii run from where a tenth of the units have a
+#' neighbour to where the median unit's ring holds a third of the sources. In a large study they
+#' stop at 200 sources or 20 clusters, whichever is more, and sooner above 50,000 places. On a
+#' network it is one to three hops. With no space it is the treated share of the design's saturation
+#' group, or else of its block. The choice never looks at the outcome.
+#'
+#' @inheritParams spill_gmm
+#' @param exposure The map to estimate, with one parameter or none. See [exposure_maps]. `NULL`
+#'   takes the default.
+#' @param rivals A named list of maps to test it against, with at most 200 grid values in all;
+#'   `list()` for none. By default a ring's rival is gravity, at five decays from half to twice
+#'   2 / radius, and a smooth map's is five rings around where its weight falls to exp(-2). Other
+#'   maps have none.
+#' @param refine Whether to add finer values around a 95% set that has fewer than five, up to three
+#'   times. Hops and custom maps are never refined.
+#' @return An object of classes `spill_reach` and `spill_fit`: see [spill_fit] for its methods,
+#'   [confidence_set()], [spill_test()] and [spill_effect()]. For several outcomes, a named list of
+#'   fits, as from [spill_compare()].
+#' @seealso [spill_gmm()] for an index, several parameters, and the paper's own options.
+#' @examples
+#' study <- spill_study(spill_example("villages"), ~treated,
+#'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
+#'   draws = 199, seed = 1
+#' )
+#' fit <- spill_reach(
+#'   income ~ baseline | district, study, exposure_ring(1:25, size = ~population, exclude = ~ward)
+#' )
+#' fit
+#' plot(fit)
+#' spill_policy(spill_effect(fit), policy = 1, baseline = 0)
+#' @export
+spill_reach <- function(formula, study, exposure = NULL, data = NULL, location = NULL, given = NULL,
+                        rivals = NULL, refine = TRUE, weights = NULL, subset = NULL) {
+  call <- saved_call(match.call(), quote(spillgmm::spill_reach))
+  fit_call(formula, call = call, env = environment(), read_reach(
+    need_treatment(check_study(study)), exposure, data, location, given, rivals, refine, weights,
+    subset
+  ))
+}
+
+# The setup that the arguments of spill_reach() describe. Default rivals wait for the estimate.
+read_reach <- function(study, exposure = NULL, data = NULL, location = NULL, given = NULL,
+                       rivals = NULL, refine = TRUE, weights = NULL, subset = NULL, ...) {
+  check_no_dots(...)
+  exposure <- forced(exposure, "exposure") %||% default_exposure()
+  hypothesis <- read_hypothesis(study, exposure, data, location, given, weights, subset)
+  parameter <- hypothesis$parameter
+  if (!suits_reach(parameter)) {
+    refuse_argument(
+      "exposure", "a map with one parameter or none. For an index or several, use `spill_gmm()`"
+    )
+  }
+  tests <- list(
+    spillovers = reach_test(spillover_dictionary(parameter), spillover_statistic()),
+    parameter = reach_test(partner_dictionary(parameter), ratio_statistic()),
+    map = reach_test(bind_moments(moments_bands(), hypothesis), quadratic_statistic("cue"))
+  )
+  check_enough_draws(hypothesis, tests$map)
+  maps <- if (!is.null(forced(rivals, "rivals"))) bind_rivals(rivals, hypothesis)
+  if (length(maps) > 0) tests$rivals <- reach_test(rival_dictionary(maps), ratio_statistic())
+  new_setup("reach", hypothesis, tests,
+    refine = check_flag(refine, "refine") && can_refine(hypothesis),
+    default_rivals = is.null(rivals)
+  )
+}
+
+#' @export
+fit_frames.spill_setup_reach <- function(setup, frames) {
+  hypothesis <- setup$hypothesis
+  parameter <- hypothesis$parameter
+  sites <- test_sites(hypothesis, setup$tests, frames[[1]]$rows)
+  engine <- new_engine(hypothesis, setup$tests$parameter, frames, sites)
+  spillovers <- test_spillovers(replace(engine, "test", setup$tests["spillovers"]))
+  if (is_estimated(parameter) && is.na(spillovers[[1]]$result$p.value)) refuse_unexposed(hypothesis)
+  pass <- evaluate(engine, parameter$values)
+  bands <- new_engine(hypothesis, setup$tests$map, frames, sites)
+  lapply(seq_along(frames), function(k) {
+    own <- outcome_engine(engine, k)
+    own$test$statistic <- ratio_statistic(spillovers[[k]]$result$p.value)
+    answer <- ratio_answer(own$test, parameter, pass_results(own, outcome_pass(pass, engine, k)))
+    if (setup$refine) answer <- refine_answer(answer, own)
+    note_untested(answer$path)
+    answers <- list(
+      spillovers = spillovers[[k]], parameter = answer,
+      map = answer_among(outcome_engine(bands, k), answer, answer$theta)
+    )
+    answers$rivals <- test_rivals(setup, own, answer)
+    new_fit(hypothesis, frames[[k]], answers, max(sites$cluster), "spill_reach")
+  })
+}
+
+refuse_unexposed <- function(hypothesis) {
+  space <- hypothesis$study$space
+  abort(
+    "nothing", "At no value on the grid does the lottery move the exposure, beyond what own ",
+    "treatment and `given` explain, so there is nothing to learn. Check the grid and `exclude`. ",
+    if (!is.null(space)) describe_distances(space, places_of(hypothesis$units))
+  )
+}
+
+# The engine's test at some values of the parameter that `answer` estimated. Its result is the one
+# with the largest p-value.
+answer_among <- function(engine, answer, theta) {
+  path <- results_at(engine, theta)
+  best <- c(which.max(path$p.value), 1)[1]
+  parameter <- replace(answer$parameter, "values", list(theta))
+  new_answer(engine$test, parameter, path, theta[best, , drop = FALSE], path[best, ])
+}
+
+# A map is rejected only if its rivals beat it at its estimate and all through its set.
+test_rivals <- function(setup, engine, answer) {
+  rows <- union(
+    grid_row(answer$parameter, answer$theta), which(is_accepted(answer$path$p.value, 0.95))
+  )
+  against <- function(dictionary) {
+    engine$test$dictionary <- dictionary
+    answer_among(engine, answer, answer$parameter$values[sort(rows), , drop = FALSE])
+  }
+  if (!is.null(setup$tests$rivals)) return(against(setup$tests$rivals$dictionary))
+  maps <- if (setup$default_rivals) default_rivals(searched_map(setup$hypothesis), answer$theta)
+  if (length(maps) == 0) return(NULL)
+  tryCatch(against(rival_dictionary(maps)), spillgmm_error_limit = function(error) {
+    note("rivals", "The default rival was not tested. ", conditionMessage(error))
+  })
+}
+
+# The bands' test at the estimate, with no degree of freedom taken off.
+#' @export
+map_test.spill_reach <- function(fit) as.list(
+  fit$answers$map$result[c("statistic", "df", "p.value")]
+)

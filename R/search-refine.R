@@ -1,0 +1,50 @@
+# A truth between grid points often leaves the set empty, or with one wrong value. So a small set
+# gets finer values around it.
+
+enough_values <- 5
+most_refinements <- 3
+
+# Whether values between those of the grid can give other exposures, at a known cost.
+can_refine <- function(hypothesis) {
+  map <- searched_map(hypothesis)
+  whole <- map$parameter$whole ||
+    inherits(map, "spill_map_ring") && identical(hypothesis$study$space$kind, "network")
+  is_line(map$parameter) && !whole && !is_dense(map)
+}
+
+# The values to add in the gaps on both sides of each accepted one, or else of the estimate. Fifths
+# and halves keep a round grid round.
+finer_values <- function(answer) {
+  values <- answer$parameter$values[, 1]
+  kept <- which(is_accepted(answer$path$p.value, 0.95))
+  if (length(kept) >= min(enough_values, length(values))) return(numeric())
+  around <- union(kept, grid_row(answer$parameter, answer$theta))
+  gaps <- intersect(c(around - 1, around), seq_len(length(values) - 1))
+  parts <- if (length(gaps) <= 3) 5 else 2
+  added <- values[gaps] + outer(diff(values)[gaps], seq_len(parts - 1) / parts)
+  setdiff(signif(added, 12), signif(values, 12))
+}
+
+# `engine` has the one outcome that gave `answer`. New values change the partners of the old, so
+# every value is tested again, though those far from the set wait until the grid is settled.
+refine_answer <- function(answer, engine) {
+  for (round in seq_len(most_refinements)) {
+    added <- finer_values(answer)
+    if (length(added) == 0) break
+    parameter <- answer$parameter
+    before <- parameter$values[, 1]
+    parameter$values <- as_grid(c(before, added), colnames(parameter$values))
+    engine$test$dictionary <- partner_dictionary(parameter)
+    retested <- function(path, rows) {
+      if (any(rows)) path[rows, ] <- results_at(engine, parameter$values[rows, , drop = FALSE])
+      ratio_answer(engine$test, parameter, `rownames<-`(path, NULL))
+    }
+    new <- !parameter$values %in% before
+    near <- new | c(new[-1], FALSE) | c(FALSE, new[-length(new)])
+    answer <- retested(answer$path[match(parameter$values, before), ], near)
+    if (round == most_refinements || length(finer_values(answer)) == 0) {
+      answer <- retested(answer$path, !near)
+    }
+  }
+  answer
+}

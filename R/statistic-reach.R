@@ -1,0 +1,43 @@
+# What the statistics of spill_reach() share: their base regressors, and moments that are
+# standardized one by one.
+
+reach_test <- function(dictionary, statistic) {
+  new_test(dictionary, statistic, projection_poly(), cov_placebo(), adjust = TRUE)
+}
+
+# The variables and their means, and the square of own treatment.
+#' @export
+held_controls.spill_statistic_reach <- function(test, held, has_own, searched) {
+  cbind(held$observed, if (has_own) held$observed[, 1]^2, held$expected)
+}
+
+# The rest of the base, as in mean_powers(): the mean exposure, and own treatment times it. Without
+# the second, an own effect that is larger where neighbours are many passes for a spillover.
+base_powers <- function(held, has_own) {
+  mean <- mean_powers(held)
+  cbind(mean, if (has_own) replace(mean, 1, 1L))
+}
+
+# The projection's terms that do not involve the exposure, in the held variables alone.
+held_powers <- function(engine, held) {
+  projection_plan(engine$test$projection, length(held$fields), !is.null(engine$sites$own))$powers
+}
+
+# Weighted residuals by site, as exactly 0 where only rounding is left. If one or two units alone
+# have a neighbour, the base fits them exactly, and their rounding would pass for a moment.
+without_rounding <- function(scores, mass) {
+  typical <- sqrt(colSums(scores^2 / mass) / sum(mass))
+  replace(scores, abs(scores) <= 1e-9 * outer(mass, typical), 0)
+}
+
+site_mass <- function(engine) as.vector(sum_by(engine$frames[[1]]$weights, engine$sites$of_unit))
+
+# Whether a moment's variance `sigma` is more than rounding on its `raw` scale.
+varies <- function(sigma, raw) sigma > 1e-14 * raw & sigma > 0
+
+# Sums `m` over their own `within`-cluster variance, plus what the placebo variance `sigma` has
+# beyond the mean of that, plus any `extra`.
+standardize <- function(m, within, sigma, mean_within, extra = 0) {
+  variance <- pmax(sigma - mean_within, 0) + within + extra
+  ifelse(variance > 1e-16 * sigma, m / sqrt(variance), 0)
+}

@@ -1,0 +1,117 @@
+# The test of no spillovers in spill_reach(): the largest standardized moment of the exposure
+# itself, along its grid.
+
+spillover_statistic <- function() {
+  new_statistic(c("spillover", "reach"), "largest standardized moment", symbol = "max |z|")
+}
+
+#' @export
+compute_statistic.spill_statistic_spillover <- function(statistic, engine, theta, ranked,
+                                                        on_progress) {
+  sites <- engine$sites
+  tried <- engine$test$dictionary$functions[[1]]$theta
+  effects <- effect_sums(engine$held$controls, sites)
+  n_columns <- length(engine$frames) + ncol(engine$held$controls$basis) + 2
+  bytes <- point_bytes(engine$hypothesis, sites, 3 * n_columns) +
+    24 * sites$assignments$count * effects$n_levels
+  points <- unlist(recursive = FALSE, lapply(batches(nrow(tried), bytes), function(rows) {
+    spillover_moments(engine, tried[rows, , drop = FALSE], effects)
+  }))
+  largest <- Reduce(pmax, lapply(points, abs))
+  observed <- rep(largest[1, ], each = nrow(largest))
+  as_large <- largest >= observed - 1e-9 * (1 + observed)
+  weight <- assignment_weights(sites$assignments)
+  list(
+    statistic = largest[1, , drop = FALSE], df = t(as.integer(colSums(largest) > 0)),
+    p.value = t(colSums(as_large * weight) / sum(weight))
+  )
+}
+
+#' @export
+pass_results.spill_statistic_spillover <- function(engine, pass) {
+  p_value <- replace(pmin(as.vector(pass$p.value), 1), pass$df == 0, NA)
+  list2DF(list(statistic = as.vector(pass$statistic), p.value = p_value))
+}
+
+# For each row of `theta`, the corrected z as assignments x outcomes.
+spillover_moments <- function(engine, theta, effects) {
+  sites <- engine$sites
+  held <- engine$held
+  exposure <- searched_field(engine$hypothesis, theta, sites)
+  mass <- site_mass(engine)
+  bases <- lapply(asplit(summarize_field(exposure, sites)$expected, 2), base_at, held, sites, mass)
+  found <- .Call(ffi_spillover_sums, core_args(
+    assignments = sites$assignments, n_sites = sites$n, cluster = sites$cluster, held = held$fields,
+    exposure = exposure, powers = held_powers(engine, held), n_outcomes = ncol(held$outcomes),
+    mass = mass, n_levels = effects$n_levels,
+    loadings = unlist(lapply(bases, `[[`, "loadings"), use.names = FALSE), level = effects$level,
+    level_start = effects$start, level_mass = effects$mass
+  ))
+  weight <- assignment_weights(sites$assignments)
+  lapply(seq_along(bases), function(k) {
+    # The core pads its vectors, and leaves in them the roots of the assignments' weights.
+    part <- function(x, power) {
+      width <- ncol(x) / length(bases)
+      x[seq_along(weight), (k - 1) * width + seq_len(width), drop = FALSE] / weight^(power / 2)
+    }
+    sums <- list(
+      sums = part(found$sums, 1), squares = part(found$squares, 2), norm = part(found$norms, 2),
+      raw = found$raw[, k]
+    )
+    corrected_moments(sums, bases[[k]], effects, weight, function(scores) {
+      mutual_sums(engine$hypothesis, theta[k, , drop = FALSE], sites, scores)
+    })
+  })
+}
+
+# The base at one point, whose mean exposure by site is `mean`.
+#   loadings  sites x columns: the weighted residuals of the outcomes, and then an orthonormal basis
+#             of all that is not a fixed effect, each times the root of the weights
+#   left      [outcomes] the residuals' weighted sums of squares
+base_at <- function(mean, held, sites, mass) {
+  variables <- cbind(held$observed, 0, as.vector(mean))
+  terms <- evaluate_powers(base_powers(held, !is.null(sites$own)), variables)
+  swept <- sweep_columns(held$controls, terms[sites$of_unit, , drop = FALSE], in_turn = TRUE)
+  normalize <- function(x) t(t(x) / sqrt(colSums(x^2)))
+  added <- 0 * terms[sites$of_unit, , drop = FALSE]
+  added[, swept$kept == 1] <- normalize(swept$residuals[, swept$kept == 1, drop = FALSE])
+  residuals <- held$outcomes - added %*% crossprod(added, held$outcomes)
+  residuals[, colSums(residuals^2) <= 1e-20 * colSums(held$outcomes^2)] <- 0
+  by_site <- function(x) sum_by(x * held$controls$root, sites$of_unit)
+  scores <- without_rounding(by_site(residuals), mass)
+  basis <- cbind(normalize(held$controls$basis), added)
+  list(loadings = cbind(scores, by_site(basis)), left = colSums(residuals^2))
+}
+
+# A strong signal in a small study inflates its own variance, which dividing by the root of
+# 1 - r^2 undoes. `mutual(scores)` gives the covariance between neighbours.
+corrected_moments <- function(sums, base, effects, weight, mutual) {
+  outcomes <- seq_along(base$left)
+  dense <- seq_len(ncol(base$loadings))
+  explained <- rowSums(sums$sums[, dense[-outcomes], drop = FALSE]^2) +
+    effects$explained(sums$sums[, -dense, drop = FALSE])
+  unexplained <- pmax(as.vector(sums$norm) - explained, 0)
+  vapply(outcomes, FUN.VALUE = weight, function(k) {
+    m <- sums$sums[, k]
+    sigma <- stats::weighted.mean(m^2, weight)
+    if (!varies(sigma, sums$raw[k])) return(0 * m)
+    within <- sums$squares[, k]
+    between <- pmax(mutual(base$loadings[, k]), 0)
+    z <- standardize(m, within, sigma, stats::weighted.mean(within, weight), between)
+    z / sqrt(1 - pmin(m^2 / (base$left[k] * unexplained), 0.99, na.rm = TRUE))
+  })
+}
+
+# Under each assignment, the covariance that an uneven own effect creates between lots that expose
+# each other. `scores` are by site.
+mutual_sums <- function(hypothesis, theta, sites, scores) {
+  if (is.null(sites$own) || is_dense(searched_map(hypothesis))) return(0)
+  study <- sites$study
+  lot <- study$assignments$row[sites$own]
+  as.vector(.Call(ffi_lots_mutual, core_args(
+    assignments = study$assignments, n_sites = sites$n,
+    exposure = searched_field(hypothesis, theta, sites), weights = scores, mean = study$row_mean,
+    source_cluster = as.integer(study$design$cluster %||% seq_len(nrow(study$data))),
+    sites = order(lot), site_start = c(0L, cumsum(tabulate(lot, length(study$row_mean))))
+  ))$sums)
+}

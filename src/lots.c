@@ -1,0 +1,159 @@
+/* D is sparse. Its rows are counted, then filled, and each entry then looks up its mirror. */
+#include "lots.h"
+
+#include "threads.h"
+#include <stdlib.h>
+#include <string.h>
+
+#define N_PARTS ((size_t)16)
+
+typedef struct {
+  int lot;
+  double value;
+} Entry;
+
+typedef struct {
+  FieldWork fields;
+  Entry *row;
+  int *slot; /* where each lot is in `row`, or -1 */
+  double *own, *others;
+} Scratch;
+
+typedef struct {
+  const Lots *lots;
+  Scratch *scratch;
+  size_t *start; /* of each row among the entries */
+  Entry *entries;
+  double *sums; /* by part */
+  size_t part_length, offset, quota;
+} Matrix;
+
+static int compare_entries(const void *a, const void *b) {
+  const Entry *x = a, *y = b;
+  return (x->lot > y->lot) - (x->lot < y->lot);
+}
+
+/* Writes row `lot` of D to scratch->row, and returns its length. */
+static size_t gather_row(const Lots *lots, size_t lot, Scratch *scratch) {
+  size_t length = 0;
+  for (int at = lots->site_start[lot]; at < lots->site_start[lot + 1]; at++) {
+    const size_t site = (size_t)lots->sites[at];
+    const int cluster = lots->source_cluster[lots->exposure->own[site]];
+    const size_t count = field_weights(lots->exposure, site, 0, &scratch->fields);
+    for (size_t k = 0; k < count; k++) {
+      const int source = scratch->fields.search.found[k].source, other = lots->w->row[source];
+      if (lots->source_cluster[source] == cluster) {
+        continue;
+      }
+      if (scratch->slot[other] < 0) {
+        scratch->slot[other] = (int)length;
+        scratch->row[length++] = (Entry){other, 0};
+      }
+      scratch->row[scratch->slot[other]].value += lots->weights[site] * scratch->fields.weights[k];
+    }
+  }
+  for (size_t k = 0; k < length; k++) {
+    scratch->slot[scratch->row[k].lot] = -1;
+  }
+  return length;
+}
+
+static void count_row(void *context, size_t lot, size_t thread) {
+  const Matrix *matrix = context;
+  matrix->start[lot + 1] = gather_row(matrix->lots, lot, matrix->scratch + thread);
+}
+
+static void fill_row(void *context, size_t lot, size_t thread) {
+  const Matrix *matrix = context;
+  Scratch *scratch = matrix->scratch + thread;
+  const size_t length = gather_row(matrix->lots, lot, scratch);
+  qsort(scratch->row, length, sizeof(Entry), compare_entries);
+  memcpy(matrix->entries + matrix->start[lot], scratch->row, length * sizeof(Entry));
+}
+
+static const Entry *find_entry(const Matrix *matrix, int row, int column) {
+  const size_t first = matrix->start[row], length = matrix->start[row + 1] - first;
+  return bsearch(&(Entry){column, 0}, matrix->entries + first, length, sizeof(Entry),
+                 compare_entries);
+}
+
+/* Each pair is met once, from its earlier lot, and doubled. */
+static void add_lot(const Matrix *matrix, int lot, Scratch *scratch, double *sums) {
+  const Lots *lots = matrix->lots;
+  FieldWork *fields = &scratch->fields;
+  size_t count = 0;
+  double mean = 0;
+  for (size_t k = matrix->start[lot]; k < matrix->start[lot + 1]; k++) {
+    const Entry entry = matrix->entries[k];
+    const Entry *mirror = entry.lot > lot ? find_entry(matrix, entry.lot, lot) : NULL;
+    if (mirror) {
+      fields->rows[count] = entry.lot;
+      fields->coef[count] = 2 * entry.value * mirror->value;
+      mean += fields->coef[count++] * lots->mean[entry.lot];
+    }
+  }
+  if (count == 0) {
+    return;
+  }
+  memset(scratch->others, 0, lots->w->padded * sizeof(double));
+  memset(scratch->own, 0, lots->w->padded * sizeof(double));
+  assignments_add(lots->w, fields->kernels, fields->rows, fields->coef, count, scratch->others);
+  assignments_add(lots->w, fields->kernels, &lot, &(double){1}, 1, scratch->own);
+  for (size_t b = 0; b < lots->w->count; b++) {
+    sums[b] += (scratch->own[b] - lots->mean[lot]) * (scratch->others[b] - mean);
+  }
+}
+
+static void add_part(void *context, size_t part, size_t thread) {
+  const Matrix *matrix = context;
+  const Assignments *w = matrix->lots->w;
+  const size_t first = part * matrix->part_length;
+  const size_t last =
+      least(w->n_rows, first + least(matrix->part_length, matrix->offset + matrix->quota));
+  for (size_t lot = first + matrix->offset; lot < last; lot++) {
+    add_lot(matrix, (int)lot, matrix->scratch + thread, matrix->sums + part * w->padded);
+  }
+}
+
+static Matrix build_matrix(Host *host, const Lots *lots) {
+  const Assignments *w = lots->w;
+  Matrix matrix = {.lots = lots,
+                   .scratch = HOST_ARRAY(host, host->threads, Scratch),
+                   .start = HOST_ARRAY(host, w->n_rows + 1, size_t)};
+  for (size_t thread = 0; thread < host->threads; thread++) {
+    matrix.scratch[thread] =
+        (Scratch){field_work_new(host, w), HOST_ARRAY(host, w->n_rows, Entry),
+                  HOST_ARRAY(host, w->n_rows, int), HOST_ARRAY(host, w->padded, double),
+                  HOST_ARRAY(host, w->padded, double)};
+    memset(matrix.scratch[thread].slot, -1, w->n_rows * sizeof(int));
+  }
+  threads_run_paced(host, count_row, &matrix, w->n_rows);
+  matrix.start[0] = 0;
+  for (size_t lot = 0; lot < w->n_rows; lot++) {
+    matrix.start[lot + 1] += matrix.start[lot];
+  }
+  matrix.entries = HOST_ARRAY(host, matrix.start[w->n_rows], Entry);
+  threads_run_paced(host, fill_row, &matrix, w->n_rows);
+  return matrix;
+}
+
+void lots_mutual(Host *host, const Lots *lots, double *out) {
+  const Assignments *w = lots->w;
+  Matrix matrix = build_matrix(host, lots);
+  matrix.sums = HOST_ARRAY(host, N_PARTS * w->padded, double);
+  memset(matrix.sums, 0, N_PARTS * w->padded * sizeof(double));
+  matrix.part_length = divide_up(w->n_rows, N_PARTS);
+  for (matrix.quota = 1; matrix.offset < matrix.part_length;) {
+    const double started = threads_clock();
+    threads_run(host, add_part, &matrix, 0, N_PARTS);
+    matrix.offset += matrix.quota;
+    matrix.quota = threads_next_quota(matrix.quota, started);
+    host_pause(host, 0);
+  }
+  for (size_t b = 0; b < w->count; b++) {
+    out[b] = 0;
+    for (size_t part = 0; part < N_PARTS; part++) {
+      out[b] += matrix.sums[b + part * w->padded];
+    }
+  }
+}

@@ -1,0 +1,123 @@
+/* A task is one point, whose sites are added in order. */
+#include "spillover.h"
+
+#include "linalg.h"
+#include "threads.h"
+#include <string.h>
+
+typedef struct {
+  FieldWork fields;
+  Basis basis;
+  const double **values;
+  double *storage, *term_storage, *left, *square, *coef;
+  double **targets;
+} Scratch;
+
+typedef struct {
+  const Spillover *job;
+  SpilloverSums out;
+  Scratch *scratch;
+  double *scores; /* of the cluster in progress, by outcome within point */
+  size_t first, last;
+} Summing;
+
+/* Writes f to scratch->left, and returns the exposure's squared norm. */
+static double project_exposure(const Spillover *job, size_t site, size_t point, Scratch *scratch) {
+  const Kernels *kernels = scratch->basis.kernels;
+  const size_t n = job->w->padded;
+  const int column = (int)point;
+  const double *exposure;
+  double before, after;
+  variables_fill(&job->variables, site, &scratch->fields, scratch->storage, scratch->values);
+  scratch->basis.count = 0;
+  for (size_t term = 0; term < job->terms.count; term++) {
+    double *values = scratch->term_storage + scratch->basis.count * n;
+    term_fill(kernels, n, &job->terms, term, scratch->values, job->w->root, values);
+    basis_add(&scratch->basis, values, 0);
+  }
+  field_fill(job->variables.exposure, site, &column, 1, &scratch->fields, scratch->left, &exposure);
+  kernels->multiply(n, exposure, job->w->root, scratch->left);
+  basis_remove(&scratch->basis, scratch->left, &before, &after);
+  return before;
+}
+
+/* Adds coef[k] times `x` to targets[k]. */
+static void add_multiples(const Scratch *scratch, const double *x, double *const *targets,
+                          const double *coef, size_t count) {
+  scratch->basis.kernels->combine(
+      scratch->basis.n,
+      &(Combination){targets, (const double *const *)targets, count, BLOCK, &x, 1, coef});
+}
+
+static void add_square(const Scratch *scratch, const double *x, double times, double *target) {
+  scratch->basis.kernels->multiply(scratch->basis.n, x, x, scratch->square);
+  add_multiples(scratch, scratch->square, &target, &times, 1);
+}
+
+static void add_site(const Summing *state, size_t site, size_t point, Scratch *scratch) {
+  const Spillover *job = state->job;
+  const size_t n = job->w->padded, n_sites = job->variables.n_sites, n_outcomes = job->n_outcomes;
+  const double scale = project_exposure(job, site, point, scratch);
+  double *sums = state->out.sums + point * (job->n_loadings + job->n_levels) * n;
+  double *scores = state->scores + point * n_outcomes * n;
+  for (size_t k = 0; k < job->n_loadings; k++) {
+    scratch->coef[k] = job->loadings[site + n_sites * (k + job->n_loadings * point)];
+    scratch->targets[k] = (k < n_outcomes ? scores : sums) + k * n;
+  }
+  add_multiples(scratch, scratch->left, scratch->targets, scratch->coef, job->n_loadings);
+  for (int k = job->level_start[site]; k < job->level_start[site + 1]; k++) {
+    double *target = sums + (job->n_loadings + (size_t)job->level[k]) * n;
+    add_multiples(scratch, scratch->left, &target, job->level_mass + k, 1);
+  }
+  add_square(scratch, scratch->left, job->mass[site], state->out.norms + point * n);
+
+  const bool ends_cluster = site + 1 == n_sites || job->cluster[site + 1] != job->cluster[site];
+  for (size_t k = 0; k < n_outcomes; k++) {
+    const size_t entry = k + n_outcomes * point;
+    state->out.raw[entry] += scratch->coef[k] * scratch->coef[k] * scale / job->w->mass;
+    if (ends_cluster) {
+      double *total = sums + k * n;
+      add_multiples(scratch, scores + k * n, &total, &(double){1}, 1);
+      add_square(scratch, scores + k * n, 1, state->out.squares + entry * n);
+      memset(scores + k * n, 0, n * sizeof(double));
+    }
+  }
+}
+
+static void add_sites(void *context, size_t point, size_t thread) {
+  const Summing *state = context;
+  for (size_t site = state->first; site < state->last; site++) {
+    add_site(state, site, point, state->scratch + thread);
+  }
+}
+
+static Scratch scratch_new(Host *host, const Spillover *job) {
+  const size_t n = job->w->padded, n_held = job->variables.n_held;
+  return (Scratch){field_work_new(host, job->w),
+                   basis_new(host, n, job->terms.count),
+                   HOST_ARRAY(host, n_held, const double *),
+                   HOST_ARRAY(host, n_held * n, double),
+                   HOST_ARRAY(host, job->terms.count * n, double),
+                   HOST_ARRAY(host, n, double),
+                   HOST_ARRAY(host, n, double),
+                   HOST_ARRAY(host, job->n_loadings, double),
+                   HOST_ARRAY(host, job->n_loadings, double *)};
+}
+
+void spillover_sums(Host *host, const Spillover *job, SpilloverSums out) {
+  const size_t n_points = job->variables.exposure->n_columns, n_sites = job->variables.n_sites;
+  const size_t n_scores = n_points * job->n_outcomes * job->w->padded;
+  Summing state = {
+      job, out, HOST_ARRAY(host, host->threads, Scratch), HOST_ARRAY(host, n_scores, double), 0, 0};
+  memset(state.scores, 0, n_scores * sizeof(double));
+  for (size_t thread = 0; thread < host->threads; thread++) {
+    state.scratch[thread] = scratch_new(host, job);
+  }
+  for (size_t quota = 1; state.first < n_sites; state.first = state.last) {
+    const double started = threads_clock();
+    state.last = least(n_sites, state.first + quota);
+    threads_run(host, add_sites, &state, 0, n_points);
+    quota = threads_next_quota(quota, started);
+    host_pause(host, (double)state.last / (double)n_sites);
+  }
+}

@@ -1,0 +1,121 @@
+# spill_reach() in slow, plain R. Nothing here calls the package.
+#
+# A `case` holds the outcome `y`; `w`, sources x assignments before `amount`; `kernels`, a units x
+# sources matrix of weights for each grid value; and each unit's `own` source. It may hold `amount`,
+# `controls`, `weights`, `prob`, `given` (units x assignments matrices), and the sources' `cluster`
+# and `lot`.
+
+oracle_weights <- function(kernel, size = 1, left_out = FALSE, share = TRUE) {
+  oracle_exposure(kernel, diag(ncol(kernel)), size, left_out, share)
+}
+
+complete_case <- function(case) {
+  n <- length(case$y)
+  sources <- seq_len(nrow(case$w))
+  defaults <- list(
+    amount = 1, weights = rep(1, n), prob = rep(1, ncol(case$w)), cluster = sources, mutual = TRUE
+  )
+  case <- modifyList(defaults, case)
+  if (is.null(case$lot)) case$lot <- case$cluster
+  case$prob <- case$prob / sum(case$prob)
+  case$dose <- case$w * case$amount
+  case$has_own <- !is.null(case$own)
+  case$held <- c(if (case$has_own) list(case$dose[case$own, ]), case$given)
+  case$unit_cluster <- if (case$has_own) case$cluster[case$own] else seq_len(n)
+  case
+}
+
+# What each unit's own regression on the quadratic in `variables` leaves of `x`.
+left_by_unit <- function(x, variables, case) {
+  exposures <- setdiff(seq_along(variables), if (case$has_own) 1)
+  t(sapply(seq_len(nrow(x)), function(i) {
+    values <- matrix(as.double(unlist(lapply(variables, function(v) v[i, ]))), ncol(x))
+    oracle_residuals(oracle_terms(values, exposures), x[i, ], case$prob)
+  }))
+}
+
+oracle_standardize <- function(left, before, e, case, extra = 0) {
+  u <- rowsum(case$weights * e * left, case$unit_cluster)
+  m <- colSums(u)
+  v <- colSums(u^2)
+  spread <- sqrt(sum(case$prob * m^2))
+  scale <- sqrt(mean(e^2) * sum(case$weights^2 * before^2 %*% case$prob))
+  if (spread <= 1e-7 * scale) return(list(z = 0 * m, m = 0 * m, spread = 0))
+  list(z = m / sqrt(max(spread^2 - sum(case$prob * v), 0) + v + extra), m = m, spread = spread)
+}
+
+oracle_point <- function(kernel, case) {
+  g <- kernel %*% case$dose
+  mu <- g %*% case$prob
+  observed <- sapply(case$held, function(v) v[, 1])
+  means <- sapply(case$held, function(v) v %*% case$prob)
+  base <- cbind(1, case$controls, mu)
+  if (length(case$held) > 0) base <- cbind(base, observed, means)
+  if (case$has_own) base <- cbind(base, observed[, 1]^2, observed[, 1] * mu)
+  in_g <- cbind(g[, 1], g[, 1]^2, g[, 1] != 0, if (length(case$held) > 0) observed * g[, 1])
+  list(
+    g = g, base = base, f = left_by_unit(g, case$held, case),
+    e0 = drop(oracle_residuals(base, case$y, case$weights)),
+    e = drop(oracle_residuals(cbind(base, in_g), case$y, case$weights))
+  )
+}
+
+oracle_mutual <- function(kernel, e0, case) {
+  if (!case$has_own || !case$mutual) return(0)
+  outside <- outer(case$unit_cluster, case$cluster, `!=`)
+  member <- outer(case$lot, unique(case$lot), `==`)
+  by_source <- case$weights * e0 * t(t(kernel * outside) * case$amount)
+  d <- t(member[case$own, ]) %*% by_source %*% member
+  drawn <- case$w[!duplicated(case$lot), ]
+  centred <- drawn - drop(drawn %*% case$prob)
+  colSums(centred * (d * t(d)) %*% centred)
+}
+
+oracle_rank <- function(statistics, case) sum(case$prob[statistics >= statistics[1] - 1e-8])
+
+oracle_spillovers <- function(case) {
+  case <- complete_case(case)
+  n <- length(case$kernels)
+  tried <- if (n <= 16) seq_len(n) else round(n^(0:15 / 15))
+  largest <- Reduce(pmax, lapply(case$kernels[tried], function(kernel) {
+    at <- oracle_point(kernel, case)
+    found <- oracle_standardize(
+      at$f, at$g, at$e0, case, pmax(oracle_mutual(kernel, at$e0, case), 0)
+    )
+    if (found$spread == 0) return(found$z)
+    x <- oracle_residuals(at$base, at$f, case$weights)
+    r2 <- found$m^2 / (sum(case$weights * at$e0^2) * colSums(case$weights * x^2))
+    abs(found$z) / sqrt(1 - pmin(r2, 0.99))
+  }))
+  c(statistic = unname(largest[1]), p.value = oracle_rank(largest, case))
+}
+
+# One value, by its kernel, against its `partners`.
+oracle_ratio <- function(kernel, partners, case) {
+  case <- complete_case(case)
+  at <- oracle_point(kernel, case)
+  t <- unname(oracle_standardize(at$f, at$g, at$e0, case)$z[1])
+  s <- oracle_standardize(at$f, at$g, at$e, case)$spread
+  total <- function(x) sum(case$weights * x %*% case$prob)
+  gains <- lapply(partners, function(partner) {
+    g <- partner %*% case$dose
+    left <- left_by_unit(g, c(case$held, list(at$g)), case)
+    found <- oracle_standardize(left, g, at$e, case)
+    if (found$spread == 0) return(NULL)
+    a <- if (s > 0) total(left_by_unit(g, case$held, case) * at$f) / s else 0
+    rho <- a / sqrt(a^2 + (total(left^2) / found$spread)^2)
+    (rho * t + sqrt(1 - rho^2) * found$z)^2 - t^2
+  })
+  gains <- Reduce(pmax, Filter(length, gains))
+  if (is.null(gains)) return(data.frame(t = t, statistic = NA_real_, p.ratio = NA_real_))
+  data.frame(t = t, statistic = unname(gains[1]), p.ratio = oracle_rank(gains, case))
+}
+
+oracle_reach <- function(case) {
+  n <- length(case$kernels)
+  path <- do.call(rbind, lapply(seq_len(n), function(k) {
+    partners <- intersect(c(1, n, k + c(-1, 1) %o% 2^(0:10)), setdiff(seq_len(n), k))
+    oracle_ratio(case$kernels[[k]], case$kernels[partners], case)
+  }))
+  cbind(path, p.value = pmax(path$p.ratio, oracle_spillovers(case)[["p.value"]]))
+}
