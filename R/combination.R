@@ -32,6 +32,10 @@ check_combinable <- function(inputs) {
       "Fit them with `formula`."
     )
   }
+  by_unit <- vapply(inputs, function(x) identical(x$request$slopes, "unit"), NA)
+  if (any(by_unit) && max(identity_codes(inputs)) > 1) {
+    abort("argument", "A policy with `slopes = \"unit\"` cannot be combined with other results.")
+  }
   covariances <- lapply(regressions, function(regression) {
     c(regression$covariance$label, attr(regression$covariance$cluster, "spec")$label)
   })

@@ -1,8 +1,11 @@
 #' @rdname covariances
 #' @export
-cov_placebo <- function(cluster = NULL) {
-  new_choice("cov", "placebo", "placebo covariance", cluster = column_spec(cluster, "cluster"))
+cov_placebo <- function(cluster = NULL, lots = FALSE) {
+  label <- if (check_flag(lots, "lots")) "placebo covariance by lot" else "placebo covariance"
+  new_choice("cov", "placebo", label, cluster = column_spec(cluster, "cluster"), lots = lots)
 }
+
+by_lot <- function(covariance) isTRUE(covariance[["lots"]])
 
 # The C core has done it.
 #' @export

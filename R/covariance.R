@@ -23,6 +23,9 @@
 #'   however far apart they are. `~ a:b` means the combinations of `a` and `b`. In `cov_cluster()`,
 #'   `~ a + b` clusters in both ways, as in sandwich and fixest.
 #' @param cutoff,hops The width of the window.
+#' @param lots For [spill_effect()]: whether to sum the scores also by the *lot*, the cluster or
+#'   source whose assignment moves them, and take the larger variance, with t quantiles. That guards
+#'   against effects that vary over space. It needs built-in maps other than an index.
 #' @param kernel The weight of a pair inside the window.
 #' @return A covariance, to pass to [spill_gmm()] or [spill_effect()].
 #' @examples

@@ -40,15 +40,23 @@
 #'   `.exposure` and the `given` exposures, each with an `_expected` twin and, with `received`, an
 #'   `_assigned` one. The rest is up to the function: put the `_expected` ones among the controls,
 #'   use the `_assigned` ones as instruments, and choose the weights and the covariance.
-#' @param recenter Whether to control for each design term's mean over assignments. Without it, a
+#' @param recenter `TRUE` controls for each design term's mean over assignments. Without that, a
 #'   unit with few neighbours, or in a block with another treated share, confounds the slope.
-#' @param covariance See [covariances].
+#'   `"own"` also instruments each of own treatment and the exposures by what the others leave of
+#'   it, unit by unit. That is needed wherever the design ties the exposure to own treatment, and
+#'   for a `subset` on own treatment. It also makes the `_expected` exposures of a `model` their
+#'   means given own treatment. The default is `"own"` after [spill_reach()], and `TRUE` after
+#'   [spill_gmm()], with a warning if `"own"` would move a term by half its standard error.
+#' @param covariance See [covariances]. The default is `cov_placebo(lots = TRUE)` after
+#'   [spill_reach()], and `cov_placebo()` after [spill_gmm()], with a warning if lots would widen a
+#'   standard error by a quarter.
 #' @param uncertainty `"profile"`, `"union"`, `"delta"` or `"fixed"`.
 #' @param weights,subset As in [spill_gmm()]. They replace the fit's, which are the default.
 #' @param step For `"delta"`, the half-width of the central differences; one grid step by default.
 #' @param small_sample Whether to widen the intervals by t quantiles on the effective number of
 #'   clusters. By default that is done for profile and union intervals under [cov_placebo()], when
-#'   some term rests on fewer than 20, as it does if few clusters are treated.
+#'   some term rests on fewer than 20, as it does if few clusters are treated. By lot it is always
+#'   done, unless this is `FALSE`.
 #' @return An object of class `spill_effect`; see [spill_estimates] for its methods. For a support
 #'   path, a [spill_path] with an effect for each support.
 #' @examples
@@ -63,8 +71,8 @@
 #'   lm(income ~ .treatment + .exposure + .treatment_expected + .exposure_expected, data)
 #' })
 #' @export
-spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, recenter = TRUE,
-                         covariance = cov_placebo(), uncertainty = NULL, weights = NULL,
+spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, recenter = NULL,
+                         covariance = NULL, uncertainty = NULL, weights = NULL,
                          subset = NULL, step = NULL, small_sample = NULL) {
   call <- saved_call(match.call(), quote(spillgmm::spill_effect))
   first <- check_fit(leading_item(forced(fit, "fit")))
@@ -75,24 +83,49 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
         "argument", "`model` fits the regression itself, so set ", ticked(clash[1]), " inside it."
       )
     }
-    if ("recenter" %in% names(call) && check_flag(recenter, "recenter")) {
+    if (isTRUE(check_recenter(recenter))) {
       warn("argument", "`recenter` is not used with `model`. Add the `_expected` terms to it.")
     }
   }
+  asked <- list(recenter = check_recenter(recenter), covariance = forced(covariance, "covariance"))
+  left <- vapply(asked, is.null, NA)
+  chosen <- replace(asked, left, effect_defaults(first)[left])
   read <- noting({
     shared <- read_regression(first, received, weights, subset, step, small_sample)
-    if (is.null(model)) linear_regression(shared, formula, recenter, covariance) else
-      model_regression(shared, check_function(model, "model"))
+    if (is.null(model)) {
+      linear_regression(shared, formula, chosen$recenter, chosen$covariance)
+    } else {
+      model_regression(shared, check_function(model, "model"), chosen$recenter)
+    }
   })
   result <- once_each(map_items(fit, function(one) {
     regression <- replace(read$value, "fit", list(check_fit(one)))
     with_notes(new_effect(regression, uncertainty), read$notes)
   }))
+  advice <- noting(advise_effect(leading_item(result), names(asked)[left]))$notes
   if (inherits(result, "spill_effect")) {
+    result$notes <- union(result$notes, advice)
     result$call <- call
     result$arguments <- saved_arguments(call, environment(), column_names(first$hypothesis))
   }
   result
+}
+
+check_recenter <- function(recenter) {
+  valid <- is.null(forced(recenter, "recenter")) || isTRUE(recenter) || isFALSE(recenter)
+  if (!valid && !identical(recenter, "own")) refuse_argument("recenter", "TRUE, FALSE or \"own\"")
+  recenter
+}
+
+# The `recenter` and `covariance` that this kind of fit gets unless others are asked for.
+effect_defaults <- function(fit) UseMethod("effect_defaults")
+
+#' @export
+effect_defaults.spill_fit <- function(fit) list(recenter = TRUE, covariance = cov_placebo())
+
+#' @export
+effect_defaults.spill_reach <- function(fit) {
+  list(recenter = "own", covariance = cov_placebo(lots = knows_lots(fit$hypothesis)))
 }
 
 # Some results hold several fits or effects. This is the one that stands for them all.
@@ -160,6 +193,8 @@ effect_at <- function(regression, points, uncertainty) {
   if (is_stacked(effect)) {
     scores <- influence_scores(regression, with_map = TRUE)
     effect$solved$stacked <- joint_meat(regression$covariance, scores, fit_study(regression$fit))
+    scale <- c(solved$lot_scale, rep(1, nrow(effect$solved$stacked) - length(solved$lot_scale)))
+    effect$solved$stacked <- effect$solved$stacked * tcrossprod(scale)
   }
   identity <- array(diag(nrow(solved$coef)), c(dim(solved$coef)[c(1, 1)], ncol(solved$coef)))
   quantity <- list(value = solved$coef, gradient = identity, df = solved$df)

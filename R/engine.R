@@ -28,6 +28,7 @@ new_engine <- function(hypothesis, test, frames, sites = NULL) {
 # controls.
 #   fields    those of the held variables
 #   observed  sites x fields, and their means in `expected`
+#   uneven    see uneven_own_mean()
 #   controls  see new_controls(); NULL without `adjust`
 #   outcomes  units x (transforms within outcomes), less what the controls explain
 hold_variables <- function(fields, test, frames, sites, searched = integer()) {
@@ -35,7 +36,8 @@ hold_variables <- function(fields, test, frames, sites, searched = integer()) {
   gather <- function(parts, name) matrix(as.double(unlist(lapply(parts, `[[`, name))), sites$n)
   held <- list(
     fields = fields, observed = gather(summaries, "observed"),
-    expected = gather(summaries, "expected"), controls = NULL
+    expected = gather(summaries, "expected"), controls = NULL,
+    uneven = !is.null(sites$own) && uneven_own_mean(fields[[1]], sites)
   )
   held$outcomes <- do.call(cbind, lapply(frames, function(frame) {
     transform_outcome(test$dictionary, frame$y)
@@ -55,7 +57,19 @@ held_controls <- function(test, held, has_own, searched) UseMethod("held_control
 #' @export
 held_controls.spill_statistic <- function(test, held, has_own, searched) {
   powers <- adjustment_powers(test$projection, length(held$fields), has_own)
-  cbind(evaluate_powers(powers, held$observed), held$expected[, searched, drop = FALSE])
+  means <- c(if (held$uneven && !isFALSE(test$statistic[["own_mean"]])) 1, searched)
+  cbind(evaluate_powers(powers, held$observed), held$expected[, means, drop = FALSE])
+}
+
+# Whether the mean of own treatment varies materially between sites: by a tenth of its variance over
+# assignments, and by far more than the draws' own noise. Own treatment would then stand in for
+# whatever goes with that mean.
+uneven_own_mean <- function(own, sites) {
+  moments <- summarize_terms(sites, t(1:2), list(own))$expected
+  within <- mean(moments[, 2] - moments[, 1]^2)
+  between <- mean((moments[, 1] - mean(moments[, 1]))^2)
+  noise <- if (sites$study$enumerated) 0 else 4 / sites$assignments$count
+  between > within * (0.1 + noise) && between > 1e-12 * mean(moments[, 2])
 }
 
 # The outcomes' residuals, exactly 0 where only rounding is left.

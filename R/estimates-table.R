@@ -27,12 +27,21 @@ effect_table <- function(effect, quantity) {
     diag(form_vcov(linear_form(effect, quantity, point)))
   })
   first <- linear_form(effect, quantity, 1)
-  influence <- effect$solved$influence
+  # A quantity that is not a sum of the coefficients brings its own.
+  carried <- function(name) {
+    by_term <- effect$solved[[name]]
+    if (is.null(quantity$gradient)) return(quantity[[name]])
+    if (!is.null(by_term)) by_term %*% t(first$gradient)
+  }
+  lots <- carried("lot_scores")
+  influence <- carried("influence")
   new_table(value, matrix(sqrt(pmax(variance, 0)), nrow(value)),
     excess = effect$points$excess, p_value = effect$points$p_value, vcov = form_vcov(first),
     delta = if (is_stacked(effect)) form_vcov(linear_form(effect, quantity, 1, TRUE)),
-    df = if (!is.null(influence)) effective_df(influence %*% t(first$gradient)),
-    df_asked = isTRUE(effect$regression$small_sample), model_df = quantity$df
+    df = if (!is.null(lots)) 2 * effective_df(lots) else if (!is.null(influence)) {
+      effective_df(influence)
+    },
+    df_asked = isTRUE(effect$regression$small_sample) || !is.null(lots), model_df = quantity$df
   )
 }
 
@@ -65,9 +74,11 @@ cautions <- function(x) {
   solved <- effect_of(x)$solved
   strength <- solved$first_stage
   interval <- interval_cautions(x$table, x$uncertainty)
+  # The covariance by lot already allows for few clusters.
+  if (!is.null(solved$lot_scores)) interval <- intersect(interval, empty_union)
   c(
     intersect(interval, empty_union),
-    fit_cautions(fit, x), solved$caution, setdiff(interval, empty_union),
+    fit_cautions(fit, x), solved$caution, x$quantity$caution, setdiff(interval, empty_union),
     if (any(!(strength >= 10))) {
       paste0("An instrument is weak (F = ", number(min(strength), 2), ").")
     }
@@ -83,6 +94,7 @@ fit_cautions.spill_fit <- function(fit, x) {
     if (!is_accepted(map_test(fit)$p.value, 0.95)) {
       "The J test rejects this map, so read the effect with care."
     },
+    if (!is.null(fit$answers$between)) "The fit's grid is too coarse, so refine it and fit again.",
     noise_caution(fit)
   )
 }

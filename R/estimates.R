@@ -163,11 +163,13 @@ setting_words <- function(x) {
   regression <- effect_of(x)$regression
   fit <- regression$fit
   method <- if (inherits(regression, "spill_regression_model")) "your model" else paste0(
-    if (is.null(regression$received)) "least squares" else "two-stage least squares", ", ",
+    if (is.null(regression$received)) "least squares" else "two-stage least squares",
+    if (identical(regression$recenter, "own")) " recentred on own treatment", ", ",
     regression$covariance$label
   )
   paste0(
     if (inherits(x, "spill_policy")) "Mean over ", counted(nobs(x), "unit"),
+    if (identical(x$request$slopes, "unit")) ", each by its own slopes",
     if (!is.null(x$request$subset)) paste(" with", x$request$subset), "; ",
     with_article(searched_map(fit$hypothesis)$label), estimate_phrase(fit$parameter, fit$theta),
     "; ", method, ". "

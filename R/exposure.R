@@ -21,7 +21,7 @@
 #'
 #' An index is a weighted sum of the exposures in its bands, with weights that sum to one. Bands
 #' are open below and closed above, except that a first band from 0 includes 0. [spill_support()]
-#' chooses how many bands to keep. The weights' Wald intervals are somewhat short.
+#' chooses how many bands to keep.
 #'
 #' @param radius,decay,elasticity,hops The grid. Distances are in the unit of the study's space, or
 #'   are `units` objects.

@@ -133,6 +133,9 @@ set_verdict <- function(fit, level, advise_finer = TRUE) {
   set <- confidence_set(fit, level)
   kept <- in_set(fit, level)
   name <- paste("The", percent(level), "confidence set")
+  if (nrow(set) == 0 && !is.null(fit$answers$between)) {
+    return(paste(name, "is empty, because the grid steps over the values that fit."))
+  }
   if (nrow(set) == 0) {
     return(paste(
       name, "is empty: every value on the grid is rejected. The map is wrong, or the truth lies",
@@ -183,6 +186,13 @@ fit_verdict <- function(fit, level) {
     return(paste0(
       "No. The J test rejects it ", result, ".",
       if (is_estimated(fit$parameter)) " A narrow set then means misfit, not precision."
+    ))
+  }
+  if (!is.null(fit$answers$between)) {
+    return(paste0(
+      "The grid is too coarse. The J test rejects the best value on it, but not ",
+      describe_theta(fit$answers$between$theta, fit$parameter), " ", result, ". Use a finer grid ",
+      "around that, or `spill_reach()`, which refines it."
     ))
   }
   paste0(

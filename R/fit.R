@@ -133,7 +133,7 @@ spillover_test <- function(fit) fit$answers$spillovers$result
 map_test <- function(fit) UseMethod("map_test")
 
 #' @export
-map_test.spill_fit <- function(fit) j_test(fit$answers$map)
+map_test.spill_fit <- function(fit) j_test(fit$answers$between %||% fit$answers$map)
 
 # The p-value against the map's rivals; NA if it has none.
 rival_p_value <- function(fit) fit$answers$rivals$result$p.value %||% NA_real_

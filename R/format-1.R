@@ -71,7 +71,9 @@ format_1_tests <- function(problem, hypothesis) {
     band_dictionary(maps, list(moments$breaks), moments$transforms, hypothesis$study$space$unit)
   }
   settings <- problem[c("projection", "covariance", "adjust")]
-  test <- test_with(dictionary, quadratic_statistic(problem$method), settings)
+  # Its path never adjusted for the mean of own treatment, so later tests of this fit must not.
+  statistic <- replace(quadratic_statistic(problem$method), "own_mean", FALSE)
+  test <- test_with(dictionary, statistic, settings)
   tests <- list(spillovers = test, parameter = test, map = test)
   if (inherits(problem$moments, "spill_moments_scan")) {
     scan <- bind_moments(moments_scan(), hypothesis)

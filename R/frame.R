@@ -144,7 +144,7 @@ rows_in_use <- function(complete, sample, outcome) {
   rows
 }
 
-# Returns the `frame`, and the `model` frame behind its controls.
+# Returns the `frame`, the `model` frame behind its controls, and the rows with a `missing` outcome.
 # `extra` holds columns that the formula may use. Among the controls they mask the data's own.
 read_formula <- function(parts, units, study, sample, extra = list()) {
   variables <- unlist(lapply(c(parts$outcome, parts$controls, parts$effects), all.vars))
@@ -169,7 +169,7 @@ read_formula <- function(parts, units, study, sample, extra = list()) {
     if (!name %in% names(extra)) check_magnitude(size, list(arg = "formula", label = name), data)
   }
   absorbed <- absorb_factors(frame_rows(frame, rows), names(extra))
-  list(model = absorbed$frame, frame = new_frame(
+  list(model = absorbed$frame, missing = which(is.na(y)), frame = new_frame(
     outcome$label, rows, y[rows], sample$weights[rows] %||% rep(1, length(rows)),
     model_columns(absorbed$frame),
     c(lapply(effects, function(codes) as_codes(codes[rows])), absorbed$effects)

@@ -64,6 +64,9 @@ read_gmm <- function(study, exposure, data = NULL, location = NULL, given = NULL
   projection <- check_saved(
     projection, "projection", "spill_projection", "a `projection_*()` function"
   )
+  if (by_lot(check_covariance(covariance))) {
+    abort("argument", "`cov_placebo(lots = TRUE)` is for `spill_effect()`.")
+  }
   hypothesis <- read_hypothesis(study, exposure, data, location, given, weights, subset)
   tests <- choose_tests(moments, hypothesis, list(
     projection = projection,
@@ -93,6 +96,8 @@ fit_frames.spill_setup_gmm <- function(setup, frames) {
   answers$spillovers <- test_spillovers(engines$spillovers)
   lapply(seq_along(frames), function(k) {
     note_untested(answers$parameter[[k]]$path)
-    new_fit(hypothesis, frames[[k]], lapply(answers, `[[`, k), max(sites$cluster))
+    own <- lapply(answers, `[[`, k)
+    own$between <- quietly(answer_between(own$map, outcome_engine(engines$map, k)))
+    new_fit(hypothesis, frames[[k]], own, max(sites$cluster))
   })
 }

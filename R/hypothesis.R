@@ -160,5 +160,7 @@ outcome_frame <- function(hypothesis, formula) {
   if (length(shared) > 0) {
     abort("argument", ticked(shared[1]), " names a control and an exposure in `given`. Rename one.")
   }
-  read_formula(parts, hypothesis$units, hypothesis$study, hypothesis$sample)$frame
+  found <- read_formula(parts, hypothesis$units, hypothesis$study, hypothesis$sample)
+  warn_attrition(hypothesis$units$own[found$missing], hypothesis$study, found$frame$outcome)
+  found$frame
 }

@@ -6,7 +6,8 @@
 #'
 #' A Wald interval divides by a difference of the moments over `step`. For a ring that difference is
 #' mostly noise and the interval is far too short, so prefer the set. An index has only Wald
-#' intervals, and hops have none.
+#' intervals, which under the default covariance and method are widened to match the curvature of
+#' its criterion. Hops have none.
 #'
 #' @param fit,object A fit from [spill_reach()] or [spill_gmm()].
 #' @param level The confidence level.
@@ -87,7 +88,10 @@ linearize_fit <- function(fit, step = NULL) {
   answer <- fit$answers$parameter
   if (is.null(forced(step, "step")) && !is.null(answer$linear)) return(answer$linear)
   points <- differences_around(fit, step)
-  linearize(fit_engine(fit, "map"), fit$theta, points, answer$weight)
+  engine <- fit_engine(fit, "map")
+  linear <- linearize(engine, fit$theta, points, answer$weight)
+  linear$widen <- widening(fit$parameter, engine, linear)
+  linear
 }
 
 #' @rdname confidence_set
@@ -105,5 +109,5 @@ vcov.spill_fit <- function(object, step = NULL, ...) {
     warn("wald", flat_moments)
     return(labelled(diag(Inf, length(names))))
   }
-  labelled(sandwich(linear$points$directions, linear$inverse))
+  labelled(sandwich(linear$points$directions, widened(linear, t(widened(linear, linear$inverse)))))
 }

@@ -5,7 +5,7 @@
 influence_scores <- function(regression, with_map) {
   solver <- new_solver(regression)
   theta <- regression$fit$theta
-  plan <- term_plan(regression, theta, solver$sites)
+  plan <- solver_plan(solver, theta)
   points <- solve_points(solver, theta, plan)
   scores <- regression_meat(regression$covariance, solver, plan, points, scores = TRUE)
   own <- new_scores(scores %*% t(points[[1]]$bread), solver$sites)
@@ -20,5 +20,6 @@ map_influence <- function(regression) {
   if (is.null(linear$inverse)) abort("wald", flat_moments, " Or choose another `uncertainty`.")
   engine <- fit_engine(fit, "map", covariance$cluster)
   pass <- moment_pass(engine, fit$theta, "observed", scores_needed(covariance))
-  new_scores(-pass$scores %*% linear$weight %*% linear$jacobian %*% linear$inverse, engine$sites)
+  response <- linear$weight %*% linear$jacobian %*% t(widened(linear, linear$inverse))
+  new_scores(-pass$scores %*% response, engine$sites)
 }

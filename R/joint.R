@@ -3,15 +3,6 @@
 # Each regression's errors are a root of its own covariance times standardized errors. A quantity's
 # "loadings" are its weights on those, for all regressions side by side.
 
-# A square root of a covariance matrix that does not depend on the variables' units.
-covariance_root <- function(vcov, inverse = FALSE) {
-  scale <- sqrt(pmax(diag(vcov), 0))
-  unscale <- ifelse(scale > 0, 1 / scale, 0)
-  power <- function(values) sqrt(if (inverse) inverse_or_zero(values) else pmax(values, 0))
-  root <- map_eigenvalues(vcov * tcrossprod(unscale), power)
-  if (inverse) t(unscale * root) else scale * root
-}
-
 # The correlation of the regressions' standardized errors. Each keeps its own covariance, and only
 # how they move together is taken from the stacked scores.
 joint_correlation <- function(effects, widths) {

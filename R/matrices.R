@@ -18,3 +18,12 @@ scaled_inverse <- function(x) {
 }
 
 sandwich <- function(outer, middle) outer %*% tcrossprod(middle, outer)
+
+# A square root of a covariance matrix that does not depend on the variables' units.
+covariance_root <- function(vcov, inverse = FALSE) {
+  scale <- sqrt(pmax(diag(vcov), 0))
+  unscale <- ifelse(scale > 0, 1 / scale, 0)
+  power <- function(values) sqrt(if (inverse) inverse_or_zero(values) else pmax(values, 0))
+  root <- map_eigenvalues(vcov * tcrossprod(unscale), power)
+  if (inverse) t(unscale * root) else scale * root
+}

@@ -23,6 +23,7 @@ search_weights <- function(engine, hint = NULL) {
     parameter$values <- weights / sum(weights)
     points <- difference_points(parameter, parameter$values, NULL)
     linear <- linearize(engine, parameter$values, points, best$weight)
+    linear$widen <- widening(parameter, engine, linear)
   }
   result <- results_at(engine, parameter$values)
   new_answer(engine$test, parameter, result, parameter$values, result, best$weight, linear)
@@ -73,4 +74,29 @@ effect_uncertainty.spill_parameter_weights <- function(parameter, asked) {
     refuse_argument("uncertainty", "\"delta\" or \"fixed\" for an index, which has no grid")
   }
   asked %||% "delta"
+}
+
+# Noise in the Jacobian makes the information too large, and so Wald intervals too short. The
+# criterion itself is flatter, and its rise is near chi-square. So its curvature is measured two
+# Wald errors from the estimate, and errors are widened to match: never shortened, and at most
+# fourfold.
+#' @export
+widening.spill_parameter_weights <- function(parameter, engine, linear) {
+  test <- engine$test
+  if (is.null(linear$inverse) || takes_two_steps(test) || !by_randomization(test$covariance)) {
+    return(NULL)
+  }
+  n <- nrow(linear$inverse)
+  root <- covariance_root(linear$inverse)
+  pairs <- which(upper.tri(diag(n), diag = TRUE), arr.ind = TRUE)
+  axes <- diag(n)[, pairs[, 1], drop = FALSE] + diag(n)[, pairs[, 2], drop = FALSE]
+  moves <- 2 * linear$points$directions %*% root %*% t(t(axes) / sqrt(colSums(axes^2)))
+  theta <- as_theta(t(parameter$values[1, ] + cbind(0, moves, -moves)), parameter)
+  statistic <- as.vector(quietly(evaluate(engine, theta, ranked = FALSE))$statistic)
+  along <- matrix(0, n, n)
+  rise <- rowSums(matrix(statistic[-1] - statistic[1], ncol = 2)) / 8
+  along[rbind(pairs, pairs[, 2:1])] <- rise
+  curvature <- along - (1 - diag(n)) * outer(diag(along), diag(along), `+`) / 2
+  stretch <- map_eigenvalues(curvature, function(values) pmin(pmax(values, 1 / 16), 1)^-0.5)
+  root %*% stretch %*% covariance_root(linear$inverse, inverse = TRUE)
 }

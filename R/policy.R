@@ -12,8 +12,12 @@
 #' | Universal roll-out? | `spill_policy(effect, policy = 1)` |
 #' | Another saturation? | `spill_policy(effect, policy = design_bernoulli(0.8))` |
 #'
-#' You are warned when a rule gives exposures that no unit has under any of the study's
-#' assignments, since the answer then rests on the regression's form.
+#' @section Warnings:
+#' * *Extrapolation*: a rule gives over a tenth of the units an exposure that the design never gives
+#'   them. The answer then rests on the regression's form, and a response that saturates would make
+#'   it wrong. The warning names a contrast that the design supports.
+#' * *Slopes*: pooled and unit slopes differ by more than the lottery explains at 5%. That happens
+#'   when the map has the wrong scale, or when effects go with how much the exposure varies.
 #'
 #' @section Effects from `model`:
 #' Predictions are averaged over the rows that the model used, after any subset or missing values,
@@ -33,6 +37,11 @@
 #' @param subset A condition that selects the units to average over, among those in the regression.
 #' @param draws,seed The number of assignments to draw from a design, and their seed. Predictions
 #'   from `model` use the first 50.
+#' @param slopes The regression's `"pooled"` slope weights units by how much their exposure varies,
+#'   and a policy does not. `"unit"` corrects for that, and is right whatever each unit's own slopes
+#'   are, at the cost of a wider interval. A unit whose assignments cannot mimic the policy's change
+#'   keeps the pooled slope, and is counted. It needs least squares by `formula`, and not the delta
+#'   method.
 #' @return An object of class `spill_policy`; see [spill_estimates] for its methods. For a path or
 #'   a split, one of the same kind.
 #' @examples
@@ -46,9 +55,10 @@
 #' spill_policy(effect, subset = ~ treated == 0)
 #' @export
 spill_policy <- function(effect, policy = "observed", baseline = 0, subset = NULL, draws = 999,
-                         seed = 1) {
+                         seed = 1, slopes = c("pooled", "unit")) {
   regression <- check_effect(leading_item(forced(effect, "effect")), "effect")$regression
   request <- noting(read_request(regression, policy, baseline, subset, draws, seed))
+  request$value$slopes <- check_choice(slopes, "slopes", c("pooled", "unit"))
   map_items(effect, function(one) {
     with_notes(new_policy(check_effect(one, "effect"), request$value), request$notes)
   })
@@ -109,8 +119,7 @@ describe_rule <- function(values, spec) {
 policy_quantity.spill_regression_linear <- function(regression, effect, rules, chosen) {
   sites <- term_sites(regression)
   theta <- effect$points$theta
-  share <- numeric(length(regression$rows))
-  share[chosen] <- regression$frame$weights[chosen] / sum(regression$frame$weights[chosen])
+  share <- policy_shares(regression, chosen)
   means <- lapply(rules, function(drawn) {
     under <- under_assignments(sites, drawn)
     unlist(lapply(term_batches(regression, theta, under), function(rows) {
@@ -122,11 +131,11 @@ policy_quantity.spill_regression_linear <- function(regression, effect, rules, c
   change <- matrix(means[[1]] - means[[2]], nrow(coef))
   lost <- is.na(coef)
   needed <- lost[, 1] & abs(change[, 1]) > 1e-10 * abs(means[[1]] + means[[2]])[seq_len(nrow(coef))]
-  if (any(needed)) refuse_moved(rownames(coef)[needed])
+  if (any(needed) && is.null(effect$solved$unidentified)) refuse_moved(rownames(coef)[needed])
   # Where a spillover cannot be estimated, almost nobody has a neighbour, and it counts as 0.
   change[lost & (effect$solved$exposed | lost[, 1])] <- 0
   list(
-    value = t(colSums(ifelse(change == 0, 0, change * coef))),
+    value = t(colSums(ifelse(change == 0, 0, change * coef))) + if (any(needed)) NA else 0,
     gradient = array(change, c(1, dim(change)))
   )
 }
@@ -136,43 +145,18 @@ new_policy <- function(effect, request) {
   chosen <- which(request$keep[regression$rows] %||% rep(TRUE, length(regression$rows)))
   if (length(chosen) == 0) abort("nothing", "`subset` holds none of the regression's units.")
   quantity <- policy_quantity(regression, effect, request$rules, chosen)
+  quantity <- if (identical(request$slopes, "unit")) {
+    by_unit_slopes(quantity, effect, request$rules, chosen)
+  } else {
+    warn_slopes(quantity, effect, request$rules, chosen)
+  }
   rownames(quantity$value) <- "policy"
   chosen <- quantity$chosen %||% chosen
   quantity$chosen <- NULL
-  warn_extrapolation(effect, request$rules, chosen)
+  if (!is.na(quantity$value[1])) warn_extrapolation(effect, request$rules, chosen)
   warn_held_treatment(regression, held_columns(regression))
   fields <- list(
     effect = effect, request = request, n_chosen = length(chosen), uncertainty = effect$uncertainty
   )
   new_estimates("spill_policy", fields, effect_table(effect, quantity), quantity)
-}
-
-# The lowest and highest exposure of any of the rows under any of the assignments.
-exposure_range <- function(effect, rows, drawn) {
-  hypothesis <- fit_of(effect)$hypothesis
-  map <- searched_map(hypothesis)
-  theta <- effect$points$theta[1, , drop = FALSE]
-  runs <- batches(length(rows), 32 * drawn$count, if (is_dense(map)) Inf else 2e4)
-  range(vapply(runs, FUN.VALUE = numeric(2), function(run) {
-    sites <- site_layout(hypothesis$study, hypothesis$units, rows[run], map$keys)
-    sites <- under_assignments(sites, drawn)
-    range(field_values(searched_field(hypothesis, theta, sites), sites)[[1]])
-  }))
-}
-
-warn_extrapolation <- function(effect, rules, chosen) {
-  regression <- effect$regression
-  study <- fit_study(regression$fit)
-  seen <- exposure_range(effect, regression$rows, study$assignments)
-  for (arg in names(rules)) {
-    asked <- exposure_range(effect, regression$rows[unique(chosen)], rules[[arg]])
-    outside <- max(seen[1] - asked[1], asked[2] - seen[2]) > 1e-8 * diff(seen)
-    if (outside && rules[[arg]]$label != "the observed assignment") {
-      warn(
-        "extrapolation", ticked(arg), " gives exposures from ", number(asked[1]), " to ",
-        number(asked[2]), ", outside the ", number(seen[1]), " to ", number(seen[2]),
-        " that the design produces. The effect extrapolates the regression."
-      )
-    }
-  }
 }

@@ -6,14 +6,17 @@
 #   frame          with the controls alone in `x`
 #   control_names  the columns that the formula uses
 #   formula        in full, for update()
-#   recenter       whether the terms' means are controls
+#   recenter       whether the terms' means are controls, or "own" for instruments as well
 #   covariance     the user's choice, bound
 linear_regression <- function(shared, formula, recenter, covariance) {
   fit <- shared$fit
   hypothesis <- fit$hypothesis
   units <- hypothesis$units
-  recenter <- check_flag(recenter, "recenter")
   covariance <- bind_covariance(check_covariance(covariance), units, hypothesis$study)
+  if (by_lot(covariance) && !knows_lots(hypothesis)) {
+    note("covariance", "An index or a custom map has no covariance by lot. Using the plain one.")
+    covariance[c("label", "lots")] <- cov_placebo()[c("label", "lots")]
+  }
   parts <- effect_formula(fit, formula)
   rows <- mappable_rows(hypothesis)
   variables <- design_variables(hypothesis, fit$theta, hypothesis_sites(hypothesis, rows), rows)
@@ -62,52 +65,22 @@ new_solver <- function(regression) {
   new_structure("solver", fields, c(regression = inherits(regression, "spill_regression_linear")))
 }
 
-# Orthonormal columns for those of `x` that the earlier ones leave something of, by lm()'s rule.
-# `sizes` are the columns' norms before anything was removed.
-independent_columns <- function(x, sizes) {
-  basis <- x[, 0, drop = FALSE]
-  kept <- logical(ncol(x))
-  for (k in seq_len(ncol(x))) {
-    column <- x[, k]
-    for (sweep in seq_len(2 * any(kept))) column <- column - basis %*% crossprod(basis, column)
-    size <- sqrt(sum(column^2))
-    kept[k] <- size > 1e-7 * sizes[k]
-    if (kept[k]) basis <- cbind(basis, column / size)
-  }
-  list(basis = basis, kept = kept)
+# The plan of term_plan(). If `within`, it gains the `basic` terms, each design term's `instruments`
+# as coefficients on those, and the variables that are `lost` at the first point.
+solver_plan <- function(solver, theta, within = needs_within(solver$regression)) {
+  regression <- solver$regression
+  plan <- term_plan(regression, theta, solver$sites)
+  if (!within) return(plan)
+  basic <- basic_terms(regression, plan, theta, solver$sites)
+  own <- if (identical(regression$recenter, "own")) own_instruments(basic, regression$terms$uses)
+  c(plan, list(
+    basic = basic, instruments = own$coef %||% lapply(basic$of_term, unit_vector, basic = basic),
+    lost = names(regression$fit$hypothesis$variables)[own$lost]
+  ))
 }
 
-# One point. The instruments `z`, the regressors `x` if they differ, and the terms' `means` each
-# hold `left`, the columns, and `sizes`. Returns `coef`, the `bread`, the recentred `instruments`
-# and `regressors`, and the `residuals`.
-solve_point <- function(y, z, x, means) {
-  k <- ncol(z$left)
-  centre <- if (!is.null(means)) independent_columns(means$left, means$sizes)$basis
-  recentred <- function(v) if (is.null(centre)) v else v - centre %*% crossprod(centre, v)
-  y <- recentred(y)
-  instruments <- recentred(z$left)
-  regressors <- if (is.null(x)) instruments else recentred(x$left)
-  span <- independent_columns(instruments, z$sizes)
-  kept <- which(span$kept)
-  if (!is.null(x) && length(kept) > 0) {
-    fitted <- crossprod(span$basis, regressors[, kept, drop = FALSE])
-    kept <- kept[independent_columns(fitted, x$sizes[kept])$kept]
-  }
-  coef <- rep(NA_real_, k)
-  bread <- matrix(0, k, k)
-  if (length(kept) > 0) {
-    scale <- tcrossprod(z$sizes[kept], (x %||% z)$sizes[kept])
-    inner <- crossprod(instruments[, kept, drop = FALSE], regressors[, kept, drop = FALSE]) / scale
-    if (rcond(inner) < 1e-16) kept <- integer()
-    if (length(kept) > 0) bread[kept, kept] <- solve(inner, tol = 0) / t(scale)
-  }
-  slopes <- as.vector(bread %*% crossprod(instruments, y))
-  coef[kept] <- slopes[kept]
-  instruments[, is.na(coef)] <- 0
-  list(
-    coef = coef, bread = bread, instruments = instruments, regressors = regressors,
-    residuals = as.vector(y - regressors %*% slopes)
-  )
+needs_within <- function(regression) {
+  identical(regression$recenter, "own") || by_lot(regression$covariance)
 }
 
 solve_points <- function(solver, theta, plan) {
@@ -120,8 +93,15 @@ solve_points <- function(solver, theta, plan) {
   }
   assigned <- term_values(regression, plan, solver$sites)
   all <- list(
-    z = prepare(assigned$observed), means = if (regression$recenter) prepare(assigned$expected)
+    z = prepare(assigned$observed),
+    means = if (!isFALSE(regression$recenter)) prepare(assigned$expected)
   )
+  if (identical(regression$recenter, "own")) {
+    by_site <- lapply(plan$instruments, sum_products, plan$basic$centred)
+    by_unit <- join_by_term(by_site)[solver$sites$of_unit, , drop = FALSE]
+    all$x <- all$z
+    all$z <- prepare(by_unit * as.vector(regression$terms$multiplier %||% 1))
+  }
   if (!is.null(solver$delivered)) {
     delivered <- term_plan(regression, theta, solver$delivered)
     all$x <- prepare(term_values(regression, delivered, solver$delivered)$observed)
@@ -143,25 +123,42 @@ regression_meat <- function(covariance, solver, plan, points, scores = FALSE) {
   UseMethod("regression_meat")
 }
 
-# The scores are weight times residual times each term less its mean over assignments.
-#' @export
-regression_meat.spill_cov_placebo <- function(covariance, solver, plan, points, scores = FALSE) {
-  sites <- solver$sites
-  k <- ncol(plan$powers)
+# Weight times residual times each term's multiplier, as sites x (terms within points).
+score_weights <- function(solver, points) {
   multiplier <- solver$controls$root * (solver$regression$terms$multiplier %||% 1)
   weights <- do.call(cbind, lapply(points, function(point) {
     outer(point$residuals, !is.na(point$coef)) * multiplier
   }))
-  pass <- run_pass(sites,
-    held = plan$held, exposure = plan$exposure, column = seq_along(points),
-    psi = list(kind = "terms", powers = plan$powers),
-    projection = list(kind = "poly", powers = matrix(0L, nrow(plan$powers), 1)),
-    psi_of = seq_len(k), weight_of = seq_len(k), n_weights = k,
-    weights = sum_by(weights, sites$of_unit), statistic = "observed",
-    keep = if (scores) "clusters" else "nothing"
-  )
+  sum_by(weights, solver$sites$of_unit)
+}
+
+# The same times each term's instrument, as loadings.
+term_loadings <- function(solver, plan, points) {
+  weights <- split_by_term(score_weights(solver, points), length(plan$instruments))
+  Map(function(weight, instrument) lapply(instrument, `*`, weight), weights, plan$instruments)
+}
+
+# The scores are weight times residual times each instrument less its mean over assignments. Each
+# meat carries the plain `placebo` one.
+#' @export
+regression_meat.spill_cov_placebo <- function(covariance, solver, plan, points, scores = FALSE) {
+  k <- ncol(plan$powers)
+  keep <- if (scores) "clusters" else "nothing"
+  pass <- if (is.null(plan$basic)) {
+    run_pass(solver$sites,
+      held = plan$held, exposure = plan$exposure, column = seq_along(points),
+      psi = list(kind = "terms", powers = plan$powers),
+      projection = list(kind = "poly", powers = matrix(0L, nrow(plan$powers), 1)),
+      psi_of = seq_len(k), weight_of = seq_len(k), n_weights = k,
+      weights = score_weights(solver, points), statistic = "observed", keep = keep
+    )
+  } else {
+    loading_pass(plan$basic, term_loadings(solver, plan, points), solver$sites, keep = keep)
+  }
   if (scores) return(pass$scores)
-  lapply(seq_along(points), function(point) placebo_meat(pass_point(pass, point)))
+  lapply(seq_along(points), function(point) {
+    structure(placebo_meat(pass_point(pass, point)), placebo = as_square(pass$sigma[, point]))
+  })
 }
 
 #' @export
@@ -173,22 +170,39 @@ regression_meat.spill_cov_hac <- function(covariance, solver, plan, points, scor
   hac_meats(covariance, site_pair_sums(covariance, by_site, ncol(plan$powers), sites))
 }
 
+# For each point, the coefficients' `vcov` and whatever else widen_by_lot() gives.
+point_covariances <- function(solver, theta, plan, points) {
+  regression <- solver$regression
+  meats <- regression_meat(regression$covariance, solver, plan, points)
+  plain <- Map(function(point, meat) list(vcov = sandwich(point$bread, meat)), points, meats)
+  if (!by_lot(regression$covariance)) return(plain)
+  hypothesis <- regression$fit$hypothesis
+  loadings <- term_loadings(solver, plan, points)
+  slopes <- lot_slopes(hypothesis, theta, solver$sites, plan$basic, loadings)
+  lots <- lot_surprises(hypothesis$study)
+  Map(points, meats, plain, slopes, f = function(point, meat, found, slope) {
+    placebo <- sandwich(point$bread, attr(meat, "placebo"))
+    widen_by_lot(found$vcov, placebo, slope %*% t(point$bread), lots)
+  })
+}
+
 #' @export
 solve_regression.spill_regression_linear <- function(regression, theta) {
   solver <- new_solver(regression)
   labels <- regression$terms$labels
   show <- progress_meter("Refitting along the grid")
   solved <- list()
+  first <- theta[1, , drop = FALSE]
   for (rows in term_batches(regression, theta, solver$sites)) {
     batch <- theta[rows, , drop = FALSE]
-    plan <- term_plan(regression, batch, solver$sites)
+    plan <- solver_plan(solver, batch)
     points <- solve_points(solver, batch, plan)
-    meats <- regression_meat(regression$covariance, solver, plan, points)
-    if (rows[1] == 1) solved <- describe_estimate(solver, plan, points[[1]])
+    covariances <- point_covariances(solver, batch, plan, points)
+    if (rows[1] == 1) {
+      solved <- describe_estimate(solver, first, points[[1]], covariances[[1]], plan$lost)
+    }
     solved$coef <- c(solved$coef, unlist(lapply(points, `[[`, "coef")))
-    solved$vcov <- c(solved$vcov, unlist(Map(function(point, meat) {
-      sandwich(point$bread, meat)
-    }, points, meats)))
+    solved$vcov <- c(solved$vcov, unlist(lapply(covariances, `[[`, "vcov")))
     show(max(rows) / nrow(theta))
   }
   solved$coef <- matrix(solved$coef, length(labels), dimnames = list(labels, NULL))
@@ -197,12 +211,23 @@ solve_regression.spill_regression_linear <- function(regression, theta) {
   solved
 }
 
-# Checks the regression at the estimate, and returns what is measured only there.
-describe_estimate <- function(solver, plan, point) {
+# Checks the regression at the estimate `theta`, and returns what is measured only there.
+# `determined` names the variables that the others leave nothing of.
+describe_estimate <- function(solver, theta, point, covariance, determined) {
   regression <- solver$regression
   labels <- regression$terms$labels
   lost <- is.na(point$coef)
-  if (any(lost)) {
+  reason <- if (length(determined) > 0 && any(lost)) {
+    paste0(
+      "Under this design, own treatment", if (length(regression$terms$labels) > 2) " or `given`",
+      " determines ", first_few(ticked(determined)), " for every unit, as when a fixed number is ",
+      "treated in each group. No spillover can be told from an own effect that varies, so its ",
+      "slope and any policy effect are NA, and the other terms may hold both."
+    )
+  }
+  if (!is.null(reason)) {
+    warn("estimable", reason)
+  } else if (any(lost)) {
     (if (all(lost)) abort else warn)(
       "estimable", first_few(ticked(labels[lost])), " cannot be estimated: among these units it ",
       "does not vary, or the controls and other terms explain it",
@@ -213,9 +238,13 @@ describe_estimate <- function(solver, plan, point) {
   influence <- cluster_influence(solver, point)
   few <- by_randomization(regression$covariance) &&
     any(effective_df(influence)[!lost] < few_clusters)
+  strength <- if (!is.null(regression$received) && !all(lost)) {
+    first_stage(solver, solver_plan(solver, theta), point)
+  }
   list(
-    first_stage = if (!is.null(regression$received)) first_stage(solver, plan, point),
-    influence = if (regression$small_sample %||% few) influence
+    first_stage = strength, influence = if (regression$small_sample %||% few) influence,
+    lot_scores = if (!isFALSE(regression$small_sample)) covariance$scores,
+    lot_scale = covariance$scale, unidentified = reason, caution = reason
   )
 }
 

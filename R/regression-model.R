@@ -1,7 +1,7 @@
 # Stage 2 through the user's own regression.
 
-# Its own field is the user's `model`.
-model_regression <- function(shared, model) {
+# Its own fields are the user's `model`, and `recenter`, which is "own" or not.
+model_regression <- function(shared, model, recenter) {
   hypothesis <- shared$fit$hypothesis
   masked <- intersect(names(maps_of(hypothesis, "given")), column_names(hypothesis))
   if (length(masked) > 0) {
@@ -10,7 +10,9 @@ model_regression <- function(shared, model) {
   rows <- mappable_rows(hypothesis)
   rows <- rows[shared$sample$keep[rows] %||% TRUE]
   if (length(rows) < 2) abort("nothing", "`subset` leaves fewer than two units.")
-  new_regression("model", shared, rows, shared$fit$frame$outcome, model = model)
+  new_regression(
+    "model", shared, rows, shared$fit$frame$outcome, model = model, recenter = recenter
+  )
 }
 
 #' @export
@@ -28,6 +30,9 @@ model_data <- function(regression, sites) {
   delivered <- delivered_sites(regression, sites)
   function(theta) {
     assigned <- design_variables(hypothesis, theta, sites, rows)
+    if (identical(regression$recenter, "own") && has_own(hypothesis)) {
+      assigned <- given_own(assigned, variable_fields(hypothesis, theta, sites), sites, rows)
+    }
     actual <- if (!is.null(delivered)) design_variables(hypothesis, theta, delivered, rows)
     data <- base
     for (name in names(assigned)) {
@@ -37,6 +42,21 @@ model_data <- function(regression, sites) {
     }
     data
   }
+}
+
+# The design variables, with each exposure's `expected` value taken given own treatment.
+given_own <- function(variables, fields, sites, rows) {
+  site <- sites$of_unit[match(seq_len(sites$n_unit_rows), rows)]
+  own <- variables[[1]]
+  for (k in seq_along(fields)[-1]) {
+    products <- summarize_terms(sites, cbind(c(2L, 0L), 1L), fields[1], fields[[k]])
+    products <- products$expected[site, ]
+    variance <- products[, 1] - own$expected^2
+    slope <- (products[, 2] - own$expected * variables[[k]]$expected) / variance
+    slope[!(variance > least_variance * products[, 1])] <- 0
+    variables[[k]]$expected <- variables[[k]]$expected + slope * (own$observed - own$expected)
+  }
+  variables
 }
 
 # The columns of the model's data that depend on the assignment.

@@ -27,6 +27,8 @@ new_regression <- function(kind, shared, rows, outcome, ...) {
 #   influence    see cluster_influence(), if t quantiles are due
 #   df           terms x points, the degrees of freedom of the user's model
 #   outcome      its label, if it is not the regression's
+#   lot_scores   lots x terms, and each term's `lot_scale`: see widen_by_lot()
+#   unidentified  why the design cannot give the spillover at all
 #   nobs         if it is not the number of `rows`
 #   caution      sentences for the printout
 solve_regression <- function(regression, theta) UseMethod("solve_regression")

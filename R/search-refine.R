@@ -48,3 +48,19 @@ refine_answer <- function(answer, engine) {
   }
   answer
 }
+
+# An answer of spill_gmm() whose J test rejects may only have missed the truth. This is the best
+# value between those beside its estimate, if J accepts that, and otherwise NULL.
+answer_between <- function(answer, engine) {
+  rejected <- function(answer) !is_accepted(j_test(answer)$p.value, 0.95)
+  coarse <- can_refine(engine$hypothesis) && !inherits(answer$parameter, "spill_parameter_smooth")
+  if (!coarse || !rejected(answer)) return(NULL)
+  for (round in seq_len(most_refinements)) {
+    parameter <- answer$parameter
+    beside <- pmin(pmax(grid_row(parameter, answer$theta) + -1:1, 1), nrow(parameter$values))
+    finer <- stats::approx(parameter$values[beside], n = 17)$y
+    parameter$values <- as_grid(signif(finer, 12), colnames(parameter$values))
+    answer <- search_parameter(parameter, engine)[[1]]
+    if (!rejected(answer)) return(answer)
+  }
+}

@@ -39,10 +39,8 @@ spill_test <- function(fit, at = NULL, times = NULL, seed = NULL, against = NULL
     times = !is.null(forced(times, "times")), against = !is.null(forced(against, "against"))
   )
   if (!is.null(forced(at, "at")) && any(for_map)) {
-    abort(
-      "argument", ticked(names(which(for_map))[1]), " is for the test of the map, so it cannot go ",
-      "with `at`."
-    )
+    use <- if (for_map[["times"]]) "`times` is for the J test" else "`against` is for the map's test"
+    abort("argument", use, ", so it cannot go with `at`.")
   }
   if (for_map[["against"]]) against <- check_choice(against, "against", c("rivals", "bands"))
   result <- if (is.null(at)) {

@@ -55,19 +55,20 @@ variable_powers <- function(variable, names) {
   if (simple) as.integer(power * (names == as.character(variable))) else rep(NA, length(names))
 }
 
-# The design terms of a regression. Either `powers` and `multiplier` are set, or the other three.
+# The design terms of a regression. Either `powers` and `multiplier` are set, or the last three.
 #   labels      [terms] as in coef()
 #   exposed     [terms] whether each depends on a searched variable
+#   uses        variables x terms flags; NULL if saved in format 1
 #   powers      variables x terms
 #   multiplier  units x terms
 #   model       the model frame, by unit
 #   moving      which of its columns depend on the assignment
 #   inputs      the data that those columns also use, by unit
-new_design_terms <- function(labels, exposed, powers = NULL, multiplier = NULL, model = NULL,
-                             moving = NULL, inputs = NULL) {
+new_design_terms <- function(labels, exposed, uses = NULL, powers = NULL, multiplier = NULL,
+                             model = NULL, moving = NULL, inputs = NULL) {
   fields <- list(
-    labels = labels, exposed = exposed, powers = powers, multiplier = multiplier, model = model,
-    moving = moving, inputs = inputs
+    labels = labels, exposed = exposed, uses = uses, powers = powers, multiplier = multiplier,
+    model = model, moving = moving, inputs = inputs
   )
   new_structure("terms", fields, c(
     exposed = length(exposed) == length(labels), powers = is.null(powers) != is.null(model),
@@ -89,10 +90,13 @@ read_design_terms <- function(frame, model, observed, searched, data) {
   powers <- vapply(variables[moving], variable_powers, integer(length(names)), names)
   powers <- matrix(powers, length(names)) %*% uses[moving, columns, drop = FALSE]
   labels <- colnames(frame$x)[columns]
-  exposed <- colSums(uses[mention(searched), columns, drop = FALSE]) > 0
+  depends <- do.call(rbind, lapply(names, function(name) {
+    colSums(uses[mention(name), columns, drop = FALSE]) > 0
+  }))
+  exposed <- colSums(depends[names %in% searched, , drop = FALSE]) > 0
   if (!anyNA(powers)) {
     model[moving] <- 1
-    return(list(columns = columns, terms = new_design_terms(labels, exposed,
+    return(list(columns = columns, terms = new_design_terms(labels, exposed, depends,
       powers = matrix(as.integer(powers), length(names)),
       multiplier = unname(model_columns(model)[, columns, drop = FALSE])
     )))
@@ -101,7 +105,7 @@ read_design_terms <- function(frame, model, observed, searched, data) {
   inputs <- intersect(setdiff(unlist(lapply(variables[moving], all.vars)), names), names(data))
   formula <- self_contained(stats::formula(terms), c(names, names(data)))
   environment(attr(model, "terms")) <- environment(formula)
-  general <- new_design_terms(labels, exposed,
+  general <- new_design_terms(labels, exposed, depends,
     model = model, moving = which(moving), inputs = data[frame$rows, inputs, drop = FALSE]
   )
   list(columns = columns, terms = check_row_by_row(general, lapply(observed, `[`, frame$rows)))
@@ -188,7 +192,7 @@ term_plan <- function(regression, theta, sites) {
 term_batches <- function(regression, theta, sites) {
   hypothesis <- regression$fit$hypothesis
   terms <- regression$terms
-  bytes <- point_bytes(hypothesis, sites, 0) + 100 * length(regression$rows) * length(terms$labels)
+  bytes <- point_bytes(hypothesis, sites, 0) + 300 * length(regression$rows) * length(terms$labels)
   theta_batches(hypothesis, theta, bytes, most = if (is.null(terms$powers)) 1 else 512)
 }
 

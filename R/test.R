@@ -4,6 +4,8 @@
 #   map         does the map fit at its best value?
 # One from spill_reach() may hold a fourth:
 #   rivals      does another map fit better?
+# and one from spill_gmm() another:
+#   between     does a rejected map fit between the values of its grid?
 
 #   dictionary  see new_dictionary()
 #   statistic   see new_statistic()

@@ -35,3 +35,12 @@ flat_moments <- paste(
   "The moments do not change around the estimate in some direction, so the Wald covariance is",
   "infinite. Try a wider `step`, or fewer parameters."
 )
+
+# A matrix by which the errors of the free directions are to be multiplied, or NULL.
+widening <- function(parameter, engine, linear) UseMethod("widening")
+
+#' @export
+widening.spill_parameter <- function(parameter, engine, linear) NULL
+
+# Takes the errors that linearize() implies, a row for each free direction, to those to report.
+widened <- function(linear, errors) if (is.null(linear$widen)) errors else linear$widen %*% errors

@@ -46,7 +46,8 @@ gives the smallest interval that holds the set, or the paper's Wald interval.
 \details{
 A Wald interval divides by a difference of the moments over \code{step}. For a ring that difference is
 mostly noise and the interval is far too short, so prefer the set. An index has only Wald
-intervals, and hops have none.
+intervals, which under the default covariance and method are widened to match the curvature of
+its criterion. Hops have none.
 }
 \examples{
 study <- spill_study(spill_example("villages"), ~treated,

@@ -15,7 +15,7 @@ cov_cluster(cluster)
 
 cov_network(hops, kernel = c("bartlett", "uniform", "askey"))
 
-cov_placebo(cluster = NULL)
+cov_placebo(cluster = NULL, lots = FALSE)
 }
 \arguments{
 \item{cutoff, hops}{The width of the window.}
@@ -26,6 +26,10 @@ cov_placebo(cluster = NULL)
 design's clusters in the studentizing. For \code{cov_conley()}, pairs in one cluster get weight 1
 however far apart they are. \code{~ a:b} means the combinations of \code{a} and \code{b}. In \code{cov_cluster()},
 \code{~ a + b} clusters in both ways, as in sandwich and fixest.}
+
+\item{lots}{For \code{\link[=spill_effect]{spill_effect()}}: whether to sum the scores also by the \emph{lot}, the cluster or
+source whose assignment moves them, and take the larger variance, with t quantiles. That guards
+against effects that vary over space. It needs built-in maps other than an index.}
 }
 \value{
 A covariance, to pass to \code{\link[=spill_gmm]{spill_gmm()}} or \code{\link[=spill_effect]{spill_effect()}}.

@@ -102,7 +102,7 @@ thousand sources.
 
 An index is a weighted sum of the exposures in its bands, with weights that sum to one. Bands
 are open below and closed above, except that a first band from 0 includes 0. \code{\link[=spill_support]{spill_support()}}
-chooses how many bands to keep. The weights' Wald intervals are somewhat short.
+chooses how many bands to keep.
 }
 
 \examples{

@@ -9,8 +9,8 @@ spill_effect(
   formula = NULL,
   received = NULL,
   model = NULL,
-  recenter = TRUE,
-  covariance = cov_placebo(),
+  recenter = NULL,
+  covariance = NULL,
   uncertainty = NULL,
   weights = NULL,
   subset = NULL,
@@ -34,10 +34,17 @@ and \code{vcov()} methods, such as \code{glm()} or \code{fixest::feols()}. The d
 \verb{_assigned} one. The rest is up to the function: put the \verb{_expected} ones among the controls,
 use the \verb{_assigned} ones as instruments, and choose the weights and the covariance.}
 
-\item{recenter}{Whether to control for each design term's mean over assignments. Without it, a
-unit with few neighbours, or in a block with another treated share, confounds the slope.}
+\item{recenter}{\code{TRUE} controls for each design term's mean over assignments. Without that, a
+unit with few neighbours, or in a block with another treated share, confounds the slope.
+\code{"own"} also instruments each of own treatment and the exposures by what the others leave of
+it, unit by unit. That is needed wherever the design ties the exposure to own treatment, and
+for a \code{subset} on own treatment. It also makes the \verb{_expected} exposures of a \code{model} their
+means given own treatment. The default is \code{"own"} after \code{\link[=spill_reach]{spill_reach()}}, and \code{TRUE} after
+\code{\link[=spill_gmm]{spill_gmm()}}, with a warning if \code{"own"} would move a term by half its standard error.}
 
-\item{covariance}{See \link{covariances}.}
+\item{covariance}{See \link{covariances}. The default is \code{cov_placebo(lots = TRUE)} after
+\code{\link[=spill_reach]{spill_reach()}}, and \code{cov_placebo()} after \code{\link[=spill_gmm]{spill_gmm()}}, with a warning if lots would widen a
+standard error by a quarter.}
 
 \item{uncertainty}{\code{"profile"}, \code{"union"}, \code{"delta"} or \code{"fixed"}.}
 
@@ -47,7 +54,8 @@ unit with few neighbours, or in a block with another treated share, confounds th
 
 \item{small_sample}{Whether to widen the intervals by t quantiles on the effective number of
 clusters. By default that is done for profile and union intervals under \code{\link[=cov_placebo]{cov_placebo()}}, when
-some term rests on fewer than 20, as it does if few clusters are treated.}
+some term rests on fewer than 20, as it does if few clusters are treated. By lot it is always
+done, unless this is \code{FALSE}.}
 }
 \value{
 An object of class \code{spill_effect}; see \link{spill_estimates} for its methods. For a support

@@ -10,7 +10,8 @@ spill_policy(
   baseline = 0,
   subset = NULL,
   draws = 999,
-  seed = 1
+  seed = 1,
+  slopes = c("pooled", "unit")
 )
 }
 \arguments{
@@ -24,6 +25,12 @@ vector or a column with a treatment for each source; or a design to average over
 
 \item{draws, seed}{The number of assignments to draw from a design, and their seed. Predictions
 from \code{model} use the first 50.}
+
+\item{slopes}{The regression's \code{"pooled"} slope weights units by how much their exposure varies,
+and a policy does not. \code{"unit"} corrects for that, and is right whatever each unit's own slopes
+are, at the cost of a wider interval. A unit whose assignments cannot mimic the policy's change
+keeps the pooled slope, and is counted. It needs least squares by \code{formula}, and not the delta
+method.}
 }
 \value{
 An object of class \code{spill_policy}; see \link{spill_estimates} for its methods. For a path or
@@ -43,11 +50,18 @@ as \code{effect} does. For an effect from \code{model}, the model's predictions 
    Universal roll-out? \tab \code{spill_policy(effect, policy = 1)} \cr
    Another saturation? \tab \code{spill_policy(effect, policy = design_bernoulli(0.8))} \cr
 }
-
-
-You are warned when a rule gives exposures that no unit has under any of the study's
-assignments, since the answer then rests on the regression's form.
 }
+\section{Warnings}{
+
+\itemize{
+\item \emph{Extrapolation}: a rule gives over a tenth of the units an exposure that the design never gives
+them. The answer then rests on the regression's form, and a response that saturates would make
+it wrong. The warning names a contrast that the design supports.
+\item \emph{Slopes}: pooled and unit slopes differ by more than the lottery explains at 5\%. That happens
+when the map has the wrong scale, or when effects go with how much the exposure varies.
+}
+}
+
 \section{Effects from \code{model}}{
 
 Predictions are averaged over the rows that the model used, after any subset or missing values,

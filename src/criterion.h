@@ -34,6 +34,8 @@ typedef struct {
   size_t n_psi_fields;
   const int *partners; /* n_psi x points; -1 for none */
   Terms psi_terms;
+  const double
+      *mixing; /* if not NULL, each psi is a sum of the terms: terms x n_psi x sites x points */
   Projection projection;
 
   size_t n_moments, n_weights, n_outcomes;

@@ -61,5 +61,6 @@ SEXP ffi_criterion(SEXP args);
 SEXP ffi_whiten(SEXP args);
 SEXP ffi_spillover_sums(SEXP args);
 SEXP ffi_lots_mutual(SEXP args);
+SEXP ffi_lots_weights(SEXP args);
 
 #endif

@@ -23,7 +23,11 @@ static size_t read_psi(Host *host, SEXP list, Pass *pass) {
   }
   if (pass->psi_kind == PSI_TERMS) {
     pass->psi_terms = read_terms(list, variables_count(variables));
-    return pass->psi_terms.count;
+    if (!has(list, "mixing")) {
+      return pass->psi_terms.count;
+    }
+    pass->mixing = read_finite(list, "mixing", ANY_LENGTH);
+    return columns_of(list, "mixing", pass->psi_terms.count * variables->n_sites * pass->n_points);
   }
   require(variables->exposure != NULL, "partners");
   pass->partners = read_indices(host, list, "partners", ANY_LENGTH, 0,

@@ -59,3 +59,18 @@ SEXP ffi_lots_mutual(SEXP args) {
   UNPROTECT(1);
   return out;
 }
+
+SEXP ffi_lots_weights(SEXP args) {
+  Host host = read_host(args);
+  const Assignments w = read_assignments(&host, read_list(args, "assignments"));
+  const size_t n_sites = read_count(args, "n_sites");
+  const Field exposure = read_field(&host, read_list(args, "exposure"), &w, n_sites);
+  require(exposure.kind == FIELD_KERNEL, "exposure");
+  const size_t n_loadings = columns_of(args, "loadings", n_sites * exposure.n_columns);
+  const double *loadings = read_doubles(args, "loadings", ANY_LENGTH);
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, (const char *[]){"sums", ""}));
+  lots_weights(&host, &w, &exposure, loadings, n_loadings,
+               new_doubles(&host, out, "sums", w.n_rows, n_loadings * exposure.n_columns));
+  UNPROTECT(1);
+  return out;
+}

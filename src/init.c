@@ -24,6 +24,7 @@ static const R_CallMethodDef ENTRIES[] = {ENTRY(ffi_copy),
                                           ENTRY(ffi_whiten),
                                           ENTRY(ffi_spillover_sums),
                                           ENTRY(ffi_lots_mutual),
+                                          ENTRY(ffi_lots_weights),
                                           {NULL, NULL, 0}};
 
 attribute_visible void R_init_spillgmm(DllInfo *dll);

@@ -1,4 +1,3 @@
-/* D is sparse. Its rows are counted, then filled, and each entry then looks up its mirror. */
 #include "lots.h"
 
 #include "threads.h"
@@ -25,7 +24,7 @@ typedef struct {
   size_t *start; /* of each row among the entries */
   Entry *entries;
   double *sums; /* by part */
-  size_t part_length, offset, quota;
+  size_t part_length;
 } Matrix;
 
 static int compare_entries(const void *a, const void *b) {
@@ -104,17 +103,16 @@ static void add_lot(const Matrix *matrix, int lot, Scratch *scratch, double *sum
   }
 }
 
-static void add_part(void *context, size_t part, size_t thread) {
+static void add_part(void *context, size_t part, size_t first, size_t last, size_t thread) {
   const Matrix *matrix = context;
   const Assignments *w = matrix->lots->w;
-  const size_t first = part * matrix->part_length;
-  const size_t last =
-      least(w->n_rows, first + least(matrix->part_length, matrix->offset + matrix->quota));
-  for (size_t lot = first + matrix->offset; lot < last; lot++) {
+  const size_t start = part * matrix->part_length;
+  for (size_t lot = start + first; lot < least(w->n_rows, start + last); lot++) {
     add_lot(matrix, (int)lot, matrix->scratch + thread, matrix->sums + part * w->padded);
   }
 }
 
+/* D is sparse. Its rows are counted, and then filled. */
 static Matrix build_matrix(Host *host, const Lots *lots) {
   const Assignments *w = lots->w;
   Matrix matrix = {.lots = lots,
@@ -143,17 +141,46 @@ void lots_mutual(Host *host, const Lots *lots, double *out) {
   matrix.sums = HOST_ARRAY(host, N_PARTS * w->padded, double);
   memset(matrix.sums, 0, N_PARTS * w->padded * sizeof(double));
   matrix.part_length = divide_up(w->n_rows, N_PARTS);
-  for (matrix.quota = 1; matrix.offset < matrix.part_length;) {
-    const double started = threads_clock();
-    threads_run(host, add_part, &matrix, 0, N_PARTS);
-    matrix.offset += matrix.quota;
-    matrix.quota = threads_next_quota(matrix.quota, started);
-    host_pause(host, 0);
-  }
+  threads_run_tasks(host, add_part, &matrix, N_PARTS, matrix.part_length);
   for (size_t b = 0; b < w->count; b++) {
     out[b] = 0;
     for (size_t part = 0; part < N_PARTS; part++) {
       out[b] += matrix.sums[b + part * w->padded];
     }
   }
+}
+
+typedef struct {
+  const Field *exposure;
+  const double *loadings;
+  size_t n_loadings;
+  double *out;
+  FieldWork *work;
+} Transposing;
+
+static void transpose_column(void *context, size_t column, size_t first, size_t last,
+                             size_t thread) {
+  const Transposing *job = context;
+  FieldWork *work = job->work + thread;
+  const size_t n_sites = job->exposure->space.n_sites;
+  for (size_t site = first; site < last; site++) {
+    const size_t count = field_weights(job->exposure, site, column, work);
+    for (size_t j = column * job->n_loadings; j < (column + 1) * job->n_loadings; j++) {
+      double *out = job->out + j * work->w->n_rows;
+      const double loading = job->loadings[site + n_sites * j];
+      for (size_t k = 0; k < count; k++) {
+        out[work->w->row[work->search.found[k].source]] += loading * work->weights[k];
+      }
+    }
+  }
+}
+
+void lots_weights(Host *host, const Assignments *w, const Field *exposure, const double *loadings,
+                  size_t n_loadings, double *out) {
+  Transposing job = {exposure, loadings, n_loadings, out,
+                     HOST_ARRAY(host, host->threads, FieldWork)};
+  for (size_t thread = 0; thread < host->threads; thread++) {
+    job.work[thread] = field_work_new(host, w);
+  }
+  threads_run_tasks(host, transpose_column, &job, exposure->n_columns, exposure->space.n_sites);
 }

@@ -1,11 +1,17 @@
-/* Sums between lots. A lot is what the design assigns as one: a row of the assignments.
- * D[c, d] is the sum, over the sites whose own source is in lot c, of the site's weight times the
- * weight that its exposure gives to lot d. Sources in the site's own cluster do not count. */
+/* Sums by lot. A lot is what the design assigns as one: a row of the assignments. */
 #ifndef SPILLGMM_LOTS_H
 #define SPILLGMM_LOTS_H
 
 #include "exposure.h"
 
+/* For each lot, the sum over sites of a loading times the weight that the site's exposure gives to
+ * that lot. `loadings` is sites x n_loadings x the kernel's columns, and `out`, which must be
+ * zeroed, is lots x n_loadings x columns. Main thread only. */
+void lots_weights(Host *host, const Assignments *w, const Field *exposure, const double *loadings,
+                  size_t n_loadings, double *out);
+
+/* D[c, d] is the sum, over the sites whose own source is in lot c, of the site's weight times the
+ * weight that its exposure gives to lot d. Sources in the site's own cluster do not count. */
 typedef struct {
   const Assignments *w;
   const Field *exposure;     /* a kernel of one column, whose sites have their own sources */

@@ -18,7 +18,6 @@ typedef struct {
   SpilloverSums out;
   Scratch *scratch;
   double *scores; /* of the cluster in progress, by outcome within point */
-  size_t first, last;
 } Summing;
 
 /* Writes f to scratch->left, and returns the exposure's squared norm. */
@@ -84,9 +83,9 @@ static void add_site(const Summing *state, size_t site, size_t point, Scratch *s
   }
 }
 
-static void add_sites(void *context, size_t point, size_t thread) {
+static void add_sites(void *context, size_t point, size_t first, size_t last, size_t thread) {
   const Summing *state = context;
-  for (size_t site = state->first; site < state->last; site++) {
+  for (size_t site = first; site < last; site++) {
     add_site(state, site, point, state->scratch + thread);
   }
 }
@@ -107,17 +106,11 @@ static Scratch scratch_new(Host *host, const Spillover *job) {
 void spillover_sums(Host *host, const Spillover *job, SpilloverSums out) {
   const size_t n_points = job->variables.exposure->n_columns, n_sites = job->variables.n_sites;
   const size_t n_scores = n_points * job->n_outcomes * job->w->padded;
-  Summing state = {
-      job, out, HOST_ARRAY(host, host->threads, Scratch), HOST_ARRAY(host, n_scores, double), 0, 0};
+  Summing state = {job, out, HOST_ARRAY(host, host->threads, Scratch),
+                   HOST_ARRAY(host, n_scores, double)};
   memset(state.scores, 0, n_scores * sizeof(double));
   for (size_t thread = 0; thread < host->threads; thread++) {
     state.scratch[thread] = scratch_new(host, job);
   }
-  for (size_t quota = 1; state.first < n_sites; state.first = state.last) {
-    const double started = threads_clock();
-    state.last = least(n_sites, state.first + quota);
-    threads_run(host, add_sites, &state, 0, n_points);
-    quota = threads_next_quota(quota, started);
-    host_pause(host, (double)state.last / (double)n_sites);
-  }
+  threads_run_tasks(host, add_sites, &state, n_points, n_sites);
 }

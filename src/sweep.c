@@ -17,7 +17,8 @@ struct SweepWork {
   SiteWork members[MAX_TILE];
   FieldWork fields;
   ProjectionWork projection;
-  double *zeros, *weight, *scratch;
+  double *zeros, *weight, *scratch, *term_storage;
+  const double **terms;
 };
 
 SumLayout sum_layout(const Pass *pass) {
@@ -49,6 +50,8 @@ SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result
                       .fields = field_work_new(host, pass->w),
                       .projection = projection_work_new(host, &pass->projection),
                       .zeros = HOST_ARRAY(host, n, double),
+                      .term_storage = HOST_ARRAY(host, pass->psi_terms.count * n, double),
+                      .terms = HOST_ARRAY(host, pass->psi_terms.count, const double *),
                       .weight = HOST_ARRAY(host, MAX_TILE * pass->n_moments, double),
                       .scratch = HOST_ARRAY(host, MAX_TILE * pass->n_moments * BLOCK, double)};
   memset(work->zeros, 0, n * sizeof(double));
@@ -90,6 +93,24 @@ static void load_site(SweepWork *work, SiteWork *member, size_t index, const Chu
   }
 }
 
+static void mix_psi(const SweepWork *work, SiteWork *member, size_t index, size_t point) {
+  const Pass *pass = work->pass;
+  const size_t n = pass->w->padded, n_psi = pass->projection.n_psi, n_terms = pass->psi_terms.count;
+  const double *coef = pass->mixing + n_terms * n_psi * (index + pass->variables.n_sites * point);
+  for (size_t k = 0; k < n_terms; k++) {
+    double *values = work->term_storage + k * n;
+    term_fill(work->kernels, n, &pass->psi_terms, k, member->site.values, pass->w->root, values);
+    work->terms[k] = values;
+  }
+  for (size_t m = 0; m < n_psi; m++) {
+    double *psi = member->psi_storage + m * n;
+    work->kernels->combine(
+        n, &(Combination){&psi, NULL, 1, BLOCK, work->terms, n_terms, coef + n_terms * m});
+    member->site.psi[m] = psi;
+  }
+  member->site.psi_known = false;
+}
+
 static void update_psi(const SweepWork *work, SiteWork *member, const Chunk *chunk, size_t point) {
   const Pass *pass = work->pass;
   const size_t n = pass->w->padded, n_psi = pass->projection.n_psi;
@@ -125,16 +146,19 @@ static void measure_overlap(SweepWork *work, SiteWork *member, const double *exp
 }
 
 /* Brings a site's residuals up to date. Where no neighbour has entered, they already are. */
-static void advance_site(SweepWork *work, SiteWork *member, const Chunk *chunk, size_t point) {
+static void advance_site(SweepWork *work, SiteWork *member, size_t index, const Chunk *chunk,
+                         size_t point) {
   const Pass *pass = work->pass;
   const double **exposure = member->site.values + pass->variables.n_held;
   const double *now =
       pass->variables.exposure ? member->exposures[chunk->slot[pass->column[point]]] : NULL;
-  if (point > chunk->first && now == *exposure && pass->psi_kind != PSI_PARTNERS) {
+  if (point > chunk->first && now == *exposure && pass->psi_kind != PSI_PARTNERS && !pass->mixing) {
     return;
   }
   *exposure = now;
-  if (pass->psi_kind != PSI_FIELDS) {
+  if (pass->mixing) {
+    mix_psi(work, member, index, point);
+  } else if (pass->psi_kind != PSI_FIELDS) {
     update_psi(work, member, chunk, point);
   }
   for (size_t m = 0; m < pass->projection.n_psi && !member->site.psi_known; m++) {
@@ -254,7 +278,7 @@ void sweep_tile(SweepWork *work, Tile tile, const Chunk *chunk, double *all_sums
   }
   for (size_t point = chunk->first; point < chunk->first + chunk->count; point++) {
     for (size_t s = 0; s < tile.count; s++) {
-      advance_site(work, work->members + s, chunk, point);
+      advance_site(work, work->members + s, tile.first + s, chunk, point);
     }
     for (size_t outcome = 0; outcome < n_outcomes; outcome++, all_sums += work->layout.length) {
       add_scores(work, tile, &job, point * n_outcomes + outcome, all_sums);

@@ -86,3 +86,26 @@ void threads_run_paced(const Host *host, Step step, void *context, size_t count)
     host_pause(host, (double)first / (double)count);
   }
 }
+
+typedef struct {
+  Stretch stretch;
+  void *context;
+  size_t first, last;
+} Slice;
+
+static void run_slice(void *context, size_t task, size_t thread) {
+  const Slice *slice = context;
+  slice->stretch(slice->context, task, slice->first, slice->last, thread);
+}
+
+void threads_run_tasks(const Host *host, Stretch stretch, void *context, size_t n_tasks,
+                       size_t n_steps) {
+  Slice slice = {stretch, context, 0, 0};
+  for (size_t quota = 1; slice.first < n_steps; slice.first = slice.last) {
+    const double started = threads_clock();
+    slice.last = least(n_steps, slice.first + quota);
+    threads_run(host, run_slice, &slice, 0, n_tasks);
+    quota = threads_next_quota(quota, started);
+    host_pause(host, (double)slice.last / (double)n_steps);
+  }
+}

@@ -16,6 +16,14 @@ void threads_run(const Host *host, Step step, void *context, size_t first, size_
 /* Runs all items in any order, pausing for the host a few times a second. */
 void threads_run_paced(const Host *host, Step step, void *context, size_t count);
 
+/* Steps first, ..., last - 1 of one task. */
+typedef void (*Stretch)(void *context, size_t task, size_t first, size_t last, size_t thread);
+
+/* Runs tasks side by side, each through its steps in order, pausing for the host a few times a
+ * second. */
+void threads_run_tasks(const Host *host, Stretch stretch, void *context, size_t n_tasks,
+                       size_t n_steps);
+
 /* How much to do before the next pause, given that `quota` began at time `started`. */
 size_t threads_next_quota(size_t quota, double started);
 double threads_clock(void);

@@ -15,7 +15,7 @@ data <- toy_data(30)
 invisible(toy_study(transform(data, treated = treated * ward), 19))
 study <- toy_study(data, design = design_draws(assignments(toy_study(data, 19))))
 invisible(spill_policy(spill_effect(toy_fit(study, covariance = cov_conley(3)))))
-invisible(spill_reach(y ~ x | zone, study, exposure_ring(3:4), refine = FALSE))
+invisible(spill_effect(spill_reach(y ~ x | zone, study, exposure_ring(3:4), refine = FALSE)))
 suppressMessages(untrace("core_args", where = package))
 
 for (entry in getDLLRegisteredRoutines("spillgmm")$.Call) {

@@ -18,7 +18,8 @@ spillovers_show <- function(study, ring, column) {
   rejects(inside$test_spillovers(engine)[[1]]$result)
 }
 
-analyse_reach <- function(scenario) {
+# One lottery's `study`, the `ring` to fit, and its `fits`.
+reach_run <- function(scenario) {
   data <- observe(scenario)
   data$none <- observe(scenario, data$treated, beta = 0)$outcome
   data$decay <- observe(modifyList(scenario, list(weights = scenario$rival)), data$treated)$outcome
@@ -26,18 +27,24 @@ analyse_reach <- function(scenario) {
   ring <- ring_of(scenario$grid, scenario$scale)
   decay <- scenario$main && scenario$variant == "strong"
   fits <- spill_reach(if (decay) cbind(outcome, decay) ~ 1 else cbind(outcome) ~ 1, study, ring)
-  fit <- fits$outcome
+  list(study = study, ring = ring, fits = fits)
+}
+
+analyse_reach <- function(scenario) {
+  run <- reach_run(scenario)
+  study <- run$study
+  fit <- run$fits$outcome
   shows <- rejects(spill_test(fit, at = "none"))
   row <- data.frame(
     false_spillovers = shows, shows = NA, covers = NA, length = NA, error = NA,
     ring_rejected = isTRUE(rejects(spill_test(fit))),
     by_bands = isTRUE(rejects(spill_test(fit, against = "bands"))),
-    decay_rejected = if (decay) rejects(spill_test(fits$decay)) else NA, bands_false = NA,
-    bands_show = NA
+    decay_rejected = if (length(run$fits) > 1) rejects(spill_test(run$fits$decay)) else NA,
+    bands_false = NA, bands_show = NA
   )
   if (scenario$variant == "none") return(row)
   row[c("false_spillovers", "shows", "covers", "length", "error")] <- list(
-    spillovers_show(study, ring, "none"), shows,
+    spillovers_show(study, run$ring, "none"), shows,
     !isTRUE(rejects(spill_test(fit, at = scenario$radius))), reach_length(fit),
     coef(fit) - scenario$radius
   )

@@ -28,6 +28,12 @@ summarize_cell <- function(name, runs) {
   rows <- do.call(rbind, runs[!failed])
   table <- if (name == "index") {
     as.data.frame(t(colMeans(rows[-1])))
+  } else if (startsWith(name, "effects")) {
+    data.frame(
+      t(colMeans(rows[!names(rows) %in% c("slope_width", "estimate", "std_error")])),
+      slope_width = median(rows$slope_width),
+      error_over_spread = mean(rows$std_error) / sd(rows$estimate)
+    )
   } else if (startsWith(name, "reach")) {
     data.frame(t(colMeans(rows[names(rows) != "error"])), rmse = sqrt(mean(rows$error^2)))
   } else {
@@ -48,6 +54,8 @@ write_tables <- function(runs, folder) {
   }
   reach <- startsWith(names(tables), "reach")
   save(reach, "simulated-reach.csv")
-  save(!reach & names(tables) != "index", "simulated-calibration.csv")
+  effects <- startsWith(names(tables), "effects")
+  save(effects, "simulated-effects.csv")
+  save(!reach & !effects & names(tables) != "index", "simulated-calibration.csv")
   save(names(tables) == "index", "simulated-index.csv")
 }

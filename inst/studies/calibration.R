@@ -9,7 +9,7 @@
 
 library(spillgmm)
 here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
-parts <- paste0("calibration-", c("rings", "reach", "maps", "tables"), ".R")
+parts <- paste0("calibration-", c("rings", "reach", "effects", "maps", "tables"), ".R")
 for (file in c("scenarios.R", parts)) source(file.path(here, file))
 helpers <- as.list(globalenv())
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -34,7 +34,14 @@ reach <- rbind(rings, data.frame(
   design = c("clustered", "individual", "towns", "skewed", "towns", "skewed"),
   variant = rep(c("none", "strong", "weak"), each = 2)
 ))
+effects <- reach[reach$variant %in% c("strong", "weak", "spatial", "none"), ]
+effects <- effects[effects$design %in% c("clustered", "individual"), ]
 cells <- c(
+  setNames(fault_cells, paste("effects", names(fault_cells))),
+  setNames(
+    Map(ring_cell, effects$design, effects$variant, list(analyse_effects)),
+    paste("effects", effects$design, effects$variant)
+  ),
   setNames(
     Map(ring_cell, reach$design, reach$variant, list(analyse_reach)),
     paste("reach", reach$design, reach$variant)
@@ -56,7 +63,7 @@ run_once <- function(seed, analyse, scenario) {
 
 run_cell <- function(name, cell) {
   batches <- split(seq_len(cell$times), ceiling(seq_len(cell$times) / 100))
-  files <- file.path(folder, paste0(gsub(" ", "-", name), "-", seq_along(batches), ".rds"))
+  files <- file.path(folder, paste0(gsub(",? ", "-", name), "-", seq_along(batches), ".rds"))
   wanted <- length(arguments) < 2 || grepl(arguments[2], name)
   todo <- which(!file.exists(files) & wanted)
   scenario <- if (length(todo) > 0) cell$prepare()

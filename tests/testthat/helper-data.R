@@ -10,6 +10,26 @@ expect_caution <- function(code, pattern = NULL, ...) {
   testthat::expect_warning(quiet(code), pattern, class = "spillgmm_warning", ...)
 }
 
+# A warning of this `kind`, whatever other advice comes with it.
+expect_advice <- function(code, kind, pattern) {
+  class <- paste0("spillgmm_warning_", kind)
+  suppressWarnings(testthat::expect_warning(quiet(code), pattern, class = class))
+}
+
+# Effects and policies warn when a safer option would matter, which in a toy study it often would.
+# A file that tests other things calls them through this, which leaves that advice out.
+without_advice <- function(name) {
+  advice <- paste0("spillgmm_warning_", c("recenter", "slopes", "extrapolation"))
+  function(...) {
+    call <- sys.call()
+    call[[1]] <- call("::", quote(spillgmm), as.name(name))
+    withCallingHandlers(eval(call, parent.frame()), spillgmm_warning = function(condition) {
+      by_lot <- grepl("lots = TRUE", conditionMessage(condition), fixed = TRUE)
+      if (by_lot || inherits(condition, advice)) invokeRestart("muffleWarning")
+    })
+  }
+}
+
 expect_note <- function(code, pattern = NULL, ...) {
   testthat::expect_message(code, pattern, class = "spillgmm_message", ...)
 }

@@ -35,7 +35,7 @@ test_that("the printouts read as they should", {
   fit <- spill_gmm(income ~ baseline, study, exposure_ring(6:18, ~population, exclude = ~ward))
   expect_snapshot(summary(study, radius = 5))
   expect_snapshot(summary(fit))
-  expect_snapshot(summary(spill_policy(spill_effect(fit), 1)))
+  expect_snapshot(summary(suppressWarnings(spill_policy(spill_effect(fit), 1))))
   expect_snapshot(exposure_ring(1))
 })
 

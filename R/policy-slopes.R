@@ -1,0 +1,133 @@
+# A policy effect by each unit's own slopes. With Z a unit's centred design terms, S their
+# covariance over assignments and d the policy's change in them, e d' S^+ Z is an unbiased estimate
+# of what the pooled slopes miss for that unit.
+
+# Each of the regression's units' share in the policy's mean.
+policy_shares <- function(regression, chosen) {
+  weights <- regression$frame$weights
+  replace(0 * weights, chosen, weights[chosen] / sum(weights[chosen]))
+}
+
+# At one batch of points, whose pooled effects have this `gradient`, terms x points:
+#   gap           [points] what unit slopes add to the pooled effect
+#   loadings      the scores of the sum
+#   gap_loadings  those of the gap
+#   pooled_units  how many units keep the pooled slopes, at the first point
+unit_corrections <- function(solver, theta, gradient, rules, chosen) {
+  regression <- solver$regression
+  sites <- solver$sites
+  plan <- solver_plan(solver, theta, within = TRUE)
+  points <- solve_points(solver, theta, plan)
+  basic <- plan$basic
+  means <- lapply(rules, function(drawn) {
+    under <- under_assignments(sites, drawn)
+    ruled <- term_plan(regression, theta, under)
+    summarize_terms(under, ruled$powers, ruled$held, ruled$exposure)$expected
+  })
+  change <- split_by_term(means[[1]] - means[[2]], length(basic$of_term))
+  distinct <- !duplicated(basic$of_term)
+  solved <- solve_within(basic, basic$of_term[distinct], change[distinct])
+  share <- policy_shares(regression, chosen)
+  residuals <- vapply(points, `[[`, share, "residuals") / solver$controls$root
+  weight <- sum_by(share * residuals, sites$of_unit) * solved$exact
+  own <- lapply(solved$coef, `*`, weight)
+
+  # The correction undoes the pooled slopes' error for the units that it covers.
+  multiplier <- matrix(regression$terms$multiplier %||% 1, length(share), length(change))
+  shares <- sum_by(share * multiplier, sites$of_unit)
+  covered <- do.call(rbind, lapply(seq_along(change), function(j) {
+    colSums(change[[j]] * solved$exact * shares[, j])
+  }))
+  by_term <- term_loadings(solver, plan, points)
+  pooled <- function(gradient) {
+    along <- vapply(seq_along(points), FUN.VALUE = gradient[, 1], function(k) {
+      as.vector(crossprod(points[[k]]$bread, gradient[, k]))
+    })
+    along <- matrix(along, nrow(gradient))
+    factors <- lapply(seq_len(nrow(along)), function(j) rep(along[j, ], each = sites$n))
+    lapply(seq_along(own), function(k) sum_products(lapply(by_term, `[[`, k), factors))
+  }
+  list(
+    basic = basic, gap = colSums(sum_products(own, basic$centred)),
+    loadings = list(Map(`+`, own, pooled(gradient - covered))),
+    gap_loadings = list(Map(`-`, own, pooled(covered))),
+    pooled_units = sum(!solved$exact[sites$of_unit[chosen], 1])
+  )
+}
+
+has_unit_slopes <- function(regression) {
+  inherits(regression, "spill_regression_linear") && is.null(regression$received)
+}
+
+# The quantity of a policy by unit slopes, from that of the `pooled` one.
+by_unit_slopes <- function(pooled, effect, rules, chosen) {
+  regression <- effect$regression
+  if (!has_unit_slopes(regression) || is_stacked(effect)) {
+    abort(
+      "argument", "`slopes = \"unit\"` needs an effect without `model` or `received`, and with ",
+      "another `uncertainty` than \"delta\"."
+    )
+  }
+  solver <- new_solver(regression)
+  theta <- effect$points$theta
+  gradient <- matrix(pooled$gradient, ncol = nrow(theta))
+  found <- lapply(term_batches(regression, theta, solver$sites), function(rows) {
+    batch <- theta[rows, , drop = FALSE]
+    parts <- unit_corrections(solver, batch, gradient[, rows, drop = FALSE], rules, chosen)
+    c(parts[c("gap", "pooled_units")], loading_variance(solver, batch, parts$basic, parts$loadings))
+  })
+  gather <- function(name) t(unlist(lapply(found, `[[`, name)))
+  left <- found[[1]]$pooled_units
+  list(
+    value = pooled$value + gather("gap"), variance = gather("variance"),
+    lot_scores = if (!isFALSE(regression$small_sample)) found[[1]]$lot_scores,
+    caution = if (left > 0) {
+      paste0(
+        "The pooled slopes were kept for ", counted(left, "unit"),
+        " whose assignments cannot mimic ",
+        "this policy's change."
+      )
+    }
+  )
+}
+
+# The `variance` of one quantity's scores at each point, and any `lot_scores` at the first.
+loading_variance <- function(solver, theta, basic, loadings) {
+  covariance <- solver$regression$covariance
+  sites <- solver$sites
+  if (!by_randomization(covariance)) {
+    sums <- site_pair_sums(covariance, sum_products(loadings[[1]], basic$centred), 1, sites)
+    return(list(variance = unlist(hac_meats(covariance, sums))))
+  }
+  pass <- loading_pass(basic, loadings, sites)
+  meats <- lapply(seq_len(nrow(theta)), function(point) placebo_meat(pass_point(pass, point)))
+  if (!by_lot(covariance)) return(list(variance = unlist(meats)))
+  slopes <- lot_slopes(solver$regression$fit$hypothesis, theta, sites, basic, loadings)
+  wide <- Map(
+    widen_by_lot, meats, lapply(pass$sigma, as.matrix), slopes, list(lot_surprises(sites$study))
+  )
+  list(variance = vapply(wide, `[[`, 0, "vcov"), lot_scores = wide[[1]]$scores)
+}
+
+# Ranks the gap among assignments, and returns the `pooled` quantity. A rule that is the observed
+# assignment would not stay as it is under the others, so its gap cannot be ranked.
+warn_slopes <- function(pooled, effect, rules, chosen) {
+  regression <- effect$regression
+  rankable <- has_unit_slopes(regression) && !any(vapply(rules, is_observed_rule, NA))
+  if (!rankable || is.na(pooled$value[1])) return(pooled)
+  solver <- new_solver(regression)
+  theta <- effect$points$theta[1, , drop = FALSE]
+  found <- unit_corrections(solver, theta, matrix(pooled$gradient[, , 1]), rules, chosen)
+  pass <- loading_pass(found$basic, found$gap_loadings, solver$sites, "quadratic")
+  material <- abs(found$gap) > 1e-6 * abs(pooled$value[1])
+  if (material && pass$df > 0 && !is_accepted(pass$p.value, 0.95)) {
+    warn(
+      "slopes", "The pooled slopes give ", number(pooled$value[1]), ", but each unit's own give ",
+      number(pooled$value[1] + found$gap), " (", p_equals(pass$p.value[1]), "). Use ",
+      "`slopes = \"unit\"`, and check the map's `scale` and `exclude`."
+    )
+  }
+  pooled
+}
+
+is_observed_rule <- function(rule) rule$label == "the observed assignment"

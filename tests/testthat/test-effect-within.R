@@ -1,0 +1,217 @@
+# Effects that are recentred on own treatment, summed by lot, or taken by each unit's slopes.
+
+# A fixed ring that holds the unit's own ward, so that the design ties it to own treatment.
+tied_toy <- function(data = toy_data(150), ...) {
+  toy <- toy_parts(data, toy_study(data, 99, ...))
+  toy$kernel <- oracle_weights(toy$distance <= 3, data$size, toy$self)
+  toy$g <- toy$kernel %*% toy$w
+  toy$fit <- toy_reach(toy$study, exposure = exposure_ring(3, ~size), weights = ~weight)
+  toy
+}
+
+by_unit <- function(toy, fun) t(sapply(seq_len(nrow(toy$w)), fun))
+
+cleared <- function(toy, x, ...) {
+  by_unit(
+    toy, function(i) lm.fit(cbind(1, sapply(list(...), function(v) v[i, ])), x[i, ])$residuals
+  )
+}
+
+# 2SLS of y on the observed `terms`, with the rows of `instruments` under every assignment.
+oracle_iv <- function(toy, terms, instruments, rows = TRUE) {
+  data <- toy$data
+  weight <- data$weight * rows
+  net <- function(x) {
+    controls <- cbind(1, data$x, sapply(terms, rowMeans))
+    x - controls %*% replace(coef <- lm.wfit(controls, x, weight)$coefficients, is.na(coef), 0)
+  }
+  z <- net(sapply(instruments, function(v) v[, 1]))
+  x <- net(sapply(terms, function(v) v[, 1]))
+  bread <- solve(crossprod(z, weight * x))
+  coef <- bread %*% crossprod(z, weight * data$y)
+  score <- weight * drop(net(data$y) - x %*% coef)
+  scores <- simplify2array(lapply(instruments, `*`, score))
+  list(coef = drop(coef), bread = bread, score = score, scores = scores)
+}
+
+test_that("recentring on own treatment instruments each term by what the others leave", {
+  toy <- tied_toy()
+  instruments <- list(cleared(toy, toy$w, toy$g), cleared(toy, toy$g, toy$w))
+  expected <- oracle_iv(toy, list(toy$w, toy$g), instruments)
+  effect <- spill_effect(toy$fit, covariance = cov_placebo())
+  expect_same(coef(effect), expected$coef)
+  meat <- oracle_meat(expected$scores, toy$data$ward)
+  expect_same(vcov(effect), expected$bread %*% meat %*% t(expected$bread))
+
+  product <- toy$w * toy$g
+  terms <- list(toy$w, toy$g, product)
+  expect_same(
+    coef(spill_effect(toy$fit, ~ .treatment * .exposure + x)),
+    oracle_iv(toy, terms, c(instruments, list(cleared(toy, product, toy$w, toy$g))))$coef
+  )
+  bent <- log1p(toy$g)
+  expect_same(
+    coef(spill_effect(toy$fit, ~ log1p(.exposure) + x)),
+    oracle_iv(toy, list(bent), list(cleared(toy, bent, toy$w)))$coef
+  )
+  expect_same(
+    coef(spill_effect(toy$fit, ~ .exposure + x, subset = ~ treated == 0)),
+    oracle_iv(toy, list(toy$g), instruments[2], toy$data$treated == 0)$coef
+  )
+})
+
+test_that("a model gets the mean exposure given own treatment", {
+  toy <- tied_toy()
+  given <- toy$g[, 1] - cleared(toy, toy$g, toy$w)[, 1]
+  model <- function(data) lm(y ~ .exposure + .exposure_expected, data)
+  expect_same(
+    coef(spill_effect(toy$fit, model = model)), coef(lm(toy$data$y ~ toy$g[, 1] + given))[2]
+  )
+})
+
+test_that("the covariance by lot agrees with the oracle", {
+  data <- toy_data(150)
+  first <- data$ward == data$ward[data$treated == 1][1]
+  data$y <- data$y + 30 * oracle_exposure(toy_distance(data) <= 3, first, data$size)[, 1]
+  toy <- tied_toy(data)
+  centred <- lapply(list(toy$w, toy$g), function(v) v - rowMeans(v))
+  found <- oracle_iv(toy, list(toy$w, toy$g), centred)
+  lot <- outer(data$ward, unique(data$ward), `==`)
+  slopes <- cbind(t(lot) %*% found$score, t(toy$kernel %*% lot) %*% found$score) %*% t(found$bread)
+  surprise <- centred[[1]][!duplicated(data$ward), ]
+  scores <- slopes * surprise[, 1]
+  placebo <- colMeans((colSums(found$scores) %*% t(found$bread))^2)
+  by_lot <- placebo * colSums(scores^2) / colSums(slopes^2 * rowMeans(surprise^2))
+  plain <- diag(found$bread %*% oracle_meat(found$scores, data$ward) %*% t(found$bread))
+  expect_gt(max(by_lot / plain), 1)
+  margin <- qt(0.975, 2 * colSums(scores^2)^2 / colSums(scores^4)) * sqrt(pmax(by_lot, plain))
+  expect_same(confint(spill_effect(toy$fit, recenter = TRUE)), found$coef + outer(margin, c(-1, 1)))
+  expect_same(
+    diag(vcov(spill_effect(toy$fit, recenter = TRUE, small_sample = FALSE))), pmax(by_lot, plain)
+  )
+})
+
+test_that("the new defaults hold along a grid as at each of its values", {
+  fit <- toy_reach(toy_study(amount = ~weight), given = list(near = exposure_group(~ id %% 9)))
+  along <- spill_effect(fit)
+  unit <- suppressWarnings(spill_policy(along, 1, slopes = "unit"))
+  for (radius in c(2, 5)) {
+    at <- spill_effect(update(fit, exposure = exposure_ring(radius, ~size)))
+    expect_same(along$table$value[, radius + 1], coef(at))
+    expect_same(along$table$se[, radius + 1], at$table$se)
+    alone <- suppressWarnings(spill_policy(at, 1, slopes = "unit"))$table
+    expect_same(
+      c(unit$table$value[radius + 1], unit$table$se[radius + 1]), c(alone$value, alone$se)
+    )
+  }
+  expect_refusal(toy_fit(covariance = cov_placebo(lots = TRUE)), "spill_effect")
+  expect_refusal(spill_effect(fit, recenter = "yes"), "\"own\"")
+})
+
+classes <- function() {
+  set.seed(1)
+  data <- data.frame(class = rep(1:30, rep(c(10, 30), 15)))
+  data$won <- ave(data$class, data$class, FUN = function(x) sample(length(x)) <= 4)
+  data$y <- data$won * ifelse(data$class %% 2 == 1, 3, 0) + rnorm(600)
+  spill_study(data, ~won, design_complete(block = ~class), draws = 99, seed = 1)
+}
+
+test_that("an exposure that own treatment determines has no slope and no policy effect", {
+  fit <- quiet(spill_reach(y ~ 1, classes()))
+  expect_caution(effect <- spill_effect(fit), "determines `.exposure`")
+  expect_equal(is.na(coef(effect)), c(.treatment = FALSE, .exposure = TRUE))
+  policy <- spill_policy(effect, 1)
+  expect_true(is.na(coef(policy)))
+  expect_match(printed(policy), "fixed number is treated")
+  old <- spill_gmm(y ~ 1, classes(), exposure_group(~class))
+  expect_advice(effect <- spill_effect(old), "recenter", "determined by own treatment")
+  expect_lt(coef(effect)[[2]], -5)
+})
+
+test_that("an effect from spill_gmm() names the safer options where they matter", {
+  data <- toy_data(300)
+  fit <- function(data, ...) toy_fit(toy_study(data), exposure = exposure_ring(3, ~size, ...))
+  near <- toy_distance(data) <= 3
+  own_ward <- (near & outer(data$ward, data$ward, `==`)) %*% data$size / near %*% data$size
+  uneven <- transform(data, y = y - 40 * drop(own_ward))
+  expect_advice(
+    spill_effect(fit(uneven), ~ .exposure + x, subset = ~ treated == 0), "recenter", "moves .* from"
+  )
+  expect_no_warning(spill_effect(fit(uneven), recenter = TRUE, covariance = cov_placebo()))
+  expect_no_warning(spill_effect(fit(data, exclude = ~ward)))
+
+  data$treated <- +(seq_len(300) %in% sample(300, 15))
+  hot <- toy_distance(data)[, which(data$treated == 1)[1]] <= 3
+  study <- toy_study(transform(data, y = x + 10 * hot), design = design_complete())
+  expect_advice(
+    spill_effect(toy_fit(study, exposure = exposure_ring(3, scale = "sum"))), "covariance",
+    "lots = TRUE"
+  )
+})
+
+test_that("unit slopes add each unit's own estimate of what the pooled ones miss", {
+  toy <- tied_toy()
+  data <- toy$data
+  centred <- lapply(list(toy$w, toy$g), function(v) v - rowMeans(v))
+  found <- oracle_iv(toy, list(toy$w, toy$g), centred)
+  change <- cbind(1, rowSums(toy$kernel))
+  parts <- lapply(seq_len(150), function(i) {
+    z <- sapply(centred, function(v) v[i, ])
+    a <- pseudo_inverse(crossprod(z) / 100) %*% change[i, ]
+    spans <- all(abs(crossprod(z) %*% a / 100 - change[i, ]) < 1e-6)
+    list(spans = spans, values = drop(z %*% a) * spans)
+  })
+  spans <- sapply(parts, `[[`, "spans")
+  summands <- found$score / sum(data$weight) * t(sapply(parts, `[[`, "values"))
+  gradient <- function(rows) colSums(change * data$weight * rows) / sum(data$weight)
+  effect <- spill_effect(toy$fit, recenter = TRUE, covariance = cov_placebo())
+  policy <- suppressWarnings(spill_policy(effect, 1, slopes = "unit"))
+  expect_same(coef(policy), sum(gradient(TRUE) * found$coef) + sum(summands[, 1]))
+  rest <- drop(gradient(!spans) %*% found$bread)
+  scores <- summands + found$scores[, , 1] * rest[1] + found$scores[, , 2] * rest[2]
+  expect_same(vcov(policy), oracle_meat(array(scores, c(150, 100, 1)), data$ward))
+  expect_refusal(spill_combine(~ a - b, a = policy, b = spill_policy(effect)), "cannot be combined")
+  expect_refusal(
+    spill_policy(spill_effect(toy$fit, received = ~treated), 1, slopes = "unit"), "`received`"
+  )
+})
+
+test_that("units that cannot mimic a policy keep the pooled slopes, and are counted", {
+  data <- transform(toy_data(), treated = treated * (ward > 4))
+  study <- toy_study(data, design = design_complete(~ward, eligible = ~ ward > 4))
+  effect <- spill_effect(toy_reach(study, exposure = exposure_ring(3, exclude = ~ward)))
+  policy <- suppressWarnings(spill_policy(effect, 1, slopes = "unit"))
+  expect_match(printed(policy), "kept for 12 units")
+})
+
+test_that("a count fitted as a share is flagged, and unit slopes mend it", {
+  set.seed(1)
+  data <- data.frame(
+    id = 1:800, east = c(runif(400, 0, 12), runif(400, 12, 60)), north = runif(800, 0, 20)
+  )
+  near <- toy_distance(data) <= 1.5 & !diag(800)
+  data$treated <- sample(rep(0:1, 400))
+  data$y <- drop(near %*% data$treated) + rnorm(800, 0, 0.5)
+  effect <- function(scale) {
+    study <- toy_study(data, 199, design_complete())
+    spill_effect(toy_reach(study, y ~ 1, exposure_ring(1.5, scale = scale)))
+  }
+  expect_advice(pooled <- spill_policy(effect("share"), 1), "slopes", "slopes = \"unit\"")
+  truth <- mean(rowSums(near))
+  expect_lt(confint(pooled)[2], truth)
+  limits <- confint(suppressWarnings(spill_policy(effect("share"), 1, slopes = "unit")))
+  expect_true(limits[1] < truth && truth < limits[2])
+})
+
+test_that("extrapolation is judged unit by unit, and the contrast that it names is supported", {
+  data <- toy_data(300)
+  data[1:2, c("east", "north")] <- cbind(40, c(40, 41))
+  data$treated <- sample(rep(0:1, 150))
+  effect <- spill_effect(
+    toy_reach(toy_study(data, 199, design_complete()), exposure = exposure_ring(3))
+  )
+  expect_advice(spill_policy(effect, 1), "extrapolation", "`policy` gives 9.%.*bernoulli\\(0.6\\)")
+  expect_no_warning(
+    spill_policy(effect, design_bernoulli(0.6), design_bernoulli(0.4), slopes = "unit")
+  )
+})
