@@ -1,7 +1,7 @@
 # Whether the design gives each unit the exposure that a policy would.
 
 # For each rule, the share of the `chosen` units whose exposure under it lies outside what the
-# design gives that unit, and whether any lies outside what it gives to all.
+# design gives that unit, and whether any lies `beyond` the range `seen` over all units.
 unsupported <- function(effect, rules, chosen) {
   regression <- effect$regression
   hypothesis <- regression$fit$hypothesis
@@ -31,7 +31,9 @@ unsupported <- function(effect, rules, chosen) {
     found <- vapply(runs, function(run) run[, k], numeric(5))
     seen <- range(found[4:5, ])
     beyond <- max(seen[1] - min(found[2, ]), max(found[3, ]) - seen[2]) > 1e-8 * diff(seen)
-    list(share = sum(found[1, ]) / sum(counts), beyond = beyond && rules[[k]]$count == 1)
+    list(
+      share = sum(found[1, ]) / sum(counts), beyond = beyond && rules[[k]]$count == 1, seen = seen
+    )
   })
 }
 
@@ -41,10 +43,16 @@ warn_extrapolation <- function(effect, rules, chosen) {
   far <- Filter(function(x) x$share > 0.1 || x$beyond, unsupported(effect, rules, chosen))
   if (length(far) == 0) return()
   shares <- percent(signif(vapply(far, `[[`, 0, "share"), 2))
+  beyond <- Find(function(x) x$beyond, far)
   warn(
     "extrapolation", first_few(paste(ticked(names(far)), "gives", shares)), " of the units an ",
-    "exposure outside those that the design gives them. The effect extrapolates the regression, ",
-    "and is wrong if the response bends. ", supported_contrast(effect$regression)
+    "exposure that the design never gives them",
+    if (!is.null(beyond)) {
+      ends <- number(beyond$seen)
+      paste(", in places outside the", ends[1], "to", ends[2], "that it gives to any unit")
+    },
+    ". The effect extrapolates the regression, and is wrong if the response bends. ",
+    supported_contrast(effect$regression)
   )
 }
 

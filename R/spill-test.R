@@ -39,7 +39,7 @@ spill_test <- function(fit, at = NULL, times = NULL, seed = NULL, against = NULL
     times = !is.null(forced(times, "times")), against = !is.null(forced(against, "against"))
   )
   if (!is.null(forced(at, "at")) && any(for_map)) {
-    use <- if (for_map[["times"]]) "`times` is for the J test" else "`against` is for the map's test"
+    use <- c("`times` is for the J test", "`against` is for the map's test")[for_map][1]
     abort("argument", use, ", so it cannot go with `at`.")
   }
   if (for_map[["against"]]) against <- check_choice(against, "against", c("rivals", "bands"))

@@ -39,6 +39,7 @@ saved_objects <- function() {
   choices <- saved_choices()
   fits <- fits_from(choices)
   study <- toy_study(toy_data(60), 39)
+  fits$reach <- spill_reach(y ~ x, study, choices$ring)
   effect <- spill_effect(fits$ring)
   support <- spill_support(y ~ x, study, choices$index)
   results <- list(
@@ -48,6 +49,8 @@ saved_objects <- function() {
       fits$fixed, received = ~ treated * (id > 4), covariance = cov_conley(5)
     ),
     model = spill_effect(fits$ring, model = function(data) lm(y ~ .treatment + .exposure, data)),
+    by_lot = spill_effect(fits$reach),
+    by_unit = spill_policy(spill_effect(fits$reach), 1, slopes = "unit"),
     policy = spill_policy(effect, 1), combination = spill_combine(~ a[2] / a[1], a = effect),
     support = support, path = spill_effect(support),
     split = spill_split(support, ~ward, times = 2, seed = 1),
@@ -57,7 +60,10 @@ saved_objects <- function() {
   )
   list(
     choices = choices, study = study, fits = fits, results = results,
-    summaries = list(summary(study), summary(fits$sieve), summary(effect), spill_test(fits$ring))
+    summaries = list(
+      summary(study), summary(fits$sieve), summary(effect), summary(fits$reach),
+      spill_test(fits$ring)
+    )
   )
 }
 
@@ -69,7 +75,7 @@ next_steps <- function(saved) {
     list(
       read(fit), numbers(as.data.frame(fit)), glance(fit)[1:7], exposures(fit), at,
       read(spill_policy(spill_effect(fit), 1)), read(update(fit, . ~ . + east)),
-      spill_test(fit, times = 2, seed = 1)$simulated
+      if (!inherits(fit, "spill_reach")) spill_test(fit, times = 2, seed = 1)$simulated
     )
   }
   results <- saved$results

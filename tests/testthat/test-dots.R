@@ -1,8 +1,11 @@
 # Arguments that reach a method's `...`.
 
+spill_policy <- without_advice("spill_policy")
+
 saved_results <- function() {
   saved <- quiet(suppressWarnings(saved_objects()))
-  c(list(saved$choices$ring, saved$study, saved$fits$ring), saved$results, saved$summaries[1:3])
+  firsts <- list(saved$choices$ring, saved$study, saved$fits$ring, saved$fits$reach)
+  c(firsts, saved$results, saved$summaries[1:4])
 }
 
 test_that("every method warns once of an argument that it does not use", {

@@ -1,3 +1,6 @@
+spill_effect <- without_advice("spill_effect")
+spill_policy <- without_advice("spill_policy")
+
 test_that("a ring on a line is as worked by hand", {
   line <- data.frame(
     id = 1:4, east = c(0, 1, 2, 10), north = 0, treated = c(1, 0, 1, 0), size = 1:4

@@ -1,5 +1,8 @@
 # A user's own regression, against the same regression fitted by hand.
 
+spill_effect <- without_advice("spill_effect")
+spill_policy <- without_advice("spill_policy")
+
 # `data` holds the design variables from the oracle. `reached` is each unit's exposure when everyone
 # is treated.
 by_hand <- function(radius = 3) {

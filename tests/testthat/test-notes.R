@@ -1,3 +1,6 @@
+spill_effect <- without_advice("spill_effect")
+spill_policy <- without_advice("spill_policy")
+
 test_that("what was dropped, matched or assumed shows in every later summary", {
   data <- transform(
     toy_data(), treated = c("control", "cash")[treated + 1], y = replace(y, 1:2, NA)

@@ -1,5 +1,7 @@
 # A study or a result owns its data, and looks up no name again.
 
+spill_policy <- without_advice("spill_policy")
+
 fixed_ring <- exposure_ring(3, ~size)
 
 roll_out_of <- function(fit) confint(spill_policy(spill_effect(fit), 1))

@@ -1,5 +1,8 @@
 # Natural ways of writing a call that could give a wrong answer without a sign.
 
+spill_effect <- without_advice("spill_effect")
+spill_policy <- without_advice("spill_policy")
+
 ring_fit <- function(study = toy_study(), ...) {
   toy_fit(study, exposure = exposure_ring(3, ~size), ...)
 }

@@ -1,3 +1,6 @@
+spill_effect <- without_advice("spill_effect")
+spill_policy <- without_advice("spill_policy")
+
 test_that("saved objects hold no pointers and nothing else of the caller's", {
   make <- function() {
     ballast <- rnorm(1e6)
