@@ -143,6 +143,6 @@ test_rivals <- function(setup, engine, answer) {
 
 # The bands' test at the estimate, with no degree of freedom taken off.
 #' @export
-map_test.spill_reach <- function(fit) as.list(
-  fit$answers$map$result[c("statistic", "df", "p.value")]
-)
+map_test.spill_reach <- function(fit) {
+  as.list(fit$answers$map$result[c("statistic", "df", "p.value")])
+}

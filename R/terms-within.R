@@ -7,7 +7,7 @@
 #   of_term      [design terms] each one's basic term
 #   centred      [basic] the observed value less the mean
 #   square       [basic] the mean square
-#   covariance   [basic][basic]
+#   covariance   [basic][basic] of each pair
 basic_terms <- function(regression, plan, theta, sites) {
   hypothesis <- regression$fit$hypothesis
   n_variables <- length(hypothesis$variables)
@@ -106,9 +106,9 @@ own_instruments <- function(basic, uses) {
     among <- if (sum(uses[, j]) == 1) variables[!uses[, j]] else variables
     left_within(basic, basic$of_term[j], among, usable)
   })
-  moves <- function(v) any(
-    basic$covariance[[v]][[v]][, 1] > least_variance * basic$square[[v]][, 1]
-  )
+  moves <- function(v) {
+    any(basic$covariance[[v]][[v]][, 1] > least_variance * basic$square[[v]][, 1])
+  }
   lost <- vapply(variables, function(v) isFALSE(usable[[v]][1]) && moves(v), NA)
   list(coef = coef, lost = lost)
 }

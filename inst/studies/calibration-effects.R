@@ -57,9 +57,9 @@ small_scenario <- function(sources, radius, share = 0.5, scale = "share") {
   scenario
 }
 
-scattered <- function(n, side) data.frame(
-  x = runif(n, 0, side), y = runif(n, 0, side), cluster = 1:n
-)
+scattered <- function(n, side) {
+  data.frame(x = runif(n, 0, side), y = runif(n, 0, side), cluster = 1:n)
+}
 
 # 600 sources in 150 clusters, each nearest to one centre.
 in_clusters <- function() {
@@ -128,9 +128,11 @@ fault_cells <- list(
   ),
   # 60 groups of 20, with a quarter or three quarters treated, a shared shock, and a slope of 1.
   "untreated, under saturation" = fault_cell(
-    function() data.frame(
-      group = rep(1:60, each = 20), base = rep(rnorm(60, 0, 0.4), each = 20) + rnorm(1200)
-    ),
+    function() {
+      data.frame(
+        group = rep(1:60, each = 20), base = rep(rnorm(60, 0, 0.4), each = 20) + rnorm(1200)
+      )
+    },
     function(data) {
       data$share <- sample(rep(c(0.25, 0.75), 30))[data$group]
       data$treated <- ave(data$share, data$group, FUN = function(share) sample(20) <= 20 * share)
