@@ -137,8 +137,8 @@ rows_in_use <- function(complete, sample, outcome) {
   rows <- which(wanted & !missing & !weightless)
   if (length(rows) < 2) {
     abort(
-      "nothing", "Fewer than two units have ", ticked(outcome), " and are in `subset`, so there ",
-      "is nothing to learn."
+      "nothing", "Fewer than two units have ", ticked(outcome), ", every control and a weight, ",
+      "and are in `subset`, so there is nothing to learn."
     )
   }
   rows
