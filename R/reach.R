@@ -93,6 +93,7 @@ fit_frames.spill_setup_reach <- function(setup, frames) {
   bands <- new_engine(hypothesis, setup$tests$map, frames, sites)
   lapply(seq_along(frames), function(k) {
     own <- outcome_engine(engine, k)
+    warn_outlier(own, spillovers[[k]]$result$p.value)
     own$test$statistic <- ratio_statistic(spillovers[[k]]$result$p.value)
     answer <- ratio_answer(own$test, parameter, pass_results(own, outcome_pass(pass, engine, k)))
     if (setup$refine) answer <- refine_answer(answer, own)

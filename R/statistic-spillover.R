@@ -33,6 +33,22 @@ pass_results.spill_statistic_spillover <- function(engine, pass) {
   list2DF(list(statistic = as.vector(pass$statistic), p.value = p_value))
 }
 
+# The residual is held fixed across assignments. Fitting own treatment spreads an outlier over all
+# who share its treatment, which ties that residual to the observed assignment alone.
+warn_outlier <- function(engine, p_value) {
+  if (is.null(engine$sites$own) || is_accepted(p_value, 0.9)) return(invisible())
+  squares <- sum_by(engine$held$outcomes^2, engine$sites$cluster[engine$sites$of_unit])
+  share <- max(squares) / sum(squares)
+  if (isTRUE(share > 0.5)) {
+    warn(
+      "outlier", "One unit or cluster holds ", round(100 * share),
+      "% of the outcome's unexplained ",
+      "variation, so spillovers show too easily. Check that they also show in its ranks, with ",
+      "`rank(y, na.last = \"keep\")` as the outcome."
+    )
+  }
+}
+
 # For each row of `theta`, the corrected z as assignments x outcomes.
 spillover_moments <- function(engine, theta, effects) {
   sites <- engine$sites

@@ -22,6 +22,7 @@ spillovers_show <- function(study, ring, column) {
 reach_run <- function(scenario) {
   data <- observe(scenario)
   data$none <- observe(scenario, data$treated, beta = 0)$outcome
+  data$ranked <- rank(data$none, na.last = "keep")
   data$decay <- observe(modifyList(scenario, list(weights = scenario$rival)), data$treated)$outcome
   study <- study_of(data, calibration_draws)
   ring <- ring_of(scenario$grid, scenario$scale)
@@ -40,7 +41,7 @@ analyse_reach <- function(scenario) {
     ring_rejected = isTRUE(rejects(spill_test(fit))),
     by_bands = isTRUE(rejects(spill_test(fit, against = "bands"))),
     decay_rejected = if (length(run$fits) > 1) rejects(spill_test(run$fits$decay)) else NA,
-    bands_false = NA, bands_show = NA
+    bands_false = NA, bands_show = NA, ranked_false = NA
   )
   if (scenario$variant == "none") return(row)
   row[c("false_spillovers", "shows", "covers", "length", "error")] <- list(
@@ -48,6 +49,7 @@ analyse_reach <- function(scenario) {
     !isTRUE(rejects(spill_test(fit, at = scenario$radius))), reach_length(fit),
     coef(fit) - scenario$radius
   )
+  if (scenario$design == "skewed") row$ranked_false <- spillovers_show(study, run$ring, "ranked")
   if (scenario$design %in% c("towns", "skewed")) {
     bands <- spill_gmm(cbind(none, outcome) ~ 1, study, ring_of(scenario$radius, scenario$scale),
       moments = moments_bands(scenario$bands)

@@ -170,7 +170,8 @@ test_that("unit slopes add each unit's own estimate of what the pooled ones miss
   rest <- drop(gradient(!spans) %*% found$bread)
   scores <- summands + found$scores[, , 1] * rest[1] + found$scores[, , 2] * rest[2]
   expect_same(vcov(policy), oracle_meat(array(scores, c(150, 100, 1)), data$ward))
-  expect_refusal(spill_combine(~ a - b, a = policy, b = spill_policy(effect)), "cannot be combined")
+  pooled <- suppressWarnings(spill_policy(effect))
+  expect_refusal(spill_combine(~ a - b, a = policy, b = pooled), "cannot be combined")
   expect_refusal(
     spill_policy(spill_effect(toy$fit, received = ~treated), 1, slopes = "unit"), "`received`"
   )

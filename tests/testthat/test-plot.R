@@ -1,3 +1,5 @@
+spill_policy <- without_advice("spill_policy")
+
 plottable <- function() {
   data <- toy_data(240)
   study <- toy_study(data, 79)

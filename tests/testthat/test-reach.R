@@ -253,3 +253,15 @@ test_that("the default map follows the space and the design, and says so", {
   expect_equal(glance(groups), glance(update(groups, exposure = exposure_group(~ id %% 20))))
   expect_refusal(default(design = design_complete(), space = NULL), "give an `exposure`")
 })
+
+test_that("spillovers that show beside one huge outcome come with a warning", {
+  data <- toy_data()
+  fit <- function(formula) {
+    spill_reach(formula, toy_study(data), exposure_ring(3, ~size), rivals = list())
+  }
+  data$y <- 5 * exposures(fit(y ~ 1))[, 1] + data$x / 100
+  expect_length(capture_warnings(fit(y ~ 1)), 0)
+  data$y[1] <- data$y[1] + 2 * sqrt(nrow(data)) * sd(data$y)
+  expect_caution(fit(y ~ 1), "One unit or cluster holds [6-9]")
+  expect_length(capture_warnings(fit(rank(y, na.last = "keep") ~ 1)), 0)
+})

@@ -1,3 +1,5 @@
+spill_effect <- without_advice("spill_effect")
+
 test_that("update() changes controls and fixed effects separately", {
   study <- toy_study()
   fit <- function(formula) tests_of(spill_gmm(formula, study, exposure_ring(1:5)))
@@ -23,6 +25,7 @@ test_that("update() works when the call's objects are gone", {
   made <- make()
   expect_equal(tests_of(update(made[[1]], . ~ 1, subset = NULL)), tests_of(made[[3]]))
   expect_equal(
-    confint(update(made[[2]], uncertainty = "union")), confint(made[[2]], uncertainty = "union")
+    confint(suppressWarnings(update(made[[2]], uncertainty = "union"))),
+    confint(made[[2]], uncertainty = "union")
   )
 })
