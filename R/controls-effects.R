@@ -14,7 +14,7 @@ effect_sums <- function(controls, sites) {
     rep(sites$of_unit, length(levels)), unlist(levels), rep(weights, length(levels))
   )
   list(
-    n_levels = sum(sizes), start = c(0L, cumsum(tabulate(cells$row, sites$n))),
+    n_levels = sum(sizes), start = run_starts(cells$row, sites$n),
     level = as.integer(cells$column), mass = cells$total,
     explained = explained_by_levels(levels, weights, sizes)
   )

@@ -2,8 +2,6 @@
 # in blocks. The groups' values are permuted within blocks. A value is the share of the group's
 # rows to treat or, under `doses`, the treatment itself.
 
-run_starts <- function(codes) c(0L, cumsum(tabulate(codes)))
-
 # `row`, `group` and `stratum` are codes by source, and `value` is by source too.
 new_lottery <- function(row, group, stratum, value, ..., doses = FALSE) {
   sorted <- order(stratum, group, row)

@@ -116,7 +116,7 @@ nearest_sources <- function(units, study, exclude, count) {
   # Sorted by place, so that the order of the rows cannot change the sample.
   rows <- if (is.matrix(at)) order(at[, 1], at[, 2]) else order(at)
   if (is.null(units$coordinates)) rows <- rows[!duplicated(units$own[rows])]
-  rows <- rows[unique(round(seq(1, length(rows), length.out = min(length(rows), 500))))]
+  rows <- rows[evenly_spaced(length(rows), 500)]
   places <- places_of(units, rows)
   own <- places$own %||% integer(length(rows))
   ends <- find_neighbours(space, sample_places(places, 16), Inf)

@@ -204,7 +204,7 @@ fit_verdict <- function(fit, level) {
 # Up to 15 evenly spaced rows of a path, and the row `also`.
 say_path <- function(path, digits, also = NULL) {
   if (nrow(path) == 1) return()
-  shown <- sort(unique(c(round(seq(1, nrow(path), length.out = min(15, nrow(path)))), also)))
+  shown <- sort(union(evenly_spaced(nrow(path), 15), also))
   writeLines("")
   say("The path, at ", length(shown), " of ", counted(nrow(path), "grid value"), ":")
   print(path[shown, ], row.names = FALSE, digits = digits)

@@ -117,3 +117,9 @@ read_groups <- function(spec, data, missing = FALSE) {
 }
 
 name_groups <- function(codes, which) first_few(quoted(as_key(attr(codes, "labels")[which])))
+
+# Where each of `n` groups starts among the sorted `codes`, counted from 0, and then their number.
+run_starts <- function(codes, n = max(1L, codes)) c(0L, cumsum(tabulate(codes, n)))
+
+# Up to `most` of the positions 1 to `n`, evenly spaced and with both ends.
+evenly_spaced <- function(n, most) unique(round(seq(1, n, length.out = min(n, most))))

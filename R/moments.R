@@ -79,7 +79,7 @@ band_dictionary <- function(maps, breaks, transforms, unit) {
       return(new_design_functions("bands", name, length(edges) - 1, breaks = edges))
     }
     grid <- map$parameter$values
-    rows <- unique(round(seq(1, nrow(grid), length.out = min(8, nrow(grid)))))
+    rows <- evenly_spaced(nrow(grid), 8)
     new_design_functions("values", name, length(rows), theta = grid[rows, , drop = FALSE])
   })
   reach <- max(0, unlist(breaks))

@@ -37,8 +37,7 @@ find_neighbours <- function(space, places, radius, most = -1) {
 }
 
 sample_places <- function(places, most = 64) {
-  n <- n_places(places)
-  places_of(places, unique(round(seq(1, n, length.out = min(n, most)))))
+  places_of(places, evenly_spaced(n_places(places), most))
 }
 
 # The number of pairs within `radius`, estimated from evenly spaced places and held to the limit.
@@ -78,7 +77,7 @@ listed_with_outsiders <- function(space, places, radius) {
   farthest <- max(hops, 1)
   check_memory(16 * farthest * n, "its pairs of neighbours", cure)
   list(
-    kind = "table", at = seq_len(n), start = c(0L, cumsum(tabulate(place[inside], n))),
+    kind = "table", at = seq_len(n), start = run_starts(place[inside], n),
     source = table$source[inside], distance = table$distance[inside],
     outside = as.double(tabulate(pair_keys(place[!inside], hops, farthest), farthest * n))
   )

@@ -128,8 +128,7 @@ model_policy_point <- function(regression, data, point, ruled, chosen, first) {
   datasets <- lapply(ruled, function(under) data_under_rule(regression, table, point, under, units))
   unit_weights <- regression$sample$weights[regression$rows[units]] %||% rep(1, length(units))
   weights <- lapply(ruled, function(under) {
-    drawn <- under$assignments
-    outer(drawn$weight %||% rep(1, drawn$count), replace(unit_weights, is.na(unit_weights), 0))
+    outer(assignment_weights(under$assignments), replace(unit_weights, is.na(unit_weights), 0))
   })
   if (first) {
     check_predictions(fitted, sample$data)

@@ -5,7 +5,7 @@
 pair_rows <- function(from, to, n, distance = NULL) {
   sorted <- if (is.null(distance)) order(from, to) else order(from, distance, to)
   list(
-    start = c(0L, cumsum(tabulate(from, n))), source = as.integer(to[sorted]),
+    start = run_starts(from, n), source = as.integer(to[sorted]),
     distance = distance[sorted]
   )
 }

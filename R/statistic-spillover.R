@@ -128,6 +128,6 @@ mutual_sums <- function(hypothesis, theta, sites, scores) {
     assignments = study$assignments, n_sites = sites$n,
     exposure = searched_field(hypothesis, theta, sites), weights = scores, mean = study$row_mean,
     source_cluster = as.integer(study$design$cluster %||% seq_len(nrow(study$data))),
-    sites = order(lot), site_start = c(0L, cumsum(tabulate(lot, length(study$row_mean))))
+    sites = order(lot), site_start = run_starts(lot, length(study$row_mean))
   ))$sums)
 }

@@ -9,7 +9,7 @@ lot_slopes <- function(hypothesis, theta, sites, basic, loadings) {
     if (k %in% variables) return(unit_vector(basic, k))
     solve_within(basic, variables, basic$covariance[[k]][variables])$coef
   })
-  fields <- c(held_fields(hypothesis, theta, sites), list(searched_field(hypothesis, theta, sites)))
+  fields <- variable_fields(hypothesis, theta, sites)
   sums <- Reduce(`+`, lapply(variables, function(v) {
     on_variable <- lapply(loadings, sum_products, lapply(slopes, `[[`, v))
     lot_weights(fields[[v]], join_by_term(on_variable), sites)
