@@ -4,6 +4,15 @@
 #   row     each source's lottery row; the sources of a cluster can share one
 #   amount  multiplies each source's treatment, or NULL
 #   weight  each assignment's probability, or NULL if all are alike
+#   slices  how many rows each lot has, side by side: periods within layers; NULL for one
+# With several arms there is a layer of 0 and 1 for each, and `row` and `amount` run through the
+# study's rows once for each layer.
+
+n_slices <- function(drawn) drawn$slices %||% 1L
+
+n_lots <- function(drawn) ncol(drawn$values) %/% n_slices(drawn)
+
+source_lots <- function(drawn) (drawn$row - 1L) %/% n_slices(drawn) + 1L
 
 unpack_assignments <- function(drawn, chosen = seq_len(drawn$count)) {
   check_memory(8 * length(drawn$row) * length(chosen), "a matrix of the draws", "Use fewer draws")
@@ -41,6 +50,21 @@ collect_assignments <- function(fetch, count, n_sources, cluster = NULL) {
   values <- unname(do.call(rbind, pieces))
   if (is.null(leader)) return(list(values = values, count = count, row = seq_len(n_sources)))
   list(values = values[, leader, drop = FALSE], count = count, row = as.vector(cluster))
+}
+
+# Some assignments by lottery row, as rows x `chosen`.
+unpack_rows <- function(drawn, chosen = seq_len(drawn$count)) {
+  rows <- list(values = drawn$values, count = drawn$count, row = seq_len(ncol(drawn$values)))
+  unpack_assignments(rows, chosen)
+}
+
+# The `chosen` assignments alone, in that order.
+pick_assignments <- function(drawn, chosen) {
+  fetch <- function(columns) unpack_rows(drawn, chosen[columns])
+  drawn$values <- collect_assignments(fetch, length(chosen), ncol(drawn$values))$values
+  drawn$count <- length(chosen)
+  drawn$weight <- drawn$weight[chosen]
+  drawn
 }
 
 # Writes the observed assignment over the first one.

@@ -48,7 +48,7 @@ autoplot.spill_study <- function(object, ...) {
     refuse_argument("object", "a study with coordinates. Use `plot()` for others")
   }
   view <- map_view(object)
-  data <- data.frame(x = view$x, y = view$y, treatment = object$treatment %||% 0)
+  data <- data.frame(x = view$x, y = view$y, treatment = mapped_treatment(object) %||% 0)
   layers <- list(
     ggplot2::geom_point(mapping(x = "x", y = "y", fill = "treatment"), shape = 21),
     ggplot2::scale_fill_gradient(low = "white", high = "black"), ggplot2::coord_fixed(view$asp)
@@ -73,6 +73,20 @@ ggplot_view <- function(view, title) UseMethod("ggplot_view")
 ggplot_view.spill_view_weights <- function(view, title) {
   data <- cbind(view$bands, distance = (view$bands$from + view$bands$to) / 2)
   styled(data, point_ranges("distance"), x = view$xlab, y = "weight", title = title)
+}
+
+#' @export
+ggplot_view.spill_view_region <- function(view, title) {
+  cells <- view$cells
+  sides <- mapping(xmin = "left", xmax = "right", ymin = "bottom", ymax = "top")
+  layers <- list(
+    ggplot2::geom_rect(sides, cells[cells$kept, ], fill = region_shade, colour = region_shade),
+    ggplot2::geom_point(
+      mapping(x = "x", y = "y"), cells[!cells$kept, ], size = 0.2, colour = "grey50"
+    ),
+    ggplot2::annotate("point", x = view$estimate[[1]], y = view$estimate[[2]], shape = 3, size = 3)
+  )
+  styled(cells, layers, x = view$xlab, y = view$ylab, title = title)
 }
 
 #' @export

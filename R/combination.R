@@ -22,7 +22,12 @@ check_combinable <- function(inputs) {
     "`spill_effect()` or `spill_policy()`"
   )
   if (max(identity_codes(lapply(inputs, function(x) fit_study(fit_of(x))$assignments))) > 1) {
-    abort("argument", "The effects must come from one study, with the same draws.")
+    abort(
+      "argument", "The effects must come from one study, with the same draws.",
+      if (n_arms(fit_study(fit_of(inputs[[1]]))) > 1) {
+        " To compare arms, give `spill_effect()` the fits of them all."
+      }
+    )
   }
   regressions <- lapply(inputs, function(x) effect_of(x)$regression)
   from_model <- vapply(regressions, inherits, NA, "spill_regression_model")

@@ -10,7 +10,7 @@ tidy.spill_comparison <- function(x, conf.level = 0.95, ..., conf.int = TRUE) {
   rows <- Map(function(fit, name, summary) {
     terms <- tidy(fit, conf.level = level)[c("term", "estimate", "conf.low", "conf.high")]
     data.frame(
-      fit = name, outcome = fit$frame$outcome, map = searched_map(fit$hypothesis)$label,
+      fit = name, outcome = fit$frame$outcome, map = map_label(fit$hypothesis),
       terms[seq_len(max(1, nrow(terms))), ],
       summary[intersect(tests, names(summary))],
       row.names = NULL

@@ -1,58 +1,79 @@
 # How much of a column the fixed effects explain, from its weighted sums within their levels. That
 # serves columns that are never held whole, such as an exposure under every assignment.
 
-# The levels of all factors are numbered in turn, `n_levels` in all.
-#   start, level, mass  site s has the total weight mass[k] in level[k], for k in its run of `start`
-#   explained           a function of columns x levels sums, giving each one's explained squares
+# The fields of `Levels` in src/spillover.h, and `explained`: a function of columns x `count` sums,
+# giving the squares that the later factors explain beyond the first.
 effect_sums <- function(controls, sites) {
-  sizes <- vapply(controls$factors, `[[`, 0, "n_levels")
-  levels <- Map(
-    function(factor, before) factor$level + before, controls$factors, cumsum(sizes) - sizes
-  )
   weights <- controls$root^2
-  cells <- cell_totals(
-    rep(sites$of_unit, length(levels)), unlist(levels), rep(weights, length(levels))
+  site <- sites$of_unit
+  first <- open_levels(controls$factors[[1]]$level, site, sites$n)
+  mass <- as.vector(sum_by(weights, first$level))
+  n_open <- max(first$slot)
+  sizes <- vapply(controls$factors[-1], `[[`, 0, "n_levels")
+  rest <- Map(
+    function(factor, before) factor$level + before, controls$factors[-1], cumsum(sizes) - sizes
   )
+  runs <- function(row, n, columns, x) {
+    cells <- cell_totals(rep(row, length(columns)), unlist(columns), rep(x, length(columns)))
+    list(start = run_starts(cells$row, n), level = as.integer(cells$column), mass = cells$total)
+  }
+  later <- lapply(rest, `+`, n_open)
+  explained <- explained_by_rest(first$level, mass, rest, weights)
   list(
-    n_levels = sum(sizes), start = run_starts(cells$row, sites$n),
-    level = as.integer(cells$column), mass = cells$total,
-    explained = explained_by_levels(levels, weights, sizes)
+    count = n_open + sum(sizes), n_open = n_open, closed = first$closed, first_mass = mass,
+    of_site = runs(site, sites$n, c(list(first$slot), later), weights),
+    of_first = runs(first$level, length(mass), later, -weights / mass[first$level]),
+    explained = function(sums) explained(sums[, -seq_len(n_open), drop = FALSE])
   )
+}
+
+# Cuts the sites into stretches that share no level. Returns each unit's `level`, numbered along
+# them, and its `slot` within its stretch; and how many levels are `closed` before each site.
+open_levels <- function(level, site, n_sites) {
+  sorted <- order(site)
+  level[sorted] <- as_codes(level[sorted])
+  last <- highest <- integer()
+  last[level[sorted]] <- site[sorted]
+  highest[site[order(level)]] <- sort(level)
+  seen <- cummax(highest)
+  closed <- c(0L, cummax(ifelse(cummax(last)[seen] == seq_len(n_sites), seen, 0L)))
+  list(level = level, slot = level - closed[site], closed = closed)
 }
 
 # The `total` of `x` in each cell that occurs, in order of `row`.
 cell_totals <- function(row, column, x) {
+  if (length(row) == 0) return(list(row = integer(), column = integer(), total = numeric()))
   codes <- cross_codes(list(row, column))
   leader <- first_of(codes)
   sorted <- order(row[leader])
   list(row = row[leader][sorted], column = column[leader][sorted], total = sum_by(x, codes)[sorted])
 }
 
-# The first factor is removed exactly. The others, net of it, go through a Cholesky factor.
-explained_by_levels <- function(levels, weights, sizes) {
-  first <- seq_len(sizes[1])
-  mass <- as.vector(sum_by(weights, levels[[1]]))
-  by_first <- function(sums) as.vector(sums[, first, drop = FALSE]^2 %*% (1 / mass))
-  if (length(levels) == 1) return(by_first)
-  n_rest <- sum(sizes[-1])
-  check_memory(24 * n_rest * sum(sizes), "its fixed effects", "Use fewer sets of them")
-  cross <- matrix(0, n_rest, sum(sizes))
-  for (a in levels[-1]) {
-    for (b in levels) {
-      cells <- cell_totals(a - sizes[1], b, weights)
-      cross[cbind(cells$row, cells$column)] <- cells$total
+# The `rest` of the factors, net of the `first`, go through a Cholesky factor.
+explained_by_rest <- function(first, mass, rest, weights) {
+  nothing <- function(sums) 0
+  if (length(rest) == 0) return(nothing)
+  n_rest <- max(unlist(rest))
+  check_memory(24 * n_rest * (n_rest + length(mass)), "its fixed effects", "Use fewer sets of them")
+  cross <- function(factors, n) {
+    totals <- matrix(0, n_rest, n)
+    for (a in rest) {
+      for (b in factors) {
+        cells <- cell_totals(a, b, weights)
+        totals[cbind(cells$row, cells$column)] <- cells$total
+      }
     }
+    totals
   }
-  shares <- t(cross[, first, drop = FALSE]) / mass
-  scale <- sqrt(diag(cross[, -first, drop = FALSE]))
-  net <- cross[, -first, drop = FALSE] - cross[, first, drop = FALSE] %*% shares
-  net <- net / tcrossprod(scale)
-  if (max(diag(net)) <= 1e-10) return(by_first)
+  with_first <- cross(list(first), length(mass))
+  among <- cross(rest, n_rest)
+  scale <- sqrt(diag(among))
+  net <- (among - with_first %*% (t(with_first) / mass)) / tcrossprod(scale)
+  if (max(diag(net)) <= 1e-10) return(nothing)
   root <- suppressWarnings(chol(net, pivot = TRUE, tol = 1e-10))
   kept <- attr(root, "pivot")[seq_len(attr(root, "rank"))]
   function(sums) {
-    rest <- t(sums[, -first, drop = FALSE] - sums[, first, drop = FALSE] %*% shares) / scale
-    solved <- backsolve(root, rest[kept, , drop = FALSE], k = length(kept), transpose = TRUE)
-    by_first(sums) + colSums(solved^2)
+    scaled <- (t(sums) / scale)[kept, , drop = FALSE]
+    colSums(backsolve(root, scaled, k = length(kept), transpose = TRUE)^2)
   }
 }

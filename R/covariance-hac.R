@@ -48,15 +48,19 @@ bind_covariance.spill_cov_cluster <- function(covariance, units, study) {
 
 #' @export
 bind_covariance.spill_cov_network <- function(covariance, units, study) {
-  if (!identical(study$space$kind, "network")) {
-    abort("space", "`cov_network()` needs a study with `space_network()`.")
-  }
+  covariance$network <- need_network(study, units, "`cov_network()`")
   NextMethod()
 }
 
 #' @export
 bind_covariance.spill_cov_conley <- function(covariance, units, study) {
-  space <- need_space(study, "`cov_conley()`")
+  space <- covariance[["network"]] %||% need_space(study, "`cov_conley()`")
+  if (!is.null(units[["node"]])) {
+    abort(
+      "space", "`cov_conley()` needs distances between the units, and `location` gives only those ",
+      "to the sources. Use `cov_placebo()` or `cov_cluster()`."
+    )
+  }
   covariance <- NextMethod()
   covariance$cutoff <- in_space_units(covariance$cutoff, space, "cutoff")
   covariance$label <- paste0(
@@ -110,6 +114,7 @@ space_among <- function(places, space) {
 
 #' @export
 pair_sums.spill_cov_conley <- function(covariance, scores, width, places, cluster, space) {
+  space <- covariance[["network"]] %||% space
   among <- space_among(places, space)
   reach <- with_slack(covariance$cutoff, space)
   n <- nrow(scores)
@@ -202,9 +207,10 @@ joint_meat.spill_cov_hac <- function(covariance, parts, study) {
   cluster <- do.call(rbind, lapply(parts, function(part) {
     matrix(as_key(as.vector(part$cluster_label)), NROW(part$cluster_label))
   }))
-  at <- lapply(parts, function(part) located(study$space %||% list(), part$places)$at)
-  places <- if (has_coordinates(study$space)) new_places(coordinates = do.call(rbind, at)) else
+  space <- covariance[["network"]] %||% study$space
+  at <- lapply(parts, function(part) located(space %||% list(), part$places)$at)
+  places <- if (has_coordinates(space)) new_places(coordinates = do.call(rbind, at)) else
     new_places(unlist(at))
-  sums <- pair_sums(covariance, scores, sum(widths), places, cluster, study$space)
+  sums <- pair_sums(covariance, scores, sum(widths), places, cluster, space)
   hac_meats(covariance, sums)[[1]]
 }

@@ -23,7 +23,7 @@ summarize_columns <- function(field, column, sites) {
 # Terms across units have a row of powers for each held variable, the exposure and its mean.
 exposure_powers <- function(engine, held) {
   n_variables <- length(held$fields) + 1
-  powers <- adjustment_powers(engine$test$projection, n_variables, !is.null(engine$sites$own))
+  powers <- adjustment_powers(engine$test$projection, n_variables, held$n_own)
   rbind(powers[, powers[n_variables, ] != 0, drop = FALSE], 0L)
 }
 
@@ -51,7 +51,7 @@ moment_pass <- function(engine, theta, statistic, keep = "nothing", on_progress 
     n_variables <- length(held$fields) + !is.null(exposure)
     pass <- run_pass(sites,
       held = held$fields, exposure = exposure, column = plan$column, psi = plan$psi,
-      projection = projection_plan(projection, n_variables, !is.null(sites$own)),
+      projection = projection_plan(projection, n_variables, held$n_own),
       psi_of = dictionary$psi_of, weight_of = dictionary$weight_of,
       n_weights = n_transforms(engine), weights = adjusted$weights, statistic = statistic,
       keep = keep, span = span$directions, span_df = span$df, on_progress = on_progress

@@ -95,7 +95,10 @@ list_assignments.spill_lottery <- function(design) {
 }
 
 # The whole support as assignments, with the observed one first and counted once.
-enumerate_assignments <- function(design, observed) {
+enumerate_assignments <- function(design, observed) UseMethod("enumerate_assignments")
+
+#' @export
+enumerate_assignments.default <- function(design, observed) {
   listed <- list_assignments(design)
   first <- if (is.null(observed)) 1 else match(0, colSums(listed$values != observed))
   if (is.na(first)) {

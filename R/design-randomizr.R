@@ -12,24 +12,35 @@ copy_declaration <- function(declaration) {
   structure(list2env(fresh, parent = emptyenv()), class = class(declaration))
 }
 
+read_declaration <- function(design) {
+  with_context(
+    copy_declaration(design$declaration), "design", "Cannot read the randomizr declaration"
+  )
+}
+
+with_declared_groups <- function(design) {
+  as_groups <- function(x) if (!is.null(x)) structure(as_codes(x), labels = unique(x))
+  design$cluster <- as_groups(design$declaration$clusters)
+  design$block <- as_groups(design$declaration$blocks)
+  design
+}
+
+declared_arms <- function(declaration) sub("^prob_", "", colnames(declaration$probabilities_matrix))
+
 # For a policy, `standing` is the study's treatment and `study_arm` its design's `treated_label`.
 #' @export
 bind_design.spill_design_randomizr <- function(design, data, observed, ids = NULL) {
-  declaration <- with_context(
-    copy_declaration(design$declaration), "design", "Cannot read the randomizr declaration"
-  )
+  declaration <- read_declaration(design)
   prob <- declaration$probabilities_matrix
   if (NROW(prob) != nrow(data) || NCOL(prob) != 2) {
     abort(
       "design", "The randomizr declaration must have two arms and one unit for each of the ",
-      nrow(data), " sources. To contrast one arm of several, use `design_custom()`."
+      nrow(data), " sources. For several arms, give `spill_study()` a `control`."
     )
   }
   design$declaration <- declaration
-  design$arms <- sub("^prob_", "", colnames(prob))
-  as_groups <- function(x) if (!is.null(x)) structure(as_codes(x), labels = unique(x))
-  design$cluster <- as_groups(declaration$clusters)
-  design$block <- as_groups(declaration$blocks)
+  design$arms <- declared_arms(declaration)
+  design <- with_declared_groups(design)
   check_declared_groups(design, data, observed)
   arm <- if (is.null(observed)) presumed_arm(design, data) else observed_arm(design, data, observed)
   warn_declared_order(design, data, observed %||% design$standing)

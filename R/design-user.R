@@ -4,8 +4,8 @@
 #' @export
 design_draws <- function(draws, cluster = NULL) {
   if (is.data.frame(forced(draws, "draws")) || isS4(draws)) draws <- as.matrix(draws)
-  if (!is.matrix(draws) || !holds_numbers(draws) || length(draws) == 0) {
-    refuse_argument("draws", "a numeric matrix with a row for each source and a column per draw")
+  if (!is.matrix(draws) || !(holds_numbers(draws) || is.character(draws)) || length(draws) == 0) {
+    refuse_argument("draws", "a matrix with a row for each source and a column per draw")
   }
   new_choice("design", "draws", "supplied draws",
     draws = draws, cluster = column_spec(cluster, "cluster")
@@ -60,6 +60,9 @@ collect_draws <- function(draw, count, design, data, observed) {
 
 #' @export
 bind_design.spill_design_draws <- function(design, data, observed, ids = NULL) {
+  if (is.character(design$draws)) {
+    refuse_argument("draws", "a numeric matrix, unless `spill_study()` has a `control`")
+  }
   rows <- rows_by_name(design$draws, data, ids)
   draws <- if (is.null(rows)) align_rows(design$draws, data) else
     unname(design$draws[rows, , drop = FALSE])
@@ -115,8 +118,13 @@ draw_assignments.spill_design_custom <- function(design, count, data, observed) 
   lent <- own_copy(data)
   one <- function(column) {
     values <- with_context(run_on_columns(design$sampler, lent), "user", "`sampler` failed")
+    coding <- design[["arm_codes"]]
+    if (!is.null(coding) && is.atomic(values) && length(values) == nrow(data)) {
+      where <- function(at) name_rows(at, data)
+      values <- label_codes(values, coding$arms, "`sampler`'s result", where) + coding$first
+    }
     if (!holds_numbers(values) || length(values) != nrow(data)) {
-      abort("design", "`sampler` must return a number for each of the ", nrow(data), " sources.")
+      abort("design", "`sampler` must return a treatment for each of the ", nrow(data), " rows.")
     }
     as.double(values)
   }

@@ -13,11 +13,29 @@
 #' * `design_custom()`: you have the original script, the lottery was re-run until it balanced, or
 #'   the treatment is a shock with a law of your choosing.
 #' * `design_draws()`: you already have the placebo assignments.
-#' * A declaration from `randomizr::declare_ra()` with two arms can be passed as `design` directly.
+#' * A declaration from `randomizr::declare_ra()` can be passed as `design` directly.
 #'
 #' The built-in designs refuse an observed assignment that they could not have made. Counts under a
 #' saturation design need only be near the stated share: you are warned if coin flips would stray as
 #' far less than once in 1,000 times.
+#'
+#' @section Arms and periods:
+#' | design | with `control` | with `time` |
+#' |---|---|---|
+#' | complete | permutes the labels | permutes whole paths |
+#' | Bernoulli | needs `prob` by arm | the treatment is constant |
+#' | saturation | takes `saturation` by arm, or one for all arms | the treatment is constant |
+#' | custom, draws | give labels | give a value for each row of the data |
+#' | randomizr | its `conditions` are the labels | a unit for each source, an arm for each path |
+#'
+#' Shares by arm are a named vector, such as `c(cash = 0.3, food = 0.3)`, or columns, as in
+#' `~ cbind(cash = p1, food = p2)`. The control has the rest. With one `saturation` for all arms, a
+#' group is taken to have drawn its arm if no group mixes them. Otherwise its treated are dealt
+#' among the arms in their overall shares. A note says which.
+#'
+#' A fit of one arm holds the others where they are. A sampler, supplied draws, and groups that mix
+#' arms do not say how. There the same map is fitted to each other arm by least squares and taken as
+#' given, with a note. `draws = "all"` can always hold them.
 #'
 #' @section Declarations from randomizr:
 #' A declaration must follow the rows of the data. Its clusters, and its counts in each block, are

@@ -29,7 +29,15 @@
 #' fit's degrees of freedom. For `glm()` the interval is Wald's, as from [stats::confint.default()],
 #' and not the profile likelihood's. See [spill_policy()] for what a policy asks of a model.
 #'
-#' @param fit A fit from [spill_reach()] or [spill_gmm()], or a path from [spill_support()].
+#' @section Several arms:
+#' The effect of one arm's fit is that arm's against the control, with the other arms held where
+#' they are. Given the list of every arm's fit, one regression has them all, as `.treatment_cash`,
+#' `.exposure_cash` and so on, under the whole lottery. Contrasts then come from [spill_policy()] or
+#' [spill_combine()]. Its intervals run over the arms' grids together, thinned evenly to about 600
+#' combinations. In its `formula`, `.treatment` stands for every own arm.
+#'
+#' @param fit A fit from [spill_reach()] or [spill_gmm()], their list of fits by arm, or a path from
+#'   [spill_support()].
 #' @param formula `outcome ~ terms | fixed effects`, which may use `.treatment`, `.exposure` and the
 #'   names in `given`. The outcome may be left out. By default, those terms plus the fit's controls.
 #' @param received A column of the sources with what was really delivered. The design terms are
@@ -75,7 +83,8 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
                          covariance = NULL, uncertainty = NULL, weights = NULL,
                          subset = NULL, step = NULL, small_sample = NULL) {
   call <- saved_call(match.call(), quote(spillgmm::spill_effect))
-  first <- check_fit(leading_item(forced(fit, "fit")))
+  if (inherits(forced(fit, "fit"), "spill_comparison") && are_arms(fit)) fit <- join_arms(fit)
+  first <- check_fit(leading_item(fit))
   if (!is.null(forced(model, "model"))) {
     clash <- intersect(c("formula", "covariance", "weights", "small_sample"), names(call))
     if (length(clash) > 0) {
@@ -158,7 +167,8 @@ read_regression <- function(fit, received, weights, subset, step, small_sample) 
 
 read_received <- function(spec, study) {
   if (is.null(spec)) return(NULL)
-  received <- read_treatment(spec, study$data)
+  codes <- if (!is.null(study$arms)) read_arm_column(spec, study)
+  received <- in_layers(codes, study$arms$layers) %||% read_treatment(spec, study$data)
   amount <- study$assignments$amount
   if (is.null(amount) || !is_binary(received)) return(received)
   note("received", spec_title(spec), " is 0 or 1, so `amount` multiplies it.")
@@ -167,6 +177,9 @@ read_received <- function(spec, study) {
 
 choose_uncertainty <- function(regression, uncertainty) {
   uncertainty <- effect_uncertainty(regression$fit$parameter, check_uncertainty(uncertainty))
+  if (uncertainty == "delta" && inherits(regression$fit, "spill_arms_fit")) {
+    abort("argument", "The delta method needs one fit. Fit the arms with `exposure_joint()`.")
+  }
   if (uncertainty == "delta" && inherits(regression, "spill_regression_model")) {
     abort(
       "argument", "The delta method needs scores, which `model` does not give. Use `formula`, or ",

@@ -6,7 +6,9 @@ test_sites <- function(hypothesis, tests, rows, cluster = tests[[1]]$covariance$
   dictionaries <- lapply(tests, `[[`, "dictionary")
   sites <- hypothesis_sites(hypothesis, rows, keys_of(dictionaries), cluster)
   reach <- max(vapply(c(maps_of(hypothesis), dictionaries), `[[`, 0, "reach"))
-  if (reach > 0) site_space(sites, with_slack(reach, hypothesis$study$space))
+  if (reach > 0 && !is.null(hypothesis$study$space)) site_space(
+    sites, with_slack(reach, hypothesis$study$space)
+  )
   sites
 }
 
@@ -28,22 +30,24 @@ new_engine <- function(hypothesis, test, frames, sites = NULL) {
 # controls.
 #   fields    those of the held variables
 #   observed  sites x fields, and their means in `expected`
-#   uneven    see uneven_own_mean()
+#   n_own     how many of the first are own treatment
+#   uneven    [n_own] see uneven_own_mean()
 #   controls  see new_controls(); NULL without `adjust`
 #   outcomes  units x (transforms within outcomes), less what the controls explain
 hold_variables <- function(fields, test, frames, sites, searched = integer()) {
   summaries <- lapply(fields, summarize_field, sites)
   gather <- function(parts, name) matrix(as.double(unlist(lapply(parts, `[[`, name))), sites$n)
+  own <- Filter(function(field) field$kind == "own", fields)
   held <- list(
     fields = fields, observed = gather(summaries, "observed"),
     expected = gather(summaries, "expected"), controls = NULL,
-    uneven = !is.null(sites$own) && uneven_own_mean(fields[[1]], sites)
+    n_own = length(own), uneven = vapply(own, uneven_own_mean, NA, sites)
   )
   held$outcomes <- do.call(cbind, lapply(frames, function(frame) {
     transform_outcome(test$dictionary, frame$y)
   }))
   if (test$adjust) {
-    terms <- held_controls(test, held, !is.null(sites$own), searched)
+    terms <- held_controls(test, held, searched)
     columns <- cbind(frames[[1]]$x, terms[sites$of_unit, , drop = FALSE])
     held$controls <- new_controls(frames[[1]], columns)
     held$outcomes <- unexplained_outcomes(held$controls, held$outcomes, frames)
@@ -52,12 +56,12 @@ hold_variables <- function(fields, test, frames, sites, searched = integer()) {
 }
 
 # What the held variables add to the controls, as sites x columns.
-held_controls <- function(test, held, has_own, searched) UseMethod("held_controls", test$statistic)
+held_controls <- function(test, held, searched) UseMethod("held_controls", test$statistic)
 
 #' @export
-held_controls.spill_statistic <- function(test, held, has_own, searched) {
-  powers <- adjustment_powers(test$projection, length(held$fields), has_own)
-  means <- c(if (held$uneven && !isFALSE(test$statistic[["own_mean"]])) 1, searched)
+held_controls.spill_statistic <- function(test, held, searched) {
+  powers <- adjustment_powers(test$projection, length(held$fields), held$n_own)
+  means <- c(if (!isFALSE(test$statistic[["own_mean"]])) which(held$uneven), searched)
   cbind(evaluate_powers(powers, held$observed), held$expected[, means, drop = FALSE])
 }
 

@@ -13,7 +13,8 @@ own_environments <- function(env) {
 
 # Tables and vectors can be changed in place, as can those in a list. Matrices cannot.
 kept_value <- function(x) {
-  if (is.list(x) && !is.object(x)) return(`[<-`(x, , lapply(x, kept_value)))
+  plain <- is.list(x) && (!is.object(x) || inherits(x, "spill_choice"))
+  if (plain) return(`[<-`(x, , lapply(x, kept_value)))
   if (is.data.frame(x) || is.atomic(x) && is.null(dim(x))) own_copy(x) else x
 }
 

@@ -16,7 +16,10 @@ plot_estimates <- function(x, parm, level, ...) {
   }
 }
 
-has_grid <- function(x) !inherits(x, "spill_combination") && is_line(fit_of(x)$parameter)
+has_grid <- function(x) {
+  !inherits(x, "spill_combination") && is_line(fit_of(x)$parameter) &&
+    !inherits(fit_of(x), "spill_arms_fit")
+}
 
 # Each term at each grid value, with the interval that takes that value as known.
 grid_view <- function(x, level) {

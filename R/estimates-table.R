@@ -116,7 +116,7 @@ fit_cautions.spill_reach <- function(fit, x) {
 # Why an interval seems to say the opposite of the test of no spillovers, if it does.
 disagreement <- function(fit, x) {
   policy <- inherits(x, "spill_policy")
-  rows <- policy | mentions(rownames(x$table$value), ".exposure")
+  rows <- policy | mentions_any(rownames(x$table$value), searched_names(fit$hypothesis))
   limits <- interval_limits(x$table, x$uncertainty, 0.95)[rows, , drop = FALSE]
   excludes <- stats::na.omit(limits[, 1] > 0 | limits[, 2] < 0)
   shows <- shows_spillovers(fit, 0.95)

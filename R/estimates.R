@@ -171,7 +171,9 @@ setting_words <- function(x) {
     if (inherits(x, "spill_policy")) "Mean over ", counted(nobs(x), "unit"),
     if (identical(x$request$slopes, "unit")) ", each by its own slopes",
     if (!is.null(x$request$subset)) paste(" with", x$request$subset), "; ",
-    with_article(searched_map(fit$hypothesis)$label), estimate_phrase(fit$parameter, fit$theta),
+    with_article(map_label(fit$hypothesis)),
+    if (!is_joint(fit$hypothesis)) describe_map_arm(searched_map(fit$hypothesis), fit_study(fit)),
+    estimate_phrase(fit$parameter, fit$theta),
     "; ", method, ". "
   )
 }

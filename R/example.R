@@ -19,6 +19,21 @@
 #' * `"friends"`: 1,200 `pupil`s in 20 `school`s, 30% `treated` in each. `score` rises by 0.5 with
 #'   own treatment and by 2 times the treated share within **2 hops**.
 #' * `"friendships"`: their network, as `from` and `to`.
+#' * `"arms"`: 450 villages in 150 wards and 5 districts. In each district a third of the wards are
+#'   in each `arm`: `"cash"`, `"food"` or `"none"`. `income` rises by 1 with own cash and 0.5 with
+#'   own food, by 4 times the share of villages with cash within **12 km**, and by 2 times the share
+#'   with food within **6 km**, both outside the ward.
+#' * `"cells"`: 300 cells of land on that map, some inside a `village`. Tree `cover` rises by 4 with
+#'   that village's cash, and by 2 with each other cash village within **8 km**.
+#' * `"cell_distances"`: from each `cell` to each `village` within 15 km.
+#' * `"rollout"`: those villages in four `wave`s. Wards are `treated` from wave 2, 3 or 4, or never.
+#'   `income`, of which 5% is missing, rises by 1 with own treatment and by 2 times the treated
+#'   share within **10 km**, outside the ward.
+#' * `"industries"`: 80 industries, each with a normal `shock` of variance 1 around its `expected`
+#'   value.
+#' * `"employment"`: each `region`'s share of jobs, its `weight`, in each `industry`.
+#' * `"regions"`: 200 regions. `growth` rises by **1.5** times the weighted sum of the shocks. It is
+#'   also higher where their expected values are, which confounds a plain regression.
 #'
 #' @param name Which table.
 #' @return A data frame.
@@ -26,7 +41,10 @@
 #' head(spill_example("villages"))
 #' @export
 spill_example <- function(name) {
-  tables <- c("villages", "transfers", "households", "friends", "friendships")
+  tables <- c(
+    "villages", "transfers", "households", "friends", "friendships", "arms", "cells",
+    "cell_distances", "rollout", "industries", "employment", "regions"
+  )
   file <- paste0("simulated-", check_choice(name, "name", tables), ".csv")
   data <- utils::read.csv(system.file("extdata", file, package = "spillgmm", mustWork = TRUE))
   structure(data, simulated = TRUE)

@@ -1,10 +1,12 @@
 #' @rdname exposure_maps
 #' @export
-exposure_custom <- function(fun, grid, smooth = FALSE) {
+exposure_custom <- function(fun, grid = NULL, smooth = FALSE, arm = NULL, lag = 0) {
   check_function(fun, "fun")
   named <- is.data.frame(forced(grid, "grid"))
-  grid <- if (named) custom_grid(grid) else as_grid(check_grid(grid, "grid"), "theta")
-  new_choice("exposure", "custom", "custom map",
+  grid <- if (named) custom_grid(grid) else if (is.null(grid)) matrix(0, 1, 0) else
+    as_grid(check_grid(grid, "grid"), "theta")
+  new_exposure("custom", "custom map",
+    arm = arm, lag = lag,
     fun = fun, grid = grid, named = named, smooth = check_flag(smooth, "smooth") && ncol(grid) == 1
   )
 }
@@ -34,15 +36,23 @@ bind_exposure.spill_exposure_custom <- function(exposure, units, study) {
 # How the rows of the units stood in the user's table.
 row_numbering <- function(units) attributes(units$data)[c("input_rows", "n_input")]
 
-# What a user's function is given: every assignment, with `amount` applied.
-assignment_matrix <- function(sites) {
-  remember(sites, "matrix", {
+# What a user's function is given: every assignment as the map reads it, with `amount` applied.
+assignment_matrix <- function(sites, map) {
+  remember(sites, list("matrix", map$reads), {
     drawn <- sites$assignments
     check_memory(
       8 * drawn$count * (2 * length(drawn$row) + 3 * sites$n_unit_rows),
       "a custom function's matrices", "Use fewer draws, or a built-in map"
     )
-    unpack_assignments(drawn) * (drawn$amount %||% 1)
+    study <- sites$study
+    earlier <- cbind(matrix(NA, n_sources(study), map$reads$lag %||% 0), rows_by_period(study))
+    rows <- in_layer(earlier[order(rows_by_period(study))], map, study)
+    known <- !is.na(rows)
+    rows[!known] <- 1L
+    amount <- (drawn$amount[rows] %||% 1) * known
+    unpack_assignments(
+      list(values = drawn$values, count = drawn$count, row = drawn$row[rows])
+    ) * amount
   })
 }
 
@@ -74,12 +84,15 @@ as_layer <- function(values, sites, numbering, what) {
 #' @export
 exposure_field.spill_map_custom <- function(map, theta, sites) {
   check_dense_memory(sites, nrow(theta), "the custom map under every draw")
-  w <- assignment_matrix(sites)
+  w <- assignment_matrix(sites, map)
   custom <- map$details
   names <- colnames(map$parameter$values)
   dense_field(lapply(seq_len(nrow(theta)), function(k) {
-    value <- if (custom$named) stats::setNames(as.list(theta[k, ]), names) else unname(theta[k, 1])
-    values <- with_context(custom$fun(w, value), "user", "The `fun` of `exposure_custom()` failed")
+    value <- if (custom$named) stats::setNames(as.list(theta[k, ]), names) else unname(theta[k, ])
+    values <- with_context(
+      if (length(value) == 0) custom$fun(w) else custom$fun(w, value),
+      "user", "The `fun` of `exposure_custom()` failed"
+    )
     as_layer(values, sites, custom$numbering, "The `fun` of `exposure_custom()`")
   }))
 }

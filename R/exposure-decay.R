@@ -3,8 +3,8 @@
 #' @rdname exposure_maps
 #' @export
 exposure_gravity <- function(decay, cutoff = Inf, size = NULL, scale = c("share", "sum"),
-                             exclude = NULL) {
-  new_decay("gravity", "gravity map", cutoff, size, scale, exclude,
+                             exclude = NULL, arm = NULL, lag = 0) {
+  new_decay("gravity", "gravity map", cutoff, size, scale, exclude, arm, lag,
     grid = check_grid(decay, "decay", low = 0), shape = "exponential"
   )
 }
@@ -12,8 +12,9 @@ exposure_gravity <- function(decay, cutoff = Inf, size = NULL, scale = c("share"
 #' @rdname exposure_maps
 #' @export
 exposure_market_access <- function(elasticity, alpha = 0.01, cutoff = Inf, size = NULL,
-                                   scale = c("share", "sum"), exclude = NULL) {
-  new_decay("market_access", "market-access map", cutoff, size, scale, exclude,
+                                   scale = c("share", "sum"), exclude = NULL, arm = NULL,
+                                   lag = 0) {
+  new_decay("market_access", "market-access map", cutoff, size, scale, exclude, arm, lag,
     grid = check_grid(elasticity, "elasticity", low = 0),
     shape = "power", alpha = check_number(alpha, "alpha", 0, open = TRUE)
   )

@@ -13,17 +13,26 @@ bind_exposure.spill_exposure_default <- function(exposure, units, study) {
   } else {
     default_ring(units, study)
   }
-  note("exposure", "No `exposure` was given. Using ", describe_map(map), describe_grid(map), ".")
+  note(
+    "exposure", "No `exposure` was given. Using ", describe_map(map, study), describe_grid(map), "."
+  )
   map
 }
 
-describe_map <- function(map) {
+describe_map <- function(map, study) {
+  lag <- map$reads$lag %||% 0
   paste0(
-    with_article(map$label),
+    with_article(map$label), describe_map_arm(map, study),
+    if (lag > 0) paste0(", ", counted(lag, "period"), " earlier"),
     if (!is_dense(map)) paste0(", as a ", map$scale),
     if (!is.null(map$columns$size)) paste(" weighted by", map$columns$size),
     if (!is.null(map$columns$exclude)) paste(", outside the unit's own", map$columns$exclude)
   )
+}
+
+describe_map_arm <- function(map, study) {
+  arm <- map$reads$arm
+  if (n_arms(study) > 1 && !is.null(arm)) paste(" of", describe_arms(arm, study$arms))
 }
 
 describe_grid <- function(map) {
@@ -40,13 +49,13 @@ assigned_by_cluster <- function(study) {
   cluster <- study$design$cluster
   if (is.null(cluster)) return(FALSE)
   moving <- !never_changes(study)
-  lots <- cross_codes(list(cluster[moving], study$assignments$row[moving]))
-  max(lots) == length(unique(cluster[moving]))
+  cluster <- rep_len(cluster, length(moving))[moving]
+  max(cross_codes(list(cluster, source_lots(study$assignments)[moving]))) == length(unique(cluster))
 }
 
 # Codes of the sources as read_shared_groups() would give them.
 shared_codes <- function(codes, units) {
-  list(source = as.vector(codes), unit = as.vector(codes)[units$own])
+  list(source = as.vector(codes), unit = or_zero(as.vector(codes)[units$own]))
 }
 
 # A cluster that is assigned as one adds nothing to own treatment, so then the block is the group.
@@ -60,7 +69,7 @@ default_group <- function(units, study) {
       "Give `spill_study()` a `space`, or give an `exposure` such as `exposure_group(~market)`."
     )
   }
-  group <- check_group_pairs(shared_codes(codes, units))
+  group <- check_group_pairs(shared_codes(codes, units), study)
   exclude <- if (by_cluster) shared_codes(study$design$cluster, units)
   new_map("group", "group map", no_parameter(), "share",
     exclude = exclude, keys = list(group$unit, exclude$unit), details = group, columns = list(
@@ -82,10 +91,10 @@ default_ring <- function(units, study) {
 # A fair part of a study is a third of its sources. In a large one it is 200 of them or 20 lots, and
 # fewer if the pairs would be too many.
 fair_count <- function(units, study) {
-  n_sources <- nrow(study$data)
-  per_lot <- n_sources / length(study$row_mean)
-  n_sites <- if (is.null(units$coordinates)) length(unique(units$own)) else nrow(units$coordinates)
-  ceiling(min(n_sources / 3, max(200, 20 * per_lot), max(30, 1e7 / n_sites)))
+  per_lot <- n_sources(study) / n_lots(study$assignments)
+  n_sites <- if (is.null(units$coordinates)) max(place_codes(places_of(units))) else
+    nrow(units$coordinates) / ncol(rows_by_period(study))
+  ceiling(min(n_sources(study) / 3, max(200, 20 * per_lot), max(30, 1e7 / n_sites)))
 }
 
 # Even, round steps out to where the median unit's ring holds a fair part of the study, with finer
@@ -115,17 +124,19 @@ nearest_sources <- function(units, study, exclude, count) {
   at <- located(space, places_of(units))$at
   # Sorted by place, so that the order of the rows cannot change the sample.
   rows <- if (is.matrix(at)) order(at[, 1], at[, 2]) else order(at)
-  if (is.null(units$coordinates)) rows <- rows[!duplicated(units$own[rows])]
+  if (is.null(units$coordinates) || !is.null(study$panel)) {
+    rows <- rows[!duplicated(place_codes(places_of(units))[rows])]
+  }
   rows <- rows[evenly_spaced(length(rows), 500)]
   places <- places_of(units, rows)
-  own <- places$own %||% integer(length(rows))
+  own <- or_zero(places$own) %||% integer(length(rows))
   ends <- find_neighbours(space, sample_places(places, 16), Inf)
   radius <- if (has_coordinates(space)) max(ends$farthest) / 2^10 else Inf
   repeat {
     found <- find_neighbours(space, places, radius, most = Inf)
     unit <- rep(seq_along(rows), found$count)
     left_out <- if (is.null(exclude)) found$source == own[unit] else
-      exclude$source[found$source] == exclude$unit[rows][unit]
+      exclude$source[rows_by_period(study)[found$source]] == exclude$unit[rows][unit]
     kept <- split(found$distance[!left_out], factor(unit[!left_out], seq_along(rows)))
     full <- mean(lengths(kept) >= count) > 0.5
     if (full || radius >= 2 * max(ends$farthest)) break

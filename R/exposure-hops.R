@@ -1,18 +1,19 @@
 #' @rdname exposure_maps
 #' @export
-exposure_hops <- function(hops, size = NULL, scale = c("share", "sum"), exclude = NULL) {
-  new_exposure("hops", "network neighbourhood", size, scale, exclude,
+exposure_hops <- function(hops, size = NULL, scale = c("share", "sum"), exclude = NULL,
+                          arm = NULL, lag = 0) {
+  new_exposure("hops", "network neighbourhood", size, scale, exclude, arm, lag,
     grid = check_grid(hops, "hops", low = 0, whole = TRUE)
   )
 }
 
 #' @export
 bind_exposure.spill_exposure_hops <- function(exposure, units, study) {
-  if (!identical(study$space$kind, "network")) {
-    abort("space", "`exposure_hops()` needs a study with `space_network()`.")
-  }
+  network <- need_network(study, units, "`exposure_hops()`")
   hops <- as_grid(exposure$grid, "hops")
-  summing_map(exposure, units, study, grid_parameter(hops, whole = TRUE), reach = max(hops))
+  summing_map(exposure, units, study, grid_parameter(hops, whole = TRUE),
+    reach = max(hops), details = list(network = network)
+  )
 }
 
 #' @export

@@ -1,9 +1,9 @@
 #' @rdname exposure_maps
 #' @export
 exposure_index <- function(breaks, support = max(breaks), size = NULL, scale = c("share", "sum"),
-                           exclude = NULL) {
+                           exclude = NULL, arm = NULL, lag = 0) {
   check_moment_count(2 * (length(check_breaks(breaks)) - 1))
-  new_exposure("index", "index of bands", size, scale, exclude,
+  new_exposure("index", "index of bands", size, scale, exclude, arm, lag,
     breaks = breaks, support = check_number(support, "support", 0, open = TRUE)
   )
 }
@@ -25,7 +25,7 @@ bind_exposure.spill_exposure_index <- function(exposure, units, study) {
 # A search over weights makes many short passes, which would each sum the bands again.
 #' @export
 band_field.spill_map_index <- function(map, sites, breaks) {
-  remember(sites, list(breaks, map[c("scale", "size", "exclude")]), {
+  remember(sites, list(breaks, map[c("scale", "size", "exclude", "reads")]), {
     check_dense_memory(sites, length(breaks) - 1, "its bands under every draw")
     dense_field(field_values(band_field.default(map, sites, breaks), sites))
   })

@@ -1,7 +1,10 @@
 #' @rdname exposure_maps
 #' @export
-exposure_ring <- function(radius, size = NULL, scale = c("share", "sum"), exclude = NULL) {
-  new_exposure("ring", "ring", size, scale, exclude, grid = check_grid(radius, "radius", low = 0))
+exposure_ring <- function(radius, size = NULL, scale = c("share", "sum"), exclude = NULL,
+                          arm = NULL, lag = 0) {
+  new_exposure("ring", "ring", size, scale, exclude, arm, lag,
+    grid = check_grid(radius, "radius", low = 0)
+  )
 }
 
 #' @export

@@ -11,7 +11,8 @@ half_to_twice <- 2^seq(-1, 1, by = 0.5)
 # A map of another kind that weights and leaves out the same sources.
 sibling_map <- function(map, kind, label, parameter, reach, details = list()) {
   new_map(
-    kind, label, parameter, map$scale, map$size, map$exclude, map$columns, reach, map$keys, details
+    kind, label, parameter, map$scale, map$size, map$exclude, map$columns, reach, map$keys, details,
+    map$reads
   )
 }
 
@@ -44,7 +45,12 @@ bind_rivals <- function(rivals, hypothesis) {
   if (length(rivals) == 0) return(list())
   check_names(rivals, "map in `rivals`", "list(count = exposure_ring(1:9, scale = \"sum\"))")
   maps <- lapply(rivals, function(exposure) {
-    map <- bind_exposure(check_exposure(exposure, "rivals"), hypothesis$units, hypothesis$study)
+    study <- hypothesis$study
+    arm <- searched_map(hypothesis)$reads$arm
+    map <- with_layer(
+      bind_map(single_exposure(exposure, "rivals"), hypothesis$units, study, arm), study
+    )
+    if (anyNA(map$reads$layer)) abort("arm", "`rivals` must read the arm that is being fitted.")
     if (!inherits(map$parameter, "spill_parameter_grid")) {
       refuse_argument("rivals", "maps with a grid or a fixed value, not an index")
     }

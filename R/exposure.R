@@ -13,6 +13,8 @@
 #' | `exposure_hops()` | 1 within `hops` links | they run along a network |
 #' | `exposure_index()` | one free weight for each band | you do not want to assume a shape |
 #' | `exposure_group()` | 1 in the unit's own group | they fill a market or a classroom |
+#' | [exposure_weights()] | your own, to a power | they follow shares, flows or similarities |
+#' | [exposure_joint()] | those of several maps | they have two channels, or two arms |
 #' | `exposure_custom()` | yours | none of these fits your theory |
 #'
 #' A ring's grid should reach well past any plausible radius. `decay` and `elasticity` are refined
@@ -36,8 +38,14 @@
 #' @param group A column of groups.
 #' @param fun A function `fun(w, theta)`. `w` is a sources x assignments matrix, already multiplied
 #'   by any `amount`. It returns a matrix with a row for every unit, used or not, and the same
-#'   columns. `theta` is one number, or a named list if `grid` is a data frame.
-#' @param grid A vector, or a data frame with a numeric column for each parameter.
+#'   columns. `theta` is one number, or a named list if `grid` is a data frame. In a panel, `w` has
+#'   the rows of the study's data, and `fun` must itself leave out a unit's other periods.
+#' @param grid A vector, or a data frame with a numeric column for each parameter. `NULL` for a
+#'   fixed map, whose `fun` needs no `theta`.
+#' @param arm In a study with a `control`, the arm whose sources count; several are pooled. Without
+#'   it, each arm gets a fit of its own, and a map in `given` reads the arm that is being fitted.
+#' @param lag In a study with `time`, how many of its periods before the unit's own to read. Before
+#'   the first period, no one is treated.
 #' @param smooth Whether to refine a single custom parameter between grid points.
 #' @return An exposure map, to pass to [spill_reach()], [spill_gmm()] or [exposures()].
 #' @examples
@@ -55,8 +63,10 @@
 NULL
 
 # `...` are the constructor's other arguments, checked.
-new_exposure <- function(kind, label, size = NULL, scale = "share", exclude = NULL, ...) {
+new_exposure <- function(kind, label, size = NULL, scale = "share", exclude = NULL, arm = NULL,
+                         lag = 0, ...) {
   new_choice("exposure", kind, label,
+    arm = check_arm(arm, "arm"), lag = check_count(lag, "lag", low = 0, high = 1e6),
     size = column_spec(size, "size"), scale = check_choice(scale, "scale", c("share", "sum")),
     exclude = column_spec(exclude, "exclude"), ...
   )
@@ -72,11 +82,12 @@ new_exposure <- function(kind, label, size = NULL, scale = "share", exclude = NU
 #   reach      the largest distance that it uses
 #   keys       groupings of the units that sites must respect
 #   details    what only this `kind` of map needs
+#   reads      the codes of its `arm`, their `layer` in the assignments, and its `lag`; or NULL
 new_map <- function(kind, label, parameter, scale = NULL, size = NULL, exclude = NULL,
-                    columns = list(), reach = 0, keys = list(), details = list()) {
+                    columns = list(), reach = 0, keys = list(), details = list(), reads = NULL) {
   fields <- list(
     label = label, parameter = parameter, scale = scale, size = size, exclude = exclude,
-    columns = columns, reach = reach, keys = keys, details = details
+    columns = columns, reach = reach, keys = keys, details = details, reads = reads
   )
   new_structure("map", fields, variety = kind, c(
     parameter = inherits(parameter, "spill_parameter"), reach = reach >= 0, keys = is.list(keys)
@@ -100,6 +111,25 @@ exposure_kind <- function(exposure) {
 
 # Reads the exposure's columns and units of measure, and returns its map.
 bind_exposure <- function(exposure, units, study) UseMethod("bind_exposure")
+
+# The same with what it `reads`. An exposure that names no arm takes the codes in `arm`.
+bind_map <- function(exposure, units, study, arm = NULL) {
+  map <- bind_exposure(exposure, units, study)
+  map$reads <- list(
+    arm = exposure_arm(exposure, study) %||% arm, lag = check_lag(exposure[["lag"]] %||% 0, study)
+  )
+  map
+}
+
+exposure_arm <- function(exposure, study) {
+  if (is.null(exposure[["arm"]])) return(NULL)
+  if (is.null(study$arms)) {
+    abort("arm", "`arm` needs a study with arms. Give `spill_study()` a `control`.")
+  }
+  codes <- arm_codes(exposure$arm, study$arms, "`arm`", NULL)
+  if (0 %in% codes) abort("arm", "`arm` cannot be the control, ", describe_arms(0, study$arms), ".")
+  sort(codes)
+}
 
 # The field whose columns are the exposure at each row of `theta`.
 exposure_field <- function(map, theta, sites) UseMethod("exposure_field")
@@ -125,6 +155,12 @@ check_exposure <- function(exposure, arg = "exposure") {
 check_grid <- function(values, arg, ...) {
   check_limit(length(forced(values, arg)), "max_grid", "grid values", "Use a coarser grid")
   check_numbers(values, arg, ...)
+}
+
+# The map at one value, `theta`.
+fixed_map <- function(map, theta) {
+  parameter <- map$parameter
+  replace(map, "parameter", list(grid_parameter(as_theta(theta, parameter), unit = parameter$unit)))
 }
 
 # Whether the map's values come from R, as a matrix for each point.

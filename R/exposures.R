@@ -6,7 +6,9 @@
 #' @inheritParams spill_gmm
 #' @param ... Not used: anything here earns a warning.
 #' @return A data frame with a row for each input row of the units, whether or not it has an
-#'   outcome: the observed `exposure`, and the `expected` one, its mean over assignments.
+#'   outcome: the observed `exposure`, and the `expected` one, its mean over assignments. For a
+#'   joint map the columns are each channel's name, and that with `_expected`. In a fit of one arm,
+#'   the mean holds the other arms where they are.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
@@ -32,24 +34,29 @@ exposures.spill_fit <- function(x, at = NULL, ...) {
 #' @export
 exposures.spill_study <- function(x, exposure, data = NULL, location = NULL, at = NULL, ...) {
   warn_unused("exposures", ...)
-  hypothesis <- read_hypothesis(check_study(x, "x"), exposure, data, location)
+  hypothesis <- read_hypothesis(check_study(x, "x"), exposure, data, location, hold = FALSE)
   parameter <- hypothesis$parameter
   if (is.null(at) && is_estimated(parameter)) {
     refuse_argument(
       "exposure", "a fixed map, with one value of its parameter, unless `at` is given"
     )
   }
-  theta <- if (is.null(at)) parameter$values else read_theta(at, parameter, x$space)
+  theta <- if (is.null(at)) parameter$values else read_theta(at, parameter, hypothesis$study$space)
   exposure_table(hypothesis, theta)
 }
 
 exposure_table <- function(hypothesis, theta) {
   data <- hypothesis$units$data
-  map <- searched_map(hypothesis)
-  rows <- mappable_rows(hypothesis, list(map))
-  sites <- site_layout(hypothesis$study, hypothesis$units, rows, map$keys)
-  values <- summarize_field(searched_field(hypothesis, theta, sites), sites)
-  if (is.null(hypothesis$study$treatment)) values$observed[] <- NA
+  maps <- maps_of(hypothesis, "searched")
+  rows <- mappable_rows(hypothesis, maps)
+  sites <- site_layout(hypothesis$study, hypothesis$units, rows, keys_of(maps))
   site <- sites$of_unit[match(seq_len(attr(data, "n_input")), attr(data, "input_rows")[rows])]
-  data.frame(exposure = values$observed[site], expected = values$expected[site])
+  columns <- lapply(searched_fields(hypothesis, theta, sites), function(field) {
+    values <- summarize_field(field, sites)
+    if (is.null(hypothesis$study$treatment)) values$observed[] <- NA
+    lapply(values, `[`, site)
+  })
+  names <- if (length(maps) == 1) c("exposure", "expected") else
+    paste0(rep(names(maps), each = 2), c("", "_expected"))
+  list2DF(stats::setNames(do.call(c, columns), names))
 }

@@ -6,13 +6,34 @@ kernel_field <- function(map, sites, upper, lower = -1, shape = "flat", rate = 0
                          space = NULL) {
   n <- max(length(upper), length(rate))
   upper <- with_slack(upper, sites$study$space)
-  space <- space %||% site_space(sites, max(upper))
-  list(
-    kind = "kernel", space = space, own = sites$own, outside = outside_counts(space, map),
+  space <- space %||% site_space(sites, max(upper), map$details[["network"]])
+  in_layers <- function(x) if (n_layers(sites$study) > 1) rep(x, n_layers(sites$study)) else x
+  c(slice_plan(map, sites), list(
+    kind = "kernel", space = space, own = or_zero(sites$source),
+    outside = outside_counts(space, map),
     shape = shape, upper = rep_len(upper, n), rate = rep_len(as.double(rate), n),
     lower = rep_len(ifelse(lower > 0, with_slack(lower, sites$study$space), -1), n),
-    alpha = alpha, share = map$scale == "share", size = map$size,
-    source_group = map$exclude$source, site_group = as.vector(map$exclude$unit[sites$row])
+    alpha = alpha, share = map$scale == "share", size = in_layers(map$size),
+    source_group = in_layers(map$exclude$source),
+    site_group = as.vector(map$exclude$unit[sites$row])
+  ))
+}
+
+# Where some rows of the study's data stand in the layer that a map reads.
+in_layer <- function(rows, map, study) rows + nrow(study$data) * ((map$reads$layer %||% 1L) - 1L)
+
+# The period that each site reads, or 0 if that is before the first.
+read_periods <- function(map, sites) {
+  pmax((sites$period %||% rep(1L, sites$n)) - (map$reads$lag %||% 0L), 0L)
+}
+
+# Which of the assignments' sources each source of the space stands for, at each site.
+slice_plan <- function(map, sites) {
+  study <- sites$study
+  if (is.null(study$panel) && n_layers(study) == 1) return(NULL)
+  list(
+    n_places = n_sources(study), source_at = in_layer(rows_by_period(study), map, study),
+    slice = read_periods(map, sites)
   )
 }
 

@@ -21,15 +21,16 @@ print.spill_fit <- function(x, level = 0.95, ..., digits = 3) {
 
 # What was fitted, with any sentence on how its map was `chosen`, and the sentences of each answer.
 say_answers <- function(fit, chosen, spillovers, parameter, map) {
-  exposure <- searched_map(fit$hypothesis)
+  study <- fit_study(fit)
+  maps <- vapply(maps_of(fit$hypothesis, "searched"), describe_map, "", study)
+  if (length(maps) > 1) maps <- paste(ticked(names(maps)), "is", maps, collapse = "; ")
   say("Spillovers in ", outcome_title(fit))
-  say(
-    "Exposure: ", describe_map(exposure), describe_given(maps_of(fit$hypothesis, "given")), ".",
-    chosen
-  )
+  say("Exposure: ", maps, describe_given(maps_of(fit$hypothesis, "given")), ".", chosen)
   say(
     counted(nobs(fit), "unit"), " in ", counted(fit$n_clusters, "cluster"), "; ",
-    describe_draws(fit_study(fit)), "."
+    describe_draws(study), if (length(study$arms$held) > 0) {
+      paste(", with", describe_arms(study$arms$held, study$arms), "held in place")
+    }, "."
   )
   answer <- function(question, sentences) {
     writeLines(c("", question))
@@ -37,7 +38,7 @@ say_answers <- function(fit, chosen, spillovers, parameter, map) {
   }
   answer("Do spillovers show?", spillovers)
   answer(fit$parameter$question, parameter)
-  answer(paste("Does", with_article(exposure$label), "fit?"), map)
+  answer(paste("Does", with_article(map_label(fit$hypothesis)), "fit?"), map)
   writeLines("")
 }
 
@@ -92,7 +93,7 @@ parameter_verdict.spill_parameter_grid <- function(parameter, fit, level) {
 
 #' @export
 parameter_verdict.spill_parameter_fixed <- function(parameter, fit, level) {
-  if (ncol(fit$theta) == 0) return("You chose the groups; the map has no parameter to estimate.")
+  if (ncol(fit$theta) == 0) return(no_parameter_verdict(fit, "You chose the groups; the"))
   paste0("You fixed ", describe_theta(fit$theta, parameter), ". Give a grid to estimate it.")
 }
 
@@ -102,6 +103,11 @@ parameter_verdict.spill_parameter_weights <- function(parameter, fit, level) {
     "You set the support at ", describe_support(parameter),
     "; `spill_support()` tests that choice. The weights of its bands are below."
   )
+}
+
+no_parameter_verdict <- function(fit, for_groups) {
+  groups <- all_inherit(maps_of(fit$hypothesis, "searched"), "spill_map_group")
+  paste(if (groups) for_groups else "The", "map has no parameter to estimate.")
 }
 
 describe_support <- function(parameter) {
@@ -148,6 +154,7 @@ set_verdict <- function(fit, level, advise_finer = TRUE) {
   untested <- sum(is.na(fit$answers$parameter$path$p.value))
   paste(collapse = " ", c(
     paste0(name, " ", extent, "."),
+    if (!is_scalar(parameter)) own_set_verdicts(fit, level),
     if (mean(kept) >= 0.85) paste0("That is ", covered, ": these tests do not pin it down."),
     if (is_scalar(parameter) && nrow(set) > 1) {
       "It has gaps: the values between its pieces are rejected."
@@ -160,14 +167,22 @@ set_verdict <- function(fit, level, advise_finer = TRUE) {
   ))
 }
 
+own_set_verdicts <- function(fit, level) {
+  vapply(varying_names(fit$parameter), FUN.VALUE = "", function(name) {
+    pieces <- describe_pieces(confidence_set(fit, level, name), part_of(fit$parameter, name)$unit)
+    paste0("In it, ", ticked(name), " is ", pieces, ".")
+  })
+}
+
 edge_verdict <- function(parameter, kept) {
-  grid <- parameter$values
-  varying <- grid[, apply(grid, 2, function(values) any(values != values[1])), drop = FALSE]
-  reaches <- function(end) {
-    any(apply(varying, 2, function(values) any(kept & values == end(values))))
-  }
-  # Nothing lies below one hop.
-  edges <- c(lower = reaches(min) && !(parameter$whole && min(grid) <= 1), upper = reaches(max))
+  ends <- c(lower = NA, upper = NA)
+  reached <- vapply(varying_names(parameter), FUN.VALUE = ends, function(name) {
+    values <- parameter$values[, name]
+    # Nothing lies below one hop.
+    lowest <- part_of(parameter, name)$whole && min(values) <= 1
+    range(values) %in% values[kept] & c(!lowest, TRUE)
+  })
+  edges <- rowSums(reached) > 0
   if (any(edges)) {
     paste0(
       "It reaches the grid's ", first_few(names(edges)[edges]),

@@ -20,6 +20,7 @@ new_fit <- function(hypothesis, frame, answers, n_clusters, variety = NULL) {
 # The fit as the user gets it: with what update() needs, and no hold on their environments.
 with_origin <- function(fit, formula, call, arguments = NULL, notes = character()) {
   fit$hypothesis$variables <- without_environments(fit$hypothesis$variables)
+  fit$hypothesis$alongside <- without_environments(fit$hypothesis$alongside)
   fit$answers <- without_environments(fit$answers)
   fit$formula <- self_contained(formula, column_names(fit$hypothesis))
   fit$call <- call
@@ -49,14 +50,31 @@ new_setup <- function(kind, hypothesis, tests, ...) {
 fit_frames <- function(setup, frames) UseMethod("fit_frames")
 
 # The fit, or comparison of fits, that a user's `call` returns. `env` is that call's frame, and
-# `setup` the code that reads its arguments.
-fit_call <- function(formula, setup, call, env) {
+# `read_setup(exposure)` reads its arguments.
+fit_call <- function(formula, study, exposure, call, env, read_setup) {
   formulas <- formulas_by_outcome(formula)
-  read <- noting(setup)
-  arguments <- saved_arguments(call, env, column_names(read$value$hypothesis))
-  origin <- list(call = call, arguments = arguments, notes = read$notes)
-  fits <- fit_formulas(read$value, formulas %||% list(formula), origin)
-  if (is.null(formulas)) fits[[1]] else new_comparison(fits)
+  by_arm <- exposures_by_arm(check_exposure(exposure), study)
+  fits <- once_each(lapply(by_arm %||% list(exposure), function(one) {
+    read <- noting(read_setup(one))
+    columns <- column_names(read$value$hypothesis)
+    arguments <- saved_arguments(call, env, columns)
+    if (!is.null(by_arm)) arguments$exposure <- kept_arguments(list(exposure = one), columns)[[1]]
+    origin <- list(call = call, arguments = arguments, notes = read$notes)
+    fit_formulas(read$value, formulas %||% list(formula), origin)
+  }))
+  if (is.null(by_arm)) return(if (is.null(formulas)) fits[[1]][[1]] else new_comparison(fits[[1]]))
+  by_outcome <- do.call(Map, c(list(list), unname(fits)))
+  prefix <- if (!is.null(formulas)) rep(paste0(names(formulas), ": "), each = length(by_arm))
+  new_comparison(stats::setNames(do.call(c, by_outcome), paste0(prefix, names(by_arm))))
+}
+
+# As fit_frames(), once any maps alongside have been fitted to each outcome.
+fit_outcomes <- function(setup, frames) {
+  if (length(setup$hypothesis$alongside) == 0) return(fit_frames(setup, frames))
+  lapply(frames, function(frame) {
+    setup$hypothesis <- fit_alongside(setup$hypothesis, frame)
+    fit_frames(setup, list(frame))[[1]]
+  })
 }
 
 new_comparison <- function(fits) {
@@ -69,7 +87,7 @@ fit_formulas <- function(setup, formulas, origin) {
     read <- lapply(formulas, function(formula) noting(outcome_frame(setup$hypothesis, formula)))
     fits <- frames <- lapply(read, `[[`, "value")
     for (members in split(seq_along(frames), identity_codes(lapply(frames, `[[`, "rows")))) {
-      found <- noting(fit_frames(setup, frames[members]))
+      found <- noting(fit_outcomes(setup, frames[members]))
       fits[members] <- Map(found$value, members, f = function(fit, k) {
         call <- origin$call
         if (length(frames) > 1) call$formula <- as.call(as.list(formulas[[k]]))

@@ -144,6 +144,13 @@ rows_in_use <- function(complete, sample, outcome) {
   rows
 }
 
+# The controls, and a column for each arm that is held where it is, to mark its own units.
+with_held_arms <- function(x, own, arms) {
+  if (length(arms$held) == 0 || is.null(own)) return(x)
+  marks <- outer(or_zero(arms$observed[own]), arms$held, `==`)
+  structure(cbind(x, marks), assign = c(attr(x, "assign"), 0 * arms$held))
+}
+
 # Returns the `frame`, the `model` frame behind its controls, and the rows with a `missing` outcome.
 # `extra` holds columns that the formula may use. Among the controls they mask the data's own.
 read_formula <- function(parts, units, study, sample, extra = list()) {
@@ -171,7 +178,7 @@ read_formula <- function(parts, units, study, sample, extra = list()) {
   absorbed <- absorb_factors(frame_rows(frame, rows), names(extra))
   list(model = absorbed$frame, missing = which(is.na(y)), frame = new_frame(
     outcome$label, rows, y[rows], sample$weights[rows] %||% rep(1, length(rows)),
-    model_columns(absorbed$frame),
+    with_held_arms(model_columns(absorbed$frame), units$own[rows], study$arms),
     c(lapply(effects, function(codes) as_codes(codes[rows])), absorbed$effects)
   ))
 }

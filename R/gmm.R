@@ -18,8 +18,10 @@
 #' @param exposure The map to estimate. See [exposure_maps].
 #' @param data The units, when they are not the sources: households, say, or markets. They link to
 #'   a source through the study's `id` column, and can then use its columns too. They sit where it
-#'   does, unless they are `sf` or have a `location`, in which case the link is optional.
-#' @param location A [space_lonlat()] or [space_xy()] that names the units' own coordinates.
+#'   does, unless they are `sf` or have a `location`, in which case the link is optional
+#'   and may be `NA`. In a panel they also need the study's `time` column.
+#' @param location A [space_lonlat()] or [space_xy()] that names the units' own coordinates, or a
+#'   [space_distances()] from the units to the sources.
 #' @param given A named list of fixed exposures that are also allowed to matter. They become terms
 #'   in [spill_effect()] under those names.
 #' @param moments,projection,covariance See [moments], [projections] and [covariances].
@@ -30,7 +32,7 @@
 #' @param weights,subset A column of weights for the units, and a condition that selects them.
 #'   Sources outside `subset` still expose those inside it.
 #' @return An object of class `spill_fit`: see [spill_fit] for its methods, [confidence_set()] and
-#'   [spill_test()]. For several outcomes, a named list of fits, as from [spill_compare()].
+#'   [spill_test()]. For several outcomes or arms, a named list of fits, as from [spill_compare()].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
@@ -48,10 +50,13 @@ spill_gmm <- function(formula, study, exposure, data = NULL, location = NULL, gi
                       covariance = cov_placebo(), method = c("cue", "twostep"), adjust = TRUE,
                       weights = NULL, subset = NULL) {
   call <- saved_call(match.call(), quote(spillgmm::spill_gmm))
-  fit_call(formula, call = call, env = environment(), read_gmm(
-    need_treatment(check_study(study)), exposure, data, location, given, moments, projection,
-    covariance, method, adjust, weights, subset
-  ))
+  study <- need_treatment(check_study(study))
+  fit_call(formula, study, exposure, call, environment(), function(one) {
+    read_gmm(
+      study, one, data, location, given, moments, projection, covariance, method, adjust, weights,
+      subset
+    )
+  })
 }
 
 # The setup that the arguments of spill_gmm() describe.
@@ -70,7 +75,7 @@ read_gmm <- function(study, exposure, data = NULL, location = NULL, given = NULL
   hypothesis <- read_hypothesis(study, exposure, data, location, given, weights, subset)
   tests <- choose_tests(moments, hypothesis, list(
     projection = projection,
-    covariance = bind_covariance(check_covariance(covariance), hypothesis$units, study),
+    covariance = bind_covariance(check_covariance(covariance), hypothesis$units, hypothesis$study),
     method = check_choice(method, "method", c("cue", "twostep")),
     adjust = check_flag(adjust, "adjust")
   ))

@@ -43,14 +43,21 @@ match_ids <- function(x, table) {
   found
 }
 
+read_keys <- function(spec, data) {
+  keys <- read_column(spec, data)
+  refuse_missing(keys, spec, data)
+  if (is.numeric(keys)) as.vector(keys) else trim(as_key(keys))
+}
+
 read_ids <- function(spec, data) {
-  ids <- read_column(spec, data)
-  refuse_missing(ids, spec, data)
-  ids <- if (is.numeric(ids)) as.vector(ids) else trim(as_key(ids))
+  ids <- read_keys(spec, data)
   repeated <- unique(ids[duplicated(ids)])
   refuse_rows(
     ids %in% repeated, spec, data, paste("repeats", first_few(quoted(as_key(repeated)))),
-    "Give one row for each source, and pass finer rows as `data` to `spill_gmm()`."
+    paste(
+      "If the rows are periods, name their column as `time`. Otherwise give one row for each",
+      "source, and pass finer rows as `data` to `spill_reach()`."
+    )
   )
   ids
 }
@@ -123,3 +130,6 @@ run_starts <- function(codes, n = max(1L, codes)) c(0L, cumsum(tabulate(codes, n
 
 # Up to `most` of the positions 1 to `n`, evenly spaced and with both ends.
 evenly_spaced <- function(n, most) unique(round(seq(1, n, length.out = min(n, most))))
+
+# The C core takes 0 for none.
+or_zero <- function(codes) if (anyNA(codes)) replace(codes, is.na(codes), 0L) else codes

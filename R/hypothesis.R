@@ -3,32 +3,35 @@
 
 # A variable is a map that plays a part in a hypothesis.
 #   role  "own" for own treatment, "given" for a fixed map, "searched" for one that is tested
-#   map   see new_map()
-#   arm   the arms whose sources it counts; NULL for the study's one treatment
-#   lag   how many periods before the unit's own it reads
-new_variable <- function(role, map, arm = NULL, lag = 0) {
-  new_structure("variable", list(role = role, map = map, arm = arm, lag = lag), c(
+#   map   see new_map(), which says the arm and period that it reads
+new_variable <- function(role, map) {
+  new_structure("variable", list(role = role, map = map), c(
     role = role %in% c("own", "given", "searched"), map = inherits(map, "spill_map"),
-    map = role == "searched" || !is_estimated(map$parameter), lag = lag >= 0
+    map = role == "searched" || !is_estimated(map$parameter)
   ))
 }
 
-own_variable <- function() new_variable("own", new_map("own", "own treatment", no_parameter()))
+own_variable <- function(layer = 1L) {
+  new_variable("own", new_map("own", "own treatment", no_parameter(), reads = list(layer = layer)))
+}
 
 #' @export
-exposure_field.spill_map_own <- function(map, theta, sites) list(kind = "own", own = sites$own)
+exposure_field.spill_map_own <- function(map, theta, sites) {
+  list(kind = "own", own = or_zero(in_layer(sites$own, map, sites$study)))
+}
 
 #   study      see spill_study()
 #   units      see read_units()
 #   sample     see read_sample()
 #   variables  named as their terms are in Stage 2: own treatment, then the given, then the searched
 #   parameter  those of the searched variables, side by side
-new_hypothesis <- function(study, units, sample, variables) {
+#   alongside  by name, the maps with grids behind any given variables that stand for other arms
+new_hypothesis <- function(study, units, sample, variables, alongside = NULL) {
   roles <- vapply(variables, `[[`, "", "role")
   searched <- lapply(variables[roles == "searched"], function(variable) variable$map$parameter)
   fields <- list(
     study = study, units = units, sample = sample, variables = variables,
-    parameter = if (length(searched) > 0) product_parameter(searched)
+    parameter = if (length(searched) > 0) product_parameter(searched), alongside = alongside
   )
   new_structure("hypothesis", fields, c(
     variables = all_inherit(variables, "spill_variable") && length(searched) > 0,
@@ -37,31 +40,90 @@ new_hypothesis <- function(study, units, sample, variables) {
   ))
 }
 
-# From the user's arguments.
+# From the user's arguments. See arm_view() for `hold`.
 read_hypothesis <- function(study, exposure, data = NULL, location = NULL, given = NULL,
-                            weights = NULL, subset = NULL) {
-  units <- read_units(study, data, forced(location, "location"))
-  map <- bind_exposure(check_exposure(exposure), units, study)
-  variables <- c(
-    if (!is.null(units$own)) list(.treatment = own_variable()), bind_given(given, units, study),
-    list(.exposure = new_variable("searched", map))
+                            weights = NULL, subset = NULL, hold = TRUE) {
+  channels <- channels_of(check_exposure(exposure))
+  placeless <- vapply(channels, inherits, NA, c("spill_exposure_weights", "spill_exposure_custom"))
+  units <- read_units(study, data, forced(location, "location"), need_place = !all(placeless))
+  study <- units_view(study, units)
+  searched <- lapply(channels, bind_map, units, study)
+  arms <- lapply(searched, function(map) map$reads$arm)
+  if (n_arms(study) > 1 && any(lengths(arms) == 0)) {
+    abort(
+      "arm", "This study has several arms, so give each map an `arm`: ",
+      first_few(quoted(study$arms$labels[-1]), 10, "or"), "."
+    )
+  }
+  given <- bind_given(given, units, study, sort(unique(unlist(arms))), names(searched))
+  # Units that have no place are known in all their periods by their weights.
+  if (!is.null(study$panel)) units["same"] <- list(units$same %||% searched[[1]]$details[["node"]])
+  assemble_hypothesis(
+    study, units, read_sample(weights, subset, units, study), given, searched, hold
   )
-  new_hypothesis(study, units, read_sample(weights, subset, units, study), variables)
 }
 
-bind_given <- function(given, units, study) {
+# From named lists of maps. Arms that none of them reads are held where they are or, if the design
+# does not say how, get the first searched map alongside.
+assemble_hypothesis <- function(study, units, sample, given, searched, hold = TRUE) {
+  arms_of <- function(maps) lapply(maps, function(map) map$reads$arm)
+  view <- arm_view(study, arms_of(c(given, searched)), hold)
+  alongside <- NULL
+  if (is.null(view)) {
+    alongside <- maps_alongside(searched[[1]], unlist(arms_of(c(given, searched))), study)
+    given <- c(given, lapply(alongside, function(map) fixed_map(map, map$parameter$values[1, ])))
+    view <- arm_view(study, arms_of(c(given, searched)))
+  }
+  n_own <- if (is.null(units$own)) 0 else view$arms$own %||% 1
+  own <- lapply(seq_len(n_own), own_variable)
+  names(own) <- if (n_own > 1) arm_names(
+    ".treatment", view$arms$layers[seq_len(n_own)], view$arms
+  ) else
+    rep(".treatment", n_own)
+  as_variables <- function(maps, role) {
+    lapply(lapply(maps, with_layer, view), new_variable, role = role)
+  }
+  variables <- c(own, as_variables(given, "given"), as_variables(searched, "searched"))
+  new_hypothesis(view, units, sample, variables, lapply(alongside, with_layer, view))
+}
+
+with_layer <- function(map, study) {
+  if (n_arms(study) > 1) map$reads$layer <- match(list(map$reads$arm), study$arms$layers)
+  map
+}
+
+maps_alongside <- function(map, used, study) {
+  others <- setdiff(seq_len(n_arms(study)), used)
+  if (!inherits(map$parameter, "spill_parameter_grid")) {
+    abort(
+      "arm", "This design does not say how to hold ", describe_arms(others, study$arms), " where ",
+      "it is. Give its exposure in `given`."
+    )
+  }
+  note(
+    "arms", "This design does not say how to hold ", describe_arms(others, study$arms),
+    " where it ",
+    "is. So the same map is fitted to it by least squares, and taken as given. That assumes its ",
+    "map is right; `exposure_joint()` also allows for the estimate."
+  )
+  maps <- lapply(others, function(arm) `$<-`(map, "reads", replace(map$reads, "arm", arm)))
+  stats::setNames(maps, arm_names(".exposure", others, study$arms))
+}
+
+# Fixed maps by name. Those that name no arm read `arm`, and none may take a name that is `taken`.
+bind_given <- function(given, units, study, arm, taken) {
   if (length(forced(given, "given")) == 0) return(list())
   if (inherits(given, "spill_exposure")) given <- list(given)
   check_names(given, "exposure in `given`", "list(market = exposure_group(~market))")
-  if (any(names(given) %in% c(".treatment", ".exposure"))) {
-    refuse_argument("given", "named otherwise than `.treatment` and `.exposure`")
+  if (any(names(given) %in% taken | grepl("^[.](treatment|exposure)($|_)", names(given)))) {
+    refuse_argument("given", "named otherwise than ", first_few(ticked(c(".treatment", taken))))
   }
   lapply(given, function(exposure) {
-    map <- bind_exposure(check_exposure(exposure, "given"), units, study)
+    map <- bind_map(single_exposure(exposure, "given"), units, study, arm)
     if (is_estimated(map$parameter)) {
       refuse_argument("given", "a list of fixed maps, each with one value")
     }
-    new_variable("given", map)
+    map
   })
 }
 
@@ -81,6 +143,18 @@ with_searched_map <- function(hypothesis, map) {
 }
 
 has_own <- function(hypothesis) !is.null(hypothesis$units$own)
+
+# The number of variables for own treatment: with several arms, there may be one for each.
+n_own <- function(hypothesis) length(maps_of(hypothesis, "own"))
+
+searched_names <- function(hypothesis) names(maps_of(hypothesis, "searched"))
+
+is_joint <- function(hypothesis) length(searched_names(hypothesis)) > 1
+
+# What the searched maps are called, after "a".
+map_label <- function(hypothesis) {
+  if (is_joint(hypothesis)) "joint map" else searched_map(hypothesis)$label
+}
 
 # The names that a formula may take from the data.
 column_names <- function(hypothesis) c(names(hypothesis$units$data), names(hypothesis$study$data))
@@ -142,6 +216,11 @@ searched_field <- function(hypothesis, theta, sites) {
   exposure_field(searched_map(hypothesis), last_theta(hypothesis, theta), sites)
 }
 
+# The searched variables' fields at one point, by name.
+searched_fields <- function(hypothesis, theta, sites) {
+  Map(exposure_field, maps_of(hypothesis, "searched"), split_theta(hypothesis, theta), list(sites))
+}
+
 # Every variable's field at one point, by name.
 variable_fields <- function(hypothesis, theta, sites) {
   fields <- c(held_fields(hypothesis, theta, sites), list(searched_field(hypothesis, theta, sites)))
@@ -156,9 +235,14 @@ point_bytes <- function(hypothesis, sites, n_columns) {
 # The frame of one outcome's formula.
 outcome_frame <- function(hypothesis, formula) {
   parts <- split_formula(formula)
-  shared <- intersect(all.vars(parts$controls), names(maps_of(hypothesis, "given")))
+  shared <- intersect(
+    all.vars(parts$controls), setdiff(names(hypothesis$variables), c(".treatment", ".exposure"))
+  )
   if (length(shared) > 0) {
-    abort("argument", ticked(shared[1]), " names a control and an exposure in `given`. Rename one.")
+    abort(
+      "argument", ticked(shared[1]), " names a control and an exposure in `given` or a joint map. ",
+      "Rename one."
+    )
   }
   found <- read_formula(parts, hypothesis$units, hypothesis$study, hypothesis$sample)
   warn_attrition(hypothesis$units$own[found$missing], hypothesis$study, found$frame$outcome)

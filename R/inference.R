@@ -11,7 +11,8 @@
 #'
 #' @param fit,object A fit from [spill_reach()] or [spill_gmm()].
 #' @param level The confidence level.
-#' @param parm Names or positions of parameters; all by default.
+#' @param parm Names or positions of parameters; all by default. In `confidence_set()`, one of
+#'   several parameters, for its own set: the values that some point of the region has.
 #' @param type `"inversion"` of the test, or `"wald"`.
 #' @param step The half-width of the central difference; one grid step by default.
 #' @param ... `confint()` takes `conf.level` for `level`, and refuses anything else. `vcov()` warns
@@ -28,10 +29,15 @@
 #' confidence_set(fit)
 #' confint(fit, level = 0.9)
 #' @export
-confidence_set <- function(fit, level = 0.95) {
+confidence_set <- function(fit, level = 0.95, parm = NULL) {
   fit <- check_fit(fit)
   check_fit_level(fit, level)
-  parameter_set(fit$parameter, fit$answers$parameter, level)
+  set <- parameter_set(fit$parameter, fit$answers$parameter, level)
+  if (is.null(forced(parm, "parm"))) return(set)
+  names <- colnames(fit$theta)
+  if (length(parm) != 1) refuse_argument("parm", "one parameter")
+  name <- check_choice(if (is.numeric(parm)) names[parm] else parm, "parm", names)
+  if (length(names) == 1) set else own_set(fit$answers$parameter, name, level)
 }
 
 interval_matrix <- function(lower, upper, names, level, parm) {

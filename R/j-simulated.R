@@ -8,10 +8,12 @@ response_terms <- function(hypothesis, test, rows, theta) {
   sites <- test_sites(hypothesis, list(test), rows)
   found <- lapply(variable_fields(hypothesis, theta, sites), summarize_field, sites)
   observed <- do.call(cbind, lapply(found, `[[`, "observed"))
-  powers <- adjustment_powers(test$projection, length(found), has_own(hypothesis))
+  powers <- adjustment_powers(test$projection, length(found), n_own(hypothesis))
   list(
     terms = evaluate_powers(powers, observed)[sites$of_unit, , drop = FALSE],
-    expected = found[[length(found)]]$expected[sites$of_unit]
+    expected = do.call(cbind, lapply(found[searched_names(hypothesis)], function(x) {
+      x$expected[sites$of_unit]
+    }))
   )
 }
 

@@ -6,6 +6,8 @@ limit_defaults <- c(
 
 most_moments <- 200
 
+most_arms <- 20
+
 get_limit <- function(name) {
   option <- paste0("spillgmm.", name)
   check_number(getOption(option, limit_defaults[[name]]), option, 0, open = TRUE, infinite = TRUE)

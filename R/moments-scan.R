@@ -6,7 +6,7 @@ moments_scan <- function(breaks = NULL) {
 
 #' @export
 bind_moments.spill_moments_scan <- function(moments, hypothesis) {
-  if (!is_line(hypothesis$parameter)) {
+  if (!is_line(hypothesis$parameter) || is_joint(hypothesis)) {
     abort("argument", "`moments_scan()` needs an exposure with one parameter and a grid.")
   }
   offsets <- doubling_offsets(nrow(hypothesis$parameter$values))

@@ -36,11 +36,11 @@ sieve_transform <- function(k) {
 bind_moments.spill_moments_sieve <- function(moments, hypothesis) {
   study <- hypothesis$study
   breaks <- default_breaks(searched_map(hypothesis), places_of(hypothesis$units), study)
-  if (is.null(breaks)) {
-    abort("argument", "`moments_sieve()` needs an exposure over distance. Use `moments_custom()`.")
+  if (is.null(breaks) || is_joint(hypothesis)) {
+    abort("argument", "`moments_sieve()` needs one exposure over distance. Use `moments_custom()`.")
   }
   reach <- max(breaks)
-  whole <- identical(study$space$kind, "network")
+  whole <- identical(study$space$kind, "network") || searched_map(hypothesis)$parameter$whole
   pairs <- dictionary_order(max(moments$sizes), if (whole) floor(reach) else Inf)
   if (nrow(pairs) < max(moments$sizes)) {
     refuse_argument("size", "at most ", nrow(pairs), " here: four transforms for each hop")

@@ -69,7 +69,9 @@ bind_moments.spill_moments_bands <- function(moments, hypothesis) {
   breaks <- lapply(maps, function(map) {
     asked %||% default_breaks(map, places_of(hypothesis$units), study)
   })
-  band_dictionary(maps, breaks, moments$transforms, study$space$unit)
+  band_dictionary(
+    maps, breaks, moments$transforms, (maps[[1]]$details[["network"]] %||% study$space)$unit
+  )
 }
 
 # Each map over its `breaks` or, where those are NULL, at up to 8 evenly spaced rows of its grid.
@@ -83,8 +85,9 @@ band_dictionary <- function(maps, breaks, transforms, unit) {
     new_design_functions("values", name, length(rows), theta = grid[rows, , drop = FALSE])
   })
   reach <- max(0, unlist(breaks))
-  label <- if (reach > 0) paste("bands out to", with_unit(number(reach), unit)) else
-    "values of the exposure"
+  label <- if (length(maps) > 1) "each map's bands or values" else
+    if (reach > 0) paste("bands out to", with_unit(number(reach), unit)) else
+      "values of the exposure"
   new_dictionary(label, functions, transforms, reach = reach)
 }
 
@@ -110,12 +113,13 @@ moments_custom <- function(fun, outcome = NULL) {
 bind_moments.spill_moments_custom <- function(moments, hypothesis) {
   units <- hypothesis$units
   rows <- seq_len(nrow(units$data))
-  count <- length(custom_psi(moments$fun, site_layout(hypothesis$study, units, rows, list(rows))))
-  custom_dictionary(moments, count, units)
+  sites <- site_layout(hypothesis$study, units, rows, list(rows))
+  count <- length(custom_psi(moments$fun, sites, searched_map(hypothesis)))
+  custom_dictionary(moments, count, units, utils::tail(searched_names(hypothesis), 1))
 }
 
-custom_dictionary <- function(moments, count, units) {
-  functions <- new_design_functions("custom", ".exposure", count,
+custom_dictionary <- function(moments, count, units, variable = ".exposure") {
+  functions <- new_design_functions("custom", variable, count,
     fun = moments$fun, numbering = row_numbering(units)
   )
   new_dictionary(moments$label, list(functions), moments$transforms,
@@ -123,8 +127,8 @@ custom_dictionary <- function(moments, count, units) {
   )
 }
 
-custom_psi <- function(fun, sites) {
-  w <- assignment_matrix(sites)
+custom_psi <- function(fun, sites, map) {
+  w <- assignment_matrix(sites, map)
   values <- with_context(fun(w), "user", "The `fun` of `moments_custom()` failed")
   if (length(dim(values)) == 3) values <- asplit(values, 3)
   if (is.list(values) && length(values) > 0) values else list(values)
@@ -133,7 +137,7 @@ custom_psi <- function(fun, sites) {
 #' @export
 psi_field.spill_functions_custom <- function(functions, map, sites) {
   dense_field(lapply(
-    unname(custom_psi(functions$fun, sites)), as_layer, sites, functions$numbering,
+    unname(custom_psi(functions$fun, sites, map)), as_layer, sites, functions$numbering,
     "The `fun` of `moments_custom()`"
   ))
 }

@@ -1,10 +1,11 @@
 # Questions about distance.
 
 # Where some units or sites are.
-#   own          each one's source, or NULL if they have none
+#   own          each one's source, as the space numbers them, or NA; NULL if they have none
 #   coordinates  places x 2, or NULL if they sit at their sources
-new_places <- function(own = NULL, coordinates = NULL) {
-  new_structure("places", list(own = own, coordinates = coordinates), c(
+#   node         each one's row in a table of the units' own distances, or NULL
+new_places <- function(own = NULL, coordinates = NULL, node = NULL) {
+  new_structure("places", list(own = own, coordinates = coordinates, node = node), c(
     coordinates = is.null(own) || is.null(coordinates) || length(own) == nrow(coordinates)
   ))
 }
@@ -12,26 +13,38 @@ new_places <- function(own = NULL, coordinates = NULL) {
 # Below this many pairs, sorting each site's neighbours once beats searching again for each chunk.
 most_listed_pairs <- 5e6
 
-n_places <- function(places) NROW(places$own %||% places$coordinates)
+n_places <- function(places) NROW(places$own %||% places$coordinates %||% places$node)
 
 # The places of some rows of the units, of the sites, or of other places.
 places_of <- function(x, rows = NULL) {
-  if (is.null(rows)) return(new_places(x$own, x$coordinates))
-  new_places(x$own[rows], x$coordinates[rows, , drop = FALSE])
+  own <- x[["source"]] %||% x$own
+  if (is.null(rows)) return(new_places(own, x$coordinates, x[["node"]]))
+  new_places(own[rows], x$coordinates[rows, , drop = FALSE], x[["node"]][rows])
+}
+
+# The same code for those that are in one place and have one source.
+place_codes <- function(places) {
+  at <- places$coordinates
+  parts <- list(
+    or_zero(places$own), places$node, if (!is.null(at)) complex(real = at[, 1], imaginary = at[, 2])
+  )
+  cross_codes(lapply(Filter(length, parts), as_codes))
 }
 
 # The space as the C core takes it, with the places that search it.
 located <- function(space, places) {
-  space$at <- if (!has_coordinates(space)) places$own else
+  space$at <- if (!has_coordinates(space)) places$node %||% places$own else
     places$coordinates %||% space$coordinates[places$own, , drop = FALSE]
   space
 }
 
-count_sources <- function(space) nrow(space$coordinates) %||% (length(space$start) - 1)
+count_sources <- function(space) {
+  nrow(space$coordinates) %||% space[["n_sources"]] %||% (length(space$start) - 1)
+}
 
 find_neighbours <- function(space, places, radius, most = -1) {
   .Call(ffi_neighbours, core_args(
-    space = located(space, places), own = places$own, n_sources = count_sources(space),
+    space = located(space, places), own = or_zero(places$own), n_sources = count_sources(space),
     n_sites = n_places(places), radius = radius, most = most
   ))
 }
@@ -51,16 +64,28 @@ count_pairs <- function(space, places, radius) {
 }
 
 # The same distances as a sorted table, if the pairs within `radius` are few enough.
-listed_space <- function(space, places, radius) {
+listed_space <- function(space, places, radius, most = most_listed_pairs) {
   if (!is.null(space$n_outside)) return(listed_with_outsiders(space, places, radius))
-  if (count_pairs(space, places, radius) <= most_listed_pairs && space$kind != "table") {
-    table <- find_neighbours(space, places, radius, most = 2 * most_listed_pairs)
+  if (count_pairs(space, places, radius) <= most && space$kind != "table") {
+    table <- find_neighbours(space, places, radius, most = 2 * most)
     if (!is.null(table$start)) {
       rows <- table[c("start", "source", "distance")]
       return(c(list(kind = "table", at = seq_len(n_places(places))), rows))
     }
   }
   located(space, places)
+}
+
+# The same for places that recur in every period, each of which is searched once.
+listed_once <- function(space, places, radius) {
+  codes <- place_codes(places)
+  most <- max(most_listed_pairs, min(1e9 * get_limit("memory") / 100, 5e8))
+  listed <- listed_space(space, places_of(places, first_of(codes)), radius, most)
+  listed$at <- take_rows(listed$at, codes)
+  if (!is.null(listed[["outside"]])) {
+    listed$outside <- c(matrix(listed$outside, ncol = max(codes))[, codes])
+  }
+  listed
 }
 
 # A network with nodes that are not sources, as a table of the sources alone. Paths run through the

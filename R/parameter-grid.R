@@ -36,7 +36,7 @@ refuse_untestable <- function(hypothesis) {
 # The path as users see it, with the values in front.
 path_table <- function(answer) {
   theta <- answer$parameter$values
-  values <- if (ncol(theta) > 1) as.data.frame(theta) else
+  values <- if (ncol(theta) > 1) as.data.frame(theta, optional = TRUE) else
     data.frame(theta = c(theta, NA)[seq_len(nrow(theta))])
   own_copy(`rownames<-`(cbind(values, answer$path[names(answer$path) != "log_p"]), NULL))
 }
@@ -47,6 +47,13 @@ parameter_set.spill_parameter_grid <- function(parameter, answer, level) {
   if (ncol(parameter$values) > 1) return(path_table(answer)[kept, , drop = FALSE])
   if (ncol(parameter$values) == 0) return(data.frame(lower = numeric(), upper = numeric()))
   set_pieces(parameter$values[, 1], kept)
+}
+
+# The values of one parameter that are accepted along with some values of the others.
+own_set <- function(answer, name, level) {
+  grid <- answer$parameter$values[, name]
+  values <- sort(unique(grid))
+  set_pieces(values, values %in% grid[is_accepted(answer$path$p.value, level)])
 }
 
 # The unbroken runs of increasing `values` that are `kept`.
@@ -63,7 +70,8 @@ default_interval.spill_parameter_grid <- function(parameter) "inversion"
 
 #' @export
 difference_points.spill_parameter_grid <- function(parameter, theta, step) {
-  free <- which(apply(parameter$values, 2, function(values) any(values != values[1])))
+  whole <- vapply(colnames(theta), function(name) part_of(parameter, name)$whole, NA)
+  free <- which(apply(parameter$values, 2, function(values) any(values != values[1])) & !whole)
   upper <- lower <- theta[rep(1, length(free)), , drop = FALSE]
   for (k in seq_along(free)) {
     values <- sort(unique(parameter$values[, free[k]]))

@@ -42,16 +42,22 @@ weights_parameter <- function(breaks, n_bands, unit) {
   )
 }
 
-# Every combination of several parameters' values, the last varying fastest.
+# Every combination of several parameters' values, the last varying fastest. Its `parts` are those
+# parameters, by name, and `owner` names the part behind each column.
 product_parameter <- function(parameters) {
   if (length(parameters) == 1) return(parameters[[1]])
+  count <- prod(vapply(parameters, function(x) nrow(x$values), 0))
+  check_limit(count, "max_grid", "combinations of grid values", "Use coarser grids")
   rows <- rev(expand.grid(rev(lapply(parameters, function(x) seq_len(nrow(x$values))))))
   values <- do.call(cbind, Map(parameters, rows, names(parameters), f = function(x, at, name) {
     columns <- x$values[at, , drop = FALSE]
-    `colnames<-`(columns, paste(name, colnames(columns), recycle0 = TRUE))
+    labels <- paste(name, colnames(columns), sep = ".", recycle0 = TRUE)
+    `colnames<-`(columns, if (ncol(columns) == 1) name else labels)
   }))
-  new_parameter(c(if (nrow(values) == 1) "fixed", "grid"), values,
-    n_free = sum(vapply(parameters, `[[`, 0, "n_free")), question = "Which parameters fit?"
+  new_parameter(c(if (nrow(values) == 1) "fixed", "joint", "grid"), values,
+    n_free = sum(vapply(parameters, `[[`, 0, "n_free")), question = "Which parameters fit?",
+    domain = range(vapply(parameters, `[[`, numeric(2), "domain")), parts = parameters,
+    owner = rep(names(parameters), vapply(parameters, function(x) ncol(x$values), 0L))
   )
 }
 
@@ -74,6 +80,11 @@ effect_uncertainty <- function(parameter, asked) UseMethod("effect_uncertainty")
 
 is_estimated <- function(parameter) nrow(parameter$values) > 1 || parameter$n_free > 0
 
+varying_names <- function(parameter) {
+  values <- parameter$values
+  Filter(function(name) any(values[, name] != values[1, name]), colnames(values))
+}
+
 is_scalar <- function(parameter) {
   inherits(parameter, "spill_parameter_grid") && ncol(parameter$values) == 1
 }
@@ -92,6 +103,7 @@ as_grid <- function(values, name) {
 
 # Values of the parameter as `theta`: a matrix with a row for each point.
 as_theta <- function(values, parameter) {
+  if (ncol(parameter$values) == 0) return(parameter$values)
   matrix(values, ncol = ncol(parameter$values), dimnames = list(NULL, colnames(parameter$values)))
 }
 
@@ -116,10 +128,21 @@ grid_row <- function(parameter, theta) {
   match(0, colSums(gap > 1e-12 * abs(theta[1, ])))
 }
 
+# The parameter behind one column: the whole, or one part of a joint one.
+part_of <- function(parameter, name) {
+  owner <- parameter[["owner"]][match(name, colnames(parameter$values))]
+  if (is.null(owner)) parameter else parameter$parts[[owner]]
+}
+
 describe_theta <- function(theta, parameter) {
-  first_few(paste(colnames(theta), "=", with_unit(number(theta[1, ]), parameter$unit)), 10)
+  first_few(most = 10, vapply(colnames(theta), FUN.VALUE = "", function(name) {
+    paste(name, "=", with_unit(number(theta[1, name]), part_of(parameter, name)$unit))
+  }))
 }
 
 parameter_label <- function(parameter, name = colnames(parameter$values)[1]) {
-  axis_label(name, parameter$unit %||% if (name == "radius") "units of the space")
+  part <- part_of(parameter, name)
+  own <- if (ncol(part$values) == 1) colnames(part$values) else name
+  label <- axis_label(own, part$unit %||% if (own == "radius") "units of the space")
+  if (own == name) label else paste0(name, ": ", label)
 }

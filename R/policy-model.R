@@ -4,10 +4,7 @@
 most_predicted_draws <- 50
 
 first_assignments <- function(drawn, most) {
-  if (drawn$count <= most) return(drawn)
-  fetch <- function(columns) unpack_assignments(drawn, columns)
-  kept <- collect_assignments(fetch, most + 1, length(drawn$row))
-  c(kept, list(amount = drawn$amount, weight = drawn$weight[seq_len(most + 1)]))
+  if (drawn$count <= most) drawn else pick_assignments(drawn, seq_len(most + 1))
 }
 
 # The `table` of these `units` once for each of the rule's assignments, with the design variables

@@ -2,17 +2,17 @@
 
 # For each rule, the share of the `chosen` units whose exposure under it lies outside what the
 # design gives that unit, and whether any lies `beyond` the range `seen` over all units.
-unsupported <- function(effect, rules, chosen) {
+unsupported <- function(name, effect, rules, chosen) {
   regression <- effect$regression
   hypothesis <- regression$fit$hypothesis
-  map <- searched_map(hypothesis)
-  theta <- effect$points$theta[1, , drop = FALSE]
+  map <- hypothesis$variables[[name]]$map
+  theta <- split_theta(hypothesis, effect$points$theta[1, , drop = FALSE])[[name]]
   rows <- regression$rows
   counts <- tabulate(chosen, length(rows))
   most <- max(hypothesis$study$assignments$count, vapply(rules, `[[`, 0, "count"))
   runs <- lapply(batches(length(rows), 64 * most, if (is_dense(map)) Inf else 2e4), function(run) {
     sites <- site_layout(hypothesis$study, hypothesis$units, rows[run], map$keys)
-    under <- function(sites) field_values(searched_field(hypothesis, theta, sites), sites)[[1]]
+    under <- function(sites) field_values(exposure_field(map, theta, sites), sites)[[1]]
     seen <- apply(under(sites), 2, range)
     slack <- 1e-8 * max(abs(seen))
     units <- as.vector(sum_by(counts[run], sites$of_unit))
@@ -40,8 +40,10 @@ unsupported <- function(effect, rules, chosen) {
 warn_extrapolation <- function(effect, rules, chosen) {
   rules <- Filter(Negate(is_observed_rule), rules)
   if (length(rules) == 0) return()
-  far <- Filter(function(x) x$share > 0.1 || x$beyond, unsupported(effect, rules, chosen))
-  if (length(far) == 0) return()
+  far <- Find(length, lapply(searched_names(effect$regression$fit$hypothesis), function(name) {
+    Filter(function(x) x$share > 0.1 || x$beyond, unsupported(name, effect, rules, chosen))
+  }))
+  if (is.null(far)) return()
   shares <- percent(signif(vapply(far, `[[`, 0, "share"), 2))
   beyond <- Find(function(x) x$beyond, far)
   warn(
@@ -60,6 +62,12 @@ warn_extrapolation <- function(effect, rules, chosen) {
 supported_contrast <- function(regression) {
   study <- fit_study(regression$fit)
   if (!is_binary(study$treatment)) return("The design supports rules near the doses that it gave.")
+  if (n_arms(study) > 1 || n_slices(study$assignments) > 1) {
+    return(paste0(
+      "The design supports a rule near its own against `baseline = \"observed\"`, such as a ",
+      "column in which a few more sources are treated."
+    ))
+  }
   share <- stats::weighted.mean(study$row_mean, study$row_mean * (1 - study$row_mean) > 0)
   rules <- paste0(
     "design_bernoulli(", signif(share + c(1, -1) * min(0.1, share / 4, (1 - share) / 4), 2),

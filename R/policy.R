@@ -10,6 +10,7 @@
 #' | The total effect on the treated? | `spill_policy(effect, subset = ~ treated == 1)` |
 #' | The spillover on the untreated? | `spill_policy(effect, subset = ~ treated == 0)` |
 #' | Universal roll-out? | `spill_policy(effect, policy = 1)` |
+#' | One arm against another? | `spill_policy(effect, policy = "cash", baseline = "food")` |
 #' | Another saturation? | `spill_policy(effect, policy = design_bernoulli(0.8))` |
 #'
 #' @section Warnings:
@@ -33,7 +34,9 @@
 #' @param effect The result of [spill_effect()], or of [spill_split()].
 #' @param policy,baseline Rules. Each is `"observed"`; one number, the treatment of every source; a
 #'   vector or a column with a treatment for each source; or a design to average over. The study's
-#'   `amount` multiplies them. With `received`, `"observed"` is what was delivered.
+#'   `amount` multiplies them. With `received`, `"observed"` is what was delivered. With arms, a
+#'   rule may also be a level, which wins over a column of that name, or a column of levels. In a
+#'   panel, a number holds in every period.
 #' @param subset A condition that selects the units to average over, among those in the regression.
 #' @param draws,seed The number of assignments to draw from a design, and their seed. Predictions
 #'   from `model` use the first 50.
@@ -90,17 +93,20 @@ read_rule <- function(rule, arg, regression, draws) {
     design <- check_design(rule, arg)
     # Without `prob`, a complete design permutes what was observed.
     permutes <- inherits(design, "spill_design_complete") && is.null(design$prob)
-    observed <- if (permutes) study$treatment
+    arms <- if (n_layers(study) > 1) study$arms
+    if (length(arms$held) > 0) refuse_held_arms(arms$held, arms, arg)
+    observed <- if (permutes) arms$observed %||% study$treatment
     design$standing <- study$treatment
     design$study_arm <- study$design$treated_label
     check_limit(draws, "max_draws", "draws", "Use fewer `draws`")
-    drawn <- draw_assignments(
-      bind_design(design, study$data, observed), draws + 1, study$data, NULL
-    )
+    bound <- bind_study_design(design, study$data, observed, NULL, study$panel, arms)
+    drawn <- draw_assignments(bound, draws + 1, study$data, NULL)
     return(
       c(drawn, list(amount = amount, weight = c(0, rep(1, drawn$count - 1)), label = design$label))
     )
   }
+  by_arm <- if (!is.null(study$arms)) read_arm_rule(rule, arg, study)
+  if (!is.null(by_arm)) return(c(single_assignment(by_arm$values, amount), label = by_arm$label))
   spec <- column_spec(rule, arg, optional = FALSE)
   values <- read_numbers(spec, study$data)
   c(single_assignment(values, amount), label = describe_rule(values, spec))

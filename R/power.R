@@ -15,9 +15,9 @@
 #'
 #' @param study A study from [spill_study()].
 #' @param exposure The map and the grid that you would fit. Under `test = "reach"`, `NULL` takes the
-#'   default.
+#'   default. With several arms it needs an `arm`, and the others stay where they are.
 #' @param test Whose tests to use: those of [spill_gmm()] or of [spill_reach()].
-#' @param at The true value of its parameter.
+#' @param at The true value of its parameter; for a joint map, of each, all with the same `effect`.
 #' @param effect The planted slope, in standard deviations of the outcome per unit of exposure. Give
 #'   several to trace a curve; they share their lotteries.
 #' @param outcome A column of the units, or `outcome ~ controls | fixed effects`.
@@ -60,7 +60,7 @@ spill_power <- function(study, exposure = NULL, at, effect, outcome = NULL, time
   }
   check_level_draws(study, setup$tests$parameter, level)
   theta <- parameter$values
-  if (ncol(theta) > 0) theta <- read_theta(forced(at, "at"), parameter, study$space)
+  if (ncol(theta) > 0) theta <- read_theta(forced(at, "at"), parameter, hypothesis$study$space)
   effect <- check_numbers(effect, "effect", -1e6, 1e6)
   runs <- with_seed(seed, {
     frame <- baseline_frame(hypothesis, outcome)
@@ -75,7 +75,7 @@ spill_power <- function(study, exposure = NULL, at, effect, outcome = NULL, time
   new_saved(class = "spill_power", list(
     runs = table, failures = runs$failures, times = times, level = level, test = test,
     truth = paste(
-      with_article(searched_map(hypothesis)$label), if (ncol(theta) > 0) "with",
+      with_article(map_label(hypothesis)), if (ncol(theta) > 0) "with",
       describe_theta(theta, parameter)
     ),
     length_label = axis_label("mean set length", parameter$unit), simulated = study$simulated
@@ -109,12 +109,14 @@ plant_and_fit <- function(shared) {
   hypothesis <- setup$hypothesis
   frame <- shared$frame
   sites <- hypothesis_sites(hypothesis, frame$rows)
-  exposure <- summarize_field(searched_field(hypothesis, shared$theta, sites), sites)$observed
+  exposure <- Reduce(`+`, lapply(searched_fields(hypothesis, shared$theta, sites), function(field) {
+    summarize_field(field, sites)$observed
+  }))
   frames <- lapply(shared$effect, function(effect) {
     frame$y <- frame$y + effect * stats::sd(frame$y) * exposure[sites$of_unit]
     frame
   })
-  rows <- lapply(fit_frames(setup, frames), function(fit) {
+  rows <- lapply(fit_outcomes(setup, frames), function(fit) {
     j <- if (is.null(fit$answers$rivals)) map_test(fit)$p.value else rival_p_value(fit)
     data.frame(
       estimate = if (is_scalar(fit$parameter)) fit$theta[1] else NA_real_,

@@ -70,13 +70,14 @@ all_powers <- function(n_variables, degree) {
   }))
 }
 
-# The polynomial and the exposures' indicators, with the terms free of the last variable first.
-basis_powers <- function(n_variables, degree, has_own) {
+# The polynomial and the exposures' indicators, with the terms free of the last variable first. The
+# first `n_own` variables are own treatment.
+basis_powers <- function(n_variables, degree, n_own) {
   if (choose(n_variables + degree, degree) > 500) {
     abort("limit", "The projection has over 500 terms. Lower its `degree`, or use fewer `given`.")
   }
   powers <- all_powers(n_variables, degree)
-  exposures <- setdiff(seq_len(n_variables), if (has_own) 1)
+  exposures <- setdiff(seq_len(n_variables), seq_len(n_own))
   indicators <- -diag(1L, n_variables)[, exposures, drop = FALSE]
   powers <- cbind(powers[, order(colSums(powers)), drop = FALSE], indicators)
   storage.mode(powers) <- "integer"
@@ -84,8 +85,8 @@ basis_powers <- function(n_variables, degree, has_own) {
 }
 
 # The projection as the C core takes it.
-projection_plan <- function(projection, n_variables, has_own) {
-  powers <- basis_powers(n_variables, projection$degree %||% 2, has_own)
+projection_plan <- function(projection, n_variables, n_own) {
+  powers <- basis_powers(n_variables, projection$degree %||% 2, n_own)
   # Squares would make the local lines into local parabolas.
   if (isTRUE(projection$local)) powers <- powers[, colSums(powers > 1) == 0, drop = FALSE]
   projection$powers <- powers
@@ -94,8 +95,8 @@ projection_plan <- function(projection, n_variables, has_own) {
 }
 
 # The regression across units keeps the quadratic terms under every projection but a linear one.
-adjustment_powers <- function(projection, n_variables, has_own) {
-  basis_powers(n_variables, min(2, projection$degree %||% 2), has_own)
+adjustment_powers <- function(projection, n_variables, n_own) {
+  basis_powers(n_variables, min(2, projection$degree %||% 2), n_own)
 }
 
 evaluate_powers <- function(powers, values) {

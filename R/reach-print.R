@@ -5,7 +5,8 @@ print.spill_reach <- function(x, level = 0.95, ..., digits = 3) {
   level <- read_level("print", level, missing(level), ...)
   fit <- check_fit(x, "x")
   check_fit_level(fit, level)
-  chosen <- if (is.null(fit$arguments[["exposure"]])) {
+  asked <- fit$arguments[["exposure"]]
+  chosen <- if (is.null(asked) || inherits(asked, "spill_exposure_default")) {
     paste0(" This is the default map", describe_grid(searched_map(fit$hypothesis)), ".")
   }
   table <- rank_table(fit, check_digits(digits))
@@ -28,7 +29,7 @@ rank_table <- function(fit, digits) {
   p_values <- p_values[!is.na(p_values)]
   ranks <- paste(round(p_values * drawn$count), "of", big(drawn$count), recycle0 = TRUE)
   table <- data.frame(rank = ranks, p.value = number(p_values, digits), row.names = names(p_values))
-  if (is.null(drawn$weight)) table else table["p.value"]
+  if (is.null(drawn$weight) && !is_joint(fit$hypothesis)) table else table["p.value"]
 }
 
 # A p-value within three of its Monte Carlo errors of the level could cross it under another seed.
@@ -63,16 +64,28 @@ shown_verdict <- function(fit, level) {
       p_equals(p_value), ")."
     ),
     seed_verdict(p_value, fit, level),
-    if (!shows) "There may still be some: `spill_power()` says how large a one could be missed."
+    if (!shows) "There may still be some: `spill_power()` says how large a one could be missed.",
+    if (shows && is_joint(fit$hypothesis)) channel_verdict(fit, level)
   )
+}
+
+channel_verdict <- function(fit, level) {
+  p_values <- channel_p_values(fit, level)
+  words <- vapply(p_values, FUN.VALUE = "", function(p_value) {
+    if (is.na(p_value)) return("cannot be tested")
+    paste0(
+      if (is_accepted(p_value, level)) "does not show (" else "shows (", p_equals(p_value), ")"
+    )
+  })
+  paste0("Given the rest, ", first_few(paste(ticked(names(words)), words), 10), ".")
 }
 
 reach_verdict <- function(fit, level) {
   parameter <- fit$parameter
-  if (ncol(fit$theta) == 0) return("Through the groups: the map has no parameter to estimate.")
+  if (ncol(fit$theta) == 0) return(no_parameter_verdict(fit, "Through the groups: the"))
   if (!is_estimated(parameter)) return(parameter_verdict(parameter, fit, level))
   best <- describe_theta(fit$theta, parameter)
-  if (!shows_spillovers(fit, level)) {
+  if (!shows_spillovers(fit, level) && !is_joint(fit$hypothesis)) {
     return(paste0(
       "The data cannot say. If no spillovers at all is plausible, so is every value: the ",
       percent(level), " confidence set is the whole grid, ",
@@ -84,6 +97,7 @@ reach_verdict <- function(fit, level) {
   c(
     if (any(in_set(fit, level))) paste0("The estimate is ", best, ".") else
       paste0("The best fit is ", best, "."),
+    if (!shows_spillovers(fit, level)) "With no spillovers showing, that may be noise.",
     set_verdict(fit, level, advise_finer = added == 0),
     if (added > 0) paste0("The grid was refined with ", counted(added, "more value"), ".")
   )

@@ -22,8 +22,8 @@
 #' group, or else of its block. The choice never looks at the outcome.
 #'
 #' @inheritParams spill_gmm
-#' @param exposure The map to estimate, with one parameter or none. See [exposure_maps]. `NULL`
-#'   takes the default.
+#' @param exposure The map to estimate, with one parameter or none, or an [exposure_joint()] of such
+#'   maps. See [exposure_maps]. `NULL` takes the default.
 #' @param rivals A named list of maps to test it against, with at most 200 grid values in all;
 #'   `list()` for none. By default a ring's rival is gravity, at five decays from half to twice
 #'   2 / radius, and a smooth map's is five rings around where its weight falls to exp(-2). Other
@@ -31,8 +31,9 @@
 #' @param refine Whether to add finer values around a 95% set that has fewer than five, up to three
 #'   times. Hops and custom maps are never refined.
 #' @return An object of classes `spill_reach` and `spill_fit`: see [spill_fit] for its methods,
-#'   [confidence_set()], [spill_test()] and [spill_effect()]. For several outcomes, a named list of
-#'   fits, as from [spill_compare()].
+#'   [confidence_set()], [spill_test()] and [spill_effect()]. For several outcomes, or several arms
+#'   and a map without `arm`, a list of fits as from [spill_compare()], named by outcome, by arm, or
+#'   as `outcome: arm`.
 #' @seealso [spill_gmm()] for an index, several parameters, and the paper's own options.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
@@ -49,10 +50,11 @@
 spill_reach <- function(formula, study, exposure = NULL, data = NULL, location = NULL, given = NULL,
                         rivals = NULL, refine = TRUE, weights = NULL, subset = NULL) {
   call <- saved_call(match.call(), quote(spillgmm::spill_reach))
-  fit_call(formula, call = call, env = environment(), read_reach(
-    need_treatment(check_study(study)), exposure, data, location, given, rivals, refine, weights,
-    subset
-  ))
+  study <- need_treatment(check_study(study))
+  exposure <- forced(exposure, "exposure")
+  fit_call(formula, study, exposure %||% default_exposure(), call, environment(), function(one) {
+    read_reach(study, one, data, location, given, rivals, refine, weights, subset)
+  })
 }
 
 # The setup that the arguments of spill_reach() describe. Default rivals wait for the estimate.
@@ -62,6 +64,9 @@ read_reach <- function(study, exposure = NULL, data = NULL, location = NULL, giv
   exposure <- forced(exposure, "exposure") %||% default_exposure()
   hypothesis <- read_hypothesis(study, exposure, data, location, given, weights, subset)
   parameter <- hypothesis$parameter
+  if (is_joint(hypothesis)) {
+    return(joint_setup(hypothesis, forced(rivals, "rivals"), check_flag(refine, "refine")))
+  }
   if (!suits_reach(parameter)) {
     refuse_argument(
       "exposure", "a map with one parameter or none. For an index or several, use `spill_gmm()`"
@@ -70,9 +75,8 @@ read_reach <- function(study, exposure = NULL, data = NULL, location = NULL, giv
   tests <- list(
     spillovers = reach_test(spillover_dictionary(parameter), spillover_statistic()),
     parameter = reach_test(partner_dictionary(parameter), ratio_statistic()),
-    map = reach_test(bind_moments(moments_bands(), hypothesis), quadratic_statistic("cue"))
+    map = bands_test(hypothesis)
   )
-  check_enough_draws(hypothesis, tests$map)
   maps <- if (!is.null(forced(rivals, "rivals"))) bind_rivals(rivals, hypothesis)
   if (length(maps) > 0) tests$rivals <- reach_test(rival_dictionary(maps), ratio_statistic())
   new_setup("reach", hypothesis, tests,
@@ -105,24 +109,6 @@ fit_frames.spill_setup_reach <- function(setup, frames) {
     answers$rivals <- test_rivals(setup, own, answer)
     new_fit(hypothesis, frames[[k]], answers, max(sites$cluster), "spill_reach")
   })
-}
-
-refuse_unexposed <- function(hypothesis) {
-  space <- hypothesis$study$space
-  abort(
-    "nothing", "At no value on the grid does the lottery move the exposure, beyond what own ",
-    "treatment and `given` explain, so there is nothing to learn. Check the grid and `exclude`. ",
-    if (!is.null(space)) describe_distances(space, places_of(hypothesis$units))
-  )
-}
-
-# The engine's test at some values of the parameter that `answer` estimated. Its result is the one
-# with the largest p-value.
-answer_among <- function(engine, answer, theta) {
-  path <- results_at(engine, theta)
-  best <- c(which.max(path$p.value), 1)[1]
-  parameter <- replace(answer$parameter, "values", list(theta))
-  new_answer(engine$test, parameter, path, theta[best, , drop = FALSE], path[best, ])
 }
 
 # A map is rejected only if its rivals beat it at its estimate and all through its set.

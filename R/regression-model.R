@@ -3,9 +3,10 @@
 # Its own fields are the user's `model`, and `recenter`, which is "own" or not.
 model_regression <- function(shared, model, recenter) {
   hypothesis <- shared$fit$hypothesis
-  masked <- intersect(names(maps_of(hypothesis, "given")), column_names(hypothesis))
+  masked <- intersect(names(hypothesis$variables), column_names(hypothesis))
+  masked <- setdiff(masked, c(".treatment", ".exposure"))
   if (length(masked) > 0) {
-    note("given", "In `model`, ", first_few(ticked(masked)), " is the exposure from `given`.")
+    note("given", "In `model`, ", first_few(ticked(masked)), " is the exposure of that name.")
   }
   rows <- mappable_rows(hypothesis)
   rows <- rows[shared$sample$keep[rows] %||% TRUE]
@@ -47,6 +48,8 @@ model_data <- function(regression, sites) {
 # The design variables, with each exposure's `expected` value taken given own treatment.
 given_own <- function(variables, fields, sites, rows) {
   site <- sites$of_unit[match(seq_len(sites$n_unit_rows), rows)]
+  n_own <- sum(vapply(fields, `[[`, "", "kind") == "own")
+  if (n_own > 1) return(given_own_arm(variables, fields, n_own, sites, site))
   own <- variables[[1]]
   for (k in seq_along(fields)[-1]) {
     products <- summarize_terms(sites, cbind(c(2L, 0L), 1L), fields[1], fields[[k]])
@@ -55,6 +58,24 @@ given_own <- function(variables, fields, sites, rows) {
     slope <- (products[, 2] - own$expected * variables[[k]]$expected) / variance
     slope[!(variance > least_variance * products[, 1])] <- 0
     variables[[k]]$expected <- variables[[k]]$expected + slope * (own$observed - own$expected)
+  }
+  variables
+}
+
+# The same with several own arms: the mean among the assignments that give the unit its arm.
+given_own_arm <- function(variables, fields, n_own, sites, site) {
+  arms <- seq_len(n_own)
+  observed <- do.call(cbind, lapply(variables[arms], function(own) own$observed != 0))
+  observed <- cbind(observed, rowSums(observed) == 0)
+  by_arm <- function(power, field) {
+    powers <- rbind(cbind(-diag(1L, n_own), 0L), power)
+    storage.mode(powers) <- "integer"
+    means <- summarize_terms(sites, powers, fields[arms], field)$expected[site, , drop = FALSE]
+    means[, n_own + 1] <- means[, n_own + 1] - rowSums(means[, arms, drop = FALSE])
+    rowSums(means * observed)
+  }
+  for (k in seq_along(fields)[-arms]) {
+    variables[[k]]$expected <- by_arm(1L, fields[[k]]) / by_arm(0L, fields[[k]])
   }
   variables
 }
@@ -77,15 +98,23 @@ mentions_any <- function(labels, names) Reduce(`|`, lapply(names, mentions, labe
 
 # The coefficients to report: those of the design variables, and of what `model` makes of them, such
 # as `.treatmentTRUE`. A model that renames the exposure is reported whole.
-reported_labels <- function(coef, variables) {
+reported_labels <- function(coef, hypothesis) {
   labels <- names(coef)
-  if (!any(mentions(labels, ".exposure"))) {
+  variables <- names(hypothesis$variables)
+  searched <- searched_names(hypothesis)
+  if (!any(mentions_any(labels, searched))) {
     if (all(is.finite(coef))) {
-      note("estimable", "`model` has no coefficient named after `.exposure`, so all are reported.")
+      note(
+        "estimable", "`model` has no coefficient named after ",
+        first_few(ticked(searched), 5, "or"),
+        ", so all are reported."
+      )
     }
     return(labels)
   }
-  made <- grepl("(?<![[:alnum:]._])[.](treatment|exposure)(?!_expected)", labels, perl = TRUE)
+  made <- grepl(
+    "(?<![[:alnum:]._])[.](treatment|exposure)(?![[:alnum:]_]*_expected)", labels, perl = TRUE
+  )
   labels[made | mentions_any(labels, variables)]
 }
 
@@ -119,7 +148,7 @@ solve_regression.spill_regression_model <- function(regression, theta) {
   show <- progress_meter("Refitting `model` along the grid")
   data <- data_at(theta[1, , drop = FALSE])
   first <- run_model(regression, data, TRUE)
-  labels <- reported_labels(model_estimates(first)$coef, names(regression$fit$hypothesis$variables))
+  labels <- reported_labels(model_estimates(first)$coef, regression$fit$hypothesis)
   n <- length(labels)
   points <- lapply(seq_len(nrow(theta)), function(k) {
     show(k / nrow(theta))

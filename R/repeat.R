@@ -77,10 +77,7 @@ rerun_lottery <- function(study) {
     pool <- seq_len(old$count)
     if (!study$enumerated && is.null(study$treatment)) pool <- pool[-1]
     first <- pool[sample.int(length(pool), 1, prob = old$weight[pool])]
-    sorted <- c(first, setdiff(pool, first))
-    fetch <- function(columns) unpack_assignments(old, sorted[columns])
-    drawn <- collect_assignments(fetch, length(sorted), length(old$row), study$design$cluster)
-    drawn$weight <- old$weight[sorted]
+    drawn <- pick_assignments(old, c(first, setdiff(pool, first)))
   } else {
     drawn <- draw_assignments(study$design, old$count, study$data, NULL)
   }

@@ -5,8 +5,7 @@ enough_values <- 5
 most_refinements <- 3
 
 # Whether values between those of the grid can give other exposures, at a known cost.
-can_refine <- function(hypothesis) {
-  map <- searched_map(hypothesis)
+can_refine <- function(hypothesis, map = searched_map(hypothesis)) {
   whole <- map$parameter$whole ||
     inherits(map, "spill_map_ring") && identical(hypothesis$study$space$kind, "network")
   is_line(map$parameter) && !whole && !is_dense(map)
@@ -14,11 +13,12 @@ can_refine <- function(hypothesis) {
 
 # The values to add in the gaps on both sides of each accepted one, or else of the estimate. Fifths
 # and halves keep a round grid round.
-finer_values <- function(answer) {
-  values <- answer$parameter$values[, 1]
-  kept <- which(is_accepted(answer$path$p.value, 0.95))
+finer_values <- function(answer, column = 1) {
+  grid <- answer$parameter$values[, column]
+  values <- sort(unique(grid))
+  kept <- which(values %in% grid[is_accepted(answer$path$p.value, 0.95)])
   if (length(kept) >= min(enough_values, length(values))) return(numeric())
-  around <- union(kept, grid_row(answer$parameter, answer$theta))
+  around <- union(kept, match(answer$theta[1, column], values))
   gaps <- intersect(c(around - 1, around), seq_len(length(values) - 1))
   parts <- if (length(gaps) <= 3) 5 else 2
   added <- values[gaps] + outer(diff(values)[gaps], seq_len(parts - 1) / parts)
@@ -53,7 +53,8 @@ refine_answer <- function(answer, engine) {
 # value between those beside its estimate, if J accepts that, and otherwise NULL.
 answer_between <- function(answer, engine) {
   rejected <- function(answer) !is_accepted(j_test(answer)$p.value, 0.95)
-  coarse <- can_refine(engine$hypothesis) && !inherits(answer$parameter, "spill_parameter_smooth")
+  coarse <- can_refine(engine$hypothesis) &&
+    !inherits(answer$parameter, c("spill_parameter_smooth", "spill_parameter_joint"))
   if (!coarse || !rejected(answer)) return(NULL)
   for (round in seq_len(most_refinements)) {
     parameter <- answer$parameter

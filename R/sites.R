@@ -1,35 +1,40 @@
 # Sites: the places at which the C core works, each with one or more units.
 
-# The design's cluster of each unit's own source; else that source; else the unit alone.
+# The design's cluster of each unit's own source; else that source; else the unit alone, in all its
+# periods.
 design_clusters <- function(units, study) {
-  rows <- seq_len(nrow(units$data))
+  cluster <- source_clusters(study)
+  codes <- cluster[units$own %||% rep(NA_integer_, nrow(units$data))]
+  labels <- attr(cluster, "labels") %||% seq_len(max(cluster))
+  alone <- which(is.na(codes))
+  if (length(alone) == 0) return(structure(codes, labels = labels))
+  same <- units[["same"]][alone] %||% alone
+  codes[alone] <- length(labels) + same
   # Labels that no source's cluster has, since clusters are matched by label across tables.
-  if (is.null(units$own)) return(structure(rows, labels = -0.5 - rows))
-  cluster <- study$design$cluster
-  if (is.null(cluster)) units$own else structure(cluster[units$own],
-    labels = attr(cluster, "labels")
-  )
+  structure(codes, labels = c(as.vector(labels), -0.5 - seq_len(max(same))))
 }
 
 # Sites are in order of cluster.
 #   study             the study
 #   n                 their number
-#   own, coordinates  where they are, as in new_places()
+#   own, source, period, coordinates, node  as in new_units()
 #   row               [n] a row of the units that stands for each
 #   of_unit           [units in use] each unit's site
 #   n_unit_rows       the number of rows of the units, in use or not
 #   cluster           [n] codes that never fall
 #   cluster_label     [n] the same as labels, which hold across samples; or n x ways of clustering
 #   assignments       those under which fields are evaluated
-#   found             an environment with the neighbours found so far
+#   found, linked     environments with the neighbours found so far, in each of the study's spaces
 #   values            an environment for remember()
 new_sites <- function(study, units, row, of_unit, cluster, cluster_label) {
   places <- places_of(units, row)
   fields <- list(
-    study = study, n = length(row), own = places$own, coordinates = places$coordinates, row = row,
+    study = study, n = length(row), own = units$own[row], source = places$own,
+    period = units[["period"]][row], coordinates = places$coordinates, node = places$node,
+    row = row,
     of_unit = of_unit, n_unit_rows = nrow(units$data), cluster = cluster,
     cluster_label = cluster_label, assignments = study$assignments, found = new.env(),
-    values = new.env()
+    linked = new.env(), values = new.env()
   )
   new_structure("sites", fields, c(
     cluster = length(cluster) == length(row) && !is.unsorted(cluster),
@@ -47,9 +52,7 @@ site_layout <- function(study, units, rows, keys = list(), cluster = NULL) {
   }
   site <- seq_along(rows)
   if (!units$are_sources) {
-    at <- units$coordinates
-    if (!is.null(at)) keys <- c(keys, list(as_codes(complex(real = at[, 1], imaginary = at[, 2]))))
-    if (!is.null(units$own)) keys <- c(keys, list(units$own))
+    keys <- Filter(length, c(keys, list(place_codes(places_of(units)), units[["period"]])))
     site <- as_codes(cross_codes(lapply(keys, function(key) key[rows])))
   }
   leader <- rows[first_of(site)]
@@ -68,10 +71,13 @@ under_assignments <- function(sites, assignments) {
 }
 
 # The space for a field that reaches `radius`. One table serves all that reach no farther.
-site_space <- function(sites, radius) {
-  found <- sites$found
+# `network` is the study's second space, to use in place of its first.
+site_space <- function(sites, radius, network = NULL) {
+  found <- if (is.null(network)) sites$found else sites$linked
   if (is.null(found$radius) || found$radius < radius) {
-    found$space <- listed_space(sites$study$space, places_of(sites), radius)
+    listing <- if (is.null(sites$period)) listed_space else listed_once
+    places <- if (is.null(network)) places_of(sites) else new_places(sites$source)
+    found$space <- listing(network %||% sites$study$space, places, radius)
     found$radius <- radius
   }
   found$space

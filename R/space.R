@@ -44,6 +44,13 @@
 #' that reaches them. No policy treats them. They have no `size` and no group to `exclude`, so a
 #' share with either is refused. The study's printout counts their edges either way.
 #'
+#' @section Units at tabled distances:
+#' As the `location` of units such as raster cells, `space_distances()` takes a table of unit,
+#' source and distance, or a units x sources matrix; see [exposure_weights()] for how its rows are
+#' matched. Absent pairs are infinitely far, and the study itself then needs no space. A unit whose
+#' link to a source is `NA` has no own treatment. [cov_conley()] cannot be used, since the distances
+#' between units are not known.
+#'
 #' @param lon,lat,x,y Columns of coordinates. For `space_distances()`, `x` is a table of pairs, a
 #'   square matrix, or a `dist`. For `space_network()`, it is a table of pairs, an igraph, a dense
 #'   or sparse adjacency matrix, or an `nb` or `listw` from spdep.
@@ -51,7 +58,7 @@
 #' @param directed If `TRUE`, `from` (the row) is exposed to `to` and not the reverse.
 #' @param unknown What to do with edges to ids that are not sources: `"drop"` them, or keep those
 #'   ids as `"untreated"` neighbours.
-#' @return A space, to pass to [spill_study()], or as `location` to [spill_gmm()].
+#' @return A space, to pass to [spill_study()], or as `location` to [spill_reach()].
 #' @examples
 #' spill_study(spill_example("villages"), ~treated, design_complete(cluster = ~ward),
 #'   space = space_lonlat(~lon, ~lat), draws = 99
@@ -71,9 +78,29 @@ has_coordinates <- function(space) !is.null(space$coordinates)
 
 need_space <- function(study, purpose) {
   if (is.null(study$space)) {
-    abort("space", purpose, " needs distances. Give `spill_study()` a `space`.")
+    abort(
+      "space", purpose, " needs distances. ", if (is.null(study$whole$space)) {
+        "Give `spill_study()` a `space`."
+      } else {
+        "Link every unit to a source, or give the units a `location`."
+      }
+    )
   }
   study$space
+}
+
+# The study's second space, or NULL if its only one is a network.
+need_network <- function(study, units, purpose) {
+  if (is.null(study$network) && !identical(study$space$kind, "network")) {
+    abort(
+      "space", purpose, " needs a study with `space_network()`",
+      if (!is.null(study$space)) ". To keep its distances too, give both in a list", "."
+    )
+  }
+  if (is.null(units$own) || anyNA(units$own)) {
+    abort("space", purpose, " needs every unit to be linked to a source.")
+  }
+  study$network
 }
 
 # Converts a `units` object; a plain number is taken to be in the space's unit already.

@@ -34,7 +34,7 @@
 #' @export
 spill_test <- function(fit, at = NULL, times = NULL, seed = NULL, against = NULL) {
   fit <- check_fit(fit)
-  label <- searched_map(fit$hypothesis)$label
+  label <- map_label(fit$hypothesis)
   for_map <- c(
     times = !is.null(forced(times, "times")), against = !is.null(forced(against, "against"))
   )

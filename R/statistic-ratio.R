@@ -10,13 +10,12 @@ ratio_statistic <- function(spillovers = 0) {
 #' @export
 compute_statistic.spill_statistic_ratio <- function(statistic, engine, theta, ranked, on_progress) {
   sites <- engine$sites
-  has_own <- !is.null(sites$own)
   held <- held_at(engine, theta)
   dictionary <- engine$test$dictionary
   plan <- moment_plan(dictionary, engine$hypothesis, theta, sites)
   exposure <- searched_field(engine$hypothesis, plan$theta, sites)
   g <- summarize_columns(exposure, plan$column, sites)
-  powers <- base_powers(held, has_own)
+  powers <- base_powers(held)
   base <- adjust_outcomes(held, sites, g, powers)
   full <- adjust_outcomes(held, sites, g, cbind(powers, exposure_powers(engine, held)))
   run <- function(...) {
@@ -29,7 +28,7 @@ compute_statistic.spill_statistic_ratio <- function(statistic, engine, theta, ra
   )
   pass <- run(
     psi = plan$psi, psi_of = dictionary$psi_of, weight_of = dictionary$weight_of, n_weights = 1,
-    projection = projection_plan(engine$test$projection, length(held$fields) + 1, has_own),
+    projection = projection_plan(engine$test$projection, length(held$fields) + 1, held$n_own),
     weights = weights, statistic = "ratio", t = own$t, spread = own$spread, mass = mass,
     keep = "nothing", on_progress = on_progress
   )
@@ -73,7 +72,7 @@ path_curve.spill_statistic_ratio <- function(statistic, path) {
 ratio_answer <- function(test, parameter, path) {
   loss <- ifelse(is_accepted(path$p.value, 0.95), path$statistic, NA)
   if (all(is.na(loss))) loss <- path$statistic
-  if (all(is.na(loss))) loss <- -abs(path$t)
+  if (all(is.na(loss))) loss <- -abs(path[["t"]] %||% numeric(nrow(path)))
   best <- first_least(loss)
   new_answer(test, parameter, path, parameter$values[best, , drop = FALSE], path[best, ])
 }

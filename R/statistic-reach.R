@@ -7,20 +7,20 @@ reach_test <- function(dictionary, statistic) {
 
 # The variables and their means, and the square of own treatment.
 #' @export
-held_controls.spill_statistic_reach <- function(test, held, has_own, searched) {
-  cbind(held$observed, if (has_own) held$observed[, 1]^2, held$expected)
+held_controls.spill_statistic_reach <- function(test, held, searched) {
+  cbind(held$observed, held$observed[, seq_len(held$n_own), drop = FALSE]^2, held$expected)
 }
 
 # The rest of the base, as in mean_powers(): the mean exposure, and own treatment times it. Without
 # the second, an own effect that is larger where neighbours are many passes for a spillover.
-base_powers <- function(held, has_own) {
+base_powers <- function(held) {
   mean <- mean_powers(held)
-  cbind(mean, if (has_own) replace(mean, 1, 1L))
+  do.call(cbind, c(list(mean), lapply(seq_len(held$n_own), replace, x = mean, values = 1L)))
 }
 
 # The projection's terms that do not involve the exposure, in the held variables alone.
 held_powers <- function(engine, held) {
-  projection_plan(engine$test$projection, length(held$fields), !is.null(engine$sites$own))$powers
+  projection_plan(engine$test$projection, length(held$fields), held$n_own)$powers
 }
 
 # Weighted residuals by site, as exactly 0 where only rounding is left. If one or two units alone

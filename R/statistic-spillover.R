@@ -13,7 +13,7 @@ compute_statistic.spill_statistic_spillover <- function(statistic, engine, theta
   effects <- effect_sums(engine$held$controls, sites)
   n_columns <- length(engine$frames) + ncol(engine$held$controls$basis) + 2
   bytes <- point_bytes(engine$hypothesis, sites, 3 * n_columns) +
-    24 * sites$assignments$count * effects$n_levels
+    24 * sites$assignments$count * effects$count
   points <- unlist(recursive = FALSE, lapply(batches(nrow(tried), bytes), function(rows) {
     spillover_moments(engine, tried[rows, , drop = FALSE], effects)
   }))
@@ -59,9 +59,8 @@ spillover_moments <- function(engine, theta, effects) {
   found <- .Call(ffi_spillover_sums, core_args(
     assignments = sites$assignments, n_sites = sites$n, cluster = sites$cluster, held = held$fields,
     exposure = exposure, powers = held_powers(engine, held), n_outcomes = ncol(held$outcomes),
-    mass = mass, n_levels = effects$n_levels,
-    loadings = unlist(lapply(bases, `[[`, "loadings"), use.names = FALSE), level = effects$level,
-    level_start = effects$start, level_mass = effects$mass
+    mass = mass, loadings = unlist(lapply(bases, `[[`, "loadings"), use.names = FALSE),
+    levels = effects
   ))
   weight <- assignment_weights(sites$assignments)
   lapply(seq_along(bases), function(k) {
@@ -86,7 +85,7 @@ spillover_moments <- function(engine, theta, effects) {
 #   left      [outcomes] the residuals' weighted sums of squares
 base_at <- function(mean, held, sites, mass) {
   variables <- cbind(held$observed, 0, as.vector(mean))
-  terms <- evaluate_powers(base_powers(held, !is.null(sites$own)), variables)
+  terms <- evaluate_powers(base_powers(held), variables)
   swept <- sweep_columns(held$controls, terms[sites$of_unit, , drop = FALSE], in_turn = TRUE)
   normalize <- function(x) t(t(x) / sqrt(colSums(x^2)))
   added <- 0 * terms[sites$of_unit, , drop = FALSE]
@@ -123,11 +122,14 @@ corrected_moments <- function(sums, base, effects, weight, mutual) {
 mutual_sums <- function(hypothesis, theta, sites, scores) {
   if (is.null(sites$own) || is_dense(searched_map(hypothesis))) return(0)
   study <- sites$study
-  lot <- study$assignments$row[sites$own]
+  drawn <- study$assignments
+  lot <- source_lots(drawn)[sites$own]
+  cluster <- as.vector(source_clusters(study))
   as.vector(.Call(ffi_lots_mutual, core_args(
-    assignments = study$assignments, n_sites = sites$n,
+    assignments = drawn, n_sites = sites$n, n_slices = n_slices(drawn),
     exposure = searched_field(hypothesis, theta, sites), weights = scores, mean = study$row_mean,
-    source_cluster = as.integer(study$design$cluster %||% seq_len(nrow(study$data))),
-    sites = order(lot), site_start = run_starts(lot, length(study$row_mean))
+    source_cluster = rep_len(cluster, length(drawn$row)),
+    site_cluster = or_zero(cluster[sites$own]),
+    sites = order(lot, na.last = NA), site_start = run_starts(lot, n_lots(drawn))
   ))$sums)
 }

@@ -64,7 +64,11 @@ evaluate <- function(engine, theta, ranked = TRUE) {
   }))
 }
 
-results_at <- function(engine, theta) pass_results(engine, evaluate(engine, theta))
+# The same as results: a row for each outcome within each point.
+results_at <- function(engine, theta) UseMethod("results_at", engine$test$statistic)
+
+#' @export
+results_at.spill_statistic <- function(engine, theta) pass_results(engine, evaluate(engine, theta))
 
 # Values that differ by rounding alone are ties, and the first wins.
 first_least <- function(loss) {

@@ -24,19 +24,33 @@ map_view <- function(study) {
   )
 }
 
+# Each source's treatment or arm's code, as a mean over any periods; NULL before the lottery.
+mapped_treatment <- function(study) {
+  if (is.null(study$treatment)) return(NULL)
+  rows <- rows_by_period(study)
+  by_period <- array((study$arms$observed %||% study$treatment)[rows], dim(rows))
+  if (n_arms(study) > 1) apply(by_period, 1, max) else rowMeans(by_period)
+}
+
 plot_map <- function(study, ...) {
   view <- map_view(study)
   title <- paste0("Assignment", simulated_label(study))
   open_plot(
     view$x, view$y, c(view[c("xlab", "ylab", "asp")], main = title), ...
   )
-  dose <- study$treatment %||% numeric(length(view$x))
+  dose <- mapped_treatment(study) %||% numeric(length(view$x))
   low <- min(dose)
   fill <- grDevices::grey(1 - (dose - low) / max(diff(range(dose)), 1e-300))
-  graphics::points(view$x, view$y, pch = 21, bg = fill, col = "grey40", cex = 0.7, lwd = 0.6)
-  if (!is.null(study$treatment)) {
+  shape <- function(arm) if (n_arms(study) > 1) 21 + arm %% 5 else 21
+  graphics::points(
+    view$x, view$y, pch = shape(dose), bg = fill, col = "grey40", cex = 0.7, lwd = 0.6
+  )
+  if (n_arms(study) > 1 && !is.null(study$treatment)) {
+    arms <- 0:n_arms(study)
+    top_legend(study$arms$labels, pch = shape(arms), pt.bg = grDevices::grey(1 - arms / max(arms)))
+  } else if (!is.null(study$treatment)) {
     labels <- if (is_binary(dose)) c("treated", "untreated") else
-      paste("dose", number(c(max(dose), low)))
+      paste(if (is.null(study$panel)) "dose" else "mean treatment", number(c(max(dose), low)))
     top_legend(legend = labels, pch = 21, pt.bg = c("black", "white"))
   }
 }
@@ -45,8 +59,8 @@ plot_shares <- function(study, ...) {
   design <- study$design
   groups <- design$cluster %||% design$block %||% rep(1L, nrow(study$data))
   mean_by <- function(x) as.vector(rowsum(x, groups)) / tabulate(groups)
-  expected <- mean_by(study$row_mean[study$assignments$row])
-  observed <- mean_by(study$treatment %||% rep(NA_real_, length(groups)))
+  expected <- mean_by(mean_treatment(study))
+  observed <- mean_by(any_treatment(study) %||% rep(NA_real_, length(groups)))
   sorted <- order(observed, expected)
   open_plot(seq_along(sorted), c(0, observed, expected), list(
     xlab = paste(if (is.null(design$cluster)) "blocks," else "clusters,", "in order of treatment"),

@@ -25,7 +25,8 @@ summary.spill_study <- function(object, radius = NULL, ...) {
   warn_unused("summary", ...)
   study <- check_study(object, "object")
   cluster <- study$design$cluster
-  nearest <- if (!is.null(study$space)) nearest_distances(study$space, places_of(read_units(study)))
+  once <- rows_by_period(study)[, 1]
+  nearest <- if (!is.null(study$space)) nearest_distances(study$space, new_places(seq_along(once)))
   if (!is.null(radius)) {
     radius <- check_numbers(radius, "radius", 0)
     radius <- in_space_units(radius, need_space(study, "`radius`"), "radius")
@@ -36,51 +37,89 @@ summary.spill_study <- function(object, radius = NULL, ...) {
   ))
   structure(class = "summary.spill_study", list(
     header = study_lines(study), blocks = block_table(study),
-    cluster_sizes = if (!is.null(cluster)) tabulate(cluster),
-    probability = study$row_mean[study$assignments$row], nearest = nearest, isolated = isolated,
-    fixed = sum(never_changes(study)), unit = study$space$unit, notes = study$notes
+    cluster_sizes = if (!is.null(cluster)) tabulate(cluster[once]),
+    probability = mean_treatment(study), nearest = nearest, isolated = isolated,
+    fixed = count_fixed(study), unit = study$space$unit, notes = study$notes
   ))
 }
 
+# By row, in any arm: the treatment, and its mean over assignments.
+any_treatment <- function(study) {
+  if (!is.null(study$treatment)) rowSums(matrix(study$treatment, nrow(study$data)))
+}
+
+mean_treatment <- function(study) {
+  rowSums(matrix(study$row_mean[study$assignments$row], nrow(study$data)))
+}
+
+count_fixed <- function(study) {
+  moving <- rowSums(matrix(!never_changes(study), nrow(study$data)))
+  sum(rowSums(matrix(moving[rows_by_period(study)], n_sources(study))) == 0)
+}
+
+# In a panel, `treated` and `expected` count a source once for each period.
 block_table <- function(study) {
   n <- nrow(study$data)
   block <- study$design$block %||% structure(rep(1L, n), labels = "all")
   cluster <- study$design$cluster
-  table <- data.frame(block = as_key(attr(block, "labels")), sources = tabulate(block))
+  table <- data.frame(
+    block = as_key(attr(block, "labels")), sources = tabulate(block[rows_by_period(study)[, 1]])
+  )
   if (!is.null(cluster)) table$clusters <- tabulate(block[first_of(cluster)], nrow(table))
-  if (!is.null(study$treatment)) table$treated <- tabulate(block[study$treatment != 0], nrow(table))
-  table$expected <- as.vector(rowsum(study$row_mean[study$assignments$row], block))
-  table
+  if (!is.null(study$treatment)) {
+    table$treated <- tabulate(block[any_treatment(study) != 0], nrow(table))
+  }
+  table$expected <- as.vector(rowsum(mean_treatment(study), block))
+  if (n_arms(study) == 1 || is.null(study$treatment)) return(table)
+  cbind(
+    table, rowsum(matrix(study$treatment, n, dimnames = list(NULL, study$arms$labels[-1])), block)
+  )
+}
+
+describe_treatment <- function(study) {
+  treatment <- study$treatment
+  if (is.null(treatment)) return("not yet assigned")
+  rows <- if (length(study$panel$times) > 1) " source-periods"
+  if (!is.null(study$arms)) {
+    counts <- paste(
+      big(tabulate(study$arms$observed + 1, length(study$arms$labels))), "in",
+      quoted(study$arms$labels)
+    )
+    return(
+      paste0(
+        first_few(counts[-1], 10), "; ", counts[1], ", the control",
+        if (!is.null(rows)) " (source-periods)"
+      )
+    )
+  }
+  if (is.raw(study$assignments$values)) {
+    return(paste0(big(sum(treatment != 0)), rows, " treated (", percent(mean(treatment != 0)), ")"))
+  }
+  paste(
+    "doses from", number(min(treatment)), "to", number(max(treatment)),
+    "(effects are per unit of dose)"
+  )
 }
 
 study_lines <- function(study) {
   design <- study$design
   drawn <- study$assignments
-  n <- nrow(study$data)
-  treated <- sum(study$treatment != 0)
+  periods <- if (!is.null(study$panel)) paste(" over", counted(length(study$panel$times), "period"))
   count <- function(codes, noun) if (!is.null(codes)) counted(max(codes), noun)
   c(
-    paste0("A study of ", counted(n, "source"), simulated_label(study)),
-    paste0("Treatment: ", paste(collapse = ", ", c(
-      if (is.null(study$treatment)) "not yet assigned" else if (is.raw(drawn$values)) {
-        paste0(big(treated), " treated (", percent(treated / n), ")")
-      } else {
-        paste(
-          "doses from", number(min(study$treatment)), "to", number(max(study$treatment)),
-          "(effects are per unit of dose)"
-        )
-      },
-      if (!is.null(drawn$amount)) "times `amount`"
-    ))),
+    paste0("A study of ", counted(n_sources(study), "source"), periods, simulated_label(study)),
+    paste0(
+      "Treatment: ", describe_treatment(study), if (!is.null(drawn$amount)) ", times `amount`"
+    ),
     paste0("Design: ", paste(
       c(design$label, count(design$cluster, "cluster"), count(design$block, "block")),
       collapse = ", "
     )),
     paste0("Space: ", study$space$label %||% "none", if (!is.null(study$space$unit)) {
       paste(", in", study$space$unit)
-    }),
+    }, if (!is.null(study$network)) paste("; and", study$network$label)),
     paste0("Draws: ", describe_draws(study)),
-    strwrap(c(design$remarks, study$space$remarks), 80)
+    strwrap(c(design$remarks, study$space$remarks, study$network$remarks), 80)
   )
 }
 
@@ -102,7 +141,7 @@ print.spill_study <- function(x, ...) {
 #' @export
 nobs.spill_study <- function(object, ...) {
   warn_unused("nobs", ...)
-  nrow(object$data)
+  n_sources(object)
 }
 
 spread_of <- function(x, unit = NULL) {

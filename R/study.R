@@ -6,13 +6,27 @@
 #' A *source* is a row that was assigned treatment. Keep every source in `data`, whether or not it
 #' has an outcome: it still exposes its neighbours.
 #'
+#' @section Several arms:
+#' With `control`, the treatment is a column of labels, and every exposure takes an `arm`. To fit
+#' one arm, the other arms' sources are held where they are, and the lottery is redrawn only between
+#' that arm and the control. That is valid whatever the other arms do. See [exposure_joint()] to
+#' compare arms, and [designs] for how each design takes them.
+#'
+#' @section Periods:
+#' With `time`, `data` has a row for every source in every period, with `NA` for an outcome that
+#' was not measured. What is assigned is a source's whole path over time. An exposure counts the
+#' other sources in the unit's period, less its `lag`, and a unit's cluster spans its periods. A
+#' source's place, cluster and block must not change; its `amount` and `size` may.
+#'
 #' @param data A data frame, or an object of sf, sp or terra, with one row for each source. The
 #'   study keeps a copy, so later changes to it do not reach the study.
 #' @param treatment The assigned treatment, as a one-sided formula or a column's name: 0 and 1, a
-#'   logical, two words such as "Control" and "Treatment", or a numeric dose. `NULL` before the
-#'   lottery is run, for [spill_power()].
+#'   logical, two words such as "Control" and "Treatment", a numeric dose, or with `control` the
+#'   labels of arms. `NULL` before the lottery is run, for [spill_power()].
 #' @param design How treatment was assigned. See [designs].
 #' @param space Where the sources are. See [spaces]. `NULL` takes the geometry of `sf` data.
+#'   For places and a network, give both, as in `list(space_lonlat(~lon, ~lat),
+#'   space_network(edges))`: [exposure_hops()] and [cov_network()] then use the network.
 #' @param id A column that identifies sources. It is needed to link finer units, such as
 #'   households, and to read tables of distances or links.
 #' @param amount What each source gets if it is treated. It multiplies the treatment, and is needed
@@ -21,6 +35,8 @@
 #'   design can make, weighted by its probability. See [spillgmm-package] for the limit.
 #' @param seed A seed for the draws, which leaves your random stream as it was. Without it,
 #'   [set.seed()] governs.
+#' @param control The level of `treatment` that is untreated. Every other level is an arm.
+#' @param time A column of periods, for a panel. It needs an `id`.
 #' @return An object of class `spill_study`. Check it with [summary()][summary.spill_study] and
 #'   `plot()`, then pass it to [spill_reach()].
 #' @examples
@@ -31,54 +47,86 @@
 #'   space = space_lonlat(lon = ~lon, lat = ~lat), seed = 1
 #' )
 #' study
+#'
+#' spill_study(spill_example("arms"), ~arm, design_complete(cluster = ~ward, block = ~district),
+#'   space_lonlat(~lon, ~lat),
+#'   control = "none", seed = 1
+#' )
+#' spill_study(spill_example("rollout"), ~treated, design_complete(cluster = ~ward),
+#'   space_lonlat(~lon, ~lat),
+#'   id = ~village, time = ~wave, seed = 1
+#' )
 #' @export
 spill_study <- function(data, treatment, design, space = NULL, id = NULL, amount = NULL,
-                        draws = 999, seed = NULL) {
-  with_notes(read_study(as_frame(data), treatment, design, space, id, amount, draws, seed))
+                        draws = 999, seed = NULL, control = NULL, time = NULL) {
+  with_notes(
+    read_study(as_frame(data), treatment, design, space, id, amount, draws, seed, control, time)
+  )
 }
 
 # The fields of a study:
-#   data                 see read_table(); a row for each source
-#   treatment            [sources] as observed, or NULL
+#   data                 see read_table(); a row for each source, in each period
+#   treatment            [rows, in each layer] as observed, or NULL
+#   arms, panel          see new_arms() and new_panel(), or NULL
 #   treatment_name       how the user wrote it, and the `treatment_variables` that it uses
 #   id, ids              the user's column, and [sources] its values; or NULL
 #   design, space        see bind_design() and bind_space()
+#   network              a second space, for hops; or NULL
 #   assignments          see assignments.R, with each lottery row's `row_mean` over them
 #   enumerated           whether those are all that the design can make
 #   simulated            whether the data are
 #   amount_name          how the user wrote `amount`, or NULL
 #   notes                what was said as it was read
-read_study <- function(data, treatment, design, space, id, amount, draws, seed) {
+#   whole                see study_view()
+read_study <- function(data, treatment, design, space, id, amount, draws, seed, control, time) {
   table <- read_table(data)
   treatment <- column_spec(treatment, "treatment")
   id <- column_spec(id, "id")
   enumerated <- identical(forced(draws, "draws"), "all")
   if (!enumerated) draws <- check_count(draws, "draws")
-  observed <- if (!is.null(treatment)) read_treatment(treatment, table)
+  arms <- read_arms(treatment, control, table, planned_arms(check_design(design), table))
+  observed <- if (!is.null(treatment)) as.double(
+    arms$observed %||% read_treatment(treatment, table)
+  )
   if (length(unique(observed)) == 1) {
     abort(
-      "nothing", spec_title(treatment), " is ", observed[1], " in every row, so there is nothing ",
-      "to learn. Include the untreated sources as well as the treated."
+      "nothing", spec_title(treatment), " is ", arms$labels %||% observed[1], " in every row, so ",
+      "there is nothing to learn. Include the untreated sources as well as the treated."
     )
   }
-  ids <- if (!is.null(id)) read_ids(id, table)
+  panel <- read_panel(column_spec(time, "time"), id, table)
+  ids <- panel$ids %||% if (!is.null(id)) read_ids(id, table)
   amount <- column_spec(amount, "amount")
   amounts <- read_numbers(amount, table)
-  space <- read_space(space, data, table, ids, "space")
-  design <- bind_design(check_design(design), table, observed, ids)
+  spaces <- read_source_spaces(space, data, table, ids, panel)
+  design <- bind_study_design(check_design(design), table, observed, ids, panel, arms)
 
-  drawn <- with_seed(seed, design_assignments(design, table, observed, draws))
-  drawn$amount <- amounts
-  design$draws <- NULL
-  design <- without_environments(design)
+  with_seed(seed, {
+    drawn <- design_assignments(design, table, observed, draws)
+    if (length(arms$layers) > 1) arms$seed <- sample.int(.Machine$integer.max, 1)
+  })
+  drawn$amount <- rep(amounts, max(length(arms$layers), 1))
+  if (!is.null(arms)) arms$observed <- as.vector(unpack_arms(drawn, nrow(table), 1))
+  design <- without_environments(without_draws(design))
   id <- without_environments(id, names(table))
   study <- new_saved(class = "spill_study", list(
-    data = table, treatment = observed, treatment_name = treatment$label,
+    data = table, treatment = in_layers(observed, arms$layers), arms = arms, panel = panel,
+    treatment_name = treatment$label,
     treatment_variables = intersect(spec_variables(treatment), names(table)), id = id, ids = ids,
-    design = design, space = space, enumerated = enumerated, amount_name = amount$label,
+    design = design, space = spaces$space, network = spaces$network, enumerated = enumerated,
+    amount_name = amount$label,
     simulated = isTRUE(attr(data, "simulated"))
   ))
-  with_assignments(study, drawn, check = TRUE)
+  study <- with_assignments(study, drawn, check = TRUE)
+  if (is.null(arms)) warn_one_arm(treatment, study, !never_changes(study))
+  study
+}
+
+# The study holds supplied draws as its assignments, and needs no second copy.
+without_draws <- function(design) {
+  design$draws <- NULL
+  if (inherits(design, "spill_sliced")) design$inner$draws <- NULL
+  design
 }
 
 design_assignments <- function(design, data, observed, draws) {
@@ -123,20 +171,24 @@ check_draws <- function(study, shares) {
 check_study <- function(study, arg = "study") {
   study <- check_saved(study, arg, "spill_study", "`spill_study()`")
   n <- if (is.data.frame(study$data)) nrow(study$data) else -1
-  fits <- function(x) is.null(x) || (is.numeric(x) && NROW(x) == n && !anyNA(x))
+  fits <- function(x, count = n) is.null(x) || (is.numeric(x) && NROW(x) == count && !anyNA(x))
   part <- function(name) if (is.list(study[[name]])) study[[name]] else list()
+  in_layers <- n * max(length(part("arms")$layers), 1)
   drawn <- part("assignments")
   space <- part("space")
   intact <- c(
     data = n > 0,
     assignments = all(
-      is.integer(drawn$row), fits(drawn$row), is.numeric(drawn$count),
+      is.integer(drawn$row), fits(drawn$row, in_layers), is.numeric(drawn$count),
       identical(ncol(drawn$values), length(study$row_mean))
     ),
     design = length(part("design")) > 0 && fits(study$design$cluster),
-    space = is.null(study$space) ||
-      all(is.character(space$kind), fits(space$coordinates), is.numeric(space$slack %||% 0)),
-    treatment = fits(study$treatment)
+    panel = is.null(study$panel) || all(lengths(part("panel")[c("source", "period", "rows")]) == n),
+    space = is.null(study$space) || all(
+      is.character(space$kind), fits(space$coordinates, NROW(part("panel")$rows %||% study$data)),
+      is.numeric(space$slack %||% 0)
+    ),
+    treatment = fits(study$treatment, in_layers)
   )
   if (!all(intact)) core_failure("corrupt", names(intact)[!intact][1])
   first <- unpack_assignments(drawn, 1)
@@ -155,7 +207,8 @@ need_treatment <- function(study) {
 #'
 #' @param study A study from [spill_study()].
 #' @return A matrix with a row for each source and a column for each placebo draw. The observed
-#'   assignment is not among them, and `amount` has not multiplied them.
+#'   assignment is not among them, and `amount` has not multiplied them. In a panel the rows are
+#'   those of the data. With several arms it holds their labels.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated, design_complete(cluster = ~ward),
 #'   draws = 99, seed = 1
@@ -163,6 +216,10 @@ need_treatment <- function(study) {
 #' assignments(study)[1:5, 1:8]
 #' @export
 assignments <- function(study) {
-  drawn <- check_study(study)$assignments
-  unpack_assignments(drawn, seq_len(drawn$count)[-1])
+  study <- check_study(study)
+  drawn <- study$assignments
+  placebos <- seq_len(drawn$count)[-1]
+  if (n_arms(study) == 1) return(unpack_assignments(drawn, placebos))
+  codes <- unpack_arms(drawn, nrow(study$data), placebos)
+  array(study$arms$labels[codes + 1], dim(codes))
 }

@@ -19,12 +19,19 @@ with_own_treatment <- function(controls, hypothesis) {
   do.call(substitute, list(controls, stats::setNames(list(quote(.treatment)), name)))
 }
 
+# With an own variable for each arm, `.treatment` stands for them all.
+with_each_arm <- function(controls, hypothesis) {
+  if (n_own(hypothesis) < 2) return(controls)
+  each <- call("(", sum_of(lapply(names(maps_of(hypothesis, "own")), as.name)))
+  do.call(substitute, list(controls, list(.treatment = each)))
+}
+
 # The parts of the user's formula or, without one, of the fit's with the variables added.
 effect_formula <- function(fit, formula) {
   hypothesis <- fit$hypothesis
   own <- fit$formula
   parts <- split_formula(forced(formula, "formula") %||% own, need_outcome = FALSE)
-  parts$controls <- with_own_treatment(parts$controls, hypothesis)
+  parts$controls <- with_each_arm(with_own_treatment(parts$controls, hypothesis), hypothesis)
   if (is.null(formula)) {
     parts$controls <- sum_of(c(lapply(names(hypothesis$variables), as.name), parts$controls))
   }
@@ -35,6 +42,11 @@ effect_formula <- function(fit, formula) {
   used <- all.vars(parts$controls)
   if (".treatment" %in% used && !has_own(hypothesis)) {
     abort("argument", "`formula` uses `.treatment`, but these units have no source of their own.")
+  }
+  if (".exposure" %in% setdiff(used, names(hypothesis$variables))) {
+    refuse_argument(
+      "formula", "written with ", first_few(ticked(searched_names(hypothesis))), ", not `.exposure`"
+    )
   }
   fixed <- unlist(lapply(c(parts$outcome, parts$effects), all.vars))
   if (!any(used %in% names(hypothesis$variables)) ||

@@ -61,7 +61,9 @@ new_answer <- function(test, parameter, path, theta, result, weight = NULL, line
 is_accepted <- function(p_value, level) is.na(p_value) | p_value > 1 - level + 1e-12
 
 check_level_draws <- function(study, test, level) {
-  needed <- ceiling(1 / (1 - check_level(level)) - 1 - 1e-9)
+  # A joint test shares the level among its channels.
+  shares <- max(1, length(Filter(is_estimated, test$statistic[["grids"]])))
+  needed <- ceiling(shares / (1 - check_level(level)) - 1 - 1e-9)
   draws <- study$assignments$count - 1
   if (by_randomization(test$covariance) && !study$enumerated && draws < needed) {
     abort(
@@ -73,7 +75,7 @@ check_level_draws <- function(study, test, level) {
 
 check_enough_draws <- function(hypothesis, test) {
   study <- hypothesis$study
-  basis <- projection_plan(test$projection, length(hypothesis$variables), has_own(hypothesis))
+  basis <- projection_plan(test$projection, length(hypothesis$variables), n_own(hypothesis))
   count <- n_moments(test$dictionary)
   needed <- max(ncol(basis$powers) + count, if (by_randomization(test$covariance)) 19)
   if (!study$enumerated && study$assignments$count - 1 < needed) {

@@ -45,6 +45,12 @@ phrase_meanings <- function(phrases) {
   ifelse(is.na(word_meanings(phrases)), hinted, word_meanings(phrases))
 }
 
+# For advice: the one of some `labels` that reads like a control, in quotes.
+likely_control <- function(labels) {
+  found <- labels[phrase_meanings(labels) %in% 0]
+  quoted(if (length(found) == 1) found else "...")
+}
+
 # What the value labels say of each of `x`. Labels that are themselves numbers say nothing.
 label_meanings <- function(x, labels) {
   if (is.null(names(labels))) return(rep(NA_real_, length(x)))
@@ -77,13 +83,19 @@ treatment_from_words <- function(x, spec, data) {
   if (length(arms) == 2 && sum(known %in% 0) == 1) known[is.na(known)] <- 1
   if (anyNA(known) || length(arms) > 2) {
     labels <- text[match(arms, words)]
+    if (length(arms) > 2) {
+      abort(
+        "column", spec_title(spec), " holds ", first_few(quoted(labels)), ". If these are arms, ",
+        "say which is untreated, as in `control = ", likely_control(labels), "` in `spill_study()`."
+      )
+    }
     # Every arm that could be the treated one is offered, so that none is recommended.
     offered <- labels[!phrase_meanings(arms) %in% 0]
     if (length(offered) == 0) offered <- labels
     contrasts <- ticked(paste0("~ ", spec$label, " == ", quoted(offered)))
     abort(
       "column", spec_title(spec), " holds ", first_few(quoted(labels)), ", and it is not clear ",
-      "which is treated. Contrast one arm with the rest, as in ", first_few(contrasts, 5, "or"), "."
+      "which is treated. Say so, as in ", first_few(contrasts, 5, "or"), "."
     )
   }
   treated <- known[match(words, arms)]

@@ -1,19 +1,54 @@
 # Units are the rows with outcomes.
 
 #   data         see read_table()
-#   own          [units] each one's source, or NULL
-#   coordinates  units x 2, or NULL if they sit at their sources
 #   are_sources  whether `data` is the study's own
-read_units <- function(study, data = NULL, location = NULL) {
+#   own          [units] each one's row in the study's data, or NA; NULL if none has one
+#   source       [units] the same as the space numbers it, and its `period`; NULL without periods
+#   coordinates  units x 2, or NULL if they sit at their sources
+#   space, node  a table of the units' own distances, and [units] each one's row in it; or NULL
+#   same         [units] codes that join a unit's periods where no source does, or NULL
+new_units <- function(data, are_sources, own, source = NULL, period = NULL, coordinates = NULL) {
+  list(
+    data = data, are_sources = are_sources, own = own, source = source, period = period,
+    coordinates = coordinates, space = NULL, node = NULL, same = NULL
+  )
+}
+
+# Unless `need_place`, units may have neither a source nor a location.
+read_units <- function(study, data = NULL, location = NULL, need_place = TRUE) {
+  panel <- study$panel
   if (is.null(forced(data, "data"))) {
     if (!is.null(location)) abort("argument", "`location` places the units in `data`. Give both.")
-    return(list(data = study$data, own = seq_len(nrow(study$data)), are_sources = TRUE))
+    return(new_units(study$data, TRUE, seq_len(nrow(study$data)), panel$source, panel$period))
   }
   kept <- if (inherits(data, "spill_kept")) data
   if (is.null(kept)) data <- as_frame(data)
   table <- kept$table %||% read_table(data)
+  tabled <- inherits(location, "spill_space_distances")
+  # Geometry is a place only where the sources have one.
+  by_geometry <- is.null(location) && (need_place || has_coordinates(study$space))
+  place <- if (!tabled && (by_geometry || !is.null(location))) {
+    unit_coordinates(location, data, table, kept, study)
+  }
+  source <- link_sources(study, table, optional = tabled || !is.null(place) || !need_place)
+  period <- if (!is.null(panel)) unit_periods(panel, table)
+  own <- if (is.null(panel) || is.null(source)) source else panel$rows[cbind(source, period)]
+  units <- new_units(table, FALSE, own, if (!is.null(panel)) source, period, place$coordinates)
+  if (tabled) units[c("space", "node")] <- tabled_space(location, units, study)
+  if (!is.null(panel)) units["same"] <- list(place_codes(places_of(units)))
+  units
+}
+
+# The study with the distances that these units have.
+units_view <- function(study, units) {
+  if (!is.null(units[["space"]])) return(study_view(study, list(space = units$space)))
+  placed <- !is.null(units$coordinates) || !is.null(units$own) && !anyNA(units$own)
+  if (placed || is.null(study$space)) study else study_view(study, list(space = NULL))
+}
+
+unit_coordinates <- function(location, data, table, kept, study) {
   if (!is.null(location) && !inherits(location, c("spill_space_lonlat", "spill_space_xy"))) {
-    refuse_argument("location", "made by `space_lonlat()` or `space_xy()`")
+    refuse_argument("location", "made by `space_lonlat()`, `space_xy()` or `space_distances()`")
   }
   place <- read_space(location, data, table, NULL, "location") %||% kept$place
   alike <- identical(place$kind, study$space$kind) && all(place$unit == study$space$unit)
@@ -23,11 +58,20 @@ read_units <- function(study, data = NULL, location = NULL) {
       study$space$label %||% "nothing", ". Use one kind and unit of coordinates for both."
     )
   }
-  own <- link_sources(study, table, optional = !is.null(place))
-  if (!is.null(place) && !is.null(own)) {
-    note("link", "Each unit's own source is the one with its ", ticked(study$id$label), ".")
+  place
+}
+
+unit_periods <- function(panel, table) {
+  time <- panel$time
+  if (!any(spec_variables(time) %in% names(table))) {
+    abort("column", "The units in `data` need the study's `time` column, ", ticked(time$label), ".")
   }
-  list(data = table, own = own, coordinates = place$coordinates, are_sources = FALSE)
+  period <- match_ids(read_times(time, table), panel$times)
+  refuse_rows(
+    is.na(period), time, table, "of `data` is no period of the study",
+    "Add that period to the study, or remove the units."
+  )
+  period
 }
 
 # Units that were read before, to pass as `data` again. If they had coordinates but no `location`,
@@ -50,14 +94,23 @@ link_sources <- function(study, table, optional) {
     )
   }
   ids <- read_column(id, table)
-  refuse_missing(ids, id, table)
+  if (!optional) refuse_missing(ids, id, table)
   own <- match_ids(ids, study$ids)
+  unknown <- is.na(own) & !is.na(ids)
   refuse_rows(
-    is.na(own), id, table,
-    paste("of `data` matches no source for", first_few(quoted(as_key(unique(ids[is.na(own)]))))),
+    unknown, id, table,
+    paste("of `data` matches no source for", first_few(quoted(as_key(unique(ids[unknown]))))),
     "Add those sources to the study, or remove the units."
   )
-  own
+  if (optional) {
+    note(
+      "link", "Each unit's own source is the one with its ", ticked(id$label), ".",
+      if (anyNA(own)) paste0(
+        " It is missing for ", counted(sum(is.na(own)), "unit"), ", with none."
+      )
+    )
+  }
+  if (!all(is.na(own))) own
 }
 
 # The units' table, with those of `variables` that only their sources have.
@@ -92,6 +145,6 @@ read_shared_groups <- function(spec, units, study) {
   if (all(is.na(unit))) {
     abort("column", "No unit's ", spec_title(spec), " is among the sources'. Code them alike.")
   }
-  unit[is.na(unit) & !is.na(labels)] <- 0L
+  unit[is.na(unit) & (!is.na(labels) | is.na(units$own %||% 0))] <- 0L
   list(source = as.vector(source), unit = as_unit_key(unit, spec))
 }

@@ -8,7 +8,8 @@
 update.spill_fit <- function(object, formula = NULL, ...) {
   fit <- check_fit(object, "object")
   saved <- c(fit$arguments, list(
-    study = fit_study(fit), data = kept_units(fit$hypothesis$units, fit$arguments[["location"]])
+    study = whole_study(fit_study(fit)),
+    data = kept_units(fit$hypothesis$units, fit$arguments[["location"]])
   ))
   # Format 1 kept no arguments with the fits of a support path, so theirs are looked up.
   for (name in setdiff(names(fit$call)[-1], c(names(saved), "formula", "", ...names()))) {

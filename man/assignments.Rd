@@ -11,7 +11,8 @@ assignments(study)
 }
 \value{
 A matrix with a row for each source and a column for each placebo draw. The observed
-assignment is not among them, and \code{amount} has not multiplied them.
+assignment is not among them, and \code{amount} has not multiplied them. In a panel the rows are
+those of the data. With several arms it holds their labels.
 }
 \description{
 The placebo assignments of a study

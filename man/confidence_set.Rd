@@ -6,7 +6,7 @@
 \alias{vcov.spill_fit}
 \title{Confidence sets for the map's parameter}
 \usage{
-confidence_set(fit, level = 0.95)
+confidence_set(fit, level = 0.95, parm = NULL)
 
 \method{confint}{spill_fit}(
   object,
@@ -24,7 +24,8 @@ confidence_set(fit, level = 0.95)
 
 \item{level}{The confidence level.}
 
-\item{parm}{Names or positions of parameters; all by default.}
+\item{parm}{Names or positions of parameters; all by default. In \code{confidence_set()}, one of
+several parameters, for its own set: the values that some point of the region has.}
 
 \item{type}{\code{"inversion"} of the test, or \code{"wald"}.}
 

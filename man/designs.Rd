@@ -59,12 +59,33 @@ then treated. Counts are rounded up or down at random.
 \item \code{design_custom()}: you have the original script, the lottery was re-run until it balanced, or
 the treatment is a shock with a law of your choosing.
 \item \code{design_draws()}: you already have the placebo assignments.
-\item A declaration from \code{randomizr::declare_ra()} with two arms can be passed as \code{design} directly.
+\item A declaration from \code{randomizr::declare_ra()} can be passed as \code{design} directly.
 }
 
 The built-in designs refuse an observed assignment that they could not have made. Counts under a
 saturation design need only be near the stated share: you are warned if coin flips would stray as
 far less than once in 1,000 times.
+}
+
+\section{Arms and periods}{
+\tabular{lll}{
+   design \tab with \code{control} \tab with \code{time} \cr
+   complete \tab permutes the labels \tab permutes whole paths \cr
+   Bernoulli \tab needs \code{prob} by arm \tab the treatment is constant \cr
+   saturation \tab takes \code{saturation} by arm, or one for all arms \tab the treatment is constant \cr
+   custom, draws \tab give labels \tab give a value for each row of the data \cr
+   randomizr \tab its \code{conditions} are the labels \tab a unit for each source, an arm for each path \cr
+}
+
+
+Shares by arm are a named vector, such as \code{c(cash = 0.3, food = 0.3)}, or columns, as in
+\code{~ cbind(cash = p1, food = p2)}. The control has the rest. With one \code{saturation} for all arms, a
+group is taken to have drawn its arm if no group mixes them. Otherwise its treated are dealt
+among the arms in their overall shares. A note says which.
+
+A fit of one arm holds the others where they are. A sampler, supplied draws, and groups that mix
+arms do not say how. There the same map is fitted to each other arm by least squares and taken as
+given, with a note. \code{draws = "all"} can always hold them.
 }
 
 \section{Declarations from randomizr}{

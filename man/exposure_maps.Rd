@@ -13,14 +13,16 @@
 \alias{exposure_maps}
 \title{Choose an exposure map}
 \usage{
-exposure_custom(fun, grid, smooth = FALSE)
+exposure_custom(fun, grid = NULL, smooth = FALSE, arm = NULL, lag = 0)
 
 exposure_gravity(
   decay,
   cutoff = Inf,
   size = NULL,
   scale = c("share", "sum"),
-  exclude = NULL
+  exclude = NULL,
+  arm = NULL,
+  lag = 0
 )
 
 exposure_market_access(
@@ -29,31 +31,64 @@ exposure_market_access(
   cutoff = Inf,
   size = NULL,
   scale = c("share", "sum"),
-  exclude = NULL
+  exclude = NULL,
+  arm = NULL,
+  lag = 0
 )
 
-exposure_group(group, size = NULL, scale = c("share", "sum"), exclude = NULL)
+exposure_group(
+  group,
+  size = NULL,
+  scale = c("share", "sum"),
+  exclude = NULL,
+  arm = NULL,
+  lag = 0
+)
 
-exposure_hops(hops, size = NULL, scale = c("share", "sum"), exclude = NULL)
+exposure_hops(
+  hops,
+  size = NULL,
+  scale = c("share", "sum"),
+  exclude = NULL,
+  arm = NULL,
+  lag = 0
+)
 
 exposure_index(
   breaks,
   support = max(breaks),
   size = NULL,
   scale = c("share", "sum"),
-  exclude = NULL
+  exclude = NULL,
+  arm = NULL,
+  lag = 0
 )
 
-exposure_ring(radius, size = NULL, scale = c("share", "sum"), exclude = NULL)
+exposure_ring(
+  radius,
+  size = NULL,
+  scale = c("share", "sum"),
+  exclude = NULL,
+  arm = NULL,
+  lag = 0
+)
 }
 \arguments{
 \item{fun}{A function \code{fun(w, theta)}. \code{w} is a sources x assignments matrix, already multiplied
 by any \code{amount}. It returns a matrix with a row for every unit, used or not, and the same
-columns. \code{theta} is one number, or a named list if \code{grid} is a data frame.}
+columns. \code{theta} is one number, or a named list if \code{grid} is a data frame. In a panel, \code{w} has
+the rows of the study's data, and \code{fun} must itself leave out a unit's other periods.}
 
-\item{grid}{A vector, or a data frame with a numeric column for each parameter.}
+\item{grid}{A vector, or a data frame with a numeric column for each parameter. \code{NULL} for a
+fixed map, whose \code{fun} needs no \code{theta}.}
 
 \item{smooth}{Whether to refine a single custom parameter between grid points.}
+
+\item{arm}{In a study with a \code{control}, the arm whose sources count; several are pooled. Without
+it, each arm gets a fit of its own, and a map in \code{given} reads the arm that is being fitted.}
+
+\item{lag}{In a study with \code{time}, how many of its periods before the unit's own to read. Before
+the first period, no one is treated.}
 
 \item{cutoff}{Sources farther than this are left out.}
 
@@ -92,6 +127,8 @@ search, and one value fixes the map.
    \code{exposure_hops()} \tab 1 within \code{hops} links \tab they run along a network \cr
    \code{exposure_index()} \tab one free weight for each band \tab you do not want to assume a shape \cr
    \code{exposure_group()} \tab 1 in the unit's own group \tab they fill a market or a classroom \cr
+   \code{\link[=exposure_weights]{exposure_weights()}} \tab your own, to a power \tab they follow shares, flows or similarities \cr
+   \code{\link[=exposure_joint]{exposure_joint()}} \tab those of several maps \tab they have two channels, or two arms \cr
    \code{exposure_custom()} \tab yours \tab none of these fits your theory \cr
 }
 

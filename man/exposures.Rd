@@ -23,13 +23,17 @@ exposures(x, ...)
 
 \item{data}{The units, when they are not the sources: households, say, or markets. They link to
 a source through the study's \code{id} column, and can then use its columns too. They sit where it
-does, unless they are \code{sf} or have a \code{location}, in which case the link is optional.}
+does, unless they are \code{sf} or have a \code{location}, in which case the link is optional
+and may be \code{NA}. In a panel they also need the study's \code{time} column.}
 
-\item{location}{A \code{\link[=space_lonlat]{space_lonlat()}} or \code{\link[=space_xy]{space_xy()}} that names the units' own coordinates.}
+\item{location}{A \code{\link[=space_lonlat]{space_lonlat()}} or \code{\link[=space_xy]{space_xy()}} that names the units' own coordinates, or a
+\code{\link[=space_distances]{space_distances()}} from the units to the sources.}
 }
 \value{
 A data frame with a row for each input row of the units, whether or not it has an
-outcome: the observed \code{exposure}, and the \code{expected} one, its mean over assignments.
+outcome: the observed \code{exposure}, and the \code{expected} one, its mean over assignments. For a
+joint map the columns are each channel's name, and that with \verb{_expected}. In a fit of one arm,
+the mean holds the other arms where they are.
 }
 \description{
 Each unit's exposure

@@ -30,7 +30,7 @@ square matrix, or a \code{dist}. For \code{space_network()}, it is a table of pa
 or sparse adjacency matrix, or an \code{nb} or \code{listw} from spdep.}
 }
 \value{
-A space, to pass to \code{\link[=spill_study]{spill_study()}}, or as \code{location} to \code{\link[=spill_gmm]{spill_gmm()}}.
+A space, to pass to \code{\link[=spill_study]{spill_study()}}, or as \code{location} to \code{\link[=spill_reach]{spill_reach()}}.
 }
 \description{
 A space gives the distance from each unit to each source. Radii, bands and cutoffs are in its
@@ -84,6 +84,15 @@ has a treated share of 1. With \code{"untreated"}, the share is 1/2. Such ids ar
 network: paths run through them, and they count in the denominator of each ring, band or decay
 that reaches them. No policy treats them. They have no \code{size} and no group to \code{exclude}, so a
 share with either is refused. The study's printout counts their edges either way.
+}
+
+\section{Units at tabled distances}{
+
+As the \code{location} of units such as raster cells, \code{space_distances()} takes a table of unit,
+source and distance, or a units x sources matrix; see \code{\link[=exposure_weights]{exposure_weights()}} for how its rows are
+matched. Absent pairs are infinitely far, and the study itself then needs no space. A unit whose
+link to a source is \code{NA} has no own treatment. \code{\link[=cov_conley]{cov_conley()}} cannot be used, since the distances
+between units are not known.
 }
 
 \examples{

@@ -19,7 +19,8 @@ spill_effect(
 )
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}, or a path from \code{\link[=spill_support]{spill_support()}}.}
+\item{fit}{A fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}, their list of fits by arm, or a path from
+\code{\link[=spill_support]{spill_support()}}.}
 
 \item{formula}{\verb{outcome ~ terms | fixed effects}, which may use \code{.treatment}, \code{.exposure} and the
 names in \code{given}. The outcome may be left out. By default, those terms plus the fit's controls.}
@@ -96,6 +97,15 @@ The outcome, the number of units and the degrees of freedom are the model's. Wit
 \code{confint()} is the model's own, term by term, and along a grid each value's interval uses that
 fit's degrees of freedom. For \code{glm()} the interval is Wald's, as from \code{\link[stats:confint]{stats::confint.default()}},
 and not the profile likelihood's. See \code{\link[=spill_policy]{spill_policy()}} for what a policy asks of a model.
+}
+
+\section{Several arms}{
+
+The effect of one arm's fit is that arm's against the control, with the other arms held where
+they are. Given the list of every arm's fit, one regression has them all, as \code{.treatment_cash},
+\code{.exposure_cash} and so on, under the whole lottery. Contrasts then come from \code{\link[=spill_policy]{spill_policy()}} or
+\code{\link[=spill_combine]{spill_combine()}}. Its intervals run over the arms' grids together, thinned evenly to about 600
+combinations. In its \code{formula}, \code{.treatment} stands for every own arm.
 }
 
 \examples{

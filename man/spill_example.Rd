@@ -34,6 +34,21 @@ other villages of its market.
 \item \code{"friends"}: 1,200 \code{pupil}s in 20 \code{school}s, 30\% \code{treated} in each. \code{score} rises by 0.5 with
 own treatment and by 2 times the treated share within \strong{2 hops}.
 \item \code{"friendships"}: their network, as \code{from} and \code{to}.
+\item \code{"arms"}: 450 villages in 150 wards and 5 districts. In each district a third of the wards are
+in each \code{arm}: \code{"cash"}, \code{"food"} or \code{"none"}. \code{income} rises by 1 with own cash and 0.5 with
+own food, by 4 times the share of villages with cash within \strong{12 km}, and by 2 times the share
+with food within \strong{6 km}, both outside the ward.
+\item \code{"cells"}: 300 cells of land on that map, some inside a \code{village}. Tree \code{cover} rises by 4 with
+that village's cash, and by 2 with each other cash village within \strong{8 km}.
+\item \code{"cell_distances"}: from each \code{cell} to each \code{village} within 15 km.
+\item \code{"rollout"}: those villages in four \code{wave}s. Wards are \code{treated} from wave 2, 3 or 4, or never.
+\code{income}, of which 5\% is missing, rises by 1 with own treatment and by 2 times the treated
+share within \strong{10 km}, outside the ward.
+\item \code{"industries"}: 80 industries, each with a normal \code{shock} of variance 1 around its \code{expected}
+value.
+\item \code{"employment"}: each \code{region}'s share of jobs, its \code{weight}, in each \code{industry}.
+\item \code{"regions"}: 200 regions. \code{growth} rises by \strong{1.5} times the weighted sum of the shocks. It is
+also higher where their expected values are, which confounds a plain regression.
 }
 }
 \examples{

@@ -31,9 +31,11 @@ control or weight are dropped with a note.}
 
 \item{data}{The units, when they are not the sources: households, say, or markets. They link to
 a source through the study's \code{id} column, and can then use its columns too. They sit where it
-does, unless they are \code{sf} or have a \code{location}, in which case the link is optional.}
+does, unless they are \code{sf} or have a \code{location}, in which case the link is optional
+and may be \code{NA}. In a panel they also need the study's \code{time} column.}
 
-\item{location}{A \code{\link[=space_lonlat]{space_lonlat()}} or \code{\link[=space_xy]{space_xy()}} that names the units' own coordinates.}
+\item{location}{A \code{\link[=space_lonlat]{space_lonlat()}} or \code{\link[=space_xy]{space_xy()}} that names the units' own coordinates, or a
+\code{\link[=space_distances]{space_distances()}} from the units to the sources.}
 
 \item{given}{A named list of fixed exposures that are also allowed to matter. They become terms
 in \code{\link[=spill_effect]{spill_effect()}} under those names.}
@@ -51,7 +53,7 @@ Sources outside \code{subset} still expose those inside it.}
 }
 \value{
 An object of class \code{spill_fit}: see \link{spill_fit} for its methods, \code{\link[=confidence_set]{confidence_set()}} and
-\code{\link[=spill_test]{spill_test()}}. For several outcomes, a named list of fits, as from \code{\link[=spill_compare]{spill_compare()}}.
+\code{\link[=spill_test]{spill_test()}}. For several outcomes or arms, a named list of fits, as from \code{\link[=spill_compare]{spill_compare()}}.
 }
 \description{
 Answers three questions: do spillovers show, how far do they reach, and does the map fit? At each

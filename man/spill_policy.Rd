@@ -19,7 +19,9 @@ spill_policy(
 
 \item{policy, baseline}{Rules. Each is \code{"observed"}; one number, the treatment of every source; a
 vector or a column with a treatment for each source; or a design to average over. The study's
-\code{amount} multiplies them. With \code{received}, \code{"observed"} is what was delivered.}
+\code{amount} multiplies them. With \code{received}, \code{"observed"} is what was delivered. With arms, a
+rule may also be a level, which wins over a column of that name, or a column of levels. In a
+panel, a number holds in every period.}
 
 \item{subset}{A condition that selects the units to average over, among those in the regression.}
 
@@ -48,6 +50,7 @@ as \code{effect} does. For an effect from \code{model}, the model's predictions 
    The total effect on the treated? \tab \code{spill_policy(effect, subset = ~ treated == 1)} \cr
    The spillover on the untreated? \tab \code{spill_policy(effect, subset = ~ treated == 0)} \cr
    Universal roll-out? \tab \code{spill_policy(effect, policy = 1)} \cr
+   One arm against another? \tab \code{spill_policy(effect, policy = "cash", baseline = "food")} \cr
    Another saturation? \tab \code{spill_policy(effect, policy = design_bernoulli(0.8))} \cr
 }
 }

@@ -33,9 +33,9 @@ spill_power(
 \item{study}{A study from \code{\link[=spill_study]{spill_study()}}.}
 
 \item{exposure}{The map and the grid that you would fit. Under \code{test = "reach"}, \code{NULL} takes the
-default.}
+default. With several arms it needs an \code{arm}, and the others stay where they are.}
 
-\item{at}{The true value of its parameter.}
+\item{at}{The true value of its parameter; for a joint map, of each, all with the same \code{effect}.}
 
 \item{effect}{The planted slope, in standard deviations of the outcome per unit of exposure. Give
 several to trace a curve; they share their lotteries.}

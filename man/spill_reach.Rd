@@ -24,14 +24,16 @@ control or weight are dropped with a note.}
 
 \item{study}{A study from \code{\link[=spill_study]{spill_study()}}.}
 
-\item{exposure}{The map to estimate, with one parameter or none. See \link{exposure_maps}. \code{NULL}
-takes the default.}
+\item{exposure}{The map to estimate, with one parameter or none, or an \code{\link[=exposure_joint]{exposure_joint()}} of such
+maps. See \link{exposure_maps}. \code{NULL} takes the default.}
 
 \item{data}{The units, when they are not the sources: households, say, or markets. They link to
 a source through the study's \code{id} column, and can then use its columns too. They sit where it
-does, unless they are \code{sf} or have a \code{location}, in which case the link is optional.}
+does, unless they are \code{sf} or have a \code{location}, in which case the link is optional
+and may be \code{NA}. In a panel they also need the study's \code{time} column.}
 
-\item{location}{A \code{\link[=space_lonlat]{space_lonlat()}} or \code{\link[=space_xy]{space_xy()}} that names the units' own coordinates.}
+\item{location}{A \code{\link[=space_lonlat]{space_lonlat()}} or \code{\link[=space_xy]{space_xy()}} that names the units' own coordinates, or a
+\code{\link[=space_distances]{space_distances()}} from the units to the sources.}
 
 \item{given}{A named list of fixed exposures that are also allowed to matter. They become terms
 in \code{\link[=spill_effect]{spill_effect()}} under those names.}
@@ -49,8 +51,9 @@ Sources outside \code{subset} still expose those inside it.}
 }
 \value{
 An object of classes \code{spill_reach} and \code{spill_fit}: see \link{spill_fit} for its methods,
-\code{\link[=confidence_set]{confidence_set()}}, \code{\link[=spill_test]{spill_test()}} and \code{\link[=spill_effect]{spill_effect()}}. For several outcomes, a named list of
-fits, as from \code{\link[=spill_compare]{spill_compare()}}.
+\code{\link[=confidence_set]{confidence_set()}}, \code{\link[=spill_test]{spill_test()}} and \code{\link[=spill_effect]{spill_effect()}}. For several outcomes, or several arms
+and a map without \code{arm}, a list of fits as from \code{\link[=spill_compare]{spill_compare()}}, named by outcome, by arm, or
+as \code{outcome: arm}.
 }
 \description{
 Answers three questions from a formula and a study: do spillovers show, how far do they reach,

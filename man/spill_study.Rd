@@ -12,7 +12,9 @@ spill_study(
   id = NULL,
   amount = NULL,
   draws = 999,
-  seed = NULL
+  seed = NULL,
+  control = NULL,
+  time = NULL
 )
 }
 \arguments{
@@ -20,12 +22,13 @@ spill_study(
 study keeps a copy, so later changes to it do not reach the study.}
 
 \item{treatment}{The assigned treatment, as a one-sided formula or a column's name: 0 and 1, a
-logical, two words such as "Control" and "Treatment", or a numeric dose. \code{NULL} before the
-lottery is run, for \code{\link[=spill_power]{spill_power()}}.}
+logical, two words such as "Control" and "Treatment", a numeric dose, or with \code{control} the
+labels of arms. \code{NULL} before the lottery is run, for \code{\link[=spill_power]{spill_power()}}.}
 
 \item{design}{How treatment was assigned. See \link{designs}.}
 
-\item{space}{Where the sources are. See \link{spaces}. \code{NULL} takes the geometry of \code{sf} data.}
+\item{space}{Where the sources are. See \link{spaces}. \code{NULL} takes the geometry of \code{sf} data.
+For places and a network, give both, as in \code{list(space_lonlat(~lon, ~lat), space_network(edges))}: \code{\link[=exposure_hops]{exposure_hops()}} and \code{\link[=cov_network]{cov_network()}} then use the network.}
 
 \item{id}{A column that identifies sources. It is needed to link finer units, such as
 households, and to read tables of distances or links.}
@@ -38,6 +41,10 @@ design can make, weighted by its probability. See \link{spillgmm-package} for th
 
 \item{seed}{A seed for the draws, which leaves your random stream as it was. Without it,
 \code{\link[=set.seed]{set.seed()}} governs.}
+
+\item{control}{The level of \code{treatment} that is untreated. Every other level is an arm.}
+
+\item{time}{A column of periods, for a panel. It needs an \code{id}.}
 }
 \value{
 An object of class \code{spill_study}. Check it with \link[=summary.spill_study]{summary()} and
@@ -51,6 +58,22 @@ once, so every later fit of the study shares them and involves no randomness.
 A \emph{source} is a row that was assigned treatment. Keep every source in \code{data}, whether or not it
 has an outcome: it still exposes its neighbours.
 }
+\section{Several arms}{
+
+With \code{control}, the treatment is a column of labels, and every exposure takes an \code{arm}. To fit
+one arm, the other arms' sources are held where they are, and the lottery is redrawn only between
+that arm and the control. That is valid whatever the other arms do. See \code{\link[=exposure_joint]{exposure_joint()}} to
+compare arms, and \link{designs} for how each design takes them.
+}
+
+\section{Periods}{
+
+With \code{time}, \code{data} has a row for every source in every period, with \code{NA} for an outcome that
+was not measured. What is assigned is a source's whole path over time. An exposure counts the
+other sources in the unit's period, less its \code{lag}, and a unit's cluster spans its periods. A
+source's place, cluster and block must not change; its \code{amount} and \code{size} may.
+}
+
 \examples{
 villages <- spill_example("villages")
 study <- spill_study(villages,
@@ -59,4 +82,13 @@ study <- spill_study(villages,
   space = space_lonlat(lon = ~lon, lat = ~lat), seed = 1
 )
 study
+
+spill_study(spill_example("arms"), ~arm, design_complete(cluster = ~ward, block = ~district),
+  space_lonlat(~lon, ~lat),
+  control = "none", seed = 1
+)
+spill_study(spill_example("rollout"), ~treated, design_complete(cluster = ~ward),
+  space_lonlat(~lon, ~lat),
+  id = ~village, time = ~wave, seed = 1
+)
 }

@@ -23,9 +23,11 @@ static size_t column_at(const int *columns, size_t k) { return columns ? (size_t
 static void fill_own(const Field *field, size_t site, const FieldWork *work, double *out) {
   const Assignments *w = work->w;
   const int source = field->own[site];
-  const double amount = w->amount ? w->amount[source] : 1;
   memset(out, 0, w->padded * sizeof(double));
-  assignments_add(w, work->kernels, w->row + source, &amount, 1, out);
+  if (source >= 0) {
+    const double amount = w->amount ? w->amount[source] : 1;
+    assignments_add(w, work->kernels, w->row + source, &amount, 1, out);
+  }
 }
 
 static void fill_dense(const Field *field, size_t site, size_t column, const FieldWork *work,
@@ -49,14 +51,19 @@ static void fill_dense(const Field *field, size_t site, size_t column, const Fie
 
 /* The neighbours that count, nearest first. */
 static size_t find_counted(const Field *field, size_t site, double radius, Search *search) {
+  if (field->slice && field->slice[site] < 0) {
+    return 0;
+  }
   const size_t count = neighbours_find(&field->space, site, radius, true, search);
+  const int *source_at =
+      field->slice ? field->source_at + field->space.n_sources * (size_t)field->slice[site] : NULL;
   size_t kept = 0;
   for (size_t k = 0; k < count; k++) {
-    const int source = search->found[k].source;
+    const int place = search->found[k].source, source = source_at ? source_at[place] : place;
     const bool left_out =
-        (field->own && source == field->own[site]) || (field->size && field->size[source] == 0) ||
+        (field->own && place == field->own[site]) || (field->size && field->size[source] == 0) ||
         (field->site_group && field->source_group[source] == field->site_group[site]);
-    search->found[kept] = search->found[k];
+    search->found[kept] = (Neighbour){search->found[k].distance, source};
     kept += !left_out;
   }
   return kept;
@@ -82,6 +89,8 @@ static double kernel_weight(const Field *field, double rate, double distance, do
     return exp(-rate * (distance - origin));
   case SHAPE_POWER:
     return pow((1 + field->alpha * distance) / (1 + field->alpha * origin), -rate);
+  case SHAPE_INVERSE:
+    return pow((field->share ? origin : 1) / distance, rate);
   default:
     return 1;
   }

@@ -7,15 +7,21 @@
 #include "neighbours.h"
 
 typedef enum { FIELD_OWN, FIELD_KERNEL, FIELD_DENSE } FieldKind;
-typedef enum { SHAPE_FLAT, SHAPE_EXPONENTIAL, SHAPE_POWER } Shape;
+typedef enum { SHAPE_FLAT, SHAPE_EXPONENTIAL, SHAPE_POWER, SHAPE_INVERSE } Shape;
 
 typedef struct {
   FieldKind kind;
   size_t n_columns;
-  const int *own; /* each site's own source; NULL if sites have none */
+  /* Each site's own source, or -1; NULL if no site has one. A kernel numbers it as its space does.
+   */
+  const int *own;
 
   /* A kernel: column c sums over the sources with lower[c] < distance <= upper[c]. */
   Space space;
+  /* With periods or arms, source p of the space stands for source_at[p + space.n_sources * k] of
+   * the assignments, where k is the site's slice. A site whose slice is -1 counts no one. Or NULL.
+   */
+  const int *slice, *source_at;
   Shape shape;
   const double *lower, *upper, *rate;
   double alpha;

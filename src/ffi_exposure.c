@@ -5,8 +5,15 @@
 #define MOST_POWER 20
 
 static void read_kernel(Host *host, SEXP list, const Assignments *w, size_t n_sites, Field *field) {
-  static const char *const shapes[] = {"flat", "exponential", "power", NULL};
-  field->space = read_space(host, read_list(list, "space"), w->n_sources, n_sites);
+  static const char *const shapes[] = {"flat", "exponential", "power", "inverse", NULL};
+  const size_t n_places = has(list, "slice") ? read_count(list, "n_places") : w->n_sources;
+  require(n_places <= w->n_sources, "n_places");
+  if (has(list, "slice")) {
+    const size_t n_slices = columns_of(list, "source_at", n_places);
+    field->source_at = read_indices(host, list, "source_at", ANY_LENGTH, 1, w->n_sources);
+    field->slice = read_indices(host, list, "slice", n_sites, 0, n_slices);
+  }
+  field->space = read_space(host, read_list(list, "space"), n_places, n_sites);
   field->shape = (Shape)read_choice(list, "shape", shapes);
   field->n_columns = length_of(list, "upper");
   field->lower = read_doubles(list, "lower", field->n_columns);
@@ -46,7 +53,7 @@ Field read_field(Host *host, SEXP list, const Assignments *w, size_t n_sites) {
   static const char *const kinds[] = {"own", "kernel", "dense", NULL};
   Field field = {.kind = (FieldKind)read_choice(list, "kind", kinds), .n_columns = 1};
   if (field.kind == FIELD_OWN || has(list, "own")) {
-    field.own = read_indices(host, list, "own", n_sites, 1, w->n_sources);
+    field.own = read_indices(host, list, "own", n_sites, 0, w->n_sources);
   }
   if (field.kind == FIELD_KERNEL) {
     read_kernel(host, list, w, n_sites, &field);

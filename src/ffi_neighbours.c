@@ -48,7 +48,7 @@ SEXP ffi_neighbours(SEXP args) {
   int *count = new_integers(&host, out, "count", space.n_sites);
   Census census = {.count = count};
   if (has(args, "own")) {
-    census.own = read_indices(&host, args, "own", space.n_sites, 1, space.n_sources);
+    census.own = read_indices(&host, args, "own", space.n_sites, 0, space.n_sources);
   }
   census.nearest = new_doubles(&host, out, "nearest", space.n_sites, 1);
   census.farthest = new_doubles(&host, out, "farthest", space.n_sites, 1);

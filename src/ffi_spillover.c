@@ -4,9 +4,32 @@
 #include "spillover.h"
 #include <limits.h>
 
+static Runs read_runs(Host *host, SEXP list, size_t n_runs, size_t n_levels) {
+  const size_t n_pairs = length_of(list, "level");
+  require(length_of(list, "start") == n_runs + 1, "start");
+  return (Runs){read_starts(list, "start", n_pairs),
+                read_indices(host, list, "level", n_pairs, 1, n_levels),
+                read_finite(list, "mass", n_pairs)};
+}
+
+static Levels read_levels(Host *host, SEXP list, size_t n_sites) {
+  const size_t n_first = length_of(list, "first_mass");
+  Levels levels = {.n_open = read_count(list, "n_open"), .count = read_count(list, "count")};
+  require(levels.n_open <= levels.count, "n_open");
+  levels.of_site = read_runs(host, read_list(list, "of_site"), n_sites, levels.count);
+  levels.of_first = read_runs(host, read_list(list, "of_first"), n_first, levels.count);
+  levels.first_mass = read_finite(list, "first_mass", n_first);
+  levels.closed = read_starts(list, "closed", n_first);
+  require(length_of(list, "closed") == n_sites + 1, "closed");
+  for (size_t site = 0; site < n_sites; site++) {
+    require((size_t)(levels.closed[site + 1] - levels.closed[site]) <= levels.n_open, "closed");
+  }
+  return levels;
+}
+
 static Spillover read_spillover(Host *host, SEXP args, const Assignments *w) {
   Spillover job = {.w = w, .variables = read_variables(host, args, w)};
-  const size_t n_sites = job.variables.n_sites, n_pairs = length_of(args, "level");
+  const size_t n_sites = job.variables.n_sites;
   if (!job.variables.exposure) {
     host_fail("corrupt", "exposure");
   }
@@ -17,11 +40,7 @@ static Spillover read_spillover(Host *host, SEXP args, const Assignments *w) {
   job.loadings = read_doubles(args, "loadings", ANY_LENGTH);
   job.n_outcomes = read_count(args, "n_outcomes");
   require(job.n_outcomes <= job.n_loadings, "n_outcomes");
-  job.n_levels = read_count(args, "n_levels");
-  job.level = read_indices(host, args, "level", n_pairs, 1, job.n_levels);
-  job.level_mass = read_finite(args, "level_mass", n_pairs);
-  job.level_start = read_starts(args, "level_start", n_pairs);
-  require(length_of(args, "level_start") == n_sites + 1, "level_start");
+  job.levels = read_levels(host, read_list(args, "levels"), n_sites);
   return job;
 }
 
@@ -32,7 +51,8 @@ SEXP ffi_spillover_sums(SEXP args) {
   const size_t n_points = job.variables.exposure->n_columns;
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, (const char *[]){"sums", "squares", "norms", "raw", ""}));
   SpilloverSums sums;
-  sums.sums = new_doubles(&host, out, "sums", w.padded, (job.n_loadings + job.n_levels) * n_points);
+  sums.sums =
+      new_doubles(&host, out, "sums", w.padded, (job.n_loadings + job.levels.count) * n_points);
   sums.squares = new_doubles(&host, out, "squares", w.padded, job.n_outcomes * n_points);
   sums.norms = new_doubles(&host, out, "norms", w.padded, n_points);
   sums.raw = new_doubles(&host, out, "raw", job.n_outcomes, n_points);
@@ -46,12 +66,15 @@ SEXP ffi_lots_mutual(SEXP args) {
   const Assignments w = read_assignments(&host, read_list(args, "assignments"));
   const size_t n_sites = read_count(args, "n_sites");
   const Field exposure = read_field(&host, read_list(args, "exposure"), &w, n_sites);
-  require(exposure.kind == FIELD_KERNEL && exposure.own && exposure.n_columns == 1, "exposure");
-  Lots lots = {.w = &w, .exposure = &exposure};
+  require(exposure.kind == FIELD_KERNEL && exposure.n_columns == 1, "exposure");
+  Lots lots = {.w = &w, .n_slices = read_count(args, "n_slices"), .exposure = &exposure};
+  lots.n_lots = w.n_rows / lots.n_slices;
+  require(lots.n_lots * lots.n_slices == w.n_rows, "n_slices");
+  lots.site_cluster = read_integers(args, "site_cluster", n_sites, 0, INT_MAX);
   lots.source_cluster = read_integers(args, "source_cluster", w.n_sources, 1, INT_MAX);
-  lots.site_start = read_starts(args, "site_start", n_sites);
-  require(length_of(args, "site_start") == w.n_rows + 1, "site_start");
-  lots.sites = read_indices(&host, args, "sites", n_sites, 1, n_sites);
+  lots.site_start = read_starts(args, "site_start", length_of(args, "sites"));
+  require(length_of(args, "site_start") == lots.n_lots + 1, "site_start");
+  lots.sites = read_indices(&host, args, "sites", ANY_LENGTH, 1, n_sites);
   lots.weights = read_finite(args, "weights", n_sites);
   lots.mean = read_finite(args, "mean", w.n_rows);
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, (const char *[]){"sums", ""}));

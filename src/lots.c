@@ -7,14 +7,14 @@
 #define N_PARTS ((size_t)16)
 
 typedef struct {
-  int lot;
+  int row;
   double value;
 } Entry;
 
 typedef struct {
   FieldWork fields;
   Entry *row;
-  int *slot; /* where each lot is in `row`, or -1 */
+  int *slot; /* where each entry is in `row`, or -1 */
   double *own, *others;
 } Scratch;
 
@@ -29,7 +29,7 @@ typedef struct {
 
 static int compare_entries(const void *a, const void *b) {
   const Entry *x = a, *y = b;
-  return (x->lot > y->lot) - (x->lot < y->lot);
+  return (x->row > y->row) - (x->row < y->row);
 }
 
 /* Writes row `lot` of D to scratch->row, and returns its length. */
@@ -37,7 +37,7 @@ static size_t gather_row(const Lots *lots, size_t lot, Scratch *scratch) {
   size_t length = 0;
   for (int at = lots->site_start[lot]; at < lots->site_start[lot + 1]; at++) {
     const size_t site = (size_t)lots->sites[at];
-    const int cluster = lots->source_cluster[lots->exposure->own[site]];
+    const int cluster = lots->site_cluster[site];
     const size_t count = field_weights(lots->exposure, site, 0, &scratch->fields);
     for (size_t k = 0; k < count; k++) {
       const int source = scratch->fields.search.found[k].source, other = lots->w->row[source];
@@ -52,7 +52,7 @@ static size_t gather_row(const Lots *lots, size_t lot, Scratch *scratch) {
     }
   }
   for (size_t k = 0; k < length; k++) {
-    scratch->slot[scratch->row[k].lot] = -1;
+    scratch->slot[scratch->row[k].row] = -1;
   }
   return length;
 }
@@ -84,11 +84,11 @@ static void add_lot(const Matrix *matrix, int lot, Scratch *scratch, double *sum
   double mean = 0;
   for (size_t k = matrix->start[lot]; k < matrix->start[lot + 1]; k++) {
     const Entry entry = matrix->entries[k];
-    const Entry *mirror = entry.lot > lot ? find_entry(matrix, entry.lot, lot) : NULL;
+    const Entry *mirror = entry.row > lot ? find_entry(matrix, entry.row, lot) : NULL;
     if (mirror) {
-      fields->rows[count] = entry.lot;
+      fields->rows[count] = entry.row;
       fields->coef[count] = 2 * entry.value * mirror->value;
-      mean += fields->coef[count++] * lots->mean[entry.lot];
+      mean += fields->coef[count++] * lots->mean[entry.row];
     }
   }
   if (count == 0) {
@@ -103,12 +103,66 @@ static void add_lot(const Matrix *matrix, int lot, Scratch *scratch, double *sum
   }
 }
 
+/* The first of lot c's entries that belongs to lot d or a later one. */
+static size_t first_entry(const Matrix *matrix, size_t c, size_t d) {
+  size_t low = matrix->start[c], high = matrix->start[c + 1];
+  while (low < high) {
+    const size_t middle = low + (high - low) / 2;
+    if ((size_t)matrix->entries[middle].row < d * matrix->lots->n_slices) {
+      low = middle + 1;
+    } else {
+      high = middle;
+    }
+  }
+  return low;
+}
+
+/* Writes the sum of some entries times their rows to `out`, and returns its mean. */
+static double sum_entries(const Matrix *matrix, size_t first, size_t last, FieldWork *fields,
+                          double *out) {
+  const Lots *lots = matrix->lots;
+  double mean = 0;
+  for (size_t k = first; k < last; k++) {
+    const Entry entry = matrix->entries[k];
+    fields->rows[k - first] = entry.row;
+    fields->coef[k - first] = entry.value;
+    mean += entry.value * lots->mean[entry.row];
+  }
+  memset(out, 0, lots->w->padded * sizeof(double));
+  assignments_add(lots->w, fields->kernels, fields->rows, fields->coef, last - first, out);
+  return mean;
+}
+
+/* As add_lot(). With several rows to a lot, its own treatment is no common factor of its pairs. */
+static void add_sliced_lot(const Matrix *matrix, size_t lot, Scratch *scratch, double *sums) {
+  const Lots *lots = matrix->lots;
+  size_t first = first_entry(matrix, lot, lot + 1);
+  while (first < matrix->start[lot + 1]) {
+    const size_t other = (size_t)matrix->entries[first].row / lots->n_slices;
+    const size_t last = first_entry(matrix, lot, other + 1);
+    const size_t from = first_entry(matrix, other, lot), to = first_entry(matrix, other, lot + 1);
+    if (to > from) {
+      const double theirs = sum_entries(matrix, first, last, &scratch->fields, scratch->others);
+      const double ours = sum_entries(matrix, from, to, &scratch->fields, scratch->own);
+      for (size_t b = 0; b < lots->w->count; b++) {
+        sums[b] += 2 * (scratch->own[b] - ours) * (scratch->others[b] - theirs);
+      }
+    }
+    first = last;
+  }
+}
+
 static void add_part(void *context, size_t part, size_t first, size_t last, size_t thread) {
   const Matrix *matrix = context;
-  const Assignments *w = matrix->lots->w;
+  const Lots *lots = matrix->lots;
   const size_t start = part * matrix->part_length;
-  for (size_t lot = start + first; lot < least(w->n_rows, start + last); lot++) {
-    add_lot(matrix, (int)lot, matrix->scratch + thread, matrix->sums + part * w->padded);
+  double *sums = matrix->sums + part * lots->w->padded;
+  for (size_t lot = start + first; lot < least(lots->n_lots, start + last); lot++) {
+    if (lots->n_slices == 1) {
+      add_lot(matrix, (int)lot, matrix->scratch + thread, sums);
+    } else {
+      add_sliced_lot(matrix, lot, matrix->scratch + thread, sums);
+    }
   }
 }
 
@@ -117,7 +171,7 @@ static Matrix build_matrix(Host *host, const Lots *lots) {
   const Assignments *w = lots->w;
   Matrix matrix = {.lots = lots,
                    .scratch = HOST_ARRAY(host, host->threads, Scratch),
-                   .start = HOST_ARRAY(host, w->n_rows + 1, size_t)};
+                   .start = HOST_ARRAY(host, lots->n_lots + 1, size_t)};
   for (size_t thread = 0; thread < host->threads; thread++) {
     matrix.scratch[thread] =
         (Scratch){field_work_new(host, w), HOST_ARRAY(host, w->n_rows, Entry),
@@ -125,13 +179,13 @@ static Matrix build_matrix(Host *host, const Lots *lots) {
                   HOST_ARRAY(host, w->padded, double)};
     memset(matrix.scratch[thread].slot, -1, w->n_rows * sizeof(int));
   }
-  threads_run_paced(host, count_row, &matrix, w->n_rows);
+  threads_run_paced(host, count_row, &matrix, lots->n_lots);
   matrix.start[0] = 0;
-  for (size_t lot = 0; lot < w->n_rows; lot++) {
+  for (size_t lot = 0; lot < lots->n_lots; lot++) {
     matrix.start[lot + 1] += matrix.start[lot];
   }
-  matrix.entries = HOST_ARRAY(host, matrix.start[w->n_rows], Entry);
-  threads_run_paced(host, fill_row, &matrix, w->n_rows);
+  matrix.entries = HOST_ARRAY(host, matrix.start[lots->n_lots], Entry);
+  threads_run_paced(host, fill_row, &matrix, lots->n_lots);
   return matrix;
 }
 
@@ -140,7 +194,7 @@ void lots_mutual(Host *host, const Lots *lots, double *out) {
   Matrix matrix = build_matrix(host, lots);
   matrix.sums = HOST_ARRAY(host, N_PARTS * w->padded, double);
   memset(matrix.sums, 0, N_PARTS * w->padded * sizeof(double));
-  matrix.part_length = divide_up(w->n_rows, N_PARTS);
+  matrix.part_length = divide_up(lots->n_lots, N_PARTS);
   threads_run_tasks(host, add_part, &matrix, N_PARTS, matrix.part_length);
   for (size_t b = 0; b < w->count; b++) {
     out[b] = 0;

@@ -53,22 +53,39 @@ static void add_square(const Scratch *scratch, const double *x, double times, do
   add_multiples(scratch, scratch->square, &target, &times, 1);
 }
 
+static void add_run(const Scratch *scratch, const double *x, Runs runs, size_t run, double *sums) {
+  for (int k = runs.start[run]; k < runs.start[run + 1]; k++) {
+    double *target = sums + (size_t)runs.level[k] * scratch->basis.n;
+    add_multiples(scratch, x, &target, runs.mass + k, 1);
+  }
+}
+
+static void add_to_levels(const Levels *levels, size_t site, const Scratch *scratch, double *sums,
+                          double *norms) {
+  add_run(scratch, scratch->left, levels->of_site, site, sums);
+  double *open = sums;
+  for (int level = levels->closed[site]; level < levels->closed[site + 1]; level++) {
+    add_square(scratch, open, -1 / levels->first_mass[level], norms);
+    add_run(scratch, open, levels->of_first, (size_t)level, sums);
+    memset(open, 0, scratch->basis.n * sizeof(double));
+    open += scratch->basis.n;
+  }
+}
+
 static void add_site(const Summing *state, size_t site, size_t point, Scratch *scratch) {
   const Spillover *job = state->job;
   const size_t n = job->w->padded, n_sites = job->variables.n_sites, n_outcomes = job->n_outcomes;
   const double scale = project_exposure(job, site, point, scratch);
-  double *sums = state->out.sums + point * (job->n_loadings + job->n_levels) * n;
+  double *sums = state->out.sums + point * (job->n_loadings + job->levels.count) * n;
   double *scores = state->scores + point * n_outcomes * n;
   for (size_t k = 0; k < job->n_loadings; k++) {
     scratch->coef[k] = job->loadings[site + n_sites * (k + job->n_loadings * point)];
     scratch->targets[k] = (k < n_outcomes ? scores : sums) + k * n;
   }
   add_multiples(scratch, scratch->left, scratch->targets, scratch->coef, job->n_loadings);
-  for (int k = job->level_start[site]; k < job->level_start[site + 1]; k++) {
-    double *target = sums + (job->n_loadings + (size_t)job->level[k]) * n;
-    add_multiples(scratch, scratch->left, &target, job->level_mass + k, 1);
-  }
   add_square(scratch, scratch->left, job->mass[site], state->out.norms + point * n);
+  add_to_levels(&job->levels, site, scratch, sums + job->n_loadings * n,
+                state->out.norms + point * n);
 
   const bool ends_cluster = site + 1 == n_sites || job->cluster[site + 1] != job->cluster[site];
   for (size_t k = 0; k < n_outcomes; k++) {

@@ -5,6 +5,24 @@
 
 #include "terms.h"
 
+/* Run r adds mass[k] times a vector to the sum of level[k], for k from start[r] up to start[r + 1].
+ */
+typedef struct {
+  const int *start, *level;
+  const double *mass;
+} Runs;
+
+/* Sums of f within the levels of the fixed effects. The first factor may have a level for each unit
+ * of a panel, so only those in progress are held, in the first n_open sums. After site s its levels
+ * closed[s] up to closed[s + 1] are complete: what they explain leaves the norms and, by of_first,
+ * the other factors' sums. */
+typedef struct {
+  size_t count, n_open;
+  Runs of_site, of_first;
+  const int *closed;
+  const double *first_mass;
+} Levels;
+
 /* A point is a column of the exposure. */
 typedef struct {
   const Assignments *w;
@@ -15,17 +33,14 @@ typedef struct {
   /* sites x n_loadings x points. The first n_outcomes are weights of scores. */
   const double *loadings;
   size_t n_loadings, n_outcomes;
-  /* Site s adds level_mass[k] f to level[k], for k from level_start[s] up to level_start[s + 1]. */
-  const int *level_start, *level;
-  const double *level_mass;
-  size_t n_levels;
+  Levels levels;
 } Spillover;
 
 /* Vectors of w->padded, zeroed, in which f carries the factor w->root. All end in points. */
 typedef struct {
   double *sums;    /* of f: each loading, and then each level */
   double *squares; /* of the clusters' scores: each outcome */
-  double *norms;   /* of mass times f^2 */
+  double *norms;   /* of mass times f^2, less what the first factor explains */
   double *raw;     /* one number for each outcome, as in PassResult */
 } SpilloverSums;
 

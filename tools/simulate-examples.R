@@ -106,7 +106,85 @@ simulate_friends <- function() {
   save_table(pupils, "friends")
 }
 
+# A smaller map, which the examples of arms, periods and cells share.
+small_villages <- function() {
+  villages <- cbind(village = 1:450, scatter(450, 130, 105))
+  villages$ward <- areas(villages, 150)
+  centres <- tapply(villages$lon, villages$ward, mean)
+  villages$district <- as.vector(ceiling(rank(centres) / 30))[villages$ward]
+  villages
+}
+
+ring_share <- function(villages, radius, treatment) {
+  apart <- outer(villages$ward, villages$ward, `!=`)
+  ring <- kilometres(villages$lon, villages$lat) <= radius & apart
+  share_of(ring, rep(1, nrow(villages)), treatment)
+}
+
+village_noise <- function(villages) {
+  0.4 * smooth_field(kilometres(villages$lon, villages$lat), 12) + 0.9 * rnorm(nrow(villages))
+}
+
+simulate_arms <- function(villages) {
+  district <- villages$district[match(1:150, villages$ward)]
+  arm <- unsplit(replicate(5, sample(rep(c("none", "cash", "food"), 10)), FALSE), district)
+  villages$arm <- arm[villages$ward]
+  villages$baseline <- round(village_noise(villages), 3)
+  cash <- villages$arm == "cash"
+  food <- villages$arm == "food"
+  planted <- cash + 0.5 * food + 4 * ring_share(villages, 12, cash) +
+    2 * ring_share(villages, 6, food)
+  villages$income <- round(10 + 0.6 * villages$baseline + planted + village_noise(villages), 3)
+  save_table(villages, "arms")
+
+  # A cell lies in a village if it is within 2 km of it.
+  cells <- scatter(300, 130, 105)
+  distance <- kilometres(c(cells$lon, villages$lon), c(cells$lat, villages$lat))[1:300, -(1:300)]
+  home <- ifelse(apply(distance, 1, min) <= 2, max.col(-distance, "first"), NA)
+  distance <- round(distance, 1)
+  own <- outer(home, 1:450, `==`) & !is.na(home)
+  count <- (distance <= 8 & !own) %*% cash
+  cover <- round(as.vector(50 + 4 * own %*% cash + 2 * count + rnorm(300, 0, 2)), 1)
+  save_table(data.frame(cell = 1:300, village = home, cover = cover), "cells")
+  near <- which(distance <= 15, arr.ind = TRUE)
+  pairs <- data.frame(cell = near[, 1], village = near[, 2], distance = distance[near])
+  save_table(pairs[order(pairs$cell), ], "cell_distances")
+}
+
+simulate_rollout <- function(villages) {
+  start <- sample(rep(c(2, 3, 4, Inf), c(35, 35, 35, 45)))[villages$ward]
+  level <- village_noise(villages)
+  waves <- lapply(1:4, function(wave) {
+    treated <- as.numeric(start <= wave)
+    planted <- treated + 2 * ring_share(villages, 10, treated)
+    income <- round(10 + level + 0.3 * wave + planted + village_noise(villages), 2)
+    income[runif(450) < 0.05] <- NA
+    cbind(villages[c("village", "lon", "lat", "ward")], wave, treated, income)
+  })
+  save_table(do.call(rbind, waves), "rollout")
+}
+
+simulate_industries <- function() {
+  industries <- data.frame(industry = 1:80, expected = round(rnorm(80), 2))
+  industries$shock <- round(rnorm(80, industries$expected), 3)
+  employment <- do.call(rbind, lapply(1:200, function(region) {
+    jobs <- rlnorm(6)
+    data.frame(region, industry = sort(sample(80, 6)), weight = round(jobs / sum(jobs), 3))
+  }))
+  by_region <- function(x) {
+    as.vector(rowsum(employment$weight * x[employment$industry], employment$region))
+  }
+  growth <- 1.5 * by_region(industries$shock) + 2 * by_region(industries$expected) + rnorm(200)
+  save_table(industries, "industries")
+  save_table(employment, "employment")
+  save_table(data.frame(region = 1:200, growth = round(growth, 3)), "regions")
+}
+
 set.seed(2026)
 simulate_villages()
 simulate_transfers()
 simulate_friends()
+villages <- small_villages()
+simulate_arms(villages)
+simulate_rollout(villages)
+simulate_industries()

@@ -28,6 +28,8 @@ summarize_cell <- function(name, runs) {
   rows <- do.call(rbind, runs[!failed])
   table <- if (name == "index") {
     as.data.frame(t(colMeans(rows[-1])))
+  } else if (startsWith(name, "kinds")) {
+    data.frame(t(colMeans(rows)))
   } else if (startsWith(name, "effects")) {
     data.frame(
       t(colMeans(rows[!names(rows) %in% c("slope_width", "estimate", "std_error")])),
@@ -52,10 +54,8 @@ write_tables <- function(runs, folder) {
       write.csv(do.call(rbind, tables[chosen]), file.path(folder, file), row.names = FALSE, na = "")
     }
   }
-  reach <- startsWith(names(tables), "reach")
-  save(reach, "simulated-reach.csv")
-  effects <- startsWith(names(tables), "effects")
-  save(effects, "simulated-effects.csv")
-  save(!reach & !effects & names(tables) != "index", "simulated-calibration.csv")
-  save(names(tables) == "index", "simulated-index.csv")
+  family <- sub(" .*", "", names(tables))
+  named <- c("reach", "effects", "kinds", "index")
+  for (name in named) save(family == name, paste0("simulated-", name, ".csv"))
+  save(!family %in% named, "simulated-calibration.csv")
 }

@@ -139,3 +139,54 @@ run_rscript <- function(code, attach = TRUE, timeout = 0) {
     stdout = TRUE, stderr = TRUE, timeout = timeout
   )
 }
+
+expect_oracle <- function(fit, case) {
+  expect_same(as.data.frame(fit)[-1], oracle_reach(case), 1e-6)
+  expect_same(unlist(spill_test(fit, "none")[c("statistic", "p.value")]), oracle_spillovers(case))
+}
+
+toy_rings <- function(data, radii, self = diag(nrow(data)) == 1, share = TRUE) {
+  lapply(radii, function(r) oracle_weights(toy_distance(data) <= r, 1, self, share))
+}
+
+# The same villages, with their wards dealt among three arms in each zone.
+toy_arms <- function(n = 90, seed = 1) {
+  data <- toy_data(n, seed)
+  zone <- data$zone[match(seq_len(max(data$ward)), data$ward)]
+  deal <- function(x) sample(rep_len(c("none", "cash", "food"), length(x)))
+  data$arm <- ave(as.character(zone), zone, FUN = deal)[data$ward]
+  rings <- toy_rings(data, c(3, 4))
+  cash <- data$arm == "cash"
+  food <- data$arm == "food"
+  data$y <- drop(0.5 * data$x + cash - food + 4 * rings[[1]] %*% cash + 3 * rings[[2]] %*% food) +
+    rnorm(n, 0, 0.5)
+  data
+}
+
+arms_study <- function(data = toy_arms(), ...) {
+  quiet(toy_study(data, treatment = ~arm, control = "none", ...))
+}
+
+# A roll-out over three waves, with its rows in no order and some outcomes missing.
+toy_panel <- function(n = 45) {
+  villages <- toy_data(n)
+  villages$start <- sample(rep_len(2:4, max(villages$ward)))[villages$ward]
+  data <- merge(villages, data.frame(wave = 1:3))[sample(3 * n), ]
+  rownames(data) <- NULL
+  data$treated <- as.numeric(data$start <= data$wave)
+  data$dose <- runif(3 * n, 1, 2)
+  data$x <- rnorm(3 * n)
+  data$y <- data$y + data$treated + drop(3 * panel_rings(data, 4)[[1]] %*% data$treated) +
+    rnorm(3 * n)
+  data$y[c(2, 30, 77)] <- NA
+  data
+}
+
+panel_rings <- function(data, radii, lag = 0, size = 1) {
+  left_out <- outer(data$id, data$id, `==`) | outer(data$wave - lag, data$wave, `!=`)
+  lapply(radii, function(r) oracle_weights(toy_distance(data) <= r, size, left_out))
+}
+
+panel_study <- function(data = toy_panel(), design = design_complete(~ward), ...) {
+  toy_study(data, design = design, time = ~wave, ...)
+}

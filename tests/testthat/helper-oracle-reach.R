@@ -3,7 +3,8 @@
 # A `case` holds the outcome `y`; `w`, sources x assignments before `amount`; `kernels`, a units x
 # sources matrix of weights for each grid value; and each unit's `own` source. It may hold `amount`,
 # `controls`, `weights`, `prob`, `given` (units x assignments matrices), and the sources' `cluster`
-# and `lot`.
+# and `lot`. A source's rows in a panel, or its arms, are rows of `w` that share a lot. `own` then
+# has a column for each arm, and is NA for a unit with none.
 
 oracle_weights <- function(kernel, size = 1, left_out = FALSE, share = TRUE) {
   oracle_exposure(kernel, diag(ncol(kernel)), size, left_out, share)
@@ -20,14 +21,21 @@ complete_case <- function(case) {
   case$prob <- case$prob / sum(case$prob)
   case$dose <- case$w * case$amount
   case$has_own <- !is.null(case$own)
-  case$held <- c(if (case$has_own) list(case$dose[case$own, ]), case$given)
-  case$unit_cluster <- if (case$has_own) case$cluster[case$own] else seq_len(n)
+  own <- if (case$has_own) asplit(as.matrix(case$own), 2)
+  case$n_own <- length(own)
+  case$own <- as.vector(own[[1]])
+  own <- lapply(own, function(rows) replace(case$dose[rows, ], is.na(rows), 0))
+  case$held <- c(own, case$given)
+  if (is.null(case$unit_cluster)) {
+    cluster <- if (case$has_own) case$cluster[case$own] else rep(NA, n)
+    case$unit_cluster <- ifelse(is.na(cluster), -seq_len(n), cluster)
+  }
   case
 }
 
 # What each unit's own regression on the quadratic in `variables` leaves of `x`.
 left_by_unit <- function(x, variables, case) {
-  exposures <- setdiff(seq_along(variables), if (case$has_own) 1)
+  exposures <- setdiff(seq_along(variables), seq_len(case$n_own))
   t(sapply(seq_len(nrow(x)), function(i) {
     values <- matrix(as.double(unlist(lapply(variables, function(v) v[i, ]))), ncol(x))
     oracle_residuals(oracle_terms(values, exposures), x[i, ], case$prob)
@@ -51,7 +59,7 @@ oracle_point <- function(kernel, case) {
   means <- sapply(case$held, function(v) v %*% case$prob)
   base <- cbind(1, case$controls, mu)
   if (length(case$held) > 0) base <- cbind(base, observed, means)
-  if (case$has_own) base <- cbind(base, observed[, 1]^2, observed[, 1] * mu)
+  for (k in seq_len(case$n_own)) base <- cbind(base, observed[, k]^2, observed[, k] * mu)
   in_g <- cbind(g[, 1], g[, 1]^2, g[, 1] != 0, if (length(case$held) > 0) observed * g[, 1])
   list(
     g = g, base = base, f = left_by_unit(g, case$held, case),
@@ -65,10 +73,11 @@ oracle_mutual <- function(kernel, e0, case) {
   outside <- outer(case$unit_cluster, case$cluster, `!=`)
   member <- outer(case$lot, unique(case$lot), `==`)
   by_source <- case$weights * e0 * t(t(kernel * outside) * case$amount)
-  d <- t(member[case$own, ]) %*% by_source %*% member
-  drawn <- case$w[!duplicated(case$lot), ]
-  centred <- drawn - drop(drawn %*% case$prob)
-  colSums(centred * (d * t(d)) %*% centred)
+  d <- t(replace(member[case$own, ], is.na(case$own), FALSE)) %*% by_source
+  apply(case$w - drop(case$w %*% case$prob), 2, function(centred) {
+    between <- d %*% (member * centred)
+    sum(between * t(between))
+  })
 }
 
 oracle_rank <- function(statistics, case) sum(case$prob[statistics >= statistics[1] - 1e-8])

@@ -38,7 +38,7 @@ test_that("treatment may be logical or two words, with a note on which is treate
   }
   expect_refusal(toy_study(changed(treated = c("A", "B")[data$treated + 1])), "not clear")
   arms <- factor(c("control", "cash", "food")[data$ward %% 3 + 1])
-  expect_refusal(toy_study(changed(treated = arms)), "`~ treated == \"(cash|food)\"`")
+  expect_refusal(toy_study(changed(treated = arms)), "`control = \"control\"`")
   expect_caution(toy_study(changed(treated = data$treated + 1)), "1 and 2")
 })
 

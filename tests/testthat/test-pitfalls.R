@@ -91,7 +91,7 @@ test_that("formula operators cross groups, and do no arithmetic on them", {
 test_that("a third arm is never pooled, and a matrix control is borrowed whole", {
   data <- toy_data()
   arms <- c("Control", "Placebo", "Treatment")[data$ward %% 3 + 1]
-  expect_refusal(toy_study(transform(data, treated = arms)), "== \"Treatment\"")
+  expect_refusal(toy_study(transform(data, treated = arms)), "which is untreated")
   households <- toy_households(data)
   data$both <- cbind(data$x, data$weight)
   fit <- function(formula) tests_of(ring_fit(toy_study(data), formula = formula, data = households))

@@ -10,11 +10,6 @@ ring_case <- function(toy, radii = 1:5, ..., share = TRUE) {
   replace(case, names(list(...)), list(...))
 }
 
-expect_oracle <- function(fit, case) {
-  expect_same(as.data.frame(fit)[-1], oracle_reach(case), 1e-6)
-  expect_same(unlist(spill_test(fit, "none")[c("statistic", "p.value")]), oracle_spillovers(case))
-}
-
 test_that("the worked case is reproduced", {
   read <- function(name, ...) read.csv(test_path("fixtures", "simulated-worked", name), ...)
   design <- design_draws(read("draws.csv", header = FALSE), cluster = ~ward)

@@ -1,0 +1,43 @@
+# A lottery, given where the sources of some arms are.
+
+# The design that redraws only among the codes that are `free`, or NULL if that is not known. `code`
+# is each source's observed one.
+condition_design <- function(design, code, free) UseMethod("condition_design")
+
+#' @export
+condition_design.default <- function(design, code, free) NULL
+
+# The observed codes, permuted within `stratum` among the sources that are free.
+permute_free <- function(design, stratum, code, free) {
+  new_lottery(design$row, design$row, as_codes(ifelse(free[code], stratum, -design$row)), code,
+    doses = TRUE, label = design$label, cluster = design$cluster, block = design$block
+  )
+}
+
+#' @export
+condition_design.spill_lottery <- function(design, code, free) {
+  sizes <- diff(design$block_start)
+  permute_free(design, rep(seq_along(sizes), sizes)[design$row], code, free)
+}
+
+#' @export
+condition_design.spill_dealing <- function(design, code, free) {
+  group <- design$group[design$row]
+  stratum <- design$stratum[group]
+  shares <- design$shares[group, , drop = FALSE]
+  if (are_coins(design)) {
+    held <- !free[code]
+    shares[, !free] <- 0
+  } else if (max(design$stratum) == length(design$stratum)) {
+    return(permute_free(design, stratum, code, free))
+  } else {
+    # Where a group mixes arms, the held sources' number tells of its shares.
+    held <- rowSums(shares[, !free, drop = FALSE]) > 0
+    if (any(shares[held, free & seq_along(free) > 1] > 0)) return(NULL)
+  }
+  shares[held, ] <- diag(length(free))[code[held], ]
+  apart <- function(codes) ifelse(held, -design$row, codes)
+  new_dealing(design$row, apart(group), apart(stratum), shares / rowSums(shares),
+    label = design$label, cluster = design$cluster, block = design$block
+  )
+}

@@ -1,0 +1,66 @@
+#' Two channels, or two arms, estimated together
+#'
+#' Lets the outcome depend on several exposures at once, and searches the product of their grids.
+#' Each becomes a term in [spill_effect()] under its name.
+#'
+#' [spill_reach()] tests each channel with the others held at each of their values. A point's
+#' p-value is the smallest of those times the number of channels searched. [spill_gmm()] conditions
+#' on all channels in one test. Either way, [confidence_set()] gives the region, or with `parm` one
+#' parameter's own set, and `plot()` draws the region. The cost grows with the product of the grids.
+#'
+#' @section Comparing arms:
+#' Give each channel its `arm`. The effect then has a term for each own arm, such as
+#' `.treatment_cash`, and one covariance for them all, so [spill_policy()] can set one arm against
+#' another. Unlike a fit of one arm, it assumes that every arm's map is right.
+#'
+#' @param ... Two or more named maps, other than an index. See [exposure_maps].
+#' @return An exposure map, to pass to [spill_reach()], [spill_gmm()] or [exposures()].
+#' @examples
+#' study <- spill_study(spill_example("arms"), ~arm,
+#'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
+#'   control = "none", draws = 99, seed = 1
+#' )
+#' fit <- spill_reach(income ~ baseline, study, refine = FALSE, exposure_joint(
+#'   cash = exposure_ring(seq(4, 16, 4), exclude = ~ward, arm = "cash"),
+#'   food = exposure_ring(seq(3, 12, 3), exclude = ~ward, arm = "food")
+#' ))
+#' confidence_set(fit, parm = "cash")
+#' plot(fit)
+#' spill_effect(fit)
+#' @export
+exposure_joint <- function(...) {
+  example <- "exposure_joint(near = exposure_ring(1:8), friends = exposure_hops(1:2))"
+  channels <- check_names(forced(list(...), "..."), "map", example)
+  if (length(channels) < 2) refuse_argument("...", "two or more maps, as in ", ticked(example))
+  taken <- grep("^(statistic|df|theta|criterion|log_p)$|^p[.]|^[.]", names(channels), value = TRUE)
+  if (length(taken) > 0) {
+    abort(
+      "argument", ticked(taken[1]), " names a column of the results. Give that map another name."
+    )
+  }
+  channels <- Map(single_exposure, channels, names(channels))
+  if (any(vapply(channels, inherits, NA, "spill_exposure_index"))) {
+    refuse_argument("...", "maps with a grid or a fixed value, not an index")
+  }
+  new_choice("exposure", "joint", "joint map", channels = channels)
+}
+
+single_exposure <- function(exposure, arg) {
+  exposure <- check_exposure(exposure, arg)
+  if (inherits(exposure, "spill_exposure_joint")) refuse_argument(arg, "one map, not a joint one")
+  exposure
+}
+
+# The exposures to search, named as their terms will be.
+channels_of <- function(exposure) exposure[["channels"]] %||% list(.exposure = exposure)
+
+# One exposure for each arm, by its label, if the study has several and `exposure` names none.
+# Otherwise NULL.
+exposures_by_arm <- function(exposure, study) {
+  channels <- channels_of(exposure)
+  if (n_arms(study) == 1 || any(lengths(lapply(channels, `[[`, "arm")) > 0)) return(NULL)
+  lapply(stats::setNames(nm = study$arms$labels[-1]), function(label) {
+    armed <- lapply(channels, replace, "arm", label)
+    if (length(armed) == 1) armed[[1]] else replace(exposure, "channels", list(armed))
+  })
+}

@@ -1,0 +1,118 @@
+spill_effect <- without_advice("spill_effect")
+spill_policy <- without_advice("spill_policy")
+
+# Villages on a map and on a circle of friends, with a spillover along each.
+toy_channels <- function() {
+  data <- toy_data()
+  apart <- abs(outer(1:90, 1:90, `-`))
+  hops <- lapply(1:2, function(k) oracle_weights(pmin(apart, 90 - apart) <= k, 1, apart == 0))
+  data$y <- data$y + 3 * drop(hops[[1]] %*% data$treated)
+  spaces <- list(space_xy(~east, ~north), space_network(data.frame(from = 1:90, to = c(2:90, 1))))
+  toy <- toy_parts(data, toy_study(data, space = spaces))
+  c(toy, list(kernels = list(near = toy_rings(data, 2:4), friends = hops)))
+}
+
+both <- exposure_joint(near = exposure_ring(2:4), friends = exposure_hops(1:2))
+
+test_that("each channel is tested with the other given, and a pair by twice the smaller", {
+  toy <- toy_channels()
+  fit <- toy_reach(toy$study, exposure = both)
+  case <- list(
+    y = toy$data$y, w = toy$w, own = 1:90, cluster = toy$data$ward, controls = toy$data$x
+  )
+  given <- function(searched, other) {
+    sapply(other, function(kernel) {
+      oracle_reach(c(case, list(kernels = searched, given = list(kernel %*% toy$w))))$p.value
+    })
+  }
+  near <- t(given(toy$kernels$near, toy$kernels$friends))
+  friends <- given(toy$kernels$friends, toy$kernels$near)
+  path <- as.data.frame(fit)
+  expect_same(path[c("friends", "near")], expand.grid(1:2, 2:4))
+  expect_same(path$p.value, c(pmin(2 * pmin(near, friends), 1)))
+  alone <- sapply(
+    toy$kernels, function(kernels) oracle_spillovers(c(case, list(kernels = kernels)))
+  )
+  expect_same(spill_test(fit, "none")$p.value, 2 * min(alone["p.value", ]))
+  expect_equal(coef(fit), c(near = 3, friends = 1))
+
+  expect_equal(confidence_set(fit), path[path$p.value > 0.05, ])
+  expect_same(range(confidence_set(fit, parm = "near")), confint(fit, "near"))
+  expect_equal(spill_test(fit, c(friends = 2, near = 4))$p.value, path$p.value[6])
+  expect_same(spill_test(fit, c(near = 3 + 1e-9, friends = 1))$p.value, path$p.value[3], 0.2)
+  expect_match(printed(summary(fit)), "`near` shows.*In it, `friends` is 1")
+  expect_same(exposures(fit)$friends, toy$kernels$friends[[1]] %*% toy$w[, 1])
+  two <- toy_reach(toy$study, cbind(y2, y) ~ x, both)
+  expect_same(as.data.frame(two$y), path)
+})
+
+test_that("spill_gmm() conditions on both, and each is a term in Stage 2", {
+  toy <- toy_channels()
+  fit <- quiet(spill_gmm(y ~ x, toy$study, both))
+  g <- list(toy$kernels$near[[2]] %*% toy$w, toy$kernels$friends[[1]] %*% toy$w)
+  apart <- abs(outer(1:90, 1:90, `-`))
+  psi <- c(
+    oracle_bands(toy$distance, seq(0, 4.8, 0.6), toy$w, 1, toy$self),
+    oracle_bands(pmin(apart, 90 - apart), 0:3, toy$w, 1, toy$self)
+  )
+  scores <- oracle_scores(toy$data$y, c(list(toy$w), g), psi, cbind(toy$data$x, rowMeans(g[[1]])))
+  expect_same(tests_of(fit)[3, ], oracle_test(scores, toy$data$ward), 1e-6)
+
+  reach <- toy_reach(toy$study, exposure = both)
+  terms <- c(list(toy$w), g)
+  expected <- lm(
+    toy$data$y ~ sapply(terms, function(v) v[, 1]) + sapply(terms, rowMeans) + toy$data$x
+  )
+  effect <- spill_effect(reach, recenter = TRUE)
+  expect_named(coef(effect), c(".treatment", "near", "friends"))
+  expect_same(coef(effect), coef(expected)[2:4])
+  change <- c(1, mean(rowSums(toy$kernels$near[[2]])), 1)
+  expect_same(coef(spill_policy(effect, 1)), sum(coef(effect) * change))
+  expect_length(
+    coef(spill_effect(reach, model = function(data) lm(y ~ near + friends + near_expected, data))),
+    2
+  )
+  expect_true(all(is.finite(confint(spill_effect(fit, uncertainty = "delta")))))
+  expect_true(all(is.finite(confint(spill_effect(fit, covariance = cov_network(2))))))
+  expect_refusal(spill_effect(reach, ~.exposure), "`near` and `friends`")
+})
+
+test_that("a coarse channel is refined, a fixed one is not counted, and the region is drawn", {
+  toy <- toy_channels()
+  refined <- as.data.frame(toy_reach(toy$study, exposure = both, refine = TRUE))
+  expect_gt(length(unique(refined$near)), 3)
+  expect_setequal(refined$friends, 1:2)
+  fixed <- exposure_joint(near = exposure_ring(2:4), row = exposure_group(~ id %% 7))
+  expect_same(
+    as.data.frame(toy_reach(toy$study, exposure = fixed))$p.value,
+    as.data.frame(
+      toy_reach(toy$study, exposure = exposure_ring(2:4), given = fixed$channels[2])
+    )$p.value
+  )
+  fit <- toy_reach(toy$study, exposure = both)
+  view <- parameter_views(fit$parameter, fit, 0.95)[[1]]
+  expect_same(view$cells[view$cells$kept, c("x", "y")], confidence_set(fit)[1:2])
+  power <- spill_power(
+    toy$study, both, c(near = 3, friends = 1), 10, times = 2, refine = FALSE, test = "reach"
+  )
+  expect_equal(as.data.frame(power)$power, 1)
+})
+
+test_that("a joint map refuses what it cannot take", {
+  ring <- exposure_ring(2:4)
+  expect_refusal(exposure_joint(ring, ring), "name")
+  expect_refusal(exposure_joint(a = ring), "two or more")
+  expect_refusal(exposure_joint(a = ring, df = ring), "`df`")
+  expect_refusal(exposure_joint(a = ring, b = exposure_index(0:2)), "index")
+  expect_refusal(exposure_joint(a = ring, b = both), "joint")
+  expect_refusal(toy_reach(exposure = both), "in a list")
+  expect_refusal(toy_reach(exposure = exposure_joint(a = ring, x = ring)), "names a control")
+  expect_refusal(
+    toy_reach(exposure = exposure_joint(a = ring, b = ring), rivals = list(c = ring)), "rivals"
+  )
+  expect_refusal(
+    toy_reach(toy_study(draws = 30), exposure = exposure_joint(a = ring, b = ring)), "39"
+  )
+  wide <- exposure_ring(1:200 / 40)
+  expect_refusal(toy_reach(exposure = exposure_joint(a = wide, b = wide)), "combinations")
+})
