@@ -10,6 +10,8 @@ reference:
        projections, covariances, spill_fit, confidence_set, spill_test, exposures, spill_compare, spill_sieve]
   - title: Effects
     contents: [spill_effect, spill_policy, spill_combine, spill_estimates]
+  - title: Exhibits that assume less
+    contents: [spill_distance, spill_response, spill_exhibits, spill_results]
   - title: The support of an index
     contents: [spill_support, spill_path, spill_split]
   - title: Planning, plots and options
@@ -18,4 +20,4 @@ reference:
 articles:
   - title: Manual
     navbar: ~
-    contents: [spillgmm, designs, maps, effects, method, calibration]
+    contents: [spillgmm, designs, maps, effects, exhibits, method, calibration]

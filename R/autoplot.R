@@ -19,8 +19,14 @@
 #' @name autoplot
 NULL
 
-# Maps aesthetics to columns by name, without non-standard evaluation.
-mapping <- function(...) do.call(ggplot2::aes, lapply(list(...), as.name))
+#' @rdname autoplot
+#' @exportS3Method ggplot2::autoplot
+autoplot.spill_exhibit <- function(object, level = 0.95, ...) {
+  ggplot_charts(charts_of(object, read_level("autoplot", level, missing(level), ...)))
+}
+
+#' @exportS3Method ggplot2::autoplot
+autoplot.spill_results <- autoplot.spill_exhibit
 
 shaded <- function(lower, upper, half, bottom = -Inf) {
   ggplot2::annotate("rect",

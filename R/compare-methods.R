@@ -6,7 +6,7 @@
 #' @export
 tidy.spill_comparison <- function(x, conf.level = 0.95, ..., conf.int = TRUE) {
   level <- read_level("tidy", conf.level, missing(conf.level), ...)
-  tests <- c("j.p.value", "rival.p.value", "spillover.p.value", "nobs")
+  tests <- c("j.p.value", "rival.p.value", "spillover.p.value", "spillover.p.adjusted", "nobs")
   rows <- Map(function(fit, name, summary) {
     terms <- tidy(fit, conf.level = level)[c("term", "estimate", "conf.low", "conf.high")]
     data.frame(
@@ -72,7 +72,10 @@ print.spill_comparison <- function(x, level = 0.95, ..., digits = 3) {
   say(
     "The limits are those of the ", percent(level), " confidence set, which may have gaps. ",
     "A small j.p.value", if (!is.null(table$rival.p.value)) " or rival.p.value",
-    " rejects the map; a large spillover.p.value means that no spillovers show."
+    " rejects the map; a large spillover.p.value means that no spillovers show.",
+    if (!is.null(
+      table$spillover.p.adjusted
+    )) " spillover.p.adjusted allows for testing every outcome."
   )
   invisible(x)
 }
@@ -92,6 +95,8 @@ plot.spill_comparison <- function(x, level = 0.95, ...) {
 # Each fit's glance(), with NA for a test that only others have.
 glances <- function(fits) {
   rows <- lapply(fits, glance)
+  adjusted <- adjusted_p_values(lapply(fits, check_fit))
+  for (k in seq_along(adjusted)) rows[[k]]$spillover.p.adjusted <- adjusted[k]
   columns <- unique(unlist(lapply(rows, names)))
   lapply(rows, function(row) replace(row, setdiff(columns, names(row)), NA_real_))
 }

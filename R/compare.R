@@ -3,6 +3,14 @@
 #' Compares maps for one outcome, or outcomes under one map. Criteria from different moments are
 #' not on one scale, so compare the J tests and the sets, and do not pick the lowest curve.
 #'
+#' @section Several outcomes:
+#' Among ten outcomes, one will often show spillovers by chance. `glance()` then adds
+#' `spillover.p.adjusted`: calling those below 0.05 spillovers makes a false claim for any outcome
+#' at most 5% of the time. For fits of one study from [spill_reach()] it is the step-down method of
+#' Westfall and Young, which gains power where outcomes are correlated. For others it is Holm's.
+#' Each arm is a family of its own. Pass the whole list to [spill_effect()] for one table of
+#' effects.
+#'
 #' @param ... Named fits from [spill_reach()] or [spill_gmm()], or one list of them. For `plot()`,
 #'   arguments to [graphics::plot()].
 #' @param x A comparison.

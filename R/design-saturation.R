@@ -39,3 +39,24 @@ warn_unlikely_counts <- function(treated, shares, group) {
     )
   }
 }
+
+# By row of the study: its `group`, that group's `block`, and its `saturation` in the arms that are
+# fitted. NULL for any other design.
+drawn_saturations <- function(study) {
+  design <- study$design
+  inner <- design[["inner"]] %||% design
+  if (!identical(inner$label, "randomized saturation")) return(NULL)
+  row <- inner$row[study$panel$source %||% TRUE]
+  if (inherits(inner, "spill_dealing")) {
+    group <- inner$group[row]
+    share <- rowSums(inner$shares[, 1 + study$arms$layers[[1]], drop = FALSE])
+    block <- inner$stratum
+  } else {
+    if (inner$doses) return(NULL)
+    owner <- function(start) rep(seq_along(diff(start)), diff(start))
+    group <- owner(inner$group_start)[row]
+    share <- inner$value
+    block <- owner(inner$block_start)
+  }
+  list(group = group, block = block, saturation = signif(share, 10))
+}

@@ -1,6 +1,16 @@
 # The fits of several arms, joined into one for Stage 2. Each keeps its own estimate and tests.
 
-fit_arm <- function(fit) searched_map(fit$hypothesis)$reads$arm
+# The fits, with each outcome's arms joined.
+fits_by_outcome <- function(fits) {
+  outcome <- vapply(fits, function(fit) check_fit(fit)$frame$outcome, "")
+  groups <- split(unclass(fits), as_codes(outcome))
+  if (!all(vapply(groups, are_arms, NA))) return(unclass(fits))
+  stats::setNames(lapply(groups, join_arms), vapply(groups, FUN.VALUE = "", function(group) {
+    name <- names(group)[1]
+    arm <- paste0(": ", fit_study(group[[1]])$arms$labels[fit_arm(group[[1]])[1] + 1])
+    if (endsWith(name, arm)) substr(name, 1, nchar(name) - nchar(arm)) else group[[1]]$frame$outcome
+  }))
+}
 
 # Whether some fits are of different arms, and of one outcome, sample and study.
 are_arms <- function(fits) {
@@ -14,17 +24,6 @@ are_arms <- function(fits) {
 
 most_joined_points <- 600
 
-# Rows of a fit's grid: its estimate, then those that are plausible, then others for higher levels.
-joined_rows <- function(fit, excess, most) {
-  evenly <- function(rows, count) rows[evenly_spaced(length(rows), count)]
-  plausible <- which(
-    excess < stats::qchisq(0.95, 1) | is_accepted(fit$answers$parameter$path$p.value, 0.95)
-  )
-  kept <- evenly(plausible, max(2, floor(0.8 * most)))
-  rest <- setdiff(which(excess < stats::qchisq(0.999, 1)), kept)
-  sort(c(kept, if (length(rest) > 0) evenly(rest, max(0, most - length(kept)))))
-}
-
 # One arm's `map` on the values that it keeps, the estimate first, with their `excess` and
 # `p_value`.
 arm_channel <- function(fit, most) {
@@ -35,12 +34,9 @@ arm_channel <- function(fit, most) {
   }
   map <- searched_map(fit$hypothesis)
   if (!is_estimated(fit$parameter)) return(list(map = map, excess = 0, p_value = 1))
-  points <- effect_points(fit, "profile", NULL)
-  rows <- c(
-    1, 1 + setdiff(joined_rows(fit, points$excess[-1], most), grid_row(fit$parameter, fit$theta))
-  )
-  map$parameter$values <- points$theta[rows, , drop = FALSE]
-  list(map = map, excess = points$excess[rows], p_value = points$p_value[rows])
+  points <- thinned_points(fit, "profile", most)
+  map$parameter$values <- points$theta
+  list(map = map, excess = points$excess, p_value = points$p_value)
 }
 
 # The maps that the user gave to any of the fits. One that follows the arm gets its name.

@@ -36,8 +36,8 @@
 #' [spill_combine()]. Its intervals run over the arms' grids together, thinned evenly to about 600
 #' combinations. In its `formula`, `.treatment` stands for every own arm.
 #'
-#' @param fit A fit from [spill_reach()] or [spill_gmm()], their list of fits by arm, or a path from
-#'   [spill_support()].
+#' @param fit A fit from [spill_reach()] or [spill_gmm()], their list of fits by outcome or by
+#'   arm, or a path from [spill_support()].
 #' @param formula `outcome ~ terms | fixed effects`, which may use `.treatment`, `.exposure` and the
 #'   names in `given`. The outcome may be left out. By default, those terms plus the fit's controls.
 #' @param received A column of the sources with what was really delivered. The design terms are
@@ -66,7 +66,8 @@
 #'   some term rests on fewer than 20, as it does if few clusters are treated. By lot it is always
 #'   done, unless this is `FALSE`.
 #' @return An object of class `spill_effect`; see [spill_estimates] for its methods. For a support
-#'   path, a [spill_path] with an effect for each support.
+#'   path, a [spill_path] with an effect for each support. For several outcomes, a list of class
+#'   [spill_results], which makes one table.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
@@ -83,7 +84,14 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
                          covariance = NULL, uncertainty = NULL, weights = NULL,
                          subset = NULL, step = NULL, small_sample = NULL) {
   call <- saved_call(match.call(), quote(spillgmm::spill_effect))
-  if (inherits(forced(fit, "fit"), "spill_comparison") && are_arms(fit)) fit <- join_arms(fit)
+  if (inherits(forced(fit, "fit"), "spill_comparison")) {
+    fits <- if (are_arms(fit)) list(join_arms(fit)) else fits_by_outcome(fit)
+    passed <- mget(setdiff(names(call)[-1], "fit"), environment())
+    effects <- once_each(lapply(fits, function(one) {
+      replace(do.call(spill_effect, c(list(quote(one)), passed)), "call", list(call))
+    }))
+    return(if (is.null(names(fits))) effects[[1]] else new_results(effects))
+  }
   first <- check_fit(leading_item(fit))
   if (!is.null(forced(model, "model"))) {
     clash <- intersect(c("formula", "covariance", "weights", "small_sample"), names(call))

@@ -53,14 +53,8 @@ coef.spill_estimates <- function(object, ..., complete = TRUE) {
 vcov.spill_estimates <- function(object, uncertainty = NULL, ..., complete = TRUE) {
   warn_unused("vcov", ...)
   object <- read_as(object, uncertainty)
-  names <- names(coef(object))
-  table <- object$table
-  shape <- estimate_vcov(table, object$uncertainty)
-  ratio <- reported_se(table, object$uncertainty) / sqrt(pmax(diag(shape), 1e-300))
-  ratio[is.na(table$value[, 1])] <- NA
-  vcov <- matrix(shape * tcrossprod(ratio), length(names), dimnames = list(names, names))
-  kept <- check_flag(complete, "complete") | !is.na(table$value[, 1])
-  vcov[kept, kept, drop = FALSE]
+  kept <- check_flag(complete, "complete") | !is.na(object$table$value[, 1])
+  reported_vcov(object$table, object$uncertainty)[kept, kept, drop = FALSE]
 }
 
 #' @rdname spill_estimates
@@ -143,8 +137,11 @@ estimates_title <- function(x) {
   }
   outcome <- outcome_title(fit_of(x), effect_of(x)$regression$outcome)
   if (inherits(x, "spill_effect")) return(paste("Effects on", outcome))
-  rules <- x$request$rules
-  paste0("Effect on ", outcome, " of ", rules$policy$label, " against ", rules$baseline$label)
+  paste("Effect on", outcome, "of", policy_words(x))
+}
+
+policy_words <- function(x) {
+  paste(x$request$rules$policy$label, "against", x$request$rules$baseline$label)
 }
 
 uncertainty_words <- function(x) {

@@ -110,23 +110,6 @@ no_parameter_verdict <- function(fit, for_groups) {
   paste(if (groups) for_groups else "The", "map has no parameter to estimate.")
 }
 
-describe_support <- function(parameter) {
-  with_unit(number(parameter$support), parameter$distance_unit)
-}
-
-# What follows a map's label to say where it was taken: "a ring" + " with radius = 2 km".
-estimate_phrase <- function(parameter, theta) UseMethod("estimate_phrase")
-
-#' @export
-estimate_phrase.spill_parameter <- function(parameter, theta) {
-  if (ncol(theta) > 0) paste(" with", describe_theta(theta, parameter))
-}
-
-#' @export
-estimate_phrase.spill_parameter_weights <- function(parameter, theta) {
-  paste(" out to", describe_support(parameter))
-}
-
 describe_pieces <- function(set, unit) {
   ends <- cbind(number(set$lower, 4), number(set$upper, 4))
   pieces <- ifelse(set$lower == set$upper, ends[, 1], paste(ends[, 1], "to", ends[, 2]))

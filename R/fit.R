@@ -64,8 +64,14 @@ fit_call <- function(formula, study, exposure, call, env, read_setup) {
   }))
   if (is.null(by_arm)) return(if (is.null(formulas)) fits[[1]][[1]] else new_comparison(fits[[1]]))
   by_outcome <- do.call(Map, c(list(list), unname(fits)))
-  prefix <- if (!is.null(formulas)) rep(paste0(names(formulas), ": "), each = length(by_arm))
-  new_comparison(stats::setNames(do.call(c, by_outcome), paste0(prefix, names(by_arm))))
+  names <- crossed_names(names(formulas), names(by_arm))
+  new_comparison(stats::setNames(do.call(c, by_outcome), names))
+}
+
+# "outcome: arm" for each arm within each outcome, or whichever of those is not NULL.
+crossed_names <- function(outcomes, arms) {
+  if (is.null(outcomes) || is.null(arms)) return(c(outcomes, arms))
+  paste0(rep(outcomes, each = length(arms)), ": ", arms)
 }
 
 # As fit_frames(), once any maps alongside have been fitted to each outcome.
@@ -101,9 +107,12 @@ fit_formulas <- function(setup, formulas, origin) {
 
 # Each outcome's answer with the searched variables left out.
 test_spillovers <- function(engine) {
-  results <- results_at(engine, NULL)
+  pass <- evaluate(engine, NULL)
+  results <- pass_results(engine, pass)
   lapply(seq_len(nrow(results)), function(k) {
-    new_answer(engine$test, NULL, results[k, ], NULL, results[k, ])
+    new_answer(engine$test, NULL, results[k, ], NULL, results[k, ],
+      by_assignment = pass[["by_assignment"]][, k]
+    )
   })
 }
 
@@ -118,6 +127,8 @@ note_untested <- function(path) {
 }
 
 fit_study <- function(fit) fit$hypothesis$study
+
+fit_arm <- function(fit) searched_map(fit$hypothesis)$reads$arm
 
 fit_test <- function(fit, question) fit$answers[[question]]$test
 

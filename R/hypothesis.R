@@ -40,14 +40,16 @@ new_hypothesis <- function(study, units, sample, variables, alongside = NULL) {
   ))
 }
 
-# From the user's arguments. See arm_view() for `hold`.
+# From the user's arguments. See arm_view() for `hold`. `spread` may make several maps of one.
 read_hypothesis <- function(study, exposure, data = NULL, location = NULL, given = NULL,
-                            weights = NULL, subset = NULL, hold = TRUE) {
+                            weights = NULL, subset = NULL, hold = TRUE,
+                            spread = function(maps, study) maps) {
   channels <- channels_of(check_exposure(exposure))
   placeless <- vapply(channels, inherits, NA, c("spill_exposure_weights", "spill_exposure_custom"))
   units <- read_units(study, data, forced(location, "location"), need_place = !all(placeless))
   study <- units_view(study, units)
   searched <- lapply(channels, bind_map, units, study)
+  searched <- spread(searched, study)
   arms <- lapply(searched, function(map) map$reads$arm)
   if (n_arms(study) > 1 && any(lengths(arms) == 0)) {
     abort(
@@ -148,6 +150,9 @@ has_own <- function(hypothesis) !is.null(hypothesis$units$own)
 n_own <- function(hypothesis) length(maps_of(hypothesis, "own"))
 
 searched_names <- function(hypothesis) names(maps_of(hypothesis, "searched"))
+
+# Which variables are the bands of spill_distance().
+are_bands <- function(hypothesis) vapply(maps_of(hypothesis), inherits, NA, "spill_map_band")
 
 is_joint <- function(hypothesis) length(searched_names(hypothesis)) > 1
 

@@ -146,3 +146,20 @@ parameter_label <- function(parameter, name = colnames(parameter$values)[1]) {
   label <- axis_label(own, part$unit %||% if (own == "radius") "units of the space")
   if (own == name) label else paste0(name, ": ", label)
 }
+
+describe_support <- function(parameter) {
+  with_unit(number(parameter$support), parameter$distance_unit)
+}
+
+# What follows a map's label to say where it was taken: "a ring" + " with radius = 2 km".
+estimate_phrase <- function(parameter, theta) UseMethod("estimate_phrase")
+
+#' @export
+estimate_phrase.spill_parameter <- function(parameter, theta) {
+  if (ncol(theta) > 0) paste(" with", describe_theta(theta, parameter))
+}
+
+#' @export
+estimate_phrase.spill_parameter_weights <- function(parameter, theta) {
+  paste(" out to", describe_support(parameter))
+}

@@ -59,7 +59,12 @@
 #' @export
 spill_policy <- function(effect, policy = "observed", baseline = 0, subset = NULL, draws = 999,
                          seed = 1, slopes = c("pooled", "unit")) {
-  regression <- check_effect(leading_item(forced(effect, "effect")), "effect")$regression
+  if (inherits(forced(effect, "effect"), "spill_results")) {
+    return(new_results(once_each(
+      lapply(effect, spill_policy, policy, baseline, subset, draws, seed, slopes)
+    )))
+  }
+  regression <- check_effect(leading_item(effect), "effect")$regression
   request <- noting(read_request(regression, policy, baseline, subset, draws, seed))
   request$value$slopes <- check_choice(slopes, "slopes", c("pooled", "unit"))
   map_items(effect, function(one) {

@@ -51,7 +51,8 @@ any_spillovers <- function(answers) {
     statistic = max(vapply(results, `[[`, 0, "statistic")),
     p.value = bonferroni(lapply(results, `[[`, "p.value"))
   )
-  new_answer(answers[[1]]$test, NULL, result, NULL, result)
+  largest <- Reduce(pmax, Filter(length, lapply(answers, `[[`, "by_assignment")))
+  new_answer(answers[[1]]$test, NULL, result, NULL, result, by_assignment = largest)
 }
 
 # As refine_answer(), for each channel whose own set is small.

@@ -72,7 +72,9 @@ solver_plan <- function(solver, theta, within = needs_within(solver$regression))
   plan <- term_plan(regression, theta, solver$sites)
   if (!within) return(plan)
   basic <- basic_terms(regression, plan, theta, solver$sites)
-  own <- if (identical(regression$recenter, "own")) own_instruments(basic, regression$terms$uses)
+  own <- if (identical(regression$recenter, "own")) {
+    own_instruments(basic, regression$terms$uses, are_bands(regression$fit$hypothesis))
+  }
   c(plan, list(
     basic = basic, instruments = own$coef %||% lapply(basic$of_term, unit_vector, basic = basic),
     lost = names(regression$fit$hypothesis$variables)[own$lost]

@@ -18,13 +18,17 @@ compute_statistic.spill_statistic_spillover <- function(statistic, engine, theta
     spillover_moments(engine, tried[rows, , drop = FALSE], effects)
   }))
   largest <- Reduce(pmax, lapply(points, abs))
-  observed <- rep(largest[1, ], each = nrow(largest))
-  as_large <- largest >= observed - 1e-9 * (1 + observed)
-  weight <- assignment_weights(sites$assignments)
   list(
     statistic = largest[1, , drop = FALSE], df = t(as.integer(colSums(largest) > 0)),
-    p.value = t(colSums(as_large * weight) / sum(weight))
+    p.value = t(share_as_large(largest, largest[1, ], sites$assignments)), by_assignment = largest
   )
+}
+
+# For each column of assignments x statistics, the share that reach its `observed` value.
+share_as_large <- function(statistics, observed, drawn) {
+  weight <- assignment_weights(drawn)
+  least <- rep(observed - 1e-9 * (1 + observed), each = length(weight))
+  colSums((as.matrix(statistics) >= least) * weight) / sum(weight)
 }
 
 #' @export

@@ -60,6 +60,8 @@ evaluate <- function(engine, theta, ranked = TRUE) {
   join_passes(lapply(theta_batches(engine$hypothesis, theta, bytes), function(rows) {
     on_progress <- if (!is.null(show)) function(done) show((rows[1] - 1 + done * length(rows)) / n)
     batch <- theta[rows, , drop = FALSE]
+    # Left to itself, R keeps the last batch's arrays while it makes the next one's.
+    if (bytes * length(rows) > 1e8) gc(FALSE)
     pass_columns(compute_statistic(engine$test$statistic, engine, batch, ranked, on_progress), TRUE)
   }))
 }

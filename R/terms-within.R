@@ -23,9 +23,9 @@ basic_terms <- function(regression, plan, theta, sites) {
   }
   n <- ncol(plan$powers)
   pairs <- which(upper.tri(diag(n), diag = TRUE), arr.ind = TRUE)
-  powers <- cbind(
-    plan$powers, plan$powers[, pairs[, 1], drop = FALSE] + plan$powers[, pairs[, 2], drop = FALSE]
-  )
+  powers <- cbind(plan$powers, multiply_powers(
+    plan$powers[, pairs[, 1], drop = FALSE], plan$powers[, pairs[, 2], drop = FALSE]
+  ))
   found <- summarize_terms(sites, powers, plan$held, plan$exposure)
   means <- split_by_term(found$expected, ncol(powers))
   product <- function(a, b) means[[n + which(pairs[, 1] == min(a, b) & pairs[, 2] == max(a, b))]]
@@ -39,6 +39,9 @@ basic_terms <- function(regression, plan, theta, sites) {
     })
   ))
 }
+
+# The indicator that a variable is not 0 changes nothing beside itself or a power of that variable.
+multiply_powers <- function(a, b) ifelse(pmax(a, b) > 0, pmax(a, 0L) + pmax(b, 0L), pmin(a, b))
 
 # Splits columns that run over `n` terms within points into a matrix for each term, and back.
 split_by_term <- function(x, n) {
@@ -94,16 +97,18 @@ left_within <- function(basic, k, among, usable = NULL) {
 # Each design term's instrument under `recenter = "own"`, as `coef` on the basic terms. A term in
 # one variable is cleared of the other variables, and one in several of them all. `uses` is
 # variables x design terms. A variable of which nothing is left anywhere is `lost` at that point,
-# and the ones before it are not cleared of it.
-own_instruments <- function(basic, uses) {
+# and the ones before it are not cleared of it. Variables flagged as `alike` are not cleared of each
+# other.
+own_instruments <- function(basic, uses, alike) {
   variables <- seq_len(basic$n_variables)
+  others <- function(v) variables[variables != v & !(alike & alike[v])]
   usable <- vector("list", length(basic$square))
   for (v in rev(variables)[-length(variables)]) {
-    alive <- colSums(left_within(basic, v, variables[-v], usable)[[v]]) > 0
+    alive <- colSums(left_within(basic, v, others(v), usable)[[v]]) > 0
     usable[[v]] <- rep(alive, each = nrow(basic$square[[v]]))
   }
   coef <- lapply(seq_along(basic$of_term), function(j) {
-    among <- if (sum(uses[, j]) == 1) variables[!uses[, j]] else variables
+    among <- if (sum(uses[, j]) == 1) others(which(uses[, j])) else variables
     left_within(basic, basic$of_term[j], among, usable)
   })
   moves <- function(v) {

@@ -46,11 +46,13 @@ test_with <- function(dictionary, statistic, settings) {
 #   result     the row of results there
 #   weight     moments x moments, if the search held it fixed
 #   linear     from linearize(), if the search made it
-new_answer <- function(test, parameter, path, theta, result, weight = NULL, linear = NULL) {
+#   by_assignment  [assignments] the statistic, if it was kept
+new_answer <- function(test, parameter, path, theta, result, weight = NULL, linear = NULL,
+                       by_assignment = NULL) {
   rownames(result) <- NULL
   fields <- list(
     test = test, parameter = parameter, path = path, theta = theta, result = result,
-    weight = weight, linear = linear
+    weight = weight, linear = linear, by_assignment = by_assignment
   )
   new_structure("answer", fields, c(
     test = inherits(test, "spill_test"), path = NROW(path) == (nrow(parameter$values) %||% 1),

@@ -13,6 +13,20 @@ effect_points.spill_uncertainty_hull <- function(fit, uncertainty, step) {
   )
 }
 
+# The same with about `most` points: the estimate, then plausible values, then some for higher
+# levels.
+thinned_points <- function(fit, uncertainty, most) {
+  points <- effect_points(fit, uncertainty, NULL)
+  if (nrow(points$theta) == 1) return(points)
+  others <- setdiff(seq_len(nrow(points$theta))[-1], 1 + grid_row(fit$parameter, fit$theta))
+  evenly <- function(rows, count) rows[evenly_spaced(length(rows), max(count, 0))]
+  plausible <- points$excess < stats::qchisq(0.95, 1) | is_accepted(points$p_value, 0.95)
+  kept <- evenly(others[plausible[others]], max(2, floor(0.8 * most)))
+  rest <- setdiff(others[points$excess[others] < stats::qchisq(0.999, 1)], kept)
+  rows <- c(1, sort(c(kept, evenly(rest, most - 1 - length(kept)))))
+  new_points(points$theta[rows, , drop = FALSE], points$excess[rows], points$p_value[rows])
+}
+
 # How much worse than the best the estimate and then each grid value fit, as a chi-square on 1 df.
 profile_excess <- function(fit) UseMethod("profile_excess")
 

@@ -128,6 +128,15 @@ reported_se.spill_uncertainty <- function(table, uncertainty) {
   if (normal) own_se(table, uncertainty) else implied_se(table, uncertainty)
 }
 
+# The covariance at the estimate, rescaled to the reported standard errors.
+reported_vcov <- function(table, uncertainty) {
+  names <- rownames(table$value)
+  shape <- estimate_vcov(table, uncertainty)
+  ratio <- reported_se(table, uncertainty) / sqrt(pmax(diag(shape), 1e-300))
+  ratio[is.na(table$value[, 1])] <- NA
+  matrix(shape * tcrossprod(ratio), length(names), dimnames = list(names, names))
+}
+
 # The standard error whose normal interval just holds the 95% one.
 implied_se <- function(table, uncertainty) {
   limits <- interval_limits(table, uncertainty, 0.95)

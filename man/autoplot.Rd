@@ -2,6 +2,7 @@
 % Please edit documentation in R/autoplot.R
 \name{autoplot}
 \alias{autoplot}
+\alias{autoplot.spill_exhibit}
 \alias{autoplot.spill_study}
 \alias{autoplot.spill_fit}
 \alias{autoplot.spill_estimates}
@@ -10,6 +11,8 @@
 \alias{autoplot.spill_power}
 \title{Plots with ggplot2}
 \usage{
+autoplot.spill_exhibit(object, level = 0.95, ...)
+
 autoplot.spill_study(object, ...)
 
 autoplot.spill_fit(object, level = 0.95, ...)
@@ -26,9 +29,9 @@ autoplot.spill_power(object, ...)
 \item{object}{A study with coordinates, a fit, an effect or policy, a support path, effects along
 one, or a power analysis.}
 
-\item{...}{Not used: anything here earns a warning. Restyle the result with ggplot2's functions.}
-
 \item{level}{The confidence level.}
+
+\item{...}{Not used: anything here earns a warning. Restyle the result with ggplot2's functions.}
 
 \item{uncertainty}{Another kind of interval than the result's own: \code{"fixed"}, or for an effect
 or policy that was fitted along the grid, \code{"profile"} or \code{"union"}.}

@@ -40,6 +40,16 @@ row for each fit and parameter, and \code{plot()} a panel for each.
 Compares maps for one outcome, or outcomes under one map. Criteria from different moments are
 not on one scale, so compare the J tests and the sets, and do not pick the lowest curve.
 }
+\section{Several outcomes}{
+
+Among ten outcomes, one will often show spillovers by chance. \code{glance()} then adds
+\code{spillover.p.adjusted}: calling those below 0.05 spillovers makes a false claim for any outcome
+at most 5\% of the time. For fits of one study from \code{\link[=spill_reach]{spill_reach()}} it is the step-down method of
+Westfall and Young, which gains power where outcomes are correlated. For others it is Holm's.
+Each arm is a family of its own. Pass the whole list to \code{\link[=spill_effect]{spill_effect()}} for one table of
+effects.
+}
+
 \examples{
 study <- spill_study(spill_example("villages"), ~treated,
   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

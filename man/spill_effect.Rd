@@ -19,8 +19,8 @@ spill_effect(
 )
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}, their list of fits by arm, or a path from
-\code{\link[=spill_support]{spill_support()}}.}
+\item{fit}{A fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}, their list of fits by outcome or by
+arm, or a path from \code{\link[=spill_support]{spill_support()}}.}
 
 \item{formula}{\verb{outcome ~ terms | fixed effects}, which may use \code{.treatment}, \code{.exposure} and the
 names in \code{given}. The outcome may be left out. By default, those terms plus the fit's controls.}
@@ -60,7 +60,8 @@ done, unless this is \code{FALSE}.}
 }
 \value{
 An object of class \code{spill_effect}; see \link{spill_estimates} for its methods. For a support
-path, a \link{spill_path} with an effect for each support.
+path, a \link{spill_path} with an effect for each support. For several outcomes, a list of class
+\link{spill_results}, which makes one table.
 }
 \description{
 Regresses the outcome on own treatment and the exposure, by weighted least squares or two-stage

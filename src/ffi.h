@@ -62,5 +62,7 @@ SEXP ffi_whiten(SEXP args);
 SEXP ffi_spillover_sums(SEXP args);
 SEXP ffi_lots_mutual(SEXP args);
 SEXP ffi_lots_weights(SEXP args);
+SEXP ffi_cell_probabilities(SEXP args);
+SEXP ffi_cell_sums(SEXP args);
 
 #endif

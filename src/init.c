@@ -25,6 +25,8 @@ static const R_CallMethodDef ENTRIES[] = {ENTRY(ffi_copy),
                                           ENTRY(ffi_spillover_sums),
                                           ENTRY(ffi_lots_mutual),
                                           ENTRY(ffi_lots_weights),
+                                          ENTRY(ffi_cell_probabilities),
+                                          ENTRY(ffi_cell_sums),
                                           {NULL, NULL, 0}};
 
 attribute_visible void R_init_spillgmm(DllInfo *dll);

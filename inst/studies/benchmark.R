@@ -81,8 +81,15 @@ record(
   "times the time", "at most 1"
 )
 
-# Plain R is timed at every thirtieth radius, and must give the same statistics.
+bands <- function(study) {
+  spill_distance(outcome ~ 1, study, scenario$bands, size = ~size, exclude = ~cluster)
+}
 study <- study_of(villages, 999)
+record("spill_distance(), clustered", seconds(function() bands(study)), "s", "under 1")
+reach <- suppressMessages(spill_reach(outcome ~ 1, study, ring_of(scenario$grid)))
+record("spill_response(), clustered", seconds(function() spill_response(reach)), "s", "under 1")
+
+# Plain R is timed at every thirtieth radius, and must give the same statistics.
 radii <- seq(1.5, 30, 3)
 setup <- system.time(plain <- plain_setup(scenario, villages, assignments(study)))[["elapsed"]]
 each <- system.time(
@@ -136,6 +143,12 @@ large <- in_fresh_process(fit_scattered, scattered(1e5))
 record("100,000 units", large[1], "s")
 record("100,000 units against 10,000", large[1] / small[1], "times the time", "at most 12")
 record("100,000 units, peak memory", large[2], "MB", "under 1,000")
+exhibits <- in_fresh_process(input = scattered(1e5), function(data) {
+  study <- spill_study(data, ~treated, design_complete(), space_xy(~x, ~y))
+  spill_distance(outcome ~ 1, study, seq(0, 3, 0.5))
+  spill_response(spill_gmm(outcome ~ x, study, exposure_ring(c(1, 1.5, 2))))
+})
+record("both exhibits, 100,000 units, peak memory", exhibits[2], "MB", "under 1,000")
 huge <- in_fresh_process(fit_scattered, scattered(1e6))
 record("1,000,000 units", huge[1], "s", "completes")
 record("1,000,000 units, peak memory", huge[2], "MB", "under 4,000")

@@ -28,8 +28,8 @@ summarize_cell <- function(name, runs) {
   rows <- do.call(rbind, runs[!failed])
   table <- if (name == "index") {
     as.data.frame(t(colMeans(rows[-1])))
-  } else if (startsWith(name, "kinds")) {
-    data.frame(t(colMeans(rows)))
+  } else if (grepl("^(kinds|exhibits)", name)) {
+    data.frame(t(colMeans(rows, na.rm = TRUE)))
   } else if (startsWith(name, "effects")) {
     data.frame(
       t(colMeans(rows[!names(rows) %in% c("slope_width", "estimate", "std_error")])),
@@ -55,7 +55,7 @@ write_tables <- function(runs, folder) {
     }
   }
   family <- sub(" .*", "", names(tables))
-  named <- c("reach", "effects", "kinds", "index")
+  named <- c("reach", "effects", "kinds", "exhibits", "index")
   for (name in named) save(family == name, paste0("simulated-", name, ".csv"))
   save(!family %in% named, "simulated-calibration.csv")
 }

@@ -9,7 +9,9 @@
 
 library(spillgmm)
 here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
-parts <- paste0("calibration-", c("rings", "reach", "effects", "kinds", "maps", "tables"), ".R")
+parts <- paste0(
+  "calibration-", c("rings", "reach", "effects", "kinds", "exhibits", "maps", "tables"), ".R"
+)
 for (file in c("scenarios.R", parts)) source(file.path(here, file))
 helpers <- as.list(globalenv())
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -37,6 +39,7 @@ reach <- rbind(rings, data.frame(
 effects <- reach[reach$variant %in% c("strong", "weak", "spatial", "none"), ]
 effects <- effects[effects$design %in% c("clustered", "individual"), ]
 cells <- c(
+  setNames(exhibit_cells, paste("exhibits", names(exhibit_cells))),
   setNames(kind_cells, paste("kinds", names(kind_cells))),
   setNames(fault_cells, paste("effects", names(fault_cells))),
   setNames(

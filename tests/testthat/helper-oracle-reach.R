@@ -82,11 +82,11 @@ oracle_mutual <- function(kernel, e0, case) {
 
 oracle_rank <- function(statistics, case) sum(case$prob[statistics >= statistics[1] - 1e-8])
 
-oracle_spillovers <- function(case) {
-  case <- complete_case(case)
+# The statistic of no spillovers under each assignment.
+oracle_largest <- function(case) {
   n <- length(case$kernels)
   tried <- if (n <= 16) seq_len(n) else round(n^(0:15 / 15))
-  largest <- Reduce(pmax, lapply(case$kernels[tried], function(kernel) {
+  Reduce(pmax, lapply(case$kernels[tried], function(kernel) {
     at <- oracle_point(kernel, case)
     found <- oracle_standardize(
       at$f, at$g, at$e0, case, pmax(oracle_mutual(kernel, at$e0, case), 0)
@@ -96,6 +96,11 @@ oracle_spillovers <- function(case) {
     r2 <- found$m^2 / (sum(case$weights * at$e0^2) * colSums(case$weights * x^2))
     abs(found$z) / sqrt(1 - pmin(r2, 0.99))
   }))
+}
+
+oracle_spillovers <- function(case) {
+  case <- complete_case(case)
+  largest <- oracle_largest(case)
   c(statistic = unname(largest[1]), p.value = oracle_rank(largest, case))
 }
 

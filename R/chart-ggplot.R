@@ -1,0 +1,123 @@
+# Draws charts with ggplot2.
+
+# Maps aesthetics to columns by name, without non-standard evaluation.
+mapping <- function(...) do.call(ggplot2::aes, lapply(c(...), as.name))
+
+# Several charts become facets, whose strips hold what differs between them.
+ggplot_charts <- function(charts) {
+  need_package("ggplot2", "use `autoplot()`")
+  words <- lapply(
+    c(title = "title", y = "ylab", x = "xlab"), function(name) vapply(charts, `[[`, "", name)
+  )
+  differ <- lengths(lapply(words, unique)) > 1
+  strips <- lapply(
+    names(words)[differ], function(name) paste0(if (name == "x") "by ", words[[name]])
+  )
+  strips <- make.unique(
+    if (any(differ)) do.call(paste, c(strips, sep = "\n")) else rep("", length(charts))
+  )
+  panels <- factor(strips, strips)
+  entries <- legend_entries(charts)
+  layers <- Map(charts, panels, f = function(chart, panel) {
+    frame <- data.frame(x = chart$xlim, y = chart$ylim, panel = panel)
+    c(
+      ggplot2::geom_blank(mapping(x = "x", y = "y"), frame),
+      lapply(chart$marks, mark_layer, chart, panel)
+    )
+  })
+  labels <- lapply(words, function(values) if (length(unique(values)) == 1) values[1])
+  ggplot2::ggplot() + unlist(unname(layers), recursive = FALSE) + do.call(ggplot2::labs, labels) +
+    list(
+      tick_scale(ggplot2::scale_x_continuous, charts, "x"),
+      tick_scale(ggplot2::scale_y_continuous, charts, "y"),
+      if (length(charts) > 1) ggplot2::facet_wrap(
+        "panel", ncol = panel_columns(length(charts)), scales = "free"
+      ),
+      if (length(charts) == 1 && !is.na(charts[[1]]$asp)) ggplot2::coord_fixed(charts[[1]]$asp)
+    ) + legend_scales(entries) + ggplot2::theme_classic() + ggplot2::theme(
+      legend.position = "top", legend.margin = ggplot2::margin(),
+      strip.background = ggplot2::element_blank(),
+      plot.title = ggplot2::element_text(size = 11, face = "bold", hjust = 0.5)
+    )
+}
+
+# A facet cannot have limits of its own, so what lies beyond them is cut here.
+clipped_data <- function(mark, chart) {
+  data <- mark$data
+  edges <- grDevices::extendrange(chart$ylim, f = 0.04)
+  for (name in intersect(names(data), c("y", "yend", "bottom", "top"))) {
+    beyond <- which(is.finite(data[[name]]) & (data[[name]] < edges[1] | data[[name]] > edges[2]))
+    data[[name]][beyond] <- if (mark$kind %in% c("line", "point")) NA else
+      Inf * sign(data[[name]][beyond] - edges[1])
+  }
+  data
+}
+
+mark_layer <- function(mark, chart, panel) {
+  data <- cbind(clipped_data(mark, chart), panel = panel, label = mark$label %||% "")
+  stroke <- list(colour = mark$col, linetype = line_type(mark$lty))
+  # Lines took `size` before ggplot2 3.4.
+  width <- stats::setNames(
+    list(0.4 * mark$lwd),
+    if ("linewidth" %in% ggplot2::GeomLine$aesthetics()) "linewidth" else "size"
+  )
+  layer <- function(geom, place, style, fixed = list()) {
+    keyed <- if (!is.null(mark$label)) stats::setNames(rep("label", length(style)), names(style))
+    do.call(
+      geom, c(list(mapping(place, keyed), data, na.rm = TRUE), if (is.null(keyed)) style, fixed)
+    )
+  }
+  xy <- c(x = "x", y = "y")
+  switch(mark$kind,
+    band = layer(
+      ggplot2::geom_rect, c(xmin = "left", xmax = "right", ymin = "bottom", ymax = "top"),
+      list(fill = mark$col)
+    ),
+    line = layer(ggplot2::geom_path, xy, stroke, width),
+    point = layer(
+      ggplot2::geom_point, xy, list(colour = mark$col, shape = mark$pch),
+      list(size = 1.8 * mark$cex)
+    ),
+    segment = layer(ggplot2::geom_segment, c(xy, xend = "xend", yend = "yend"), stroke, width),
+    hline = layer(ggplot2::geom_hline, c(yintercept = "y"), stroke, width),
+    vline = layer(ggplot2::geom_vline, c(xintercept = "x"), stroke, c(width, key_glyph = "path"))
+  )
+}
+
+# Scales with the same labels make one legend.
+legend_scales <- function(entries) {
+  if (is.null(entries)) return(NULL)
+  guide <- ggplot2::guide_legend(nrow = 1 + (sum(nchar(entries$label) + 8) > 95))
+  scale <- function(make, values) {
+    make(
+      name = NULL, values = stats::setNames(values, entries$label), limits = entries$label,
+      guide = guide
+    )
+  }
+  clear <- function(col) replace(col, is.na(col), "transparent")
+  list(
+    scale(ggplot2::scale_colour_manual, clear(entries$col)),
+    scale(ggplot2::scale_fill_manual, clear(entries$fill)),
+    scale(ggplot2::scale_linetype_manual, entries$lty),
+    scale(ggplot2::scale_shape_manual, replace(entries$pch, is.na(entries$pch), 32))
+  )
+}
+
+# One scale serves all facets, so it tells them apart by their limits.
+tick_scale <- function(make, charts, axis) {
+  ticks <- lapply(charts, `[[`, paste0(axis, "ticks"))
+  if (all(lengths(ticks) == 0)) return(NULL)
+  limits <- vapply(
+    charts, function(chart) grDevices::extendrange(chart[[paste0(axis, "lim")]]), numeric(2)
+  )
+  make(
+    guide = ggplot2::guide_axis(check.overlap = TRUE),
+    breaks = function(range) {
+      unname(ticks[[which.min(colSums(abs(limits - range)))]] %||% pretty(range))
+    },
+    labels = function(at) {
+      own <- Find(function(x) length(x) == length(at) && all(x == at, na.rm = TRUE), ticks)
+      names(own) %||% number(at)
+    }
+  )
+}

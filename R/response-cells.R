@@ -1,0 +1,178 @@
+# The cells of spill_response(): own treatment by bin of exposure.
+
+#   hypothesis, frame, sites
+#   channel      the name of the exposure that is binned
+#   breaks       the finite edges of its bins
+#   own          see own_levels()
+#   rows         a row for each cell that is shown: its `treatment`, `lower`, `upper`, and its
+#                number in the C core, `cell`
+#   reference    which of those the others are compared with
+#   adjusts      whether there are controls, and if so the `controls`, from new_controls()
+read_cells <- function(fit, channel, breaks, reference) {
+  hypothesis <- fit$hypothesis
+  frame <- free_frame(fit)
+  sites <- hypothesis_sites(hypothesis, frame$rows)
+  n_exposures <- length(hypothesis$variables) - n_own(hypothesis)
+  cells <- list(
+    hypothesis = hypothesis, frame = frame, sites = sites, channel = channel,
+    own = own_levels(hypothesis, sites), controls = new_controls(frame, frame$x)
+  )
+  cells$adjusts <- cells$controls$n_coefficients > 1 || n_exposures > 1
+  field <- searched_fields(hypothesis, fit$theta, sites)[[channel]]
+  exposure <- summarize_field(field, sites)$observed[sites$of_unit]
+  asked <- if (is.null(forced(breaks, "breaks"))) saturation_bins(hypothesis, channel) else
+    check_bins(breaks)
+  asked <- asked %||% default_bins(exposure)
+  cells$breaks <- asked[is.finite(asked)]
+  found <- cell_probabilities(cells, field)
+  cells$rows <- shown_cells(cells, asked, found, exposure)
+  cells$reference <- choose_reference(cells$rows, reference, found$cell, cells$own$control)
+  new_structure("cells", cells)
+}
+
+# The fit's frame without the units of arms that are held, which can be in no cell.
+free_frame <- function(fit) {
+  arms <- fit_study(fit)$arms
+  held <- arms$observed[fit$hypothesis$units$own] %in% arms$held
+  if (!any(held[fit$frame$rows], na.rm = TRUE)) return(fit$frame)
+  note(
+    "cells", "Leaving out the ", counted(sum(held[fit$frame$rows]), "unit"), " in ",
+    describe_arms(arms$held, arms), ", which this fit holds where it is."
+  )
+  frame_within(fit$frame, !held)
+}
+
+check_bins <- function(breaks) {
+  valid <- is.numeric(breaks) && length(breaks) %in% 1:21 && !anyNA(breaks) &&
+    !is.unsorted(breaks, strictly = TRUE)
+  if (!valid) refuse_argument("breaks", "up to 21 increasing exposures, such as `c(0, 0.5, 1)`")
+  as.double(unclass(breaks))
+}
+
+# A group's treated share is near its saturation, so the edges go between those. Otherwise NULL.
+saturation_bins <- function(hypothesis, channel) {
+  map <- hypothesis$variables[[channel]]$map
+  study <- hypothesis$study
+  drawn <- drawn_saturations(study)
+  plain <- inherits(map, "spill_map_group") && map$scale == "share" &&
+    is.null(study$assignments$amount)
+  if (is.null(drawn) || !plain || !identical(as_codes(map$details$source), as_codes(drawn$group))) {
+    return(NULL)
+  }
+  levels <- setdiff(sort(unique(drawn$saturation)), 0)
+  if (length(levels) <= 10) signif(levels[-1] - diff(levels) / 2, 6)
+}
+
+# Each value if there are few, and otherwise thirds, cut at round numbers.
+default_bins <- function(exposure) {
+  others <- signif(exposure[exposure != 0], 10)
+  if (length(unique(others)) <= 3) return(utils::head(sort(unique(others)), -1))
+  cuts <- stats::quantile(others, 1:2 / 3, names = FALSE, type = 1)
+  digits <- 1 - floor(log10(diff(range(others))))
+  setdiff(sort(unique(round(cuts, digits))), max(others))
+}
+
+# Own treatment's `labels`, the `breaks` between them, the one that is the `control`, and each
+# site's `sources`. A dose with many values is cut at its median.
+own_levels <- function(hypothesis, sites) {
+  study <- hypothesis$study
+  sources <- unlist(
+    lapply(maps_of(hypothesis, "own"), function(map) exposure_field(map, NULL, sites)$own)
+  )
+  n <- n_own(hypothesis)
+  if (n == 0) {
+    return(list(labels = NA_real_, breaks = numeric(), control = NA_real_, sources = integer()))
+  }
+  arms <- study$arms
+  if (n_arms(study) > 1) {
+    named <- vapply(
+      arms$layers[seq_len(n)], function(set) paste(arms$labels[set + 1], collapse = " or "), ""
+    )
+    return(
+      list(
+        labels = c(arms$labels[1], named), breaks = seq_len(n) - 0.5, control = arms$labels[1],
+        sources = sources
+      )
+    )
+  }
+  values <- sort(unique(c(study$treatment, if (is_binary(study$treatment)) 0:1)))
+  if (length(values) <= 6) {
+    control <- values[which.min(abs(values))]
+    return(
+      list(
+        labels = values, breaks = values[-1] - diff(values) / 2, control = control,
+        sources = sources
+      )
+    )
+  }
+  cut <- signif(stats::median(study$treatment), 2)
+  note("cells", "Own treatment has many values, so it is cut at ", number(cut), ".")
+  labels <- paste(c("up to", "above"), number(cut))
+  list(labels = labels, breaks = cut, control = labels[1], sources = sources)
+}
+
+# An exposure that lies on an edge is below it, whatever rounding did.
+cell_plan <- function(cells, field, ...) {
+  core_args(
+    assignments = cells$sites$assignments, n_sites = cells$sites$n, exposure = field,
+    own = cells$own$sources, own_breaks = cells$own$breaks,
+    breaks = cells$breaks + 1e-9 * abs(cells$breaks), ...
+  )
+}
+
+# Each site's `probability` of each cell, and its observed `cell`.
+cell_probabilities <- function(cells, field) .Call(ffi_cell_probabilities, cell_plan(cells, field))
+
+# The bins that were `asked` for, and any other that some unit can reach.
+shown_cells <- function(cells, asked, found, exposure) {
+  edges <- c(-Inf, cells$breaks, Inf)
+  bins <- data.frame(lower = c(0, utils::head(edges, -1)), upper = c(0, edges[-1]))
+  bins$bin <- seq_len(nrow(bins))
+  reached <- rowSums(matrix(colSums(found$probability) > 0, nrow(bins))) > 0
+  within <- bins$bin > 1 & bins$lower >= min(asked, Inf) & bins$upper <= max(asked, -Inf)
+  bins <- bins[reached | within, ]
+  if (all(exposure >= 0)) bins$lower[bins$lower == -Inf & bins$upper > 0] <- 0
+  shares <- identical(cells$hypothesis$variables[[cells$channel]]$map$scale, "share")
+  study <- cells$hypothesis$study
+  if (shares && is_binary(study$treatment) && is.null(study$assignments$amount)) {
+    bins$upper[bins$upper == Inf & !Inf %in% asked] <- 1
+  }
+  bins <- bins[order(bins$lower, bins$upper), ]
+  level <- rep(seq_along(cells$own$labels), each = nrow(bins))
+  data.frame(
+    treatment = cells$own$labels[level], lower = bins$lower, upper = bins$upper,
+    cell = (level - 1L) * (length(edges)) + bins$bin
+  )
+}
+
+choose_reference <- function(rows, reference, observed, control) {
+  untreated <- which(rows$treatment %in% control)
+  seen <- untreated[rows$cell[untreated] %in% observed]
+  if (!is.null(forced(reference, "reference"))) {
+    chosen <- untreated[check_count(reference, "reference", high = length(untreated))]
+    if (!chosen %in% seen) refuse_argument("reference", "a bin that holds some untreated units")
+    return(chosen)
+  }
+  chosen <- c(seen, which(rows$cell %in% observed))[1]
+  if (chosen != untreated[1]) {
+    note(
+      "cells", "No untreated unit is in the lowest bin, so the contrasts are with ",
+      quoted(cell_labels(rows)[chosen]), "."
+    )
+  }
+  chosen
+}
+
+# Own treatment in words; NA for units that have none.
+own_words <- function(treatment) {
+  if (is.character(treatment)) return(treatment)
+  words <- if (setequal(treatment, 0:1)) c("untreated", "treated")[treatment + 1] else
+    paste("dose", number(treatment))
+  replace(words, is.na(treatment), NA)
+}
+
+cell_labels <- function(rows) {
+  range <- paste0("(", number(rows$lower, 6), ", ", number(rows$upper, 6), "]")
+  bin <- ifelse(rows$lower == rows$upper, "0", range)
+  if (anyNA(rows$treatment)) bin else paste0(own_words(rows$treatment), ", ", bin)
+}

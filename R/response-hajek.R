@@ -1,0 +1,142 @@
+# The Hajek means and contrasts of spill_response() at one point, with their variances.
+
+# Returns the `mean` and `contrast` of each cell that is shown; see hajek_errors(). If `detailed`,
+# also their `counts` and the units' `weights` in them; the function `placebo`, from
+# placebo_means(); and by unit, whether it `reaches` each, its adjusted outcome `y`, `exposure` and
+# `own` treatment.
+hajek_point <- function(cells, theta, detailed) {
+  sites <- cells$sites
+  fields <- variable_fields(cells$hypothesis, theta, sites)
+  found <- cell_probabilities(cells, fields[[cells$channel]])
+  cell <- found$cell[sites$of_unit]
+  member <- outer(cell, cells$rows$cell, `==`)
+  reaches <- found$probability[sites$of_unit, cells$rows$cell, drop = FALSE] > 0
+  inverse <- cells$frame$weights / found$probability[cbind(sites$of_unit, cell)]
+  shares <- function(among) t(t(among * inverse) / colSums(among * inverse))
+  own_side <- shares(member & reaches[, cells$reference])
+  other_side <- shares(reaches & member[, cells$reference])
+  weights <- list(mean = shares(member), contrast = own_side - other_side)
+
+  values <- if (cells$adjusts || detailed) unit_variables(fields, sites)
+  adjusted <- adjusted_outcome(cells, member, values)
+  codes <- as_codes(cell)
+  residuals <- adjusted$y - (sum_by(inverse * adjusted$y, codes) / sum_by(inverse, codes))[codes]
+  placebo <- function(x) placebo_means(x, cells, fields[[cells$channel]], found$probability)
+  point <- Map(
+    hajek_errors, weights, placebo(residuals), MoreArgs = list(adjusted, residuals, cells, detailed)
+  )
+  if (!detailed) return(point)
+  weights <- lapply(weights, function(x) replace(x, is.na(x), 0))
+  exposure <- values$observed[, cells$channel]
+  effective <- 1 / pmax(colSums(own_side^2), colSums(other_side^2))
+  c(point, list(
+    weights = weights, placebo = placebo, reaches = reaches, y = adjusted$y, exposure = exposure,
+    own = values$observed[, seq_len(n_own(cells$hypothesis)), drop = FALSE],
+    counts = data.frame(
+      n = colSums(member), unreachable = colSums(!(reaches & reaches[, cells$reference])),
+      n.effective = replace(effective, is.na(effective), 0),
+      exposure = replace(crossprod(weights$mean, exposure), colSums(member) == 0, NA)
+    )
+  ))
+}
+
+# Each cell's `mean` and `contrast` of the fixed values `x`, as assignments x cells. They are NaN
+# where an assignment leaves a cell empty.
+placebo_means <- function(x, cells, field, probability) {
+  by_site <- function(values) as.vector(sum_by(values * cells$frame$weights, cells$sites$of_unit))
+  shown <- cells$rows$cell
+  sums <- .Call(ffi_cell_sums, cell_plan(cells, field,
+    probability = probability, reference = shown[cells$reference], score = by_site(x),
+    mass = by_site(1)
+  ))$sums
+  part <- function(k) t(sums[6 * (shown - 1) + k, , drop = FALSE])
+  list(mean = part(1) / part(2), contrast = part(3) / part(4) - part(5) / part(6))
+}
+
+# By how much the `residuals` under each column of `weights` are larger than they are overall.
+extra_noise <- function(weights, residuals) {
+  ratio <- colSums((weights * residuals)^2) / (colSums(weights^2) * mean(residuals^2))
+  pmax(ratio, 1, na.rm = TRUE)
+}
+
+# The variables' `observed` values and `expected` ones, as units x variables.
+unit_variables <- function(fields, sites) {
+  found <- lapply(fields, summarize_field, sites)
+  gather <- function(name) do.call(cbind, lapply(found, function(x) x[[name]][sites$of_unit]))
+  list(observed = gather("observed"), expected = gather("expected"))
+}
+
+# The outcome `y` less the controls' part, with its mean unchanged. The controls' slopes are fitted
+# beside the cells, so that they take none of the effect. `exact(a)` gives the weights on the raw
+# outcome that the weights `a` on this one amount to, and the factor `scale` on their variance.
+adjusted_outcome <- function(cells, member, values) {
+  frame <- cells$frame
+  if (!cells$adjusts) return(list(y = frame$y, exact = function(a) list(weights = a, scale = 1)))
+  root <- sqrt(frame$weights)
+  centre <- function(x) t(t(x) - colSums(x * frame$weights) / sum(frame$weights))
+  others <- setdiff(
+    colnames(values$observed), c(cells$channel, names(maps_of(cells$hypothesis, "own")))
+  )
+  surprises <- (values$observed - values$expected)[, others, drop = FALSE]
+  controls <- if (length(others) == 0) cells$controls else
+    new_controls(frame, cbind(frame$x, surprises))
+  kept <- !colnames(values$observed) %in% others
+  z <- centre(
+    cbind(member, values$observed[, cells$channel], values$expected[, kept, drop = FALSE])
+  )
+  left <- remove_controls(controls, z)
+  span <- independent_columns(left, sqrt(colSums(z^2 * frame$weights)))
+  z <- z[, span$kept, drop = FALSE]
+  # The slopes on `z` are `slopes` times the outcome's projection on the basis.
+  slopes <- if (any(span$kept)) solve(
+    crossprod(span$basis, left[, span$kept, drop = FALSE]), tol = 0
+  ) else diag(0)
+  y <- remove_controls(controls, matrix(frame$y))
+  along <- crossprod(span$basis, y)
+  n <- length(root)
+  list(
+    y = as.vector(
+      stats::weighted.mean(frame$y, frame$weights) + z %*% slopes %*% along +
+        (y - span$basis %*% along) / root
+    ),
+    exact = function(a) {
+      free <- remove_controls(controls, a / frame$weights)
+      full <- free + span$basis %*% (
+        crossprod(slopes, crossprod(z, a)) - crossprod(span$basis, free)
+      )
+      lost <- n / max(n - controls$n_coefficients, 1)
+      list(
+        weights = (
+          full * root + outer(frame$weights / sum(frame$weights), colSums(a))
+        ) * sqrt(lost),
+        scale = pmax(colSums(full^2) / colSums(free^2), 1, na.rm = TRUE)
+      )
+    }
+  )
+}
+
+# The `value`, `se` and, if `detailed`, `vcov` and `df` of the sums that `weights`, units x
+# quantities, make of the outcome. `placebo` is assignments x quantities, for the `residuals`.
+hajek_errors <- function(weights, placebo, adjusted, residuals, cells, detailed) {
+  known <- !is.na(colSums(weights))
+  weights[, !known] <- 0
+  exact <- adjusted$exact(weights)
+  sites <- cells$sites
+  cluster <- sites$cluster[sites$of_unit]
+  chance <- assignment_weights(sites$assignments) * !is.na(placebo)
+  placebo[is.na(placebo)] <- 0
+  spread <- crossprod(placebo * sqrt(t(t(chance) / pmax(colSums(chance), 1e-300))))
+  variance <- pmax(
+    diag(spread) * extra_noise(weights, residuals) * exact$scale,
+    colSums(sum_by(exact$weights * residuals, cluster)^2)
+  )
+  found <- list(
+    value = ifelse(known, as.vector(crossprod(weights, adjusted$y)), NA),
+    se = ifelse(known, sqrt(variance), NA)
+  )
+  if (!detailed) return(found)
+  ratio <- ifelse(diag(spread) > 0, sqrt(variance / diag(spread)), 0)
+  vcov <- spread * tcrossprod(ratio)
+  diag(vcov) <- variance
+  c(found, list(vcov = vcov, df = 2 * effective_df(sum_by(weights, cluster))))
+}
