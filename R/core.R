@@ -2,18 +2,23 @@
 
 process <- new.env(parent = emptyenv())
 
-# A forked child cannot use a thread pool that its parent started, even through another package. The
-# core sees a fork that comes after it was loaded; only parallel knows of one that came before.
+# A forked child shares the processors with its siblings, so it gets one thread. The core sees a
+# fork that comes after it was loaded; only parallel knows of one that came before.
 .onLoad <- function(libname, pkgname) {
   is_child <- if (isNamespaceLoaded("parallel")) asNamespace("parallel")[["isChild"]]
   process$forked <- is.function(is_child) && is_child()
 }
 
-core_args <- function(..., on_progress = NULL) {
+# Clusters and CRAN cap every package's threads with OMP_THREAD_LIMIT.
+allowed_threads <- function() {
   threads <- check_count(getOption("spillgmm.threads", 2), "spillgmm.threads", high = 1024)
+  limit <- strtoi(Sys.getenv("OMP_THREAD_LIMIT"), 10)
+  if (isTRUE(process$forked)) 1 else min(threads, limit[limit > 0], na.rm = TRUE)
+}
+
+core_args <- function(..., on_progress = NULL) {
   host <- list(
-    threads = if (isTRUE(process$forked)) 1 else threads,
-    simd = !isFALSE(getOption("spillgmm.simd")),
+    threads = allowed_threads(), simd = !isFALSE(getOption("spillgmm.simd")),
     memory = 1e9 * get_limit("memory"), on_progress = on_progress
   )
   list(..., host = host)

@@ -15,7 +15,7 @@
 #' @section Options and limits:
 #' | option | default | meaning |
 #' |---|---|---|
-#' | `spillgmm.threads` | 2 | Threads in the C code. Results do not depend on it. |
+#' | `spillgmm.threads` | 2 | Threads, up to `OMP_THREAD_LIMIT`. Results do not depend on it. |
 #' | `spillgmm.memory` | 4 | Gigabytes that one step of a job may allocate. |
 #' | `spillgmm.max_units` | 10 million | Rows of sources, or of units. |
 #' | `spillgmm.max_pairs` | 500 million | Pairs of neighbours within the largest distance used. |

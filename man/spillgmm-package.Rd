@@ -25,7 +25,7 @@ paper's moments. \code{\link[=confidence_set]{confidence_set()}},
 \section{Options and limits}{
 \tabular{lll}{
    option \tab default \tab meaning \cr
-   \code{spillgmm.threads} \tab 2 \tab Threads in the C code. Results do not depend on it. \cr
+   \code{spillgmm.threads} \tab 2 \tab Threads, up to \code{OMP_THREAD_LIMIT}. Results do not depend on it. \cr
    \code{spillgmm.memory} \tab 4 \tab Gigabytes that one step of a job may allocate. \cr
    \code{spillgmm.max_units} \tab 10 million \tab Rows of sources, or of units. \cr
    \code{spillgmm.max_pairs} \tab 500 million \tab Pairs of neighbours within the largest distance used. \cr

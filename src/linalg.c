@@ -1,12 +1,7 @@
-#define USE_FC_LEN_T
-#define R_NO_REMAP
 #include "linalg.h"
 
-#include <Rconfig.h>
-
-#include <R_ext/BLAS.h>
-#include <R_ext/Lapack.h>
 #include <math.h>
+#include <string.h>
 
 /* Gram-Schmidt loses orthogonality as a column shrinks. Past this, it is run a second time. */
 #define SECOND_SWEEP 1e-4
@@ -122,29 +117,15 @@ void cholesky_solve(size_t n, const double *factor, double *x, size_t count, siz
 
 void matrix_product(const char ops[2], size_t rows, size_t inner, size_t columns, const double *a,
                     const double *b, double *out) {
-  const int m = (int)rows, k = (int)inner, n = (int)columns;
-  const int lda = ops[0] == 'T' ? k : m, ldb = ops[1] == 'T' ? n : k;
-  const double one = 1, zero = 0;
-  if (m > 0 && n > 0 && k > 0) {
-    F77_CALL(dgemm)(ops, ops + 1, &m, &n, &k, &one, a, &lda, b, &ldb, &zero, out, &m FCONE FCONE);
-  }
-}
-
-/* The packed routine, because OpenBLAS wakes its threads for dsyev() at any size, and they then
- * spin on the cores that the pass needs. */
-void symmetric_eigen(size_t n, double *matrix, double *values, double *work) {
-  const int order = (int)n;
-  double *packed = work + 3 * n;
-  int info = 0;
-  for (size_t j = 0, at = 0; j < n; j++) {
-    for (size_t i = j; i < n; i++) {
-      packed[at++] = matrix[i + n * j];
+  const size_t a_row = ops[0] == 'T' ? inner : 1, a_inner = ops[0] == 'T' ? 1 : rows;
+  const size_t b_inner = ops[1] == 'T' ? columns : 1, b_column = ops[1] == 'T' ? 1 : inner;
+  memset(out, 0, rows * columns * sizeof(double));
+  for (size_t j = 0; j < columns; j++) {
+    for (size_t k = 0; k < inner; k++) {
+      const double by = b[k * b_inner + j * b_column];
+      for (size_t i = 0; i < rows; i++) {
+        out[i + rows * j] += by * a[i * a_row + k * a_inner];
+      }
     }
-  }
-  if (n > 0) {
-    F77_CALL(dspev)("V", "L", &order, packed, values, matrix, &order, work, &info FCONE FCONE);
-  }
-  if (info != 0) {
-    host_fail("numbers", "the covariance of the moments");
   }
 }

@@ -41,14 +41,8 @@ double squared_norm(const Kernels *kernels, size_t n, const double *x);
 void cholesky(size_t n, double *matrix);
 void cholesky_solve(size_t n, const double *factor, double *x, size_t count, size_t stride);
 
-/* These call BLAS and LAPACK: main thread only. */
-
 /* out = op(a) op(b), rows x columns, where op transposes if its letter in `ops` is 'T'. */
 void matrix_product(const char ops[2], size_t rows, size_t inner, size_t columns, const double *a,
                     const double *b, double *out);
-
-/* Replaces a symmetric matrix by its eigenvectors, with `values` ascending. `work` holds n(n + 3).
- */
-void symmetric_eigen(size_t n, double *matrix, double *values, double *work);
 
 #endif

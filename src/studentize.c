@@ -1,5 +1,6 @@
 #include "studentize.h"
 
+#include "eigen.h"
 #include "linalg.h"
 #include <math.h>
 #include <string.h>
@@ -40,6 +41,12 @@ static size_t starting_directions(const Spread *spread, double *start) {
   return count;
 }
 
+static void decompose(size_t n, double *matrix, double *values, double *work) {
+  if (!symmetric_eigen(n, matrix, values, work)) {
+    host_fail("numbers", "the covariance of the moments");
+  }
+}
+
 size_t whiten(const Spread *spread, double *directions, double *between, double *work) {
   const size_t n = spread->n;
   double *start = work, *half = start + n * n, *vectors = half + n * n, *kept = vectors + n * n;
@@ -51,7 +58,7 @@ size_t whiten(const Spread *spread, double *directions, double *between, double 
   }
   const size_t count = starting_directions(spread, start);
   congruence(n, count, start, spread->sigma, half, vectors);
-  symmetric_eigen(count, vectors, values, eigen_work);
+  decompose(count, vectors, values, eigen_work);
   size_t df = 0;
   for (size_t k = count; k-- > 0 && values[k] > SMALL_EIGENVALUE * values[count - 1]; df++) {
     for (size_t i = 0; i < count; i++) {
@@ -62,7 +69,7 @@ size_t whiten(const Spread *spread, double *directions, double *between, double 
   matrix_product("NN", n, count, df, start, kept, directions);
 
   congruence(n, df, directions, spread->within, half, vectors);
-  symmetric_eigen(df, vectors, values, eigen_work);
+  decompose(df, vectors, values, eigen_work);
   for (size_t k = 0; k < df; k++) {
     for (size_t i = 0; i < df; i++) {
       vectors[i + df * k] *= sqrt(fmax(1 - values[k], 0));

@@ -1,10 +1,12 @@
+#define _GNU_SOURCE /* for sched_getaffinity() */
 #include "threads.h"
 
+#include <pthread.h>
+#include <stdatomic.h>
 #include <time.h>
-#ifdef _OPENMP
-#include <omp.h>
-#endif
 #ifndef _WIN32
+#include <sched.h>
+#include <signal.h>
 #include <unistd.h>
 
 /* Written once, when the library loads. */
@@ -14,6 +16,7 @@ static pid_t loading_process;
 #define SLICE_SECONDS 0.1
 #define SOLO_SECONDS 0.0005
 #define LARGEST_QUOTA ((size_t)1 << 24)
+#define MOST_THREADS ((size_t)256)
 
 void threads_remember_process(void) {
 #ifndef _WIN32
@@ -21,27 +24,34 @@ void threads_remember_process(void) {
 #endif
 }
 
+static long count_processors(void) {
+#ifdef __linux__
+  cpu_set_t allowed;
+  if (sched_getaffinity(0, sizeof allowed, &allowed) == 0) {
+    return CPU_COUNT(&allowed);
+  }
+#endif
+#ifdef _WIN32
+  return pthread_num_processors_np();
+#else
+  return sysconf(_SC_NPROCESSORS_ONLN);
+#endif
+}
+
 size_t threads_available(size_t wanted) {
 #ifndef _WIN32
-  /* A forked child inherits a thread pool that has no threads, and would wait on it for ever. */
   if (getpid() != loading_process) {
     return 1;
   }
 #endif
-#ifdef _OPENMP
-  const size_t most = least((size_t)omp_get_num_procs(), (size_t)omp_get_thread_limit());
-#else
-  const size_t most = 1;
-#endif
-  return greatest(1, least(wanted, most));
+  const long processors = count_processors();
+  return wanted > 1 && processors > 1 ? least(least(wanted, (size_t)processors), MOST_THREADS) : 1;
 }
 
 double threads_clock(void) {
-#ifdef _OPENMP
-  return omp_get_wtime();
-#else
-  return (double)clock() / CLOCKS_PER_SEC;
-#endif
+  struct timespec now = {0};
+  clock_gettime(CLOCK_MONOTONIC, &now);
+  return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
 }
 
 size_t threads_next_quota(size_t quota, double started) {
@@ -52,21 +62,58 @@ size_t threads_next_quota(size_t quota, double started) {
   return greatest(1, (size_t)((double)quota * SLICE_SECONDS / elapsed));
 }
 
-void threads_run(const Host *host, Step step, void *context, size_t first, size_t last) {
-#ifdef _OPENMP
-  if (host->threads > 1 && last - first > 1) {
-    const int grain = (int)greatest(1, (last - first) / (16 * host->threads));
-#pragma omp parallel for num_threads((int)host->threads) schedule(dynamic, grain)
-    for (size_t item = first; item < last; item++) {
-      step(context, item, (size_t)omp_get_thread_num());
+/* Each worker takes the next `grain` items until none are left. */
+typedef struct {
+  Step step;
+  void *context;
+  atomic_size_t next;
+  size_t last, grain;
+} Loop;
+
+typedef struct {
+  Loop *loop;
+  size_t thread;
+  pthread_t handle;
+} Worker;
+
+static void *work_on_loop(void *argument) {
+  const Worker *worker = argument;
+  Loop *loop = worker->loop;
+  for (size_t first; (first = atomic_fetch_add(&loop->next, loop->grain)) < loop->last;) {
+    for (size_t item = first; item < least(loop->last, first + loop->grain); item++) {
+      loop->step(loop->context, item, worker->thread);
     }
-    return;
   }
-#else
-  (void)host;
+  return NULL;
+}
+
+/* Returns false if the system has no thread to give. Signals are left to the host's own thread. */
+static bool start_worker(Worker *worker) {
+#ifndef _WIN32
+  sigset_t all, before;
+  sigfillset(&all);
+  pthread_sigmask(SIG_SETMASK, &all, &before);
 #endif
-  for (size_t item = first; item < last; item++) {
-    step(context, item, 0);
+  const bool started = pthread_create(&worker->handle, NULL, work_on_loop, worker) == 0;
+#ifndef _WIN32
+  pthread_sigmask(SIG_SETMASK, &before, NULL);
+#endif
+  return started;
+}
+
+void threads_run(const Host *host, Step step, void *context, size_t first, size_t last) {
+  Loop loop = {step, context, first, last, greatest(1, (last - first) / (16 * host->threads))};
+  Worker workers[MOST_THREADS];
+  size_t running = 1;
+  for (; running < least(host->threads, last - first); running++) {
+    workers[running] = (Worker){.loop = &loop, .thread = running};
+    if (!start_worker(workers + running)) {
+      break;
+    }
+  }
+  work_on_loop(&(Worker){.loop = &loop, .thread = 0});
+  while (--running > 0) {
+    pthread_join(workers[running].handle, NULL);
   }
 }
 

@@ -1,4 +1,5 @@
-/* Interruptible parallel loops. The only file that knows of OpenMP is threads.c. */
+/* Interruptible parallel loops. Threads are started for a loop and end with it. There is no pool
+ * for a forked child to inherit, and nothing to stop when the library is unloaded. */
 #ifndef SPILLGMM_THREADS_H
 #define SPILLGMM_THREADS_H
 
@@ -8,6 +9,8 @@
 typedef void (*Step)(void *context, size_t item, size_t thread);
 
 void threads_remember_process(void);
+/* At most one for each processor. A child forked since the library loaded gets one in all, since
+ * its siblings have the rest. */
 size_t threads_available(size_t wanted);
 
 /* Runs items first, ..., last - 1 in any order, without pausing. */

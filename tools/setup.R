@@ -37,7 +37,11 @@ install_spillgmm <- function(library = writable_library()) {
   )
   if (!is.null(attr(log, "status"))) {
     writeLines(log)
-    stop("Could not build spillgmm. It needs a C compiler, BLAS and LAPACK.", call. = FALSE)
+    stop(
+      "Could not build spillgmm. It needs a C compiler: Rtools on Windows, or on a Mac ",
+      "`xcode-select --install`.",
+      call. = FALSE
+    )
   }
   .libPaths(c(library, .libPaths()))
 }

@@ -1,0 +1,34 @@
+# The parts of the C core that stand in for a library.
+
+test_that("whitening agrees with eigen(), with ties, zeros and any scale", {
+  set.seed(1)
+  for (n in c(1, 2, 3, 7, 40, 120)) for (kind in c("full", "short", "tied", "diagonal")) {
+    rank <- if (kind == "short") ceiling(n / 2) else n
+    turn <- if (kind == "diagonal") diag(n) else qr.Q(qr(matrix(rnorm(n^2), n)))
+    values <- if (kind == "tied") rep_len(1:2, n) else 10^runif(n, -3, 0)
+    root <- 10^runif(n, -50, 50) * turn[, seq_len(rank), drop = FALSE] %*%
+      diag(sqrt(values[seq_len(rank)]), rank)
+    shares <- if (kind == "tied") rep(0.5, rank) else runif(rank, 0, 2)
+    sigma <- tcrossprod(root)
+    found <- .Call(ffi_whiten, core_args(
+      sigma = sigma, within = root %*% (shares * t(root)), raw = diag(sigma)
+    ))
+    expect_same(found$df, rank)
+    into <- found$directions[, seq_len(rank), drop = FALSE]
+    expect_same(crossprod(into, sigma %*% into), diag(rank))
+    between <- matrix(found$between[seq_len(rank^2)], rank)
+    expect_same(eigen(between)$values, sort(pmax(1 - shares, 0), TRUE))
+  }
+})
+
+test_that("OMP_THREAD_LIMIT caps the threads", {
+  before <- Sys.getenv("OMP_THREAD_LIMIT", NA)
+  on.exit(
+    if (is.na(before)) Sys.unsetenv("OMP_THREAD_LIMIT") else Sys.setenv(OMP_THREAD_LIMIT = before)
+  )
+  threads <- vapply(c("1", "8", "", "many", "0"), FUN.VALUE = 0, function(limit) {
+    Sys.setenv(OMP_THREAD_LIMIT = limit)
+    with_options(allowed_threads(), spillgmm.threads = 4)
+  })
+  expect_same(threads, c(1, 4, 4, 4, 4))
+})
