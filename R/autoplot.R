@@ -73,6 +73,9 @@ autoplot.spill_fit <- function(object, level = 0.95, ...) {
   ggplot_view(views[[1]], outcome_title(fit))
 }
 
+#' @exportS3Method ggplot2::autoplot
+autoplot.spill_comparison <- autoplot.spill_fit
+
 ggplot_view <- function(view, title) UseMethod("ggplot_view")
 
 #' @export

@@ -37,6 +37,9 @@ coef.spill_comparison <- function(object, ...) {
 }
 
 #' @export
+vcov.spill_comparison <- function(object, ...) once_each(lapply(object, vcov, ...))
+
+#' @export
 confint.spill_comparison <- function(object, parm, level = 0.95, ..., type = NULL, step = NULL) {
   level <- read_level("confint", level, missing(level), ...)
   limits <- lapply(object, confint, level = level, type = type, step = step)

@@ -43,13 +43,15 @@ warn_unlikely_counts <- function(treated, shares, group) {
 # By row of the study: its `group`, that group's `block`, and its `saturation` in the arms that are
 # fitted. NULL for any other design.
 drawn_saturations <- function(study) {
-  design <- study$design
+  design <- whole_study(study)$design
   inner <- design[["inner"]] %||% design
   if (!identical(inner$label, "randomized saturation")) return(NULL)
   row <- inner$row[study$panel$source %||% TRUE]
   if (inherits(inner, "spill_dealing")) {
     group <- inner$group[row]
     share <- rowSums(inner$shares[, 1 + study$arms$layers[[1]], drop = FALSE])
+    # Groups of an arm that is held have no place among these saturations.
+    share[rowSums(inner$shares[, 1 + study$arms$held, drop = FALSE]) > 0] <- NA
     block <- inner$stratum
   } else {
     if (inner$doses) return(NULL)

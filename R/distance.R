@@ -55,6 +55,9 @@ spill_distance <- function(formula, study, breaks, measure = c("sum", "share", "
       "limit", "`breaks` makes ", length(breaks) - 1, " bands, and the limit is ", most_bands, "."
     )
   }
+  if (measure == "nearest" && is.null(study$arms) && all(study$treatment != 0)) {
+    refuse_argument("measure", "\"sum\" or \"share\" here, since every source gets some dose")
+  }
   left_alone <- if (missing(recenter)) "recenter"
   exposure <- band_exposure(size, if (measure == "share") "share" else "sum", exclude, arm, lag)
   for_outcomes_and_arms(formula, exposure, study, function(formula, exposure) {

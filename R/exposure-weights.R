@@ -13,8 +13,9 @@
 #' units are matched by the column of `data` with the same name as the table's. Failing that, the
 #' column that identifies them is sought, with a note; then row numbers; then their own source's id.
 #'
-#' A matrix is matched in the same way by its row and column names. Without names, it follows the
-#' rows of `data` and of the study.
+#' A matrix is matched in the same way by its row and column names, and `names(dimnames(x))` may
+#' name the units' column, as `xtabs()` does. Without names, it follows the rows of `data` and of
+#' the study. Weights that change over time need a matrix with a row for each row of the data.
 #'
 #' @param x A units x sources matrix, dense or sparse, or a table of unit, source and weight.
 #'   Weights cannot be negative.

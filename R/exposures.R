@@ -60,3 +60,6 @@ exposure_table <- function(hypothesis, theta) {
     paste0(rep(names(maps), each = 2), c("", "_expected"))
   list2DF(stats::setNames(do.call(c, columns), names))
 }
+
+#' @export
+exposures.spill_comparison <- function(x, ...) check_fit(x, "x")

@@ -102,12 +102,18 @@ maps_alongside <- function(map, used, study) {
       "it is. Give its exposure in `given`."
     )
   }
-  note(
-    "arms", "This design does not say how to hold ", describe_arms(others, study$arms),
-    " where it ",
-    "is. So the same map is fitted to it by least squares, and taken as given. That assumes its ",
-    "map is right; `exposure_joint()` also allows for the estimate."
-  )
+  cannot <- paste("This design does not say how to hold", describe_arms(others, study$arms))
+  if (nrow(map$parameter$values) == 1 && ncol(map$parameter$values) > 0) {
+    warn(
+      "arms", cannot, " where it is, so it is taken to have this very map. If it reaches another ",
+      "distance, spillovers may show that are not there. Give a grid, or its map in `given`."
+    )
+  } else {
+    note(
+      "arms", cannot, " where it is. So the same map is fitted to it by least squares, and taken ",
+      "as given. That assumes its map is right; `exposure_joint()` also allows for the estimate."
+    )
+  }
   maps <- lapply(others, function(arm) `$<-`(map, "reads", replace(map$reads, "arm", arm)))
   stats::setNames(maps, arm_names(".exposure", others, study$arms))
 }

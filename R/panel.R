@@ -55,10 +55,18 @@ read_times <- function(spec, data) {
 # Text has a known order if only its numbers differ, as in "wave 2" and "wave 10".
 time_order <- function(column, when) {
   times <- unique(when)
-  if (is.factor(column)) return(list(times = times[order(column[!duplicated(when)])], known = TRUE))
+  if (is.factor(column)) {
+    times <- times[order(column[!duplicated(when)])]
+    # factor() sorts "wave 10" before "wave 9".
+    by_default <- !is.ordered(column) && is.character(times) && !is.unsorted(times)
+    known <- !by_default || identical(time_order(times, times)$times, times)
+    return(list(times = times, known = known))
+  }
   if (is.numeric(when)) return(list(times = sort(times), known = TRUE))
   numbers <- suppressWarnings(as.double(times))
-  if (!anyNA(numbers)) return(list(times = times[order(numbers)], known = TRUE))
+  if (!anyNA(numbers) && !any(grepl("[.][0-9]+0$", times))) {
+    return(list(times = times[order(numbers)], known = TRUE))
+  }
   digits <- regmatches(times, gregexpr("[0-9]+", times))
   # After a year, the larger parts of a date come first. Otherwise they may come in any order.
   known <- length(unique(gsub("[0-9]+", "#", times))) == 1 &&
@@ -138,7 +146,8 @@ check_lag <- function(lag, study) {
     )
   }
   note(
-    "lag", "With `lag = ", lag, "`, the exposure in ",
+    "lag", "The periods are taken to run ", first_few(quoted(as_key(panel$times)), 12),
+    ". With `lag = ", lag, "`, the exposure in ",
     first_few(quoted(as_key(panel$times[seq_len(lag)]))), " is 0, as if no one had been treated ",
     "before. If that is not so, leave those units out with `subset`."
   )

@@ -34,7 +34,8 @@
 #' @param effect The result of [spill_effect()], or of [spill_split()].
 #' @param policy,baseline Rules. Each is `"observed"`; one number, the treatment of every source; a
 #'   vector or a column with a treatment for each source; or a design to average over. The study's
-#'   `amount` multiplies them. With `received`, `"observed"` is what was delivered. With arms, a
+#'   `amount` multiplies them. With `received`, `"observed"` is what was delivered. With arms, the
+#'   default baseline is the control. A
 #'   rule may also be a level, which wins over a column of that name, or a column of levels. In a
 #'   panel, a number holds in every period.
 #' @param subset A condition that selects the units to average over, among those in the regression.
@@ -59,6 +60,8 @@
 #' @export
 spill_policy <- function(effect, policy = "observed", baseline = 0, subset = NULL, draws = 999,
                          seed = 1, slopes = c("pooled", "unit")) {
+  # 0 may be the label of an arm that is not the control.
+  if (missing(baseline)) baseline <- NULL
   if (inherits(forced(effect, "effect"), "spill_results")) {
     return(new_results(once_each(
       lapply(effect, spill_policy, policy, baseline, subset, draws, seed, slopes)
@@ -78,9 +81,16 @@ read_request <- function(regression, policy, baseline, subset, draws, seed) {
   rule <- function(x, arg) {
     with_seed(seed, read_rule(x, arg, regression, check_count(draws, "draws")))
   }
+  arms <- hypothesis$study$arms
+  baseline <- forced(baseline, "baseline") %||% arms$labels[1] %||% 0
+  rules <- list(policy = rule(policy, "policy"), baseline = rule(baseline, "baseline"))
+  if (length(arms$held) > 0) {
+    rules$baseline$label <- paste0(
+      rules$baseline$label, ", with ", describe_arms(arms$held, arms), " held in place"
+    )
+  }
   list(
-    rules = list(policy = rule(policy, "policy"), baseline = rule(baseline, "baseline")),
-    keep = read_sample(NULL, subset, hypothesis$units, hypothesis$study)$keep,
+    rules = rules, keep = read_sample(NULL, subset, hypothesis$units, hypothesis$study)$keep,
     subset = column_spec(subset, "subset")$label
   )
 }

@@ -8,7 +8,7 @@ saturation_table <- function(cells, average) {
   if (is.null(drawn) || n_own(cells$hypothesis) != 1) return(NULL)
   groups <- group_means(cells, drawn, average)
   levels <- sort(unique(groups$saturation))
-  if (length(levels) > 10) return(NULL)
+  if (!length(levels) %in% 1:10) return(NULL)
   chances <- prop.table(
     table(drawn$block, factor(drawn$saturation, union(levels, drawn$saturation))), 1
   )
@@ -69,7 +69,7 @@ group_means <- function(cells, drawn, average) {
     untreated = mean_among(!treated), everyone = mean_among(TRUE)
   )
   groups$direct <- groups$treated - groups$untreated
-  groups
+  groups[!is.na(groups$saturation), ]
 }
 
 mean_of_groups <- function(x, weight) {

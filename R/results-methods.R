@@ -25,6 +25,16 @@
 #' @name spill_results
 NULL
 
+#' @export
+`[.spill_results` <- function(x, i, ...) {
+  picked <- unclass(x)[i, ...]
+  if (length(picked) == 0 || any(lengths(picked) == 0)) return(picked)
+  structure(picked, class = class(x), format_version = attr(x, "format_version"))
+}
+
+#' @export
+`[.spill_comparison` <- `[.spill_results`
+
 result_outcome <- function(x) {
   if (inherits(x, "spill_estimates")) effect_of(x)$regression$outcome else x$outcome
 }

@@ -5,7 +5,7 @@
 #   from, to, value  the pairs: a node, a source as the space numbers them, and the number
 #   unknown          the rows of `x` whose source is not in the study, and `x` as a `table`
 read_unit_pairs <- function(x, units, study, what, keep) {
-  if (is.data.frame(x) && is_wide_table(x, study)) x <- wide_matrix(x)
+  if (is.data.frame(x) && is_wide_table(x, study)) x <- wide_matrix(x, study)
   pairs <- if (is.data.frame(x)) table_unit_pairs(x, units, study, what) else
     matrix_unit_pairs(x, units, study, what, keep)
   absent <- which(is.na(pairs$node))
@@ -24,14 +24,17 @@ read_unit_pairs <- function(x, units, study, what, keep) {
 # A column for each source, perhaps after one of the units' ids.
 is_wide_table <- function(x, study) length(x) > 4 && (length(x) - n_sources(study)) %in% 0:1
 
-wide_matrix <- function(x) {
+wide_matrix <- function(x, study) {
   columns <- simple_columns(x)
-  labelled <- !holds_numbers(columns[[1]]) || anyDuplicated(columns[[1]]) == 0 &&
-    all(columns[[1]] %% 1 == 0, na.rm = TRUE) && !are_made_up(names(columns))
+  is_source <- are_made_up(names(columns)) ||
+    !is.null(study$ids) && !is.na(match_names(names(columns), study$ids)[1])
+  labelled <- !holds_numbers(columns[[1]]) || length(x) > n_sources(study) || !is_source &&
+    anyDuplicated(columns[[1]]) == 0 && all(columns[[1]] %% 1 == 0, na.rm = TRUE)
   body <- if (labelled) columns[-1] else columns
   if (!all(vapply(body, holds_numbers, NA))) refuse_argument("x", "numeric, after the units' ids")
   rows <- if (labelled) as_key(columns[[1]]) else if (.row_names_info(x) > 0) rownames(x)
-  matrix(as.double(unlist(body, use.names = FALSE)), nrow(x), dimnames = list(rows, names(body)))
+  sides <- stats::setNames(list(rows, names(body)), c(if (labelled) names(columns)[1] else "", ""))
+  matrix(as.double(unlist(body, use.names = FALSE)), nrow(x), dimnames = sides)
 }
 
 # The names of a table's `unit`, `source` and `value` columns.
@@ -52,6 +55,12 @@ unit_pair_columns <- function(columns, units, study, what) {
   unit <- c(unit, setdiff(ends, source))[1]
   source <- c(source, setdiff(ends, unit))[1]
   others <- setdiff(names, c(unit, source))
+  refuse_pair_periods(others, study, what)
+  if (tolower(unit) == "target") {
+    note(
+      "space", "Taking each ", ticked(unit), " of `x` to be exposed to its ", ticked(source), "."
+    )
+  }
   numbers <- others[vapply(columns[others], holds_numbers, NA)]
   if (length(value) == 0 && length(numbers) > 1) {
     abort(
@@ -62,6 +71,16 @@ unit_pair_columns <- function(columns, units, study, what) {
   chosen <- c(unit = unit, source = source, value = c(value, numbers, others)[1])
   note_unused(setdiff(names(columns), chosen))
   chosen
+}
+
+refuse_pair_periods <- function(names, study, what) {
+  time <- intersect(names, spec_variables(study$panel$time))
+  if (length(time) > 0) {
+    abort(
+      "space", "`x` has the column ", ticked(time[1]), ", but a pair in a table has one ", what,
+      " in all periods. Remove that column, or give a matrix with a row for each row of the data."
+    )
+  }
 }
 
 table_unit_pairs <- function(x, units, study, what) {
@@ -113,6 +132,7 @@ matrix_unit_pairs <- function(x, units, study, what, keep) {
       " sources. It needs a row for each unit and a column for each source."
     )
   }
+  if (units$are_sources && all(dim(x) == nrow(sources))) x <- named_on_both_sides(x, study)
   source <- match_nodes(colnames(x), ncol(x), sources, study$ids)
   at <- locate(keep(x), arr.ind = TRUE)
   unknown <- intersect(which(is.na(source)), at[, 2])
@@ -121,6 +141,18 @@ matrix_unit_pairs <- function(x, units, study, what, keep) {
     value = as.double(x[at]), unit = unit,
     unknown = if (length(unknown) > 0) paste("the columns", first_few(quoted(colnames(x)[unknown])))
   )
+}
+
+# A file's header names only the columns of a square matrix, whose rows are in the same order.
+named_on_both_sides <- function(x, study) {
+  sides <- list(rownames(x), colnames(x))
+  bare <- vapply(sides, is.null, NA)
+  if (!any(bare) && !is.null(study$ids)) {
+    bare <- vapply(sides, function(one) are_made_up(one) && anyNA(match_names(one, study$ids)), NA)
+  }
+  if (sum(bare) != 1 || are_made_up(sides[!bare][[1]])) return(x)
+  note("space", "`x` has names on one side only. Taking the other to be in the same order.")
+  `dimnames<-`(x, sides[rep(which(!bare), 2)])
 }
 
 # Each unit's row of a matrix.
@@ -132,15 +164,45 @@ matrix_nodes <- function(x, units, study, sources) {
   if (units$are_sources && (is.null(study$panel) || !by_position)) {
     return(match(own, quietly(match_nodes(names, nrow(x), sources, study$ids))))
   }
-  automatic <- is.null(names) || identical(names, attr(data, "input_names")) || are_made_up(names)
-  if (by_position && automatic) return(match(seq_len(nrow(data)), nodes_by_position(nrow(x), data)))
-  if (!is.null(names)) return(match_units(names, NULL, units, study))
+  column <- intersect(names(dimnames(x))[1], names(data))
+  if (by_position) {
+    place <- match(seq_len(nrow(data)), nodes_by_position(nrow(x), data))
+    if (follows_rows(names, place, column, data)) return(place)
+  }
+  if (anyDuplicated(names)) {
+    abort(
+      "space", "The row names of `x` repeat (", first_few(quoted(unique(names[duplicated(names)]))),
+      "). Give it one row for each unit, or remove them to match by position."
+    )
+  }
+  if (!is.null(names)) return(match_units(names, column, units, study))
   if (nrow(x) == nrow(sources) && !is.null(own)) return(own)
   abort(
     "space", "`x` has ", counted(nrow(x), "row"), ", but there are ", nrow(data),
     " units. Give it ",
     "a row for each, or row names that a column of `data` holds."
   )
+}
+
+# Whether a matrix with these row `names`, of this `column` of the data, has each unit at its
+# `place`.
+follows_rows <- function(names, place, column, data) {
+  if (is.null(names)) return(TRUE)
+  in_place <- function(key) identical(as_key(key), names[place])
+  if (anyDuplicated(names)) return(any(vapply(simple_columns(data), in_place, NA)))
+  if (length(column) > 0) return(FALSE)
+  if (identical(names, attr(data, "input_names"))) return(TRUE)
+  if (!are_made_up(names)) return(FALSE)
+  ids <- Filter(function(key) length(key) > 1 && all(as_key(key) %in% names), possible_keys(data))
+  if (length(ids) > 0 && !any(vapply(ids, in_place, NA))) {
+    warn(
+      "space",
+      "The row names of `x` count up from 1, and are taken as row numbers, but `data` has ",
+      "them in another order in ", names(ids)[1], ". If they are ids, put that column's name in ",
+      "`names(dimnames(x))`. If not, remove them with `unname()`."
+    )
+  }
+  TRUE
 }
 
 # Each unit's place among the distinct `keys`, from the column `name` of `x`.
@@ -152,12 +214,16 @@ match_units <- function(keys, name, units, study) {
   } else if (isTRUE(name %in% names(data))) {
     match_ids(read_keys(column_spec(name, "x"), data), keys)
   } else {
-    infer_units(keys, units, study) %||% if (!is.null(units$own) && !is.null(study$ids)) by_source()
+    linked <- if (!is.null(units$own) && !is.null(study$ids)) by_source()
+    # A serial number of many households holds every id of a few villages, by accident.
+    are_ids <- !is.null(linked) && !anyNA(match_ids(keys, study$ids))
+    if (are_ids && sum(!is.na(linked)) > length(keys) * max(units[["period"]], 1)) linked else
+      infer_units(keys, units, study) %||% linked
   }
   if (all(is.na(node))) {
     abort(
       "space", "The units of `x` (", first_few(quoted(as_key(keys)), 3), ") are not found in the ",
-      "data. Give their column the same name in both."
+      "data. Give their column the same name in both: for a matrix, in `names(dimnames(x))`."
     )
   }
   unused <- setdiff(seq_along(keys), node)

@@ -72,3 +72,8 @@ rerun <- function(.call, .fun, .saved, ...) {
   if (inherits(result, "spill_comparison")) new_comparison(lapply(result, with_call)) else
     with_call(result)
 }
+
+#' @export
+update.spill_exhibit <- function(object, ...) {
+  refuse_argument("object", "a fit or an effect. To change an exhibit, call its function again")
+}

@@ -39,8 +39,9 @@ order. Sources are matched to the study's \code{id}, and so are units that are t
 units are matched by the column of \code{data} with the same name as the table's. Failing that, the
 column that identifies them is sought, with a note; then row numbers; then their own source's id.
 
-A matrix is matched in the same way by its row and column names. Without names, it follows the
-rows of \code{data} and of the study.
+A matrix is matched in the same way by its row and column names, and \code{names(dimnames(x))} may
+name the units' column, as \code{xtabs()} does. Without names, it follows the rows of \code{data} and of
+the study. Weights that change over time need a matrix with a row for each row of the data.
 }
 
 \examples{

@@ -19,7 +19,8 @@ spill_policy(
 
 \item{policy, baseline}{Rules. Each is \code{"observed"}; one number, the treatment of every source; a
 vector or a column with a treatment for each source; or a design to average over. The study's
-\code{amount} multiplies them. With \code{received}, \code{"observed"} is what was delivered. With arms, a
+\code{amount} multiplies them. With \code{received}, \code{"observed"} is what was delivered. With arms, the
+default baseline is the control. A
 rule may also be a level, which wins over a column of that name, or a column of levels. In a
 panel, a number holds in every period.}
 

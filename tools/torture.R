@@ -16,6 +16,8 @@ invisible(toy_study(transform(data, treated = treated * ward), 19))
 study <- toy_study(data, design = design_draws(assignments(toy_study(data, 19))))
 invisible(spill_policy(spill_effect(toy_fit(study, covariance = cov_conley(3)))))
 invisible(spill_effect(spill_reach(y ~ x | zone, study, exposure_ring(3:4), refine = FALSE)))
+panel <- toy_study(toy_panel(30), 39, time = ~wave)
+invisible(spill_response(spill_reach(y ~ 1, panel, exposure_ring(4), rivals = list())))
 suppressMessages(untrace("core_args", where = package))
 
 for (entry in getDLLRegisteredRoutines("spillgmm")$.Call) {

@@ -276,3 +276,44 @@ test_that("an impossible arm is refused, with its rows", {
     toy_reach(study, exposure = arm_ring("cash"), rivals = list(a = arm_ring("food"))), "rivals"
   )
 })
+
+test_that("a policy's baseline is the control, and it names the arms that it holds", {
+  data <- toy_arms()
+  policy_of <- function(study) {
+    spill_policy(spill_effect(toy_reach(study, exposure = exposure_ring(4))))
+  }
+  coded <- transform(data, arm = match(arm, c("cash", "none", "food")) - 1)
+  policy <- suppressWarnings(policy_of(quiet(toy_study(coded, treatment = ~arm, control = 1))))
+  expect_same(coef(policy), coef(suppressWarnings(policy_of(arms_study(data)))))
+  alone <- spill_effect(toy_reach(arms_study(data), exposure = arm_ring("cash")))
+  expect_match(
+    printed(suppressWarnings(spill_policy(alone))), "no one, with \"food\" held in place"
+  )
+})
+
+test_that("a fixed map that another arm must share gets a warning", {
+  study <- arms_study(design = design_draws(assignments(arms_study()), ~ward))
+  expect_advice(spill_gmm(y ~ 1, study, arm_ring("cash", 3)), "arms", "this very map")
+})
+
+test_that("the two-stage table of one arm leaves out the groups of another", {
+  set.seed(1)
+  data <- data.frame(group = rep(1:12, each = 10), share = rep(c(0, 0.4, 0.8), each = 10))
+  given <- ifelse(data$group > 6, "cash", "food")
+  data$arm <- ifelse(rep(1:10, 12) <= 10 * data$share, given, "none")
+  data$y <- rnorm(120)
+  design <- design_saturation(~group, ~share)
+  study <- quiet(spill_study(data, ~arm, design, control = "none", draws = 59, seed = 1))
+  fit <- quiet(spill_reach(y ~ 1, study, exposure_group(~group, arm = "cash")))
+  table <- tidy(quiet(spill_response(fit)), table = "saturation")
+  expect_same(table$groups[1:3], c(4, 2, 2))
+  expect_same(table$estimate[1], mean(data$y[data$share == 0]))
+})
+
+test_that("some of a list of fits or results are still such a list", {
+  fits <- toy_reach(arms_study(), cbind(y, x) ~ 1, exposure_ring(3:4))
+  expect_equal(glance(fits[c(1, 3)])$fit, names(fits)[c(1, 3)])
+  expect_equal(unique(tidy(spill_effect(fits)["x"])$outcome), "x")
+  expect_identical(Filter(is.null, fits), stats::setNames(list(), character()))
+  expect_refusal(exposures(fits), "Pick one by name")
+})

@@ -181,3 +181,15 @@ test_that("an impossible path is refused, with its rows", {
   expect_refusal(panel_study(transform(data, treated = wave > 1)), "same path")
   expect_refusal(spill_study(data, ~treated, design_complete(), time = ~wave), "`id`")
 })
+
+test_that("a lag says which order it takes, and doubts one that is only alphabetical", {
+  lagged <- function(labels) {
+    study <- quiet(toy_study(transform(toy_panel(), wave = labels[wave]), time = ~wave))
+    exposures(study, exposure_ring(4, lag = 1))
+  }
+  expected <- quiet(lagged(1:3))
+  expect_note(found <- lagged(c("2019.9", "2019.10", "2020.1")), "\"2019.9\", \"2019.10\"")
+  expect_equal(found, expected)
+  expect_equal(quiet(lagged(factor(c("wave 1", "wave 2", "wave 3")))), expected)
+  expect_refusal(lagged(factor(c("wave 9", "wave 10", "wave 11"))), "needs the order")
+})

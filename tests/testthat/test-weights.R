@@ -154,3 +154,37 @@ test_that("units at tabled distances agree with the oracle, with and without an 
   cells$id[5] <- 999
   expect_refusal(fit_at(placeless, space_distances(table)), "row 5")
 })
+
+test_that("a matrix's names are never mistaken for positions", {
+  toy <- toy_shares()
+  expected <- drop(toy$x %*% toy$w[, 1])
+  exposed <- function(x, data) quiet(exposures(toy$study, exposure_weights(x), data)$exposure)
+  regions <- transform(toy$regions, region = region - 100)
+  sorted <- toy$x[order(regions$region), ]
+  dimnames(sorted) <- list(region = 1:50, code = toy$study$ids)
+  expect_same(exposed(sorted, regions), expected)
+  expect_same(exposed(as.table(sorted), regions[c(1:50, 1:5), ]), expected[c(1:50, 1:5)])
+  expect_same(exposed(data.frame(region = 1:50, sorted), regions), expected)
+  names(dimnames(sorted)) <- NULL
+  expect_caution(exposed(sorted, regions), "another order in the column `region`")
+  rownames(sorted)[2] <- "1"
+  expect_refusal(exposed(sorted, regions), "row names of `x` repeat")
+})
+
+test_that("a matrix between sources serves with one side's names, counts, households and periods", {
+  data <- transform(toy_data(30), id = id + 100)
+  study <- toy_study(data)
+  x <- matrix(sample(900), 30, dimnames = list(data$id, data$id)) * (1 - diag(30))
+  expected <- drop(x %*% data$treated)
+  exposed <- function(x, ...) quiet(exposures(study, exposure_weights(x), ...)$exposure)
+  order <- sample(30)
+  expect_same(exposed(`rownames<-`(x[order, order], NULL)), expected)
+  expect_same(exposed(`colnames<-`(x[order, order], NULL)), expected)
+  expect_same(exposed(as.data.frame(x)), expected)
+  expect_same(exposed(x, data.frame(serial = 1:150, id = data$id)), rep(expected, 5))
+
+  waves <- rbind(transform(data, wave = 1), transform(data, wave = 2))
+  study <- toy_study(waves, time = ~wave)
+  expect_same(exposed(rbind(x, 2 * x)), c(expected, 2 * expected))
+  expect_refusal(exposed(data.frame(from = 101, to = 102, weight = 1, wave = 2)), "all periods")
+})
