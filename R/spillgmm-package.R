@@ -21,7 +21,13 @@
 #' | `spillgmm.max_pairs` | 500 million | Pairs of neighbours within the largest distance used. |
 #' | `spillgmm.max_grid` | 10,000 | Values in a grid. |
 #' | `spillgmm.max_draws` | 100,000 | Placebo draws, or assignments under `draws = "all"`. |
+#' | `spillgmm.single` | by size | Single precision in [spill_reach()]. See below. |
 #' | `spillgmm.simd` | `TRUE` | Use AVX2 where the processor has it (not on Windows). |
+#'
+#' From 500,000 units times draws, [spill_reach()] sums the scores of its likelihood ratio in single
+#' precision. That moves the statistic by less than 0.001, and a p-value only at a near-tie. Any
+#' grid value where it might move more is run again in double. `TRUE` or `FALSE` overrides the
+#' choice.
 #'
 #' A job past a limit is refused before it starts, with what to reduce. A fit takes at most 200
 #' moments. Numbers must be below 1e30 in size, and a column that is not all zero must reach 1e-30.

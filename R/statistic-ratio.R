@@ -9,47 +9,34 @@ ratio_statistic <- function(spillovers = 0) {
 
 #' @export
 compute_statistic.spill_statistic_ratio <- function(statistic, engine, theta, ranked, on_progress) {
+  size <- as.double(engine$sites$n) * engine$sites$assignments$count
+  single <- check_flag(getOption("spillgmm.single", size >= 5e5), "spillgmm.single")
+  pass <- ratio_pass(engine, theta, single, on_progress)
+  doubtful <- colSums(matrix(pass$doubtful, length(engine$frames))) > 0
+  if (!any(doubtful)) return(pass)
+  again <- ratio_pass(engine, theta[doubtful, , drop = FALSE], FALSE)
+  Map(replace, pass, list(rep(doubtful, each = length(engine$frames))), again)
+}
+
+# A pass with the rows that src/ratio.h describes, and `exact` as in moment_pass().
+ratio_pass <- function(engine, theta, single, on_progress = NULL) {
   sites <- engine$sites
   held <- held_at(engine, theta)
-  dictionary <- engine$test$dictionary
-  plan <- moment_plan(dictionary, engine$hypothesis, theta, sites)
+  plan <- moment_plan(engine$test$dictionary, engine$hypothesis, theta, sites)
   exposure <- searched_field(engine$hypothesis, plan$theta, sites)
   g <- summarize_columns(exposure, plan$column, sites)
   powers <- base_powers(held)
   base <- adjust_outcomes(held, sites, g, powers)
   full <- adjust_outcomes(held, sites, g, cbind(powers, exposure_powers(engine, held)))
-  run <- function(...) {
-    run_pass(sites, held = held$fields, exposure = exposure, column = plan$column, ...)
-  }
   mass <- site_mass(engine)
-  weights <- without_rounding(full$weights, mass)
-  own <- exposure_moments(
-    run, held_powers(engine, held), without_rounding(base$weights, mass), weights
-  )
-  pass <- run(
-    psi = plan$psi, psi_of = dictionary$psi_of, weight_of = dictionary$weight_of, n_weights = 1,
+  pass <- .Call(ffi_ratio, core_args(
+    assignments = sites$assignments, n_sites = sites$n, cluster = sites$cluster, held = held$fields,
+    exposure = exposure, column = plan$column, psi = plan$psi,
     projection = projection_plan(engine$test$projection, length(held$fields) + 1, held$n_own),
-    weights = weights, statistic = "ratio", t = own$t, spread = own$spread, mass = mass,
-    keep = "nothing", on_progress = on_progress
-  )
-  c(
-    pass[c("statistic", "df", "p.value", "moments")], list(t = t(own$t), exact = t(full$exact == 1))
-  )
-}
-
-# Of the exposure less what the held terms explain: its observed `t` against the weights `base`, and
-# its `spread` against the weights `full`, for each outcome within each point.
-exposure_moments <- function(run, held_powers, base, full) {
-  pass <- run(
-    psi = list(kind = "terms", powers = matrix(c(integer(nrow(held_powers)), 1L))),
-    projection = list(kind = "poly", powers = rbind(held_powers, 0L)), psi_of = c(1L, 1L),
-    weight_of = 1:2, n_weights = 2, weights = rbind(base, full), statistic = "observed",
-    keep = "nothing"
-  )
-  sigma <- pass$sigma[c(1, 4), , drop = FALSE]
-  live <- varies(sigma, pass$raw)
-  t <- standardize(pass$moments[1, ], pass$observed_within[1, ], sigma[1, ], pass$within[1, ])
-  list(t = t * live[1, ], spread = sqrt(sigma[2, ]) * live[2, ])
+    weights = rbind(without_rounding(full$weights, mass), without_rounding(base$weights, mass)),
+    n_weights = 2, mass = mass, single = single, on_progress = on_progress
+  ))
+  lapply(c(pass, list(exact = full$exact == 1)), matrix, nrow = 1)
 }
 
 #' @export

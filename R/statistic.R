@@ -26,7 +26,7 @@ pass_results.spill_statistic <- function(engine, pass) {
   held <- engine$held
   used <- (held$controls$n_coefficients %||% 0) + 5 + length(held$fields)
   met <- as.vector(pass$exact) & nrow(held$outcomes) > used
-  df[met] <- if (any(df > 0)) max(df) else nrow(pass$moments)
+  df[met] <- if (any(df > 0)) max(df) else n_moments(engine$test$dictionary)
   p_value[met] <- 1
   unknown <- rep(NA_real_, length(df))
   list2DF(list(

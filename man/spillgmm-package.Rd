@@ -31,9 +31,15 @@ paper's moments. \code{\link[=confidence_set]{confidence_set()}},
    \code{spillgmm.max_pairs} \tab 500 million \tab Pairs of neighbours within the largest distance used. \cr
    \code{spillgmm.max_grid} \tab 10,000 \tab Values in a grid. \cr
    \code{spillgmm.max_draws} \tab 100,000 \tab Placebo draws, or assignments under \code{draws = "all"}. \cr
+   \code{spillgmm.single} \tab by size \tab Single precision in \code{\link[=spill_reach]{spill_reach()}}. See below. \cr
    \code{spillgmm.simd} \tab \code{TRUE} \tab Use AVX2 where the processor has it (not on Windows). \cr
 }
 
+
+From 500,000 units times draws, \code{\link[=spill_reach]{spill_reach()}} sums the scores of its likelihood ratio in single
+precision. That moves the statistic by less than 0.001, and a p-value only at a near-tie. Any
+grid value where it might move more is run again in double. \code{TRUE} or \code{FALSE} overrides the
+choice.
 
 A job past a limit is refused before it starts, with what to reduce. A fit takes at most 200
 moments. Numbers must be below 1e30 in size, and a column that is not all zero must reach 1e-30.

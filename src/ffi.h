@@ -58,6 +58,7 @@ SEXP ffi_summarize_terms(SEXP args);
 SEXP ffi_remove_controls(SEXP args);
 SEXP ffi_adjust(SEXP args);
 SEXP ffi_criterion(SEXP args);
+SEXP ffi_ratio(SEXP args);
 SEXP ffi_whiten(SEXP args);
 SEXP ffi_spillover_sums(SEXP args);
 SEXP ffi_lots_mutual(SEXP args);

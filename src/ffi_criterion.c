@@ -1,6 +1,7 @@
 #include "ffi.h"
 
 #include "criterion.h"
+#include "ratio.h"
 #include "studentize.h"
 
 #define MOST_MOMENTS 1000
@@ -74,7 +75,6 @@ static void read_clusters(Host *host, SEXP args, Pass *pass) {
 }
 
 static Pass read_pass(Host *host, SEXP args, const Assignments *w) {
-  static const char *const statistics[] = {"observed", "quadratic", "largest", "ratio", NULL};
   Pass pass = {.w = w, .variables = read_variables(host, args, w)};
   const Field *exposure = pass.variables.exposure;
   for (size_t b = 0; b < w->count; b++) {
@@ -86,35 +86,58 @@ static Pass read_pass(Host *host, SEXP args, const Assignments *w) {
       read_indices(host, args, "column", ANY_LENGTH, 1, exposure ? exposure->n_columns : 1);
   const size_t n_psi = read_psi(host, read_list(args, "psi"), &pass);
   pass.projection = read_projection(read_list(args, "projection"), &pass, n_psi);
-
-  const size_t n = pass.n_moments = length_of(args, "psi_of");
-  require(n > 0 && n <= MOST_MOMENTS, "psi_of");
   pass.n_weights = read_count(args, "n_weights");
-  pass.psi_of = read_indices(host, args, "psi_of", n, 1, n_psi);
-  pass.weight_of = read_indices(host, args, "weight_of", n, 1, pass.n_weights);
   pass.n_outcomes =
       columns_of(args, "weights", pass.variables.n_sites * pass.n_weights * pass.n_points);
   require(pass.n_outcomes > 0, "weights");
   pass.weights = read_doubles(args, "weights", ANY_LENGTH);
-  pass.statistic = (Statistic)read_choice(args, "statistic", statistics);
-  if (pass.statistic == STATISTIC_RATIO) {
-    require(exposure != NULL && pass.projection.kind == PROJECT_POLY, "statistic");
-    pass.mass = read_finite(args, "mass", pass.variables.n_sites);
-    pass.t = read_finite(args, "t", pass.n_outcomes * pass.n_points);
-    pass.spread = read_finite(args, "spread", pass.n_outcomes * pass.n_points);
-  }
-  if (has(args, "span")) {
-    pass.span = read_finite(args, "span", n * n * pass.n_outcomes * pass.n_points);
-    pass.span_df = read_integers(args, "span_df", pass.n_outcomes * pass.n_points, 0, n);
-  }
   return pass;
+}
+
+static void read_moments(Host *host, SEXP args, Pass *pass) {
+  static const char *const statistics[] = {"observed", "quadratic", "largest", NULL};
+  const size_t n = pass->n_moments = length_of(args, "psi_of");
+  const size_t n_entries = pass->n_outcomes * pass->n_points;
+  require(n > 0 && n <= MOST_MOMENTS, "psi_of");
+  pass->psi_of = read_indices(host, args, "psi_of", n, 1, pass->projection.n_psi);
+  pass->weight_of = read_indices(host, args, "weight_of", n, 1, pass->n_weights);
+  pass->statistic = (Statistic)read_choice(args, "statistic", statistics);
+  if (has(args, "span")) {
+    pass->span = read_finite(args, "span", n * n * n_entries);
+    pass->span_df = read_integers(args, "span_df", n_entries, 0, n);
+  }
+}
+
+SEXP ffi_ratio(SEXP args) {
+  Host host = read_host(args);
+  const Assignments w = read_assignments(&host, read_list(args, "assignments"));
+  const Pass pass = read_pass(&host, args, &w);
+  const Projection *projection = &pass.projection;
+  require(pass.n_weights == 2 && pass.psi_kind != PSI_TERMS, "psi");
+  require(projection->n_psi <= MOST_MOMENTS && projection->n_held < projection->terms.count,
+          "powers");
+  const Ratio ratio = {&pass, read_finite(args, "mass", pass.variables.n_sites),
+                       read_flag(args, "single") ? host.kernels->singles : host.kernels->doubles};
+  const size_t n_entries = pass.n_outcomes * pass.n_points;
+  SEXP out = PROTECT(
+      Rf_mkNamed(VECSXP, (const char *[]){"statistic", "p.value", "t", "df", "doubtful", ""}));
+  RatioResult result;
+  result.statistic = new_doubles(&host, out, "statistic", 1, n_entries);
+  result.p_value = new_doubles(&host, out, "p.value", 1, n_entries);
+  result.t = new_doubles(&host, out, "t", 1, n_entries);
+  result.df = new_integers(&host, out, "df", n_entries);
+  result.doubtful = new_integers(&host, out, "doubtful", n_entries);
+  ratio_pass(&host, &ratio, result);
+  UNPROTECT(1);
+  return out;
 }
 
 SEXP ffi_criterion(SEXP args) {
   static const char *const kept[] = {"nothing", "sites", "clusters", NULL};
   Host host = read_host(args);
   const Assignments w = read_assignments(&host, read_list(args, "assignments"));
-  const Pass pass = read_pass(&host, args, &w);
+  Pass pass = read_pass(&host, args, &w);
+  read_moments(&host, args, &pass);
   const size_t n = pass.n_moments, n_entries = pass.n_outcomes * pass.n_points;
   const int keep = read_choice(args, "keep", kept);
   SEXP out = PROTECT(Rf_mkNamed(

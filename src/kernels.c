@@ -12,9 +12,9 @@ static const double NIBBLES[16][4] = {{0, 0, 0, 0}, {1, 0, 0, 0}, {0, 1, 0, 0}, 
 
 /* Small arrays of accumulators stay in registers only if their loops are unrolled. */
 #if defined(__clang__)
-#define UNROLL _Pragma("unroll 4")
+#define UNROLL _Pragma("unroll 8")
 #elif defined(__GNUC__) && __GNUC__ >= 8
-#define UNROLL _Pragma("GCC unroll 4")
+#define UNROLL _Pragma("GCC unroll 8")
 #else
 #define UNROLL
 #endif

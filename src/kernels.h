@@ -46,6 +46,31 @@ typedef struct {
   double *scratch; /* MAX_TILE * n_moments * BLOCK */
 } Accumulation;
 
+/* What is left of `psi` beside some orthonormal vectors, times a weight, joins a cluster's score.
+ * Each outcome has a weight, a score so far, and totals. */
+typedef struct {
+  const void *psi, *basis; /* the basis vectors lie one after another */
+  size_t n_basis, n_outcomes;
+  const double *coef, *weight;
+  bool resumes, ends; /* whether the cluster has a score so far, and whether this completes it */
+  void *score;
+  void *totals;                  /* the sum of the clusters' scores, and then of their squares */
+  size_t score_step, total_step; /* in bytes, from one outcome to the next */
+} Scoring;
+
+/* Kernels whose untyped vectors hold numbers of one `size`: floats or doubles. */
+typedef struct {
+  size_t size;
+  /* out = scale times x */
+  void (*convert)(size_t n, const double *x, double scale, void *out);
+  /* out[k] = psi . basis vector k */
+  void (*coefficients)(size_t n, const void *psi, const void *basis, size_t count, double *out);
+  /* Returns the squared norm of what is left. */
+  double (*score)(size_t n, const Scoring *job);
+  /* total += x */
+  void (*add_to)(size_t n, const void *x, double *total);
+} Precision;
+
 typedef struct {
   /* out[i + n_x * j] = x[i] . y[j] */
   void (*cross)(size_t n, const double *const *x, size_t n_x, const double *const *y, size_t n_y,
@@ -61,6 +86,7 @@ typedef struct {
   void (*divide)(size_t n, const double *a, double by, double *out);
   /* out = b, or 1 if b is NULL, where a is not 0, and 0 elsewhere */
   void (*nonzero)(size_t n, const double *a, const double *b, double *out);
+  const Precision *doubles, *singles;
 } Kernels;
 
 /* The AVX2 kernels if `simd` and the processor has them; else their portable twins. */

@@ -263,9 +263,17 @@ static TARGET void NAME(nonzero)(size_t n, const double *a, const double *b, dou
   }
 }
 
-static const Kernels NAME(kernels) = {NAME(cross),    NAME(combine), NAME(accumulate),
-                                      NAME(add_bits), NAME(squares), NAME(multiply),
-                                      NAME(divide),   NAME(nonzero)};
+#define REAL double
+#define TYPED(name) NAME(name##_double)
+#include "kernels_scoring.h"
+#define REAL float
+#define TYPED(name) NAME(name##_float)
+#include "kernels_scoring.h"
+
+static const Kernels NAME(kernels) = {NAME(cross),           NAME(combine), NAME(accumulate),
+                                      NAME(add_bits),        NAME(squares), NAME(multiply),
+                                      NAME(divide),          NAME(nonzero), &NAME(precision_double),
+                                      &NAME(precision_float)};
 
 #undef VEC
 #undef LOAD

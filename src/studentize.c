@@ -5,16 +5,12 @@
 #include <math.h>
 #include <string.h>
 
-#define NO_VARIANCE 1e-14
 #define SMALL_EIGENVALUE 1e-9
-/* Statistics that are equal but for rounding are ties. */
-#define TIE 1e-9
 
 size_t whitening_work_length(size_t n) { return 5 * n * n + 4 * n; }
 
 static bool varies(const Spread *spread, size_t j) {
-  const double variance = spread->sigma[j + spread->n * j];
-  return variance > NO_VARIANCE * spread->raw[j] && variance > 0;
+  return is_live(spread->sigma[j + spread->n * j], spread->raw[j]);
 }
 
 /* out = outer' middle outer, where outer is n x columns. */
@@ -163,15 +159,6 @@ static Lanes solve_system(const Form *form, const double *root) {
   return statistic;
 }
 
-static void count_assignment(Ranking *ranking, const Assignments *w, size_t b, double statistic) {
-  if (b == 0) {
-    ranking->statistic = statistic;
-  }
-  if (statistic >= ranking->statistic - TIE * (1 + fabs(ranking->statistic))) {
-    ranking->p_value += w->root[b] * w->root[b];
-  }
-}
-
 Ranking quadratic_statistic(const Totals *totals, size_t n, size_t df, const double *directions,
                             const double *between, const double *observed_within, double *work) {
   const Assignments *w = totals->w;
@@ -193,7 +180,7 @@ Ranking quadratic_statistic(const Totals *totals, size_t n, size_t df, const dou
                  w->root + first);
     const Lanes statistic = solve_system(&form, w->root + first);
     for (size_t b = first; b < least(count, first + BLOCK); b++) {
-      count_assignment(&ranking, w, b, statistic.of[b - first]);
+      count_assignment(&ranking, w, b, statistic.of[b - first], TIE);
     }
   }
   ranking.p_value = observed_within ? NAN : ranking.p_value / w->mass;
@@ -203,12 +190,9 @@ Ranking quadratic_statistic(const Totals *totals, size_t n, size_t df, const dou
 /* Moment j under assignment b, studentized on its own. */
 static double standardized(const Totals *totals, const Spread *spread, size_t j, size_t b) {
   const size_t n = spread->n;
-  const double weight = totals->w->root[b] * totals->w->root[b];
-  const double sigma = spread->sigma[j + n * j], between = sigma - spread->within[j + n * j];
-  const double variance =
-      (between > 0 ? between * weight : 0) + totals->products[interleaved(b, j, n)];
-  return variance > 1e-16 * sigma * weight ? totals->sums[interleaved(b, j, n)] / sqrt(variance)
-                                           : 0;
+  const size_t at = interleaved(b, j, n);
+  const Single moment = {spread->sigma[j + n * j], spread->within[j + n * j]};
+  return standardize_single(moment, totals->sums[at], totals->products[at], totals->w->root[b]);
 }
 
 Ranking largest_statistic(const Totals *totals, const Spread *spread) {
@@ -223,37 +207,7 @@ Ranking largest_statistic(const Totals *totals, const Spread *spread) {
         ranking.df += b == 0;
       }
     }
-    count_assignment(&ranking, w, b, largest);
-  }
-  ranking.p_value /= w->mass;
-  return ranking;
-}
-
-Ranking ratio_statistic(const Totals *totals, const Spread *spread, const Exposed *exposed,
-                        double *work) {
-  const Assignments *w = totals->w;
-  const size_t n = spread->n;
-  double *along = work, *across = work + n;
-  Ranking ranking = {0, 0, 0};
-  for (size_t j = 0; j < n; j++) {
-    if (!varies(spread, j)) {
-      continue;
-    }
-    const double a = exposed->spread > 0 ? exposed->overlap[j] / exposed->spread : 0;
-    const double b = exposed->left[j] / sqrt(spread->sigma[j + n * j]), length = hypot(a, b);
-    along[j] = length > 0 ? a / length * exposed->t : 0;
-    across[j] = length > 0 ? b / length : 1;
-    ranking.df++;
-  }
-  for (size_t b = 0; b < w->count; b++) {
-    double largest = 0;
-    for (size_t j = 0; j < n; j++) {
-      if (varies(spread, j)) {
-        const double rival = along[j] + across[j] * standardized(totals, spread, j, b);
-        largest = rival * rival > largest ? rival * rival : largest;
-      }
-    }
-    count_assignment(&ranking, w, b, largest - exposed->t * exposed->t);
+    count_assignment(&ranking, w, b, largest, TIE);
   }
   ranking.p_value /= w->mass;
   return ranking;

@@ -3,6 +3,30 @@
 #define SPILLGMM_STUDENTIZE_H
 
 #include "assignment.h"
+#include <math.h>
+
+/* Statistics that are equal but for rounding are ties. */
+#define TIE 1e-9
+
+/* Whether a moment's variance is more than rounding on its `raw` scale. */
+static inline bool is_live(double sigma, double raw) { return sigma > 1e-14 * raw && sigma > 0; }
+
+/* One moment's entries of Spread. */
+typedef struct {
+  double sigma, within;
+} Single;
+
+/* Its variance, and the moment over the root of that, under an assignment with this `root`, `sum`
+ * and sum of the clusters' `squares`. */
+static inline double single_variance(Single moment, double squares, double root) {
+  return (moment.sigma > moment.within ? (moment.sigma - moment.within) * root * root : 0) +
+         squares;
+}
+
+static inline double standardize_single(Single moment, double sum, double squares, double root) {
+  const double variance = single_variance(moment, squares, root);
+  return variance > 1e-16 * moment.sigma * root * root ? sum / sqrt(variance) : 0;
+}
 
 /* The second moments at one grid point. Matrices are n x n. */
 typedef struct {
@@ -30,6 +54,17 @@ typedef struct {
   size_t df;
 } Ranking;
 
+/* Takes the assignments in turn, from the observed one. The p-value is left times w->mass. */
+static inline void count_assignment(Ranking *ranking, const Assignments *w, size_t b,
+                                    double statistic, double tie) {
+  if (b == 0) {
+    ranking->statistic = statistic;
+  }
+  if (statistic >= ranking->statistic - tie * (1 + fabs(ranking->statistic))) {
+    ranking->p_value += w->root[b] * w->root[b];
+  }
+}
+
 /* The quadratic form of every assignment, or of the observed one alone if `observed_within` gives
  * its V. `work` holds ranking_work_length(n). Thread-safe. */
 Ranking quadratic_statistic(const Totals *totals, size_t n, size_t df, const double *directions,
@@ -39,18 +74,5 @@ size_t ranking_work_length(size_t n);
 /* The largest of the moments, each studentized on its own. The products are a diagonal.
  * Thread-safe. */
 Ranking largest_statistic(const Totals *totals, const Spread *spread);
-
-/* What the ratio needs to know of f, the exposure less what the held terms explain. */
-typedef struct {
-  double t, spread; /* of its own moment */
-  /* By moment, summed over weighted sites and assignments: the residual of psi squared, and psi
-   * times f. */
-  const double *left, *overlap;
-} Exposed;
-
-/* The largest gain in fit from putting one psi in the exposure's place. The products are a
- * diagonal. `work` holds ranking_work_length(n). Thread-safe. */
-Ranking ratio_statistic(const Totals *totals, const Spread *spread, const Exposed *exposed,
-                        double *work);
 
 #endif

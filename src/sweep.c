@@ -6,7 +6,6 @@ typedef struct {
   Site site;
   double *storage, *psi_storage, *psi_norm;
   const double **exposures; /* the chunk's columns */
-  double *left, *overlap;   /* by psi, for the ratio: see Exposed */
 } SiteWork;
 
 struct SweepWork {
@@ -30,9 +29,7 @@ SumLayout sum_layout(const Pass *pass) {
   layout.products = layout.sums + n_moments * n;
   layout.raw =
       layout.products + layout.n_products * (pass->statistic == STATISTIC_OBSERVED ? BLOCK : n);
-  layout.left = layout.raw + padded_length(n_moments);
-  layout.overlap = layout.left + padded_length(n_moments);
-  layout.observed_within = layout.overlap + padded_length(n_moments);
+  layout.observed_within = layout.raw + padded_length(n_moments);
   layout.observed_scores = layout.observed_within + padded_length(n_moments * n_moments);
   layout.carry = layout.observed_scores + padded_length(n_moments);
   layout.length = layout.carry + (pass->n_clusters < pass->variables.n_sites ? n_moments * n : 0);
@@ -61,9 +58,7 @@ SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result
                    HOST_ARRAY(host, (pass->variables.n_held + most_columns) * n, double),
                    HOST_ARRAY(host, pass->projection.n_psi * n, double),
                    HOST_ARRAY(host, pass->projection.n_psi, double),
-                   HOST_ARRAY(host, most_columns, const double *),
-                   HOST_ARRAY(host, pass->projection.n_psi, double),
-                   HOST_ARRAY(host, pass->projection.n_psi, double)};
+                   HOST_ARRAY(host, most_columns, const double *)};
   }
   return work;
 }
@@ -133,18 +128,6 @@ static void update_psi(const SweepWork *work, SiteWork *member, const Chunk *chu
   }
 }
 
-/* After a polynomial projection, whose basis starts with the held terms. */
-static void measure_overlap(SweepWork *work, SiteWork *member, const double *exposure) {
-  const size_t n = work->pass->w->padded, n_psi = work->pass->projection.n_psi;
-  Site *site = &member->site;
-  double *f = work->projection.columns, before, after;
-  work->kernels->multiply(n, exposure, work->pass->w->root, f);
-  site->basis.count = site->n_held;
-  basis_remove(&site->basis, f, &before, &after);
-  work->kernels->cross(n, site->psi, n_psi, &(const double *){f}, 1, member->overlap);
-  work->kernels->squares(n, site->residuals, n_psi, member->left);
-}
-
 /* Brings a site's residuals up to date. Where no neighbour has entered, they already are. */
 static void advance_site(SweepWork *work, SiteWork *member, size_t index, const Chunk *chunk,
                          size_t point) {
@@ -166,19 +149,6 @@ static void advance_site(SweepWork *work, SiteWork *member, size_t index, const 
   }
   project(&pass->projection, &member->site, &work->projection);
   member->site.psi_known = true;
-  if (pass->statistic == STATISTIC_RATIO) {
-    measure_overlap(work, member, now);
-  }
-}
-
-/* `entry` counts outcomes within points. */
-static double weight_at(const Pass *pass, size_t site, size_t moment, size_t entry) {
-  const size_t column = (size_t)pass->weight_of[moment] + pass->n_weights * entry;
-  return pass->weights[site + pass->variables.n_sites * column];
-}
-
-static bool ends_cluster(const Pass *pass, size_t site) {
-  return site + 1 == pass->variables.n_sites || pass->cluster[site + 1] != pass->cluster[site];
 }
 
 static void add_observed(const SweepWork *work, Tile tile, size_t entry, double *running) {
@@ -195,10 +165,6 @@ static void add_observed(const SweepWork *work, Tile tile, size_t entry, double 
       const double score = unweight * weight * work->members[s].site.residuals[m * BLOCK];
       running[work->layout.raw + j] += weight * weight * work->members[s].psi_norm[m];
       scores[j] += score;
-      if (pass->statistic == STATISTIC_RATIO) {
-        running[work->layout.left + j] += pass->mass[site] * work->members[s].left[m];
-        running[work->layout.overlap + j] += pass->mass[site] * work->members[s].overlap[m];
-      }
       if (work->result->site_scores) {
         work->result->site_scores[site + pass->variables.n_sites * (j + n_moments * entry)] = score;
       }
@@ -256,7 +222,8 @@ static void add_scores(SweepWork *work, Tile tile, Accumulation *job, size_t ent
   const Pass *pass = work->pass;
   for (size_t s = 0; s < tile.count; s++) {
     for (size_t j = 0; j < pass->n_moments; j++) {
-      work->weight[s * pass->n_moments + j] = weight_at(pass, tile.first + s, j, entry);
+      work->weight[s * pass->n_moments + j] =
+          weight_at(pass, tile.first + s, (size_t)pass->weight_of[j], entry);
     }
   }
   job->sums = running + work->layout.sums;

@@ -3,22 +3,11 @@
 #define SPILLGMM_SWEEP_H
 
 #include "criterion.h"
-
-/* Whole clusters, or one piece of a cluster that is too large for a tile. */
-typedef struct {
-  size_t first, count;
-} Tile;
-
-/* Consecutive points, and the exposure columns that they need, ascending. */
-typedef struct {
-  size_t first, count, n_columns;
-  int *columns;
-  int *slot; /* where each exposure column is in `columns` */
-} Chunk;
+#include "schedule.h"
 
 /* The running sums of one outcome at one point lie together, at these offsets. */
 typedef struct {
-  size_t sums, products, raw, left, overlap, observed_within, observed_scores, carry, length;
+  size_t sums, products, raw, observed_within, observed_scores, carry, length;
   size_t n_products, product_step;
 } SumLayout;
 

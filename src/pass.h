@@ -1,0 +1,62 @@
+/* A pass over the grid. It is told what to project, on what, and with which weights; it does not
+ * know which exposure, moments or covariance those came from. */
+#ifndef SPILLGMM_PASS_H
+#define SPILLGMM_PASS_H
+
+#include "projection.h"
+
+/* Where the design functions psi come from. */
+typedef enum {
+  PSI_FIELDS,   /* the columns of some fields, the same at every point */
+  PSI_PARTNERS, /* other columns of the exposure, chosen for each point */
+  PSI_TERMS     /* terms in the variables */
+} PsiKind;
+
+typedef enum {
+  STATISTIC_OBSERVED,  /* the quadratic form, for the observed assignment only */
+  STATISTIC_QUADRATIC, /* the quadratic form, and its rank among assignments */
+  STATISTIC_LARGEST    /* the largest single moment, and its rank */
+} Statistic;
+
+/* A point is a column of the exposure. Each outcome has moments of its own.
+ * Moment j is the sum over sites of weight weight_of[j] times the residual of psi_of[j]. */
+typedef struct {
+  const Assignments *w;
+  Variables variables;
+  const int *cluster; /* of each site, never decreasing */
+  size_t n_clusters;
+  size_t n_points;
+  const int *column; /* of each point */
+
+  PsiKind psi_kind;
+  const Field *psi_fields;
+  size_t n_psi_fields;
+  const int *partners; /* n_psi x points; -1 for none */
+  Terms psi_terms;
+  const double
+      *mixing; /* if not NULL, each psi is a sum of the terms: terms x n_psi x sites x points */
+  Projection projection;
+
+  size_t n_moments, n_weights, n_outcomes;
+  const int *psi_of, *weight_of;
+  const double *weights; /* sites x n_weights x outcomes x points */
+
+  /* The pass for the ratio reads no further, and needs neither psi_of nor weight_of. */
+  Statistic statistic;
+  const double *span; /* see Spread; moments x moments x outcomes x points, or NULL */
+  const int *span_df;
+} Pass;
+
+/* Whether the statistic takes the moments one by one, and so needs no products between them. */
+static inline bool is_diagonal(const Pass *pass) { return pass->statistic == STATISTIC_LARGEST; }
+
+static inline bool ends_cluster(const Pass *pass, size_t site) {
+  return site + 1 == pass->variables.n_sites || pass->cluster[site + 1] != pass->cluster[site];
+}
+
+/* `entry` counts outcomes within points. */
+static inline double weight_at(const Pass *pass, size_t site, size_t weight, size_t entry) {
+  return pass->weights[site + pass->variables.n_sites * (weight + pass->n_weights * entry)];
+}
+
+#endif

@@ -1,0 +1,37 @@
+/* The inside of the pass for the ratio: one tile of sites, carried along one chunk of the grid. */
+#ifndef SPILLGMM_RATIO_SWEEP_H
+#define SPILLGMM_RATIO_SWEEP_H
+
+#include "ratio.h"
+#include "schedule.h"
+
+/* The moments are each psi against the full weights, and then f against each weight. */
+static inline size_t ratio_moments(const Pass *pass) { return pass->projection.n_psi + 2; }
+
+/* Sums over sites and assignments for one moment. */
+typedef struct {
+  double raw;     /* weight^2 psi^2 */
+  double left;    /* mass times the residual of psi, squared */
+  double overlap; /* mass psi f */
+} Tally;
+
+/* The running sums of one outcome at one point start with a Tally for each moment. The rest lie at
+ * these offsets, in doubles. */
+typedef struct {
+  size_t vector; /* the length of one */
+  size_t totals; /* two vectors for each moment: see Scoring */
+  size_t carry;  /* one each, if a cluster is larger than a tile */
+  size_t length;
+} RatioLayout;
+
+RatioLayout ratio_layout(const Ratio *ratio);
+
+typedef struct RatioWork RatioWork;
+
+/* One thread's scratch space. Main thread only. */
+RatioWork *ratio_work_new(Host *host, const Ratio *ratio, const Schedule *schedule);
+
+/* A Sweep. Thread-safe. */
+void ratio_sweep(RatioWork *work, Tile tile, const Chunk *chunk, double *sums);
+
+#endif

@@ -1,0 +1,58 @@
+/* Shares out a pass. The grid is cut into chunks and the clusters into parts; a task is one part
+ * along one chunk, with running sums of its own. Chunks and parts depend on the problem alone, and
+ * parts are added in order, so the threads cannot change a result. */
+#ifndef SPILLGMM_SCHEDULE_H
+#define SPILLGMM_SCHEDULE_H
+
+#include "pass.h"
+
+#define MEGABYTE ((size_t)1 << 20)
+#define MOST_PARTS ((size_t)8)
+
+/* Whole clusters, or one piece of a cluster that is too large for a tile. */
+typedef struct {
+  size_t first, count;
+} Tile;
+
+/* Consecutive points, and the exposure columns that they need, ascending. */
+typedef struct {
+  size_t first, count, n_columns;
+  int *columns;
+  int *slot; /* where each exposure column is in `columns` */
+} Chunk;
+
+/* What a kind of pass asks for. Sums are counted in doubles, whatever they hold. */
+typedef struct {
+  size_t entry_length;              /* the running sums of one outcome at one point */
+  size_t spare_length;              /* how far past the last of them a kernel may prefetch */
+  size_t chunk_bytes, chunk_points; /* the most in a task's sums, and in a chunk */
+} Demand;
+
+typedef struct {
+  const Pass *pass;
+  Tile *tiles;
+  size_t tile_size, n_parts, part_start[MOST_PARTS + 1];
+  size_t chunk_size, most_columns, entry_length, task_length;
+  Chunk *chunks; /* those in progress */
+  size_t n_chunks;
+  double *all_sums;
+} Schedule;
+
+/* Adds a tile to `sums`, which holds those of each outcome and point of the chunk. */
+typedef void (*Sweep)(void *context, Tile tile, const Chunk *chunk, double *sums, size_t thread);
+
+/* Called on the main thread once every tile is in the chunks in progress. An item is an outcome at
+ * one of their points. */
+typedef void (*Finish)(void *context, const Host *host, size_t n_items);
+
+/* Main thread only. */
+Schedule schedule_new(Host *host, const Pass *pass, Demand demand);
+void schedule_run(const Host *host, Schedule *schedule, Sweep sweep, Finish finish, void *context);
+
+/* An item's sums in the first part. Those of the next part lie task_length on. */
+double *sums_of(const Schedule *schedule, size_t item);
+
+/* An item's place among all the outcomes within points. */
+size_t entry_of(const Schedule *schedule, size_t item);
+
+#endif
