@@ -6,6 +6,7 @@
 #include "threads.h"
 
 #define CHUNK_BYTES (8 * MEGABYTE) /* a task's sums should stay in the last-level cache */
+#define TILE_BYTES (16 * MEGABYTE)
 #define CHUNK_POINTS ((size_t)32)
 
 typedef struct {
@@ -134,9 +135,9 @@ static void finish_points(void *context, const Host *host, size_t n_items) {
 void criterion_pass(Host *host, const Pass *pass, const PassResult *result) {
   const size_t n = pass->n_moments;
   const SumLayout layout = sum_layout(pass);
-  const Schedule schedule = schedule_new(
-      host, pass,
-      (Demand){layout.length, layout.product_step + n * BLOCK, CHUNK_BYTES, CHUNK_POINTS});
+  const Schedule schedule = schedule_new(host, pass,
+                                         (Demand){layout.length, layout.product_step + n * BLOCK,
+                                                  CHUNK_BYTES, CHUNK_POINTS, TILE_BYTES});
   const size_t most_items = schedule.n_chunks * schedule.chunk_size * pass->n_outcomes;
   Criterion job = {pass,
                    result,

@@ -140,8 +140,8 @@ static double outside_weight(const Field *field, size_t site, size_t column, dou
 }
 
 /* Sums only ever grow from 0, so a column with no treated source in it is exactly 0. */
-static void fill_kernel(const Field *field, size_t site, const int *columns, size_t count,
-                        FieldWork *work, double *storage, const double **out) {
+static void stream_kernel(const Field *field, size_t site, const int *columns, size_t count,
+                          FieldWork *work, Take take, void *context) {
   const size_t n = work->w->padded;
   double reach = 0, total = 0;
   for (size_t k = 0; k < count; k++) {
@@ -156,7 +156,7 @@ static void fill_kernel(const Field *field, size_t site, const int *columns, siz
     const size_t end = greatest(begin, count_within(found, n_found, field->upper[column]));
     const bool widens = k > 0 && field->shape == SHAPE_FLAT && begin == first && end >= added;
     if (widens && end == added && !field->outside) {
-      out[k] = out[k - 1];
+      take(context, k, NULL, 1);
       continue;
     }
     if (!widens) {
@@ -171,9 +171,7 @@ static void fill_kernel(const Field *field, size_t site, const int *columns, siz
     const double divisor = field->share && total > 0
                                ? total + outside_weight(field, site, column, found[begin].distance)
                                : 1;
-    work->kernels->divide(n, work->running, divisor, storage);
-    out[k] = storage;
-    storage += n;
+    take(context, k, work->running, divisor);
   }
 }
 
@@ -196,20 +194,43 @@ size_t field_weights(const Field *field, size_t site, size_t column, FieldWork *
   return count;
 }
 
-void field_fill(const Field *field, size_t site, const int *columns, size_t count, FieldWork *work,
-                double *storage, const double **out) {
+void field_stream(const Field *field, size_t site, const int *columns, size_t count,
+                  FieldWork *work, Take take, void *context) {
   if (field->kind == FIELD_KERNEL) {
-    fill_kernel(field, site, columns, count, work, storage, out);
+    stream_kernel(field, site, columns, count, work, take, context);
     return;
   }
-  for (size_t k = 0; k < count; k++, storage += work->w->padded) {
+  for (size_t k = 0; k < count; k++) {
     if (field->kind == FIELD_OWN) {
-      fill_own(field, site, work, storage);
+      fill_own(field, site, work, work->running);
     } else {
-      fill_dense(field, site, column_at(columns, k), work, storage);
+      fill_dense(field, site, column_at(columns, k), work, work->running);
     }
-    out[k] = storage;
+    take(context, k, work->running, 1);
   }
+}
+
+typedef struct {
+  const FieldWork *work;
+  double *storage;
+  const double **out;
+} Filling;
+
+static void store_column(void *context, size_t k, const double *values, double divisor) {
+  Filling *filling = context;
+  const size_t n = filling->work->w->padded;
+  filling->out[k] = values ? filling->storage : filling->out[k - 1];
+  if (values && divisor == 1) {
+    memcpy(filling->storage, values, n * sizeof(double));
+  } else if (values) {
+    filling->work->kernels->divide(n, values, divisor, filling->storage);
+  }
+  filling->storage += values ? n : 0;
+}
+
+void field_fill(const Field *field, size_t site, const int *columns, size_t count, FieldWork *work,
+                double *storage, const double **out) {
+  field_stream(field, site, columns, count, work, store_column, &(Filling){work, storage, out});
 }
 
 typedef struct {

@@ -54,6 +54,14 @@ typedef struct {
 
 FieldWork field_work_new(Host *host, const Assignments *w);
 
+/* Is handed column k as `values` over `divisor`, which last until it returns. `values` may be NULL
+ * if the column equals the one before. */
+typedef void (*Take)(void *context, size_t k, const double *values, double divisor);
+
+/* Hands over a site's columns in turn, chosen as in field_fill(). Thread-safe. */
+void field_stream(const Field *field, size_t site, const int *columns, size_t count,
+                  FieldWork *work, Take take, void *context);
+
 /* Points out[k] at column columns[k] of a site, or at column k if `columns` is NULL, with `storage`
  * (count x w->padded) behind it. A column equal to the one before may share its pointer.
  * Thread-safe. */

@@ -56,6 +56,7 @@ typedef struct {
   void *score;
   void *totals;                  /* the sum of the clusters' scores, and then of their squares */
   size_t score_step, total_step; /* in bytes, from one outcome to the next */
+  const void *next_psi, *next_totals; /* fetched meanwhile from the farther caches */
 } Scoring;
 
 /* Kernels whose untyped vectors hold numbers of one `size`: floats or doubles. */

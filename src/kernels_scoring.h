@@ -111,6 +111,11 @@ INLINE double TYPED(score_few)(size_t n, const Scoring job, size_t few, bool pla
   }
   for (size_t b = 0; b < n; b += 2 * WIDTH) {
     REALS left[2];
+    __builtin_prefetch((const REAL *)job.next_psi + b);
+    if (job.ends) {
+      __builtin_prefetch((const REAL *)job.next_totals + 2 * b, 1);
+      __builtin_prefetch((const REAL *)job.next_totals + 2 * (b + WIDTH), 1);
+    }
     EACH (v, 2) {
       left[v] = FROM(psi + b + v * WIDTH);
       EACH (k, few) {

@@ -7,8 +7,9 @@
 #include <string.h>
 
 /* A chunk's partners span most of the grid, so few long chunks save filling them again. */
-#define CHUNK_BYTES (16 * MEGABYTE)
-#define CHUNK_POINTS ((size_t)100)
+#define CHUNK_BYTES (20 * MEGABYTE)
+#define CHUNK_POINTS ((size_t)80)
+#define TILE_BYTES (32 * MEGABYTE)
 
 /* A float keeps 7 digits. It is trusted while a variance keeps this share of its raw scale, and
  * that scale is far from the ends of its range. */
@@ -128,7 +129,9 @@ void ratio_pass(Host *host, const Ratio *ratio, RatioResult result) {
   Job job = {ratio,
              result,
              layout,
-             schedule_new(host, ratio->pass, (Demand){layout.length, 0, CHUNK_BYTES, CHUNK_POINTS}),
+             schedule_new(
+                 host, ratio->pass,
+                 (Demand){layout.length, 2 * layout.vector, CHUNK_BYTES, CHUNK_POINTS, TILE_BYTES}),
              HOST_ARRAY(host, host->threads, RatioWork *),
              HOST_ARRAY(host, 3 * host->threads * ratio->pass->w->padded, double)};
   for (size_t thread = 0; thread < host->threads; thread++) {

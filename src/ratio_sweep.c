@@ -1,18 +1,24 @@
-/* A site's orthonormal terms stay in the first-level cache while each psi passes by them twice: for
- * its coefficients, and for its score. No residual is stored. */
+/* Each psi is netted of the held terms once. The moving terms, made orthonormal, then stay in the
+ * first-level cache while each psi passes by them twice: for its coefficients, and for its score.
+ */
 #include "ratio_sweep.h"
 
 #include <math.h>
 #include <string.h>
 
-/* Vectors behind a void pointer are in the ratio's precision, and carry the factor w->root. */
+/* Less what the held terms explain, times w->root, and in the ratio's precision. */
+typedef struct {
+  const void *values;
+  double squares; /* before that */
+} Psi;
+
 typedef struct {
   const double **values, **exposures; /* the variables, and the exposure's columns in the chunk */
   double *storage, *held;
   Basis basis;
   size_t n_held;
   double *unit_basis; /* the same with norm 1, in the ratio's precision */
-  const void **psi;   /* by column of the chunk, or of the fields */
+  Psi *psi;           /* by column of the chunk, or of the fields */
   double *psi_storage;
   double exposure_squares, f_norm; /* f_norm is 0 if the held terms explain the exposure */
 } Member;
@@ -21,15 +27,11 @@ struct RatioWork {
   const Ratio *ratio;
   const Kernels *kernels;
   RatioLayout layout;
-  Member members[MAX_TILE];
+  Member *members;
   FieldWork fields;
-  double *columns, *moving, *zeros, *scores, *coef, *weight;
-  const double **filled;
+  double *moving, *zeros, *scores, *coef, *weight;
+  bool *is_point; /* by column of the chunk */
 };
-
-static size_t count_psi(const Pass *pass, size_t most_columns) {
-  return pass->psi_kind == PSI_FIELDS ? pass->projection.n_psi : most_columns;
-}
 
 RatioLayout ratio_layout(const Ratio *ratio) {
   const Pass *pass = ratio->pass;
@@ -46,30 +48,31 @@ RatioWork *ratio_work_new(Host *host, const Ratio *ratio, const Schedule *schedu
   const Pass *pass = ratio->pass;
   const RatioLayout layout = ratio_layout(ratio);
   const size_t n = pass->w->padded, n_terms = pass->projection.terms.count;
-  const size_t n_psi = count_psi(pass, schedule->most_columns);
+  const size_t n_psi =
+      pass->psi_kind == PSI_FIELDS ? pass->projection.n_psi : schedule->most_columns;
   RatioWork *work = HOST_ARRAY(host, 1, RatioWork);
   *work = (RatioWork){
       .ratio = ratio,
       .kernels = host->kernels,
       .layout = layout,
+      .members = HOST_ARRAY(host, schedule->tile_size, Member),
       .fields = field_work_new(host, pass->w),
-      .columns = HOST_ARRAY(host, pass->psi_kind == PSI_FIELDS ? n_psi * n : 0, double),
       .moving = HOST_ARRAY(host, n_terms * n, double),
       .zeros = HOST_ARRAY(host, n, double),
       .scores = HOST_ARRAY(host, pass->n_outcomes * ratio_moments(pass) * layout.vector, double),
       .coef = HOST_ARRAY(host, n_terms, double),
       .weight = HOST_ARRAY(host, 2 * pass->n_outcomes, double),
-      .filled = HOST_ARRAY(host, n_psi, const double *)};
+      .is_point = HOST_ARRAY(host, schedule->most_columns, bool)};
   memset(work->zeros, 0, n * sizeof(double));
   for (size_t s = 0; s < schedule->tile_size; s++) {
     work->members[s] = (Member){
         .values = HOST_ARRAY(host, pass->variables.n_held + 1, const double *),
         .exposures = HOST_ARRAY(host, schedule->most_columns, const double *),
-        .storage = HOST_ARRAY(host, (pass->variables.n_held + schedule->most_columns) * n, double),
+        .storage = HOST_ARRAY(host, (pass->variables.n_held + schedule->chunk_size) * n, double),
         .held = HOST_ARRAY(host, pass->projection.n_held * n, double),
         .basis = basis_new(host, n, n_terms),
         .unit_basis = HOST_ARRAY(host, n_terms * layout.vector, double),
-        .psi = HOST_ARRAY(host, n_psi, const void *),
+        .psi = HOST_ARRAY(host, n_psi, Psi),
         .psi_storage = HOST_ARRAY(host, n_psi * layout.vector, double)};
   }
   return work;
@@ -82,8 +85,15 @@ static void add_terms(const RatioWork *work, Member *member, size_t first, size_
   const size_t n = pass->w->padded;
   Basis *basis = &member->basis;
   for (size_t term = first; term < last; term++) {
-    term_fill(work->kernels, n, &pass->projection.terms, term, member->values, pass->w->root,
-              storage);
+    const double *values =
+        term_values(work->kernels, n, &pass->projection.terms, term, member->values,
+                    pass->w->weighted || term == 0 ? pass->w->root : NULL, storage);
+    if (values != storage) {
+      memcpy(storage, values, n * sizeof(double));
+    }
+    if (term == pass->projection.n_held) {
+      member->exposure_squares = squared_norm(work->kernels, n, storage);
+    }
     if (basis_add(basis, storage, 0)) {
       const size_t k = basis->count - 1;
       work->ratio->precision->convert(n, storage, sqrt(basis->inverse_norm[k]),
@@ -93,42 +103,99 @@ static void add_terms(const RatioWork *work, Member *member, size_t first, size_
   }
 }
 
-/* Columns that share their values go on sharing them. */
-static void keep_psi(const RatioWork *work, Member *member, const double *const *columns,
-                     size_t count) {
-  const Assignments *w = work->ratio->pass->w;
-  double *storage = member->psi_storage;
+static double sum_squares(const double *x, size_t count) {
+  double total = 0;
   for (size_t k = 0; k < count; k++) {
-    if (k > 0 && columns[k] == columns[k - 1]) {
-      member->psi[k] = member->psi[k - 1];
-      continue;
-    }
-    if (w->weighted) {
-      work->kernels->multiply(w->padded, columns[k], w->root, work->moving);
-    }
-    work->ratio->precision->convert(w->padded, w->weighted ? work->moving : columns[k], 1, storage);
-    member->psi[k] = storage;
-    storage += work->layout.vector;
+    total += x[k] * x[k];
   }
+  return total;
+}
+
+/* In place, as the score of a cluster that has only begun. Returns the squared norm before. */
+static double remove_held(const RatioWork *work, const Member *member, double *psi) {
+  const Precision *precision = work->ratio->precision;
+  const size_t n = work->ratio->pass->w->padded;
+  precision->coefficients(n, psi, member->unit_basis, member->n_held, work->coef);
+  return sum_squares(work->coef, member->n_held) +
+         precision->score(n, &(Scoring){.psi = psi,
+                                        .basis = member->unit_basis,
+                                        .n_basis = member->n_held,
+                                        .n_outcomes = 1,
+                                        .coef = work->coef,
+                                        .weight = &(double){1},
+                                        .score = psi,
+                                        .totals = psi,
+                                        .next_psi = psi});
+}
+
+/* A site's columns as they stream in. Those that are equal share their storage. */
+typedef struct {
+  const RatioWork *work;
+  Member *member;
+  Psi *psi; /* where this field's go; NULL if they are not wanted as psi */
+  double *psi_storage, *storage;
+  const double *values, *kept; /* the last column, and its copy in doubles if it has one */
+  double scale;
+} Loading;
+
+static void take_psi(void *context, size_t k, const double *values, double divisor) {
+  Loading *loading = context;
+  const RatioWork *work = loading->work;
+  const Assignments *w = work->ratio->pass->w;
+  if (!values) {
+    loading->psi[k] = loading->psi[k - 1];
+    return;
+  }
+  if (w->weighted) {
+    work->kernels->multiply(w->padded, values, w->root, work->moving);
+  }
+  double *storage = loading->psi_storage;
+  work->ratio->precision->convert(w->padded, w->weighted ? work->moving : values, 1 / divisor,
+                                  storage);
+  loading->psi[k] = (Psi){storage, remove_held(work, loading->member, storage)};
+  loading->psi_storage += work->layout.vector;
+}
+
+static void take_column(void *context, size_t k, const double *values, double divisor) {
+  Loading *loading = context;
+  const RatioWork *work = loading->work;
+  const size_t n = work->ratio->pass->w->padded;
+  if (loading->psi) {
+    take_psi(context, k, values, divisor);
+  }
+  if (values) {
+    loading->values = values;
+    loading->scale = 1 / divisor;
+    loading->kept = NULL;
+  }
+  if (work->is_point[k] && !loading->kept) {
+    work->kernels->doubles->convert(n, loading->values, loading->scale, loading->storage);
+    loading->kept = loading->storage;
+    loading->storage += n;
+  }
+  loading->member->exposures[k] = loading->kept;
 }
 
 static void load_member(RatioWork *work, Member *member, size_t site, const Chunk *chunk) {
   const Pass *pass = work->ratio->pass;
   const Variables *variables = &pass->variables;
-  const size_t n = pass->w->padded;
   variables_fill(variables, site, &work->fields, member->storage, member->values);
   member->values[variables->n_held] = NULL;
   member->basis.count = 0;
   add_terms(work, member, 0, pass->projection.n_held, member->held);
   member->n_held = member->basis.count;
-  field_fill(variables->exposure, site, chunk->columns, chunk->n_columns, &work->fields,
-             member->storage + variables->n_held * n, member->exposures);
+  Loading loading = {.work = work,
+                     .member = member,
+                     .psi = pass->psi_kind == PSI_PARTNERS ? member->psi : NULL,
+                     .psi_storage = member->psi_storage,
+                     .storage = member->storage + variables->n_held * pass->w->padded};
+  field_stream(variables->exposure, site, chunk->columns, chunk->n_columns, &work->fields,
+               take_column, &loading);
   for (size_t f = 0, m = 0; f < pass->n_psi_fields; m += pass->psi_fields[f++].n_columns) {
-    field_fill(pass->psi_fields + f, site, NULL, pass->psi_fields[f].n_columns, &work->fields,
-               work->columns + m * n, work->filled + m);
+    loading.psi = member->psi + m;
+    field_stream(pass->psi_fields + f, site, NULL, pass->psi_fields[f].n_columns, &work->fields,
+                 take_psi, &loading);
   }
-  keep_psi(work, member, pass->psi_kind == PSI_FIELDS ? work->filled : member->exposures,
-           count_psi(pass, chunk->n_columns));
 }
 
 /* Where no neighbour has entered, the basis is already up to date. */
@@ -140,32 +207,27 @@ static void take_exposure(const RatioWork *work, Member *member, const double *e
   }
   member->values[pass->variables.n_held] = exposure;
   member->basis.count = member->n_held;
-  term_fill(work->kernels, n, &pass->projection.terms, first, member->values, pass->w->root,
-            work->moving);
-  member->exposure_squares = squared_norm(work->kernels, n, work->moving);
-  member->f_norm = 0;
-  if (member->exposure_squares == 0) {
-    return;
-  }
   add_terms(work, member, first, first + 1, work->moving);
-  if (member->basis.count > member->n_held) {
-    member->f_norm = 1 / sqrt(member->basis.inverse_norm[member->n_held]);
+  const bool varies = member->basis.count > member->n_held;
+  member->f_norm = varies ? 1 / sqrt(member->basis.inverse_norm[member->n_held]) : 0;
+  if (member->exposure_squares > 0) {
+    add_terms(work, member, first + 1, pass->projection.terms.count, work->moving + n);
   }
-  add_terms(work, member, first + 1, pass->projection.terms.count, work->moving + n);
 }
 
 /* One site at one point. `job` is aimed at its first moment. */
 typedef struct {
   const RatioWork *work;
   const Member *member;
-  size_t site;
+  const Chunk *chunk;
+  size_t site, point;
   double *sums;
   Scoring job;
 } Visit;
 
 /* Scores `psi`, or nothing if it is NULL, and returns the squared norm of what was left of it. */
 static double score(const Visit *visit, size_t moment, const void *psi, size_t n_basis,
-                    const double *weight) {
+                    const double *weight, const void *next) {
   const RatioWork *work = visit->work;
   Scoring job = visit->job;
   if (!psi && job.resumes != job.ends) {
@@ -176,6 +238,8 @@ static double score(const Visit *visit, size_t moment, const void *psi, size_t n
   job.weight = weight;
   job.score = (double *)job.score + moment * work->layout.vector;
   job.totals = (double *)job.totals + 2 * moment * work->layout.vector;
+  job.next_psi = next ? next : job.psi;
+  job.next_totals = (double *)job.totals + 2 * work->layout.vector;
   return work->ratio->precision->score(work->ratio->pass->w->padded, &job);
 }
 
@@ -189,36 +253,35 @@ static void add_tally(const Visit *visit, size_t moment, const double *weight, T
   }
 }
 
-static void score_psi(const Visit *visit, size_t moment, const void *psi) {
-  const RatioWork *work = visit->work;
-  const Member *member = visit->member;
-  const size_t count = member->basis.count;
-  work->ratio->precision->coefficients(work->ratio->pass->w->padded, psi, member->unit_basis, count,
-                                       work->coef);
-  Tally added = {0};
-  added.raw = added.left = score(visit, moment, psi, count, work->weight);
-  added.overlap = member->f_norm > 0 ? member->f_norm * work->coef[member->n_held] : 0;
-  for (size_t k = 0; k < count; k++) {
-    added.raw += work->coef[k] * work->coef[k];
+/* The site's psi for one moment, or NULL if it has none. */
+static const Psi *psi_at(const Visit *visit, size_t moment) {
+  const Pass *pass = visit->work->ratio->pass;
+  if (moment == pass->projection.n_psi) {
+    return NULL;
   }
-  add_tally(visit, moment, work->weight, added);
+  if (pass->psi_kind == PSI_FIELDS) {
+    return visit->member->psi + moment;
+  }
+  const int partner = pass->partners[moment + pass->projection.n_psi * visit->point];
+  return partner < 0 ? NULL : visit->member->psi + visit->chunk->slot[partner];
 }
 
-static void score_partners(const Visit *visit, const Chunk *chunk, size_t point) {
-  const Pass *pass = visit->work->ratio->pass;
+static void score_psi(const Visit *visit, size_t moment, const void *own_values) {
+  const RatioWork *work = visit->work;
   const Member *member = visit->member;
-  const size_t n_psi = pass->projection.n_psi;
-  const Tally explained = {member->exposure_squares, 0, member->f_norm * member->f_norm};
-  for (size_t m = 0; m < n_psi; m++) {
-    const int partner = pass->partners[m + n_psi * point];
-    const int slot = partner < 0 ? -1 : chunk->slot[partner];
-    if (slot >= 0 && member->exposures[slot] != member->values[pass->variables.n_held]) {
-      score_psi(visit, m, member->psi[slot]);
-    } else {
-      score(visit, m, NULL, 0, visit->work->weight);
-      add_tally(visit, m, visit->work->weight, slot < 0 ? (Tally){0} : explained);
-    }
+  const Psi *psi = psi_at(visit, moment), *next = psi_at(visit, moment + 1);
+  const size_t count = member->basis.count - member->n_held;
+  Tally added = {.raw = psi ? psi->squares : 0};
+  if (psi && psi->values != own_values) {
+    work->ratio->precision->coefficients(work->ratio->pass->w->padded, psi->values,
+                                         visit->job.basis, count, work->coef);
+    added.left = score(visit, moment, psi->values, count, work->weight, next ? next->values : NULL);
+    added.overlap = member->f_norm > 0 ? member->f_norm * work->coef[0] : 0;
+  } else {
+    score(visit, moment, NULL, 0, work->weight, NULL);
+    added.overlap = psi ? member->f_norm * member->f_norm : 0;
   }
+  add_tally(visit, moment, work->weight, added);
 }
 
 /* Scales the weights by the norm of f, so it comes last. */
@@ -226,7 +289,6 @@ static void score_exposure(const Visit *visit) {
   const RatioWork *work = visit->work;
   const Member *member = visit->member;
   const size_t n_outcomes = visit->job.n_outcomes;
-  const double *f = member->unit_basis + member->n_held * work->layout.vector;
   for (size_t kind = WEIGHT_FULL; kind <= WEIGHT_BASE; kind++) {
     const size_t moment = work->ratio->pass->projection.n_psi + kind;
     double *weight = work->weight + kind * n_outcomes;
@@ -234,7 +296,7 @@ static void score_exposure(const Visit *visit) {
     for (size_t outcome = 0; outcome < n_outcomes; outcome++) {
       weight[outcome] *= member->f_norm;
     }
-    score(visit, moment, member->f_norm > 0 ? f : NULL, 0, weight);
+    score(visit, moment, member->f_norm > 0 ? visit->job.basis : NULL, 0, weight, NULL);
   }
 }
 
@@ -248,9 +310,11 @@ static void visit_site(RatioWork *work, Tile tile, size_t site, const Chunk *chu
   const size_t score_step = carried ? layout->length : ratio_moments(pass) * layout->vector;
   const Visit visit = {work,
                        member,
+                       chunk,
                        site,
+                       point,
                        sums,
-                       {.basis = member->unit_basis,
+                       {.basis = member->unit_basis + member->n_held * layout->vector,
                         .n_outcomes = pass->n_outcomes,
                         .coef = work->coef,
                         .resumes = site > 0 && !ends_cluster(pass, site - 1),
@@ -259,22 +323,24 @@ static void visit_site(RatioWork *work, Tile tile, size_t site, const Chunk *chu
                         .totals = sums + layout->totals,
                         .score_step = score_step * sizeof(double),
                         .total_step = layout->length * sizeof(double)}};
-  take_exposure(work, member, member->exposures[chunk->slot[pass->column[point]]]);
+  const int slot = chunk->slot[pass->column[point]];
+  take_exposure(work, member, member->exposures[slot]);
   for (size_t k = 0; k < 2 * pass->n_outcomes; k++) {
     work->weight[k] = weight_at(pass, site, k / pass->n_outcomes,
                                 point * pass->n_outcomes + k % pass->n_outcomes);
   }
-  if (pass->psi_kind == PSI_PARTNERS) {
-    score_partners(&visit, chunk, point);
-  } else {
-    for (size_t m = 0; m < pass->projection.n_psi; m++) {
-      score_psi(&visit, m, member->psi[m]);
-    }
+  const void *own_values = pass->psi_kind == PSI_PARTNERS ? member->psi[slot].values : NULL;
+  for (size_t m = 0; m < pass->projection.n_psi; m++) {
+    score_psi(&visit, m, own_values);
   }
   score_exposure(&visit);
 }
 
 void ratio_sweep(RatioWork *work, Tile tile, const Chunk *chunk, double *sums) {
+  memset(work->is_point, 0, chunk->n_columns * sizeof(bool));
+  for (size_t point = chunk->first; point < chunk->first + chunk->count; point++) {
+    work->is_point[chunk->slot[work->ratio->pass->column[point]]] = true;
+  }
   for (size_t s = 0; s < tile.count; s++) {
     load_member(work, work->members + s, tile.first + s, chunk);
   }

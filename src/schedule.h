@@ -26,6 +26,7 @@ typedef struct {
   size_t entry_length;              /* the running sums of one outcome at one point */
   size_t spare_length;              /* how far past the last of them a kernel may prefetch */
   size_t chunk_bytes, chunk_points; /* the most in a task's sums, and in a chunk */
+  size_t tile_bytes;                /* the most in a tile, were its vectors doubles */
 } Demand;
 
 typedef struct {
