@@ -60,25 +60,28 @@ assignment_matrix <- function(sites, map) {
 as_layer <- function(values, sites, numbering, what) {
   if (isS4(values)) values <- as.matrix(values)
   if (is.null(dim(values)) && is.atomic(values) && !is.null(values)) values <- matrix(values)
-  if (identical(NROW(values), numbering$n_input) && is.matrix(values)) {
-    values <- values[numbering$input_rows, , drop = FALSE]
-  }
+  as_input <- identical(NROW(values), numbering$n_input)
   shape <- c(sites$n_unit_rows, sites$assignments$count)
-  if (!holds_numbers(values) || length(dim(values)) != 2 || any(dim(values) != shape)) {
+  fits <- is.matrix(values) && ncol(values) == shape[2] && (as_input || nrow(values) == shape[1])
+  if (!holds_numbers(values) || !fits) {
     abort(
       "user", what, " must return a numeric matrix of ", shape[1], " units by ", shape[2],
       " assignments, one column for each column of `w`."
     )
   }
-  layer <- t(values[sites$row, , drop = FALSE]) + 0
-  if (anyNA(layer) || max(abs(layer)) > 1e30) {
-    bad <- sort(sites$row[colSums(is.na(layer) | abs(layer) > 1e30) > 0])
+  if (!is.double(values)) storage.mode(values) <- "double"
+  found <- .Call(ffi_layer, core_args(
+    values = values, count = shape[2],
+    rows = if (as_input) numbering$input_rows[sites$row] else sites$row
+  ))
+  if (any(found$bad > 0)) {
+    bad <- sort(sites$row[found$bad > 0])
     abort(
       "user", what, " returned missing or infinite values for ",
       name_rows(numbering$input_rows[bad]), ". Return 0 for a unit with no neighbours."
     )
   }
-  layer
+  found$layer
 }
 
 #' @export
@@ -87,12 +90,20 @@ exposure_field.spill_map_custom <- function(map, theta, sites) {
   w <- assignment_matrix(sites, map)
   custom <- map$details
   names <- colnames(map$parameter$values)
-  dense_field(lapply(seq_len(nrow(theta)), function(k) {
+  layer_at <- function(k) {
     value <- if (custom$named) stats::setNames(as.list(theta[k, ]), names) else unname(theta[k, ])
     values <- with_context(
       if (length(value) == 0) custom$fun(w) else custom$fun(w, value),
       "user", "The `fun` of `exposure_custom()` failed"
     )
     as_layer(values, sites, custom$numbering, "The `fun` of `exposure_custom()`")
+  }
+  # Every test reads some of the same layers, so they are kept if the whole grid's are small.
+  grid <- map$parameter$values
+  bytes <- 8 * sites$n * sites$assignments$count * nrow(grid)
+  keeps <- nrow(grid) <= 500 && bytes <= 1e9 * get_limit("memory") / 8
+  dense_field(lapply(seq_len(nrow(theta)), function(k) {
+    if (!keeps || !any(colSums(t(grid) != theta[k, ]) == 0)) return(layer_at(k))
+    remember(sites, list(unname(theta[k, ]), custom, map$reads), layer_at(k))
   }))
 }

@@ -13,7 +13,7 @@ kernel_field <- function(map, sites, upper, lower = -1, shape = "flat", rate = 0
     outside = outside_counts(space, map),
     shape = shape, upper = rep_len(upper, n), rate = rep_len(as.double(rate), n),
     lower = rep_len(ifelse(lower > 0, with_slack(lower, sites$study$space), -1), n),
-    alpha = alpha, share = map$scale == "share", size = in_layers(map$size),
+    alpha = alpha, share = !identical(map$scale, "sum"), size = in_layers(map$size),
     source_group = in_layers(map$exclude$source),
     site_group = as.vector(map$exclude$unit[sites$row])
   ))
@@ -39,7 +39,7 @@ slice_plan <- function(map, sites) {
 
 # The untreated neighbours that are not sources. They matter only to a share.
 outside_counts <- function(space, map) {
-  if (is.null(space$outside) || map$scale != "share") return(NULL)
+  if (is.null(space$outside) || identical(map$scale, "sum")) return(NULL)
   needed <- c("size", "exclude")[c(!is.null(map$size), !is.null(map$exclude))]
   if (length(needed) > 0) {
     abort(

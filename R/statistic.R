@@ -61,7 +61,7 @@ evaluate <- function(engine, theta, ranked = TRUE) {
     on_progress <- if (!is.null(show)) function(done) show((rows[1] - 1 + done * length(rows)) / n)
     batch <- theta[rows, , drop = FALSE]
     # Left to itself, R keeps the last batch's arrays while it makes the next one's.
-    if (bytes * length(rows) > 1e8) gc(FALSE)
+    if (engine$sites$n > 1e5) gc(FALSE)
     pass_columns(compute_statistic(engine$test$statistic, engine, batch, ranked, on_progress), TRUE)
   }))
 }

@@ -194,6 +194,15 @@ size_t field_weights(const Field *field, size_t site, size_t column, FieldWork *
   return count;
 }
 
+static void fill_column(const Field *field, size_t site, size_t column, const FieldWork *work,
+                        double *out) {
+  if (field->kind == FIELD_OWN) {
+    fill_own(field, site, work, out);
+  } else {
+    fill_dense(field, site, column, work, out);
+  }
+}
+
 void field_stream(const Field *field, size_t site, const int *columns, size_t count,
                   FieldWork *work, Take take, void *context) {
   if (field->kind == FIELD_KERNEL) {
@@ -201,11 +210,7 @@ void field_stream(const Field *field, size_t site, const int *columns, size_t co
     return;
   }
   for (size_t k = 0; k < count; k++) {
-    if (field->kind == FIELD_OWN) {
-      fill_own(field, site, work, work->running);
-    } else {
-      fill_dense(field, site, column_at(columns, k), work, work->running);
-    }
+    fill_column(field, site, column_at(columns, k), work, work->running);
     take(context, k, work->running, 1);
   }
 }
@@ -230,7 +235,14 @@ static void store_column(void *context, size_t k, const double *values, double d
 
 void field_fill(const Field *field, size_t site, const int *columns, size_t count, FieldWork *work,
                 double *storage, const double **out) {
-  field_stream(field, site, columns, count, work, store_column, &(Filling){work, storage, out});
+  if (field->kind == FIELD_KERNEL) {
+    stream_kernel(field, site, columns, count, work, store_column, &(Filling){work, storage, out});
+    return;
+  }
+  for (size_t k = 0; k < count; k++, storage += work->w->padded) {
+    fill_column(field, site, column_at(columns, k), work, storage);
+    out[k] = storage;
+  }
 }
 
 typedef struct {

@@ -1,5 +1,7 @@
 #include "ffi.h"
 
+#include "layer.h"
+
 #include <limits.h>
 
 #define MOST_POWER 20
@@ -99,6 +101,23 @@ SEXP ffi_field_values(SEXP args) {
         REAL(SET_VECTOR_ELT(out, (R_xlen_t)c, Rf_allocMatrix(REALSXP, (int)w.count, (int)n_sites)));
   }
   field_values(&host, &w, &field, n_sites, columns);
+  UNPROTECT(1);
+  return out;
+}
+
+SEXP ffi_layer(SEXP args) {
+  Host host = read_host(args);
+  Layer layer = {.count = read_count(args, "count"), .n_sites = length_of(args, "rows")};
+  layer.n_rows = columns_of(args, "values", layer.count);
+  layer.values = read_doubles(args, "values", ANY_LENGTH);
+  layer.rows = read_indices(&host, args, "rows", layer.n_sites, 1, layer.n_rows);
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, (const char *[]){"layer", "bad", ""}));
+  reserve(&host, (double)layer.count * (double)layer.n_sites * sizeof(double));
+  /* Not zeroed, so that the threads share the cost of touching it first. */
+  layer.out =
+      REAL(SET_VECTOR_ELT(out, 0, Rf_allocMatrix(REALSXP, (int)layer.count, (int)layer.n_sites)));
+  layer.bad = new_integers(&host, out, "bad", layer.n_sites);
+  layer_fill(&host, &layer);
   UNPROTECT(1);
   return out;
 }

@@ -9,7 +9,11 @@ Site site_new(Host *host, const Projection *projection) {
                 .residuals = HOST_ARRAY(host, n_psi * n, double),
                 .basis = basis_new(host, n, projection->terms.count),
                 .held = HOST_ARRAY(host, projection->n_held * n, double),
-                .held_coef = HOST_ARRAY(host, projection->n_held * n_psi, double)};
+                .held_coef = HOST_ARRAY(host, projection->n_held * n_psi, double),
+                .folded = HOST_ARRAY(
+                    host,
+                    projection->kind == PROJECT_RIDGE ? n_psi * ridge_folded_length(projection) : 0,
+                    double)};
 }
 
 ProjectionWork projection_work_new(Host *host, const Projection *projection) {

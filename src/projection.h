@@ -31,6 +31,7 @@ typedef struct {
   Basis basis;
   size_t n_held;
   double *held, *held_coef;
+  double *folded; /* ridge: psi, sorted by fold */
 } Site;
 
 typedef struct {
@@ -67,5 +68,6 @@ void store_combination(const Projection *projection, Site *site, ProjectionWork 
 void store_left(const Projection *projection, Site *site, const ProjectionWork *work);
 
 size_t ridge_scratch_length(const Projection *projection);
+size_t ridge_folded_length(const Projection *projection);
 
 #endif

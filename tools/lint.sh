@@ -4,7 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-clang-format --dry-run --Werror src/*.[ch]
+clang-format --dry-run --Werror src/*.[ch] tools/platforms/*.c
 
 include=(-isystem "$(Rscript -e 'cat(R.home("include"))')")
 warnings=(-Wall -Wextra -pedantic -Wshadow -Wconversion -Wstrict-prototypes -Werror)

@@ -163,3 +163,25 @@ test_that("a new exposure needs no edit to the estimator", {
     oracle_test(oracle_scores(toy$data$y, list(toy$w, g), toy$psi, toy$data$x), toy$data$ward)
   }))
 })
+
+test_that("a custom map can be tested against bands of distance, as shares", {
+  data <- toy_data()
+  ring <- toy_rings(data, 3)[[1]]
+  fit_of <- function(exposure) toy_fit(exposure = exposure, moments = moments_bands(0:5))
+  expect_same(
+    spill_test(fit_of(exposure_custom(function(w) ring %*% w)))$statistic,
+    spill_test(fit_of(exposure_ring(3)))$statistic
+  )
+})
+
+test_that("a custom function is called once for each grid value, if its results fit in memory", {
+  data <- toy_data()
+  rings <- toy_rings(data, 1:5)
+  seen <- new.env()
+  exposure <- exposure_custom(grid = 1:5, function(w, theta) {
+    seen$values <- c(seen$values, theta)
+    rings[[theta]] %*% w
+  })
+  toy_reach(exposure = exposure)
+  expect_same(sort(seen$values), 1:5)
+})

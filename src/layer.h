@@ -1,0 +1,18 @@
+/* A user's units x assignments matrix, turned into a layer of a dense field. */
+#ifndef SPILLGMM_LAYER_H
+#define SPILLGMM_LAYER_H
+
+#include "host.h"
+
+typedef struct {
+  const double *values; /* n_rows x count */
+  const int *rows;      /* of each site */
+  size_t n_rows, count, n_sites;
+  double *out; /* count x n_sites */
+  int *bad;    /* zeroed; becomes 1 for a site with a value that is missing or past 1e30 */
+} Layer;
+
+/* Main thread only. */
+void layer_fill(const Host *host, Layer *layer);
+
+#endif
