@@ -14,6 +14,7 @@
 /* A float keeps 7 digits. It is trusted while a variance keeps this share of its raw scale, and
  * that scale is far from the ends of its range. */
 #define SINGLE_SHARE 1e-8
+#define SINGLE_NOISE 1e-12
 #define SINGLE_RANGE 1e20
 #define SINGLE_TIE 1e-5
 
@@ -35,6 +36,14 @@ typedef struct {
 } Moment;
 
 static bool is_single(const Job *job) { return job->ratio->precision->size < sizeof(double); }
+
+/* Two rings differ by whole sources or not at all, so what is as small as noise there is noise. */
+static bool is_noise(const Pass *pass, const Moment *moment) {
+  const Field *exposure = pass->variables.exposure;
+  return exposure->kind == FIELD_KERNEL && exposure->shape == SHAPE_FLAT &&
+         pass->psi_kind == PSI_PARTNERS &&
+         moment->spread.sigma < SINGLE_NOISE * moment->tally.raw / pass->w->mass;
+}
 
 static bool is_doubtful(const Assignments *w, const Moment *moment) {
   const double raw = moment->tally.raw / w->mass;
@@ -68,6 +77,9 @@ static Moment gather(const Job *job, size_t item, size_t index, double *scratch)
     moment.spread.within += moment.squares[b];
   }
   moment.spread = (Single){moment.spread.sigma / w->mass, moment.spread.within / w->mass};
+  if (is_single(job) && is_noise(job->ratio->pass, &moment)) {
+    moment.spread.sigma = 0;
+  }
   moment.live = is_live(moment.spread.sigma, moment.tally.raw / w->mass);
   job->result.doubtful[entry_of(&job->schedule, item)] |= is_single(job) && is_doubtful(w, &moment);
   return moment;

@@ -10,44 +10,9 @@ library(spillgmm)
 here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
 source(file.path(here, "scenarios.R"))
 source(file.path(here, "benchmark-plain-r.R"))
+source(file.path(here, "benchmark-timing.R"))
 results <- file.path(here, "results", "simulated-benchmark.csv")
 options(spillgmm.threads = 2, cli.progress_show_after = Inf)
-
-# The pause lets the last job's threads go to sleep.
-seconds <- function(job, times = 5) {
-  min(replicate(times, {
-    Sys.sleep(0.2)
-    started <- Sys.time()
-    suppressMessages(job())
-    as.double(Sys.time() - started, units = "secs")
-  }))
-}
-
-rows <- list()
-record <- function(work, value, unit, target = "") {
-  message(sprintf("%-62s %8.3g %s", work, value, unit))
-  rows[[work]] <<- data.frame(work = work, value = signif(value, 3), unit = unit, target = target)
-}
-
-# Seconds, and the peak megabytes of the whole process, for `job(input)` in a fresh R.
-in_fresh_process <- function(job, input, times = 1) {
-  file <- tempfile(fileext = ".rds")
-  saveRDS(
-    list(
-      job = job, input = input, seconds = seconds,
-      helpers = mget(c("study_of", "ring_of"), globalenv())
-    ),
-    file
-  )
-  code <- paste0(
-    "library(spillgmm); x <- readRDS('", file, "'); invisible(list2env(x$helpers, globalenv())); ",
-    "time <- x$seconds(function() x$job(x$input), ", times, "); ",
-    "peak <- grep('VmHWM', readLines('/proc/self/status'), value = TRUE); ",
-    "cat(time, as.double(gsub('[^0-9]', '', peak)) / 1000)"
-  )
-  output <- system2(file.path(R.home("bin"), "Rscript"), c("-e", shQuote(code)), stdout = TRUE)
-  setNames(scan(text = output, quiet = TRUE), c("seconds", "megabytes"))
-}
 
 square <- matrix(rnorm(2500^2), 2500)
 yardstick <- seconds(function() square %*% square)
@@ -127,9 +92,9 @@ record(
   "ten supports, 653 villages, 8,000 households", support / yardstick, "yardsticks", "under 60"
 )
 
-# About 30 neighbours within the largest of 30 radii.
-scattered <- function(n) {
-  side <- sqrt(n * pi * 9 / 30)
+# The `neighbours` are those within the largest of 30 radii.
+scattered <- function(n, neighbours = 30) {
+  side <- sqrt(n * pi * 9 / neighbours)
   data.frame(
     x = runif(n, 0, side), y = runif(n, 0, side), treated = rep_len(0:1, n), outcome = rnorm(n)
   )
@@ -152,6 +117,25 @@ record("both exhibits, 100,000 units, peak memory", exhibits[2], "MB", "under 1,
 huge <- in_fresh_process(fit_scattered, scattered(1e6))
 record("1,000,000 units", huge[1], "s", "completes")
 record("1,000,000 units, peak memory", huge[2], "MB", "under 4,000")
+
+reach_scattered <- function(data) {
+  study <- spill_study(data, ~treated, design_complete(), space_xy(~x, ~y))
+  spill_reach(outcome ~ 1, study, exposure_ring(seq(0.1, 3, 0.1)))
+}
+small <- in_fresh_process(reach_scattered, scattered(1e4), 2)
+large <- in_fresh_process(reach_scattered, scattered(1e5))
+record("spill_reach(), 100,000 units", large[1], "s")
+record(
+  "spill_reach(), 100,000 units against 10,000", large[1] / small[1], "times the time", "at most 12"
+)
+record(
+  "spill_reach(), 200 neighbours against 30",
+  in_fresh_process(reach_scattered, scattered(1e4, 200))[1] / small[1], "times the time",
+  "at most 6.7"
+)
+huge <- in_fresh_process(reach_scattered, scattered(1e6))
+record("spill_reach(), 1,000,000 units", huge[1], "s")
+record("spill_reach(), 1,000,000 units, peak memory", huge[2], "MB", "under 2,000")
 
 # The same sources, whose treatment starts in a random period or never.
 rolled_out <- function(sources, n_periods) {

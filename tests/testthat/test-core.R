@@ -1,4 +1,33 @@
-# The parts of the C core that stand in for a library.
+# The parts of the C core that stand in for a library, and its single precision.
+
+test_that("single precision keeps the ratio within 0.001, on hard studies too", {
+  data <- toy_data(120)
+  data$size <- 10^(data$id %% 4)
+  data$skewed <- exp(data$y)
+  data$huge <- 1e20 * data$y
+  data$tiny <- 1e-20 * data$y
+  clustered <- toy_study(data)
+  few <- toy_data(24)
+  cases <- list(
+    list(clustered, cbind(y, skewed, huge, tiny) ~ x, exposure_ring(1:30 / 5, ~size)),
+    list(clustered, y ~ x | zone, exposure_ring(1:20 / 10, scale = "sum", exclude = ~ward)),
+    list(clustered, y ~ 1, exposure_gravity(c(0.5, 0.50001, 1, 5, 40), scale = "sum")),
+    list(toy_study(data, design = design_complete()), y ~ 1, exposure_ring(1:8)),
+    list(toy_study(few, "all"), y ~ 1, exposure_ring(1:8)),
+    list(clustered, y ~ 1, exposure_ring(1:5), given = list(far = exposure_ring(8)))
+  )
+  for (case in cases) {
+    paths <- lapply(c(FALSE, TRUE), function(single) {
+      fits <- with_options(suppressWarnings(do.call(toy_reach, case)), spillgmm.single = single)
+      if (inherits(fits, "spill_fit")) fits <- list(fits)
+      do.call(rbind, lapply(fits, as.data.frame))
+    })
+    gaps <- abs(paths[[1]] - paths[[2]])
+    expect_identical(is.na(paths[[1]]), is.na(paths[[2]]))
+    expect_lt(max(gaps$statistic, gaps$t, na.rm = TRUE), 1e-3)
+    expect_lt(mean(gaps$p.ratio, na.rm = TRUE), 1e-3)
+  }
+})
 
 test_that("whitening agrees with eigen(), with ties, zeros and any scale", {
   set.seed(1)
