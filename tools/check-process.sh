@@ -11,6 +11,7 @@ Rscript -e '
   jobs <- list(
     draws = function() spill_study(data, ~w, design_complete(), draws = 9999),
     ring = function() spill_gmm(outcome ~ 1, study, exposure_ring(1:30 / 10)),
+    reach = function() spill_reach(outcome ~ 1, study, exposure_ring(1:30 / 10)),
     gravity = function() spill_gmm(outcome ~ 1, study, exposure_gravity(1:30 / 10, cutoff = 20)),
     kernel = function() spill_gmm(outcome ~ 1, study, exposure_ring(1:30 / 10),
       projection = projection_kernel()

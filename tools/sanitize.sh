@@ -1,12 +1,18 @@
 #!/usr/bin/env bash
 # Runs the tests under AddressSanitizer and UBSan, then every .Call entry point under gctorture().
 # Needs Linux and gcc. An argument picks test files by a regular expression.
+# With SANITIZE=thread it uses ThreadSanitizer instead, which is several times slower.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
 sanitizers="-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
+runtime=libasan.so
+if [[ ${SANITIZE:-} == thread ]]; then
+  sanitizers=-fsanitize=thread
+  runtime=libtsan.so
+fi
 cat > "$work/Makevars" <<MAKEVARS
 CC = gcc
 CFLAGS = -g -O1 -fno-omit-frame-pointer $sanitizers
@@ -23,12 +29,20 @@ R_MAKEVARS_USER="$work/Makevars" MAKEFLAGS=-j2 \
 # exits, which would count as leaks; the core allocates only through R.
 export R_LIBS="$work/library${R_LIBS:+:$R_LIBS}" NOT_CRAN=true OPENBLAS_NUM_THREADS=1
 export ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0 UBSAN_OPTIONS=print_stacktrace=1
-preload="$(gcc -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.so)"
-LD_PRELOAD="$preload" Rscript -e '
+export TSAN_OPTIONS=halt_on_error=1
+preload="$(gcc -print-file-name=$runtime) $(g++ -print-file-name=libstdc++.so)"
+# R's front end is a shell script, which does not survive ThreadSanitizer's runtime.
+# That runtime also needs fixed addresses.
+sanitized() {
+  R CMD env ${SANITIZE:+setarch -R} env LD_PRELOAD="$preload" \
+    "$(R RHOME)/bin/exec/R" --no-echo --no-restore "$@"
+}
+cat > "$work/tests.R" <<'TESTS'
   options(cli.progress_show_after = Inf)
   invisible(testthat::test_dir("tests/testthat", filter = commandArgs(TRUE), package = "spillgmm",
     load_package = "installed", reporter = "summary"
   ))
-' "${1:-.}"
-LD_PRELOAD="$preload" Rscript tools/torture.R
+TESTS
+sanitized --file="$work/tests.R" --args "${1:-.}"
+sanitized --file=tools/torture.R
 echo "The sanitizers and gctorture() found nothing."
