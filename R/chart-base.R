@@ -50,10 +50,10 @@ draw_chart <- function(chart, settings) {
   defaults <- c(chart[c("xlab", "ylab", "asp")], list(
     x = chart$xlim, y = chart$ylim, type = "n", bty = "l", cex.axis = 0.85,
     # Long numbers would run into the axis's label.
-    las = as.integer(max(nchar(format(pretty(chart$ylim)))) <= 4),
+    las = as.integer(max(nchar(gsub("[-.]", "", format(pretty(chart$ylim))))) <= 3),
     xaxt = if (is.null(chart$xticks)) "s" else "n", yaxt = if (is.null(chart$yticks)) "s" else "n",
     cex.lab = min(
-      fitting_size(chart$xlab, 1, 1.15 * graphics::par("fin")[1]),
+      fitting_size(chart$xlab, 1, 0.9 * graphics::par("fin")[1]),
       fitting_size(chart$ylab, 1, 1.05 * graphics::par("fin")[2])
     )
   ))

@@ -3,6 +3,11 @@
 
 shade <- "grey85"
 
+# A result's figure.
+charts_of <- function(x, level, ...) UseMethod("charts_of")
+
+half_step <- function(values) if (length(values) > 1) min(diff(sort(values))) / 2 else 0
+
 # One thing that is drawn. Marks with the same `label` make one entry of the legend. The user's
 # `col`, `lty`, `lwd`, `pch` and `cex` go to those that are `main`.
 #   kind     its data
@@ -13,13 +18,11 @@ shade <- "grey85"
 #   hline    y
 #   vline    x
 new_mark <- function(kind, data, label = NULL, main = FALSE, col = "black", lty = 1, lwd = 1,
-  pch = 19,
-                     cex = 1) {
+                     pch = 19, cex = 1) {
   if (any(lengths(data) == 0)) return(NULL)
   new_structure("mark", list(
     kind = kind, data = as.data.frame(lapply(data, as.double)), label = label, main = main,
-    col = col,
-    lty = lty, lwd = lwd, pch = pch, cex = cex
+    col = col, lty = lty, lwd = lwd, pch = pch, cex = cex
   ))
 }
 
@@ -55,8 +58,7 @@ estimate_marks <- function(x, estimate, low, high, label, pch = 19, lty = 1, mai
 #   xticks, yticks   where the ticks are, named by their labels if those differ; or NULL
 #   asp              the length of a unit of y over that of x, or NA
 new_chart <- function(marks, xlab, ylab, title, xlim = NULL, ylim = NULL, xticks = NULL,
-  yticks = NULL,
-                      asp = NA) {
+                      yticks = NULL, asp = NA) {
   marks <- Filter(Negate(is.null), marks)
   extent <- function(columns) {
     values <- unlist(lapply(marks, function(mark) mark$data[intersect(columns, names(mark$data))]))

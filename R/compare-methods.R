@@ -86,12 +86,7 @@ print.spill_comparison <- function(x, level = 0.95, ..., digits = 3) {
 #' @rdname spill_compare
 #' @export
 plot.spill_comparison <- function(x, level = 0.95, ...) {
-  fits <- Filter(function(fit) is_estimated(fit$parameter), lapply(x, check_fit))
-  if (length(fits) == 0) abort("argument", "These maps are all fixed, so there is no path to plot.")
-  views <- lapply(fits, function(fit) parameter_views(fit$parameter, fit, level))
-  with_panels(sum(lengths(views)), for (name in names(fits)) {
-    for (view in views[[name]]) draw_view(view, outcome_title(fits[[name]], name), ...)
-  })
+  draw_charts(charts_of(x, level), ...)
   invisible(x)
 }
 

@@ -43,7 +43,7 @@ warn_unlikely_counts <- function(treated, shares, group) {
 # By row of the study: its `group`, that group's `block`, and its `saturation` in the arms that are
 # fitted. NULL for any other design.
 drawn_saturations <- function(study) {
-  design <- whole_study(study)$design
+  design <- study$whole$design %||% study$design
   inner <- design[["inner"]] %||% design
   if (!identical(inner$label, "randomized saturation")) return(NULL)
   row <- inner$row[study$panel$source %||% TRUE]

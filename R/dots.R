@@ -49,7 +49,7 @@ warn_unused <- function(.generic, ..., .used = NULL, .signal = warn) {
   unused <- !names %in% c(.used, customary_arguments[[.generic]])
   for (k in which(unused)) {
     # NULL asks for nothing. An argument may name a column, and so not be evaluable here.
-    value <- tryCatch(...elt(k), error = identity)
+    value <- tryCatch(suppressWarnings(...elt(k)), error = identity)
     unused[k] <- !is.null(value) && !(names[k] == "exponentiate" && isFALSE(value))
   }
   if (!any(unused)) return(invisible())

@@ -1,19 +1,16 @@
 #' @rdname spill_estimates
 #' @export
 plot.spill_estimates <- function(x, parm, level = 0.95, ...) {
-  plot_estimates(check_estimates(x, "x"), parm, level, ...)
+  draw_charts(charts_of(check_estimates(x, "x"), level, parm), ...)
   invisible(x)
 }
 
-plot_estimates <- function(x, parm, level, ...) {
+#' @export
+charts_of.spill_estimates <- function(x, level, parm, ...) {
   names <- rownames(confint(x, parm, level))
-  if (has_grid(x)) {
-    view <- grid_view(x, level)
-    if (missing(parm) && ".exposure" %in% names) names <- names[mentions(names, ".exposure")]
-    with_panels(length(names), for (name in names) plot_along_grid(x, view, name, level, ...))
-  } else {
-    plot_intervals(x, names, level, ...)
-  }
+  if (!has_grid(x)) return(list(interval_chart(x, names, level)))
+  if (missing(parm) && ".exposure" %in% names) names <- names[mentions(names, ".exposure")]
+  lapply(names, along_grid_chart, x, grid_table(x, level), level)
 }
 
 has_grid <- function(x) {
@@ -22,7 +19,7 @@ has_grid <- function(x) {
 }
 
 # Each term at each grid value, with the interval that takes that value as known.
-grid_view <- function(x, level) {
+grid_table <- function(x, level) {
   table <- (if (along_grid(x$uncertainty)) x else with_uncertainty(x, "profile"))$table
   grid <- fit_of(x)$parameter$values[, 1]
   estimate <- as.vector(table$value[, -1])
@@ -42,48 +39,47 @@ effect_label <- function(x, name) {
   if (inherits(x, "spill_combination")) return(name)
   outcome <- effect_of(x)$regression$outcome
   if (inherits(x, "spill_policy")) return(paste("effect on", outcome))
-  paste(outcome, "per", name)
+  paste(outcome, "per", term_words(name))
 }
 
-plot_along_grid <- function(x, view, name, level, ...) {
+# ".treatment:.exposure_cash" reads "own treatment x exposure (cash)".
+term_words <- function(terms) {
+  words <- gsub("(^|[:(])[.](treatment|exposure)_([^:]+)", "\\1.\\2 (\\3)", terms)
+  words <- gsub("(^|[:(])[.]treatment", "\\1own treatment", words)
+  gsub(":", " x ", gsub("(^|[:(])[.]exposure", "\\1exposure", words), fixed = TRUE)
+}
+
+along_grid_chart <- function(name, x, table, level) {
   fit <- fit_of(x)
-  view <- view[view$term == name, ]
+  table <- table[table$term == name, ]
   own <- confint(x, name, level)
   # Tiny radii can give huge intervals, which would flatten the rest.
   heights <- c(
-    0, own, stats::quantile(view$conf.low, 0.05, na.rm = TRUE),
-    stats::quantile(view$conf.high, 0.95, na.rm = TRUE)
+    0, own, stats::quantile(table$conf.low, 0.05, na.rm = TRUE),
+    stats::quantile(table$conf.high, 0.95, na.rm = TRUE)
   )
-  open_grid_plot(fit$parameter$whole, view$theta, heights, list(
-    xlab = parameter_label(fit$parameter), ylab = effect_label(x, name),
-    main = short_title(x)
-  ), ...)
-  set <- confidence_set(fit, level)
-  shade_pieces(set$lower, set$upper, half_step(view$theta))
-  graphics::abline(h = 0, col = "grey60")
-  graphics::matlines(view$theta, view[c("estimate", "conf.low", "conf.high")],
-    lty = c(1, 3, 3), lwd = c(1.5, 1, 1), col = "black"
-  )
-  draw_intervals(fit$theta[1], coef(x)[name], own[1], own[2])
-  top_legend(
-    legend = c(
-      paste(x$uncertainty, "interval"), "if the map were known", paste(percent(level), "set")
+  limit <- function(y) line_mark(table$theta, y, label = "if the map were known", lty = 3)
+  marks <- c(
+    list(
+      set_mark(fit, 1, level), zero_mark(), limit(table$conf.low), limit(table$conf.high),
+      line_mark(table$theta, table$estimate, main = TRUE, lwd = 1.5)
     ),
-    lty = c(1, 3, NA), pch = c(19, NA, 15), pt.cex = c(1, 1, 2),
-    col = c("black", "black", set_shade)
+    estimate_marks(fit$theta[1], coef(x)[name], own[1], own[2], paste(x$uncertainty, "interval"))
+  )
+  new_chart(marks, parameter_label(fit$parameter), effect_label(x, name), short_title(x),
+    ylim = range(heights, finite = TRUE), xticks = if (fit$parameter$whole) table$theta
   )
 }
 
-plot_intervals <- function(x, names, level, ...) {
+interval_chart <- function(x, names, level) {
   limits <- confint(x, names, level)
   at <- seq_along(names)
-  open_plot(range(at) + c(-0.5, 0.5), c(0, limits, coef(x)[names]), list(
-    xlab = "",
-    ylab = effect_label(x, if (inherits(x, "spill_effect")) "unit of the term" else "value"),
-    xaxt = "n", main = short_title(x)
-  ), ...)
-  graphics::axis(1, at, names)
-  graphics::abline(h = 0, col = "grey60")
-  draw_intervals(at, coef(x)[names], limits[, 1], limits[, 2])
-  top_legend(legend = paste("estimate, with its", percent(level), "interval"), pch = 19, lty = 1)
+  label <- paste("estimate, with its", percent(level), "interval")
+  marks <- c(list(zero_mark()), estimate_marks(at, coef(x)[names], limits[, 1], limits[, 2], label))
+  # base graphics would drop a label that ran into the next.
+  words <- vapply(strwrap(term_words(names), 10, simplify = FALSE), paste, "", collapse = "\n")
+  new_chart(marks, "", effect_label(x, if (inherits(x, "spill_effect")) "unit" else "value"),
+    short_title(x),
+    xlim = range(at) + c(-0.5, 0.5), xticks = stats::setNames(at, words)
+  )
 }

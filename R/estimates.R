@@ -21,8 +21,8 @@
 #' @param digits The significant digits of printed tables.
 #' @param row.names Names for the rows.
 #' @param optional Not used.
-#' @param ... For `plot()`, passed to [graphics::plot()]. The other methods warn of an argument that
-#'   they do not use.
+#' @param ... For `plot()`: `col`, `lty`, `lwd`, `pch` and `cex` style the data, and the rest go to
+#'   [graphics::plot()]. The other methods warn of an argument that they do not use.
 #' @return `coef()`, `vcov()`, `confint()` and `nobs()` return what they do for other models.
 #'   `tidy()` and `as.data.frame()` give a row for each term, and `glance()` one row. See
 #'   [spill_effect()] for what a standard error means under a profile or union interval.

@@ -1,10 +1,7 @@
 # The figures of the effects by distance and by exposure.
 
-# A list of charts for a result.
-charts_of <- function(x, level) UseMethod("charts_of")
-
 #' @export
-charts_of.spill_distance <- function(x, level) {
+charts_of.spill_distance <- function(x, level, ...) {
   table <- tidy(x, conf.level = level)
   middle <- (table$lower + table$upper) / 2
   half <- 0.3 * (table$upper - table$lower)
@@ -37,7 +34,7 @@ charts_of.spill_distance <- function(x, level) {
 }
 
 #' @export
-charts_of.spill_response <- function(x, level) {
+charts_of.spill_response <- function(x, level, ...) {
   cells <- x$cells
   means <- inference_columns(x$means, x$uncertainty, level)
   level_of <- as_codes(replace(cells$treatment, is.na(cells$treatment), 0))
@@ -67,10 +64,15 @@ charts_of.spill_response <- function(x, level) {
 }
 
 #' @export
-charts_of.spill_results <- function(x, level) {
+charts_of.spill_results <- function(x, level, ...) {
   charts <- Map(x, names(x), f = function(item, name) {
     study <- if (inherits(item, "spill_estimates")) fit_study(fit_of(item)) else item
-    lapply(charts_of(item, level), replace, "title", paste0(name, simulated_label(study)))
+    charts <- if (inherits(item, "spill_estimates")) {
+      list(interval_chart(item, names(coef(item)), level))
+    } else {
+      charts_of(item, level)
+    }
+    lapply(charts, replace, "title", paste0(name, simulated_label(study)))
   })
   unlist(unname(charts), recursive = FALSE)
 }
@@ -87,20 +89,4 @@ plot.spill_exhibit <- function(x, level = 0.95, ...) {
 plot.spill_results <- function(x, level = 0.95, ...) {
   draw_charts(charts_of(x, level), ...)
   invisible(x)
-}
-
-#' @export
-charts_of.spill_estimates <- function(x, level) {
-  table <- tidy(x, conf.level = level)
-  at <- seq_len(nrow(table))
-  label <- paste("estimate, with its", percent(level), "interval")
-  marks <- c(
-    list(zero_mark()), estimate_marks(at, table$estimate, table$conf.low, table$conf.high, label)
-  )
-  list(
-    new_chart(
-      marks, "", "effect", short_title(x), xlim = range(at) + c(-0.5, 0.5),
-      xticks = stats::setNames(at, table$term)
-    )
-  )
 }

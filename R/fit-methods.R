@@ -10,7 +10,8 @@
 #' @param conf.int Whether to add the hull of the confidence set or, for an index, Wald limits.
 #' @param row.names Names for the rows.
 #' @param optional Not used.
-#' @param ... For `plot()`, passed to [graphics::plot()]. For `update()`, the arguments to change.
+#' @param ... For `plot()`: `col`, `lty`, `lwd`, `pch` and `cex` style the data, and the rest go to
+#'   [graphics::plot()]. For `update()`, the arguments to change.
 #'   The other methods warn of an argument that they do not use.
 #' @param digits The significant digits of printed tables.
 #' @return

@@ -110,39 +110,6 @@ print.spill_path <- function(x, level = 0.95, ..., uncertainty = NULL, digits = 
 #' @rdname spill_path
 #' @export
 plot.spill_path <- function(x, parm, level = 0.95, split = NULL, ...) {
-  x <- check_path(x, "x")
-  names <- rownames(confint(x, parm, level))
-  table <- tidy(x, conf.level = level)
-  medians <- if (!is.null(split)) tidy(check_split(split, "split"))
-  if (!is.null(split) && !all(names %in% medians$term)) {
-    refuse_argument(
-      "split", "for the same terms as the path. Apply the same `spill_policy()` to it"
-    )
-  }
-  with_panels(length(names) + 1, columns = 1, {
-    for (name in names) {
-      title <- if (name == names[1]) short_title(x$selected) else ""
-      median <- medians[medians$term == name, ]
-      plot_path_panel(x, table[table$term == name, ], median, level, title, ...)
-    }
-    plot_support_test(x$support, "")
-  })
+  draw_charts(charts_of(check_path(x, "x"), level, parm, split), ...)
   invisible(x)
-}
-
-plot_path_panel <- function(x, rows, median, level, title, ...) {
-  heights <- c(0, rows$conf.low, rows$conf.high, rows$estimate, median$conf.low, median$conf.high)
-  term <- rows$term[1]
-  ylab <- if (inherits(x$selected, "spill_effect")) term else effect_label(x$selected, term)
-  half <- open_support_plot(x$support, heights, list(ylab = ylab, main = title), ...)
-  graphics::abline(h = 0, col = "grey60")
-  graphics::lines(rows$support, rows$estimate, col = "grey40")
-  draw_intervals(rows$support, rows$estimate, rows$conf.low, rows$conf.high)
-  labels <- paste("estimate and", percent(level), "interval")
-  if (!is.null(median)) {
-    at <- x$support$selected + half / 2
-    draw_intervals(at, median$estimate, median$conf.low, median$conf.high, 23, 3, bg = "white")
-    labels <- c(labels, "median over splits")
-  }
-  top_legend(legend = labels, pch = c(19, 23)[seq_along(labels)], lty = c(1, 3)[seq_along(labels)])
 }

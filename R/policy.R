@@ -116,8 +116,9 @@ read_rule <- function(rule, arg, regression, draws) {
     check_limit(draws, "max_draws", "draws", "Use fewer `draws`")
     bound <- bind_study_design(design, study$data, observed, NULL, study$panel, arms)
     drawn <- draw_assignments(bound, draws + 1, study$data, NULL)
+    label <- describe_design_rule(design)
     return(
-      c(drawn, list(amount = amount, weight = c(0, rep(1, drawn$count - 1)), label = design$label))
+      c(drawn, list(amount = amount, weight = c(0, rep(1, drawn$count - 1)), label = label))
     )
   }
   by_arm <- if (!is.null(study$arms)) read_arm_rule(rule, arg, study)
@@ -125,6 +126,14 @@ read_rule <- function(rule, arg, regression, draws) {
   spec <- column_spec(rule, arg, optional = FALSE)
   values <- read_numbers(spec, study$data)
   c(single_assignment(values, amount), label = describe_rule(values, spec))
+}
+
+describe_design_rule <- function(design) {
+  name <- Find(function(name) !is.null(design[[name]]), c("prob", "saturation"))
+  if (is.null(name)) return(design$label)
+  spec <- design[[name]]
+  values <- if (is.numeric(spec[["values"]])) first_few(number(unique(spec[["values"]])), 4)
+  paste0(design$label, " (", name, " = ", spec[["label"]] %||% values, ")")
 }
 
 describe_rule <- function(values, spec) {

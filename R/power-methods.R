@@ -58,31 +58,36 @@ print.spill_power <- function(x, ..., digits = 3) {
 #' @rdname spill_power
 #' @export
 plot.spill_power <- function(x, ...) {
+  draw_charts(charts_of(x), ...)
+  invisible(x)
+}
+
+#' @export
+charts_of.spill_power <- function(x, level, ...) {
   table <- tidy(x)
   table <- table[order(table$effect), ]
-  xlab <- "planted effect (outcome SDs per unit of exposure)"
-  curve <- function(name, pch, lty, most = 1) {
+  curve <- function(name, label, pch, lty, most = 1) {
     value <- table[[name]]
     margin <- 2 * table[[paste0(name, ".se")]]
-    graphics::lines(table$effect, value, lty = lty)
-    draw_intervals(table$effect, value, pmax(value - margin, 0), pmin(value + margin, most), pch,
-      bg = "white"
+    if (all(is.na(value))) return(NULL)
+    list(
+      line_mark(table$effect, value, label, TRUE, lty = lty),
+      interval_mark(table$effect, pmax(value - margin, 0), pmin(value + margin, most), main = TRUE),
+      point_mark(table$effect, value, label, TRUE, pch = pch)
     )
   }
-  has_length <- !anyNA(table$length)
-  with_panels(1 + has_length, {
+  chart <- function(marks, ylab, ...) {
     title <- "Simulated lotteries, with two Monte Carlo errors"
-    open_plot(table$effect, 0:1, list(xlab = xlab, ylab = "share of lotteries", main = title), ...)
-    graphics::abline(h = c(1 - x$level, x$level), col = "grey70")
-    Map(curve, c("power", "coverage", "j.size"), c(19, 21, 24), 1:3)
-    top_legend(c("spillovers show", "set covers", "map rejected"), pch = c(19, 21, 24), lty = 1:3)
-    if (has_length) {
-      open_plot(
-        table$effect, c(0, table$length + 2 * table$length.se),
-        list(xlab = xlab, ylab = x$length_label), ...
-      )
-      curve("length", 19, 1, Inf)
-    }
-  })
-  invisible(x)
+    new_chart(marks, "planted effect (outcome SDs per exposure)", ylab, title, ...)
+  }
+  shares <- c(
+    list(hline_mark(c(1 - x$level, x$level), col = "grey70")),
+    curve("power", "spillovers show", 19, 1),
+    curve("coverage", "set covers", 1, 2), curve("j.size", "map rejected", 2, 3)
+  )
+  lengths <- c(list(zero_mark()), curve("length", NULL, 15, 1, Inf))
+  c(
+    list(chart(shares, "share of lotteries", ylim = 0:1)),
+    if (!anyNA(table$length)) list(chart(lengths, x$length_label))
+  )
 }

@@ -19,12 +19,17 @@ tidy.spill_sieve <- function(x, ...) {
 #' @rdname spill_sieve
 #' @export
 plot.spill_sieve <- function(x, ...) {
-  table <- x$variance
-  open_plot(table$size, c(0, table$std.error), list(
-    xlab = "moments in the dictionary", ylab = paste("SE of", x$parameter),
-    main = x$title, log = "x", xaxt = "n"
-  ), ...)
-  graphics::axis(1, table$size)
-  graphics::lines(table$size, table$std.error, type = "o", pch = 19)
+  draw_charts(charts_of(x), ...)
   invisible(x)
+}
+
+#' @export
+charts_of.spill_sieve <- function(x, level, ...) {
+  size <- x$variance$size
+  error <- x$variance$std.error
+  marks <- list(
+    zero_mark(), line_mark(size, error, main = TRUE), point_mark(size, error, main = TRUE)
+  )
+  ylab <- paste("SE of", x$parameter)
+  list(new_chart(marks, "moments in the dictionary", ylab, x$title, xticks = size))
 }

@@ -62,7 +62,8 @@ common_statistic <- function(tests) {
 
 #' @export
 path_curve.spill_statistic_quadratic <- function(statistic, path) {
-  list(y = common_statistic(path), label = paste0("criterion (chi-square, ", max(path$df), " df)"))
+  df <- max(path$df)
+  list(y = common_statistic(path), label = paste0("criterion (chi-square, ", df, " df)"), df = df)
 }
 
 #' @export

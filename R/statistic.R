@@ -15,7 +15,8 @@ pass_results <- function(engine, pass) UseMethod("pass_results", engine$test$sta
 # it needs `loss_of` any other pass. It may hold a `weight` fixed, and add `columns` to the path.
 search_objective <- function(engine, pass) UseMethod("search_objective", engine$test$statistic)
 
-# The heights `y` and the `label` with which to plot a path, and `is_p_value` if they are those.
+# The heights `y` and the `label` with which to plot a path; `is_p_value` if they are those, and
+# their `df` if they are near chi-square.
 path_curve <- function(statistic, path) UseMethod("path_curve")
 
 #' @export

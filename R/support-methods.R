@@ -56,32 +56,8 @@ print.spill_support <- function(x, ..., digits = 3) {
 #' @rdname spill_support
 #' @export
 plot.spill_support <- function(x, ...) {
-  support <- check_support(x, "x")
-  plot_support_test(support, outcome_title(support$fit), ...)
+  draw_charts(charts_of(check_support(x, "x")), ...)
   invisible(x)
-}
-
-open_support_plot <- function(support, y, defaults, ...) {
-  at <- support$table$support
-  half <- max(half_step(at), at[1] / 4 * (length(at) == 1))
-  xlab <- distance_label("support", fit_study(support$fit)$space)
-  open_plot(
-    range(at) + c(-half, half), y, c(defaults, xlab = xlab, xaxt = "n"), ...
-  )
-  graphics::axis(1, at)
-  shade_pieces(support$selected, support$selected, half)
-  half
-}
-
-plot_support_test <- function(support, title, ...) {
-  table <- support$table
-  open_support_plot(support, c(0, 1), list(ylab = "p-value", main = title), ...)
-  graphics::abline(h = 1 - support$level, lty = 2)
-  graphics::lines(table$support, table$p.value, type = "o", pch = 19)
-  top_legend(
-    legend = c(paste(percent(1 - support$level), "level"), "selected support"), lty = c(2, NA),
-    pch = c(NA, 15), pt.cex = 2, col = c("black", set_shade)
-  )
 }
 
 #' @rdname spill_support

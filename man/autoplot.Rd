@@ -3,31 +3,30 @@
 \name{autoplot}
 \alias{autoplot}
 \alias{autoplot.spill_exhibit}
-\alias{autoplot.spill_study}
 \alias{autoplot.spill_fit}
 \alias{autoplot.spill_estimates}
-\alias{autoplot.spill_support}
 \alias{autoplot.spill_path}
+\alias{autoplot.spill_study}
+\alias{autoplot.spill_support}
 \alias{autoplot.spill_power}
 \title{Plots with ggplot2}
 \usage{
 autoplot.spill_exhibit(object, level = 0.95, ...)
 
-autoplot.spill_study(object, ...)
-
 autoplot.spill_fit(object, level = 0.95, ...)
 
 autoplot.spill_estimates(object, level = 0.95, ..., uncertainty = NULL)
 
-autoplot.spill_support(object, ...)
-
 autoplot.spill_path(object, level = 0.95, ..., uncertainty = NULL)
+
+autoplot.spill_study(object, ...)
+
+autoplot.spill_support(object, ...)
 
 autoplot.spill_power(object, ...)
 }
 \arguments{
-\item{object}{A study with coordinates, a fit, an effect or policy, a support path, effects along
-one, or a power analysis.}
+\item{object}{A study, or any result that has a \code{plot()} method.}
 
 \item{level}{The confidence level.}
 
@@ -40,8 +39,8 @@ or policy that was fitted along the grid, \code{"profile"} or \code{"union"}.}
 A ggplot.
 }
 \description{
-With ggplot2 installed, \code{autoplot()} gives the main figure of a result as a ggplot, to restyle or
-to add to.
+With ggplot2 installed, \code{autoplot()} gives the figure that \code{plot()} draws as a ggplot, to restyle
+or to add to. Several panels become facets.
 }
 \examples{
 \dontshow{if (requireNamespace("ggplot2", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -48,8 +48,8 @@
 
 \item{level, conf.level}{The confidence level. Either name serves in every method that has one.}
 
-\item{...}{For \code{plot()}, passed to \code{\link[graphics:plot.default]{graphics::plot()}}. The other methods warn of an argument that
-they do not use.}
+\item{...}{For \code{plot()}: \code{col}, \code{lty}, \code{lwd}, \code{pch} and \code{cex} style the data, and the rest go to
+\code{\link[graphics:plot.default]{graphics::plot()}}. The other methods warn of an argument that they do not use.}
 
 \item{complete}{Whether to keep the terms that could not be estimated.}
 

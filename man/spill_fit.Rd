@@ -33,7 +33,8 @@
 \method{update}{spill_fit}(object, formula = NULL, ...)
 }
 \arguments{
-\item{...}{For \code{plot()}, passed to \code{\link[graphics:plot.default]{graphics::plot()}}. For \code{update()}, the arguments to change.
+\item{...}{For \code{plot()}: \code{col}, \code{lty}, \code{lwd}, \code{pch} and \code{cex} style the data, and the rest go to
+\code{\link[graphics:plot.default]{graphics::plot()}}. For \code{update()}, the arguments to change.
 The other methods warn of an argument that they do not use.}
 
 \item{x, object}{A fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}.}

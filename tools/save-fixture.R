@@ -3,7 +3,7 @@
 # that version installed. Never rewrite the file of a released version.
 
 library(spillgmm)
-for (file in paste0("tests/testthat/helper-", c("oracle", "data", "saved"), ".R")) source(file)
+for (file in Sys.glob("tests/testthat/helper-*.R")) source(file)
 
 saved <- saved_objects()
 file <- paste0("tests/testthat/fixtures/simulated-kinds-", saved$study$format_version, ".rds")

@@ -190,3 +190,9 @@ panel_rings <- function(data, radii, lag = 0, size = 1) {
 panel_study <- function(data = toy_panel(), design = design_complete(~ward), ...) {
   toy_study(data, design = design, time = ~wave, ...)
 }
+
+# The data of a figure's first mark of this `kind`, and with this `label` if one is given.
+drawn <- function(x, kind, label = NULL, level = 0.95) {
+  matches <- function(mark) mark$kind == kind && (is.null(label) || identical(mark$label, label))
+  Find(matches, charts_of(x, level)[[1]]$marks)$data
+}

@@ -56,13 +56,20 @@ saved_objects <- function() {
     split = spill_split(support, ~ward, times = 2, seed = 1),
     comparison = spill_compare(ring = fits$ring, index = fits$index),
     curve = spill_sieve(fits$sieve),
-    power = spill_power(study, choices$ring, at = 3, effect = 1:2, times = 3, seed = 1)
+    power = spill_power(study, choices$ring, at = 3, effect = 1:2, times = 3, seed = 1),
+    distance = spill_distance(y ~ x, study, 0:3 * 2), response = spill_response(fits$reach),
+    outcomes = spill_effect(spill_reach(cbind(y, x) ~ 1, study, exposure_ring(3))),
+    arms = spill_effect(toy_reach(arms_study(toy_arms(60), 39), exposure = exposure_ring(3:4))),
+    panel = toy_reach(toy_study(toy_panel(30), 39, time = ~wave), y ~ 1 | id, exposure_ring(3:4)),
+    joint = toy_reach(study, exposure = exposure_joint(
+      near = exposure_ring(2:3), far = exposure_weights(1 / (1 + toy_distance(toy_data(60))), 1:2)
+    ))
   )
   list(
     choices = choices, study = study, fits = fits, results = results,
     summaries = list(
       summary(study), summary(fits$sieve), summary(effect), summary(fits$reach),
-      spill_test(fits$ring)
+      summary(results$distance), spill_test(fits$ring)
     )
   )
 }

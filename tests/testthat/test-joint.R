@@ -90,8 +90,11 @@ test_that("a coarse channel is refined, a fixed one is not counted, and the regi
     )$p.value
   )
   fit <- toy_reach(toy$study, exposure = both)
-  view <- parameter_views(fit$parameter, fit, 0.95)[[1]]
-  expect_same(view$cells[view$cells$kept, c("x", "y")], confidence_set(fit)[1:2])
+  cells <- drawn(fit, "band")
+  set <- confidence_set(fit)
+  expect_equal(nrow(cells), nrow(set))
+  expect_true(all(cells$left < set[[1]] & set[[1]] < cells$right))
+  expect_true(all(cells$bottom < set[[2]] & set[[2]] < cells$top))
   power <- spill_power(
     toy$study, both, c(near = 3, friends = 1), 10, times = 2, refine = FALSE, test = "reach"
   )

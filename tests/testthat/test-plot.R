@@ -7,25 +7,58 @@ plottable <- function() {
   support <- spill_support(y ~ x, study, exposure_index(0:3 * 1.5))
   effect <- spill_effect(fit)
   list(
-    study, fit, effect, spill_policy(effect), spill_effect(fit, uncertainty = "fixed"), support,
-    support$fits[[3]], spill_effect(support), spill_combine(~ a[2] / a[1], a = effect),
-    spill_power(study, exposure_ring(1:5), 3, 1:2, times = 4, seed = 1)
+    study = study, shares = toy_study(space = NULL),
+    doses = toy_study(transform(toy_data(), treated = treated * ward)), arms = arms_study(),
+    reach = toy_reach(study), bands = fit, scan = toy_fit(study, moments = moments_scan()),
+    twostep = toy_fit(study, method = "twostep"), index = support$fits[[3]],
+    comparison = spill_compare(a = fit, b = support$fits[[3]]), effect = effect,
+    policy = spill_policy(effect),
+    fixed = spill_effect(toy_fit(study, exposure = exposure_ring(3))),
+    combination = spill_combine(~ a[2] / a[1], a = effect), support = support,
+    path = spill_effect(support), split = spill_split(support, ~ward, times = 2, seed = 1),
+    sieve = spill_sieve(toy_fit(study, moments = moments_sieve(4))),
+    power = spill_power(study, exposure_ring(1:5), 3, 1:2, times = 4, seed = 1)
   )
 }
 
+test_that("every figure keeps its words and marks", {
+  objects <- plottable()
+  describe <- function(chart) {
+    kinds <- vapply(chart$marks, function(mark) trimws(paste(mark$kind, mark$label)), "")
+    c(
+      paste0("  ", chart$title, ": ", chart$ylab, " against ", chart$xlab),
+      paste0("    ", toString(kinds))
+    )
+  }
+  expect_snapshot(for (name in names(objects)) {
+    writeLines(c(name, unlist(lapply(charts_of(objects[[name]], 0.95), describe))))
+  })
+})
+
+test_that("a figure shows its threshold, takes a style, and has no legend for an empty set", {
+  fit <- toy_fit()
+  expect_equal(drawn(fit, "hline", "chi-square cut-off")$y, qchisq(0.95, 3))
+  marks <- restyled(charts_of(fit, 0.95), list(col = "red", lwd = 3))[[1]]$marks
+  expect_equal(
+    Find(function(mark) mark$kind == "line", marks)[c("col", "lwd")], list(col = "red", lwd = 3)
+  )
+  empty <- toy_fit(toy_study(toy_data(240, slope = 20), 79), exposure = exposure_ring(1:2))
+  expect_equal(nrow(confidence_set(empty)), 0)
+  expect_equal(legend_entries(charts_of(empty, 0.95))$label, c("chi-square cut-off", "estimate"))
+  expect_equal(term_words(".treatment:.exposure_cash"), "own treatment x exposure (cash)")
+})
+
+test_that("a policy's title gives the numbers of its rules", {
+  policy <- spill_policy(
+    spill_effect(toy_fit()), design_bernoulli(0.6), design_complete(prob = 0.2)
+  )
+  expect_match(
+    printed(policy), "flips (prob = 0.6) against complete randomization (prob = 0.2)", fixed = TRUE
+  )
+})
+
 test_that("plots draw, and leave par() as they found it", {
   objects <- plottable()
-  study <- objects[[1]]
-  objects <- c(objects, list(
-    toy_study(space = NULL), toy_study(transform(toy_data(), treated = treated * ward)),
-    spill_study(spill_example("villages"), ~treated, design_complete(), space_lonlat(~lon, ~lat),
-      draws = 19
-    ),
-    toy_fit(study, moments = moments_scan()), toy_fit(study, method = "twostep"),
-    spill_compare(a = objects[[2]], b = objects[[7]]),
-    spill_sieve(toy_fit(study, moments = moments_sieve(4))),
-    spill_split(objects[[6]], ~ward, times = 2, seed = 1)
-  ))
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
   grDevices::dev.control("enable")
@@ -49,7 +82,7 @@ test_that("autoplot() gives ggplots that build", {
   skip_if_not_installed("ggplot2")
   for (object in plottable()) {
     built <- ggplot2::ggplot_build(ggplot2::autoplot(object))
-    expect_gt(nrow(built$data[[length(built$data)]]), 0)
+    expect_length(built$data, sum(1 + lengths(lapply(charts_of(object, 0.95), `[[`, "marks"))))
   }
 })
 

@@ -58,10 +58,11 @@ test_that("spill_gmm() points to the sharper test, and says when it cannot rejec
 
 test_that("the plot is of the p-value, with the level and the set", {
   fit <- toy_reach(refine = TRUE)
-  view <- parameter_views(fit$parameter, fit, 0.9)[[1]]
-  expect_equal(view$y, as.data.frame(fit)$p.value)
-  expect_equal(view$threshold, 0.1)
-  expect_equal(view$set, confidence_set(fit, 0.9))
+  expect_equal(drawn(fit, "line", level = 0.9)$y^2, as.data.frame(fit)$p.value)
+  expect_equal(drawn(fit, "hline", "10% level", 0.9)$y^2, 0.1)
+  expect_same(
+    rowMeans(drawn(fit, "band", level = 0.9)[1:2]), rowMeans(confidence_set(fit, 0.9)[1:2])
+  )
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
   expect_identical(plot(fit, main = "mine"), fit)
