@@ -8,6 +8,7 @@
 #' @inheritParams spill_estimates
 #' @param ... Not used: anything here earns a warning. Restyle the result with ggplot2's functions.
 #' @return A ggplot.
+#' @seealso [spill_fit] and [spill_estimates] for `plot()`.
 #' @examplesIf requireNamespace("ggplot2", quietly = TRUE)
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

@@ -18,6 +18,7 @@
 #' @param uncertainty As in [spill_effect()]. By default, that of the inputs.
 #' @return An object of class `spill_combination`; see [spill_estimates] for its methods. For paths,
 #'   a path.
+#' @seealso [spill_effect()], [spill_policy()].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

@@ -18,6 +18,7 @@
 #' @param row.names,optional Not used.
 #' @return A list of the fits, of class `spill_comparison`. `as.data.frame()` and `tidy()` give a
 #'   row for each fit and parameter, and `plot()` a panel for each.
+#' @seealso [spill_test()], and `rivals` in [spill_reach()] to test one map against another.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

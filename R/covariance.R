@@ -28,6 +28,7 @@
 #'   against effects that vary over space. It needs built-in maps other than an index.
 #' @param kernel The weight of a pair inside the window.
 #' @return A covariance, to pass to [spill_gmm()] or [spill_effect()].
+#' @seealso [spill_gmm()], [spill_effect()].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

@@ -59,6 +59,7 @@
 #'   of its columns are used. Row names that are the sources' ids in another order are matched.
 #' @param sampler A function of the data that returns one assignment, a value for each row.
 #' @return A design, to pass to [spill_study()]. It is checked against the data there.
+#' @seealso [spill_study()], and `vignette("designs")` for worked cases.
 #' @examples
 #' villages <- spill_example("villages")
 #' spill_study(villages, ~treated, design_complete(cluster = ~ward, block = ~district), seed = 1)

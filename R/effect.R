@@ -3,6 +3,13 @@
 #' Regresses the outcome on own treatment and the exposure, by weighted least squares or two-stage
 #' least squares. The interval admits that the map was estimated.
 #'
+#' At each value \eqn{\theta} of the map, the default regression is
+#' \deqn{Y_i = \tau W_i + \beta g_i(\theta) + x_i'\gamma + u_i,}{Y_i = tau W_i + beta g_i(theta) +
+#'   x_i'gamma + u_i,}
+#' where \eqn{W_i} is own treatment and \eqn{g_i} the exposure. Beside the controls, \eqn{x_i} holds
+#' the means of those two over the lottery. `.treatment` is \eqn{\tau}, and `.exposure`
+#' is \eqn{\beta}.
+#'
 #' Only the *design terms* are reported: own treatment, the exposure, any `given` exposures, and
 #' what `formula` makes of them. The lottery identifies those and not the controls.
 #'
@@ -68,6 +75,8 @@
 #' @return An object of class `spill_effect`; see [spill_estimates] for its methods. For a support
 #'   path, a [spill_path] with an effect for each support. For several outcomes, a list of class
 #'   [spill_results], which makes one table.
+#' @inherit spillgmm-package references
+#' @seealso [spill_policy()], [spill_combine()], and [spill_response()] to check the straight line.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

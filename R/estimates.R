@@ -26,6 +26,7 @@
 #' @return `coef()`, `vcov()`, `confint()` and `nobs()` return what they do for other models.
 #'   `tidy()` and `as.data.frame()` give a row for each term, and `glance()` one row. See
 #'   [spill_effect()] for what a standard error means under a profile or union interval.
+#' @seealso [spill_effect()], [spill_policy()], [autoplot].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

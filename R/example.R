@@ -37,6 +37,7 @@
 #'
 #' @param name Which table.
 #' @return A data frame.
+#' @seealso [spill_study()].
 #' @examples
 #' head(spill_example("villages"))
 #' @export

@@ -15,6 +15,7 @@
 #'
 #' @param ... Two or more named maps, other than an index. See [exposure_maps].
 #' @return An exposure map, to pass to [spill_reach()], [spill_gmm()] or [exposures()].
+#' @seealso [exposure_maps], [confidence_set()].
 #' @examples
 #' study <- spill_study(spill_example("arms"), ~arm,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

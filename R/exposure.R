@@ -4,6 +4,12 @@
 #' never counts; a different source at distance 0 does. A vector of parameter values is a grid to
 #' search, and one value fixes the map.
 #'
+#' Write \eqn{W_j} for the treatment of source \eqn{j}, \eqn{s_j} for its `size`, and \eqn{d_{ij}}
+#' for its distance from unit \eqn{i}. With the weight \eqn{k} from the table below, the share is
+#' \deqn{g_i = \frac{\sum_j k(d_{ij}) s_j W_j}{\sum_j k(d_{ij}) s_j},}{g_i = sum_j k(d_ij) s_j W_j /
+#'   sum_j k(d_ij) s_j,}
+#' and `scale = "sum"` is its numerator.
+#'
 #' @section Which to choose:
 #' | map | weight of a source at distance d | choose it when |
 #' |---|---|---|
@@ -59,6 +65,12 @@
 #'   ring = spill_gmm(income ~ baseline, study, ring),
 #'   gravity = spill_gmm(income ~ baseline, study, gravity)
 #' )
+#'
+#' # A map of your own: the number of treated villages in the same ward, to a power.
+#' ward <- spill_example("villages")$ward
+#' crowding <- function(w, theta) (rowsum(w, ward)[as.character(ward), ] - w)^theta
+#' head(exposures(study, exposure_custom(crowding, grid = c(0.5, 1)), at = 0.5))
+#' @seealso [exposures()] for the values, and [spill_distance()] to see the shape before choosing.
 #' @name exposure_maps
 NULL
 

@@ -9,6 +9,7 @@
 #'   outcome: the observed `exposure`, and the `expected` one, its mean over assignments. For a
 #'   joint map the columns are each channel's name, and that with `_expected`. In a fit of one arm,
 #'   the mean holds the other arms where they are.
+#' @seealso [exposure_maps], [assignments()].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

@@ -25,6 +25,7 @@
 #'   spillovers. From [spill_reach()], the `j.` columns are the test against the bands, and
 #'   `rival.p.value` that against the rivals.
 #' * `nobs()`: the number of units used.
+#' @seealso [confidence_set()], [spill_test()], [spill_effect()].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

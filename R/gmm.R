@@ -33,6 +33,8 @@
 #'   Sources outside `subset` still expose those inside it.
 #' @return An object of class `spill_fit`: see [spill_fit] for its methods, [confidence_set()] and
 #'   [spill_test()]. For several outcomes or arms, a named list of fits, as from [spill_compare()].
+#' @inherit spillgmm-package references
+#' @seealso [spill_reach()], [moments] for the formula, and [spill_effect()] for the next step.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

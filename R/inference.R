@@ -20,6 +20,7 @@
 #' @return `confidence_set()`: a data frame with `lower` and `upper` for each unbroken piece, or
 #'   with several parameters the grid rows kept. `confint()`: a matrix with a row for each
 #'   parameter, `NA` if the set is empty. `vcov()`: the Wald covariance.
+#' @seealso [spill_test()] for one value, and `vignette("maps")` for sets that are wide or empty.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

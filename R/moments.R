@@ -3,6 +3,12 @@
 #' A moment is the covariance, across units, of the outcome with a *design function*: some summary
 #' of the assignment, less the part that the exposure explains. At the right map, every one is zero.
 #'
+#' With \eqn{e_i} the outcome net of the controls, \eqn{\psi_i} the design function, \eqn{W_i} own
+#' treatment and \eqn{g_i(\theta)} the exposure, it is
+#' \deqn{m(\theta) = \sum_i e_i \{\psi_i - E[\psi_i \mid W_i, g_i(\theta)]\}.}{m(theta) =
+#'   sum_i e_i (psi_i - E[psi_i | W_i, g_i(theta)]).}
+#' The expectation is over the lottery, and is estimated from the placebo draws: see [projections].
+#'
 #' @section Which to choose:
 #' * `moments_bands()`, the default, uses the exposure's own aggregate over bands of distance. It
 #'   gives all three answers from one pass. Set `breaks` to cover the grid and a little more.
@@ -40,6 +46,14 @@
 #' ring <- exposure_ring(seq(1, 20, 0.5), size = ~population, exclude = ~ward)
 #' confint(spill_gmm(income ~ baseline, study, ring, moments = moments_bands(seq(0, 24, 4))))
 #' confint(spill_gmm(income ~ baseline, study, ring, moments = moments_scan()))
+#'
+#' # Does treatment elsewhere in the district matter, beyond a ring of 12 km?
+#' district <- spill_example("villages")$district
+#' in_district <- function(w) rowsum(w, district)[as.character(district), ] - w
+#' fixed <- exposure_ring(12, size = ~population, exclude = ~ward)
+#' spill_test(spill_gmm(income ~ baseline, study, fixed, moments = moments_custom(in_district)))
+#' @inherit spillgmm-package references
+#' @seealso [spill_gmm()], [projections], [covariances].
 #' @name moments
 NULL
 

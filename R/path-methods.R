@@ -16,6 +16,7 @@
 #' @return `tidy()` and `as.data.frame()` give a row for each support and term. `coef()`, `vcov()`,
 #'   `confint()` and `nobs()` are those at the selected support, whose whole result is `$selected`.
 #'   `$items` holds every support's.
+#' @seealso [spill_support()], [spill_split()].
 #' @examples
 #' study <- spill_study(spill_example("transfers"), ~treated,
 #'   design_saturation(~sublocation, ~saturation), space_lonlat(~lon, ~lat),

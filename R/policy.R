@@ -4,6 +4,12 @@
 #' fixed. It is in units of the outcome, per unit, and it carries the same uncertainty about the map
 #' as `effect` does. For an effect from `model`, the model's predictions are averaged instead.
 #'
+#' With own treatment \eqn{W_i}, exposure \eqn{g_i} and their coefficients \eqn{\tau} and
+#' \eqn{\beta}, the effect of rule \eqn{A} against rule \eqn{B} over \eqn{n} equal units is
+#' \deqn{\frac{1}{n} \sum_i \tau (E_A W_i - E_B W_i) + \beta (E_A g_i - E_B g_i),}{mean of
+#'   tau (E_A W_i - E_B W_i) + beta (E_A g_i - E_B g_i),}
+#' where \eqn{E_A} is the mean over the assignments that rule \eqn{A} makes.
+#'
 #' | question | call |
 #' |---|---|
 #' | What did the experiment do? | `spill_policy(effect)` |
@@ -35,9 +41,8 @@
 #' @param policy,baseline Rules. Each is `"observed"`; one number, the treatment of every source; a
 #'   vector or a column with a treatment for each source; or a design to average over. The study's
 #'   `amount` multiplies them. With `received`, `"observed"` is what was delivered. With arms, the
-#'   default baseline is the control. A
-#'   rule may also be a level, which wins over a column of that name, or a column of levels. In a
-#'   panel, a number holds in every period.
+#'   default baseline is the control, and a rule may also be a column of levels, or a level, which
+#'   wins over a column of that name. In a panel, a number holds in every period.
 #' @param subset A condition that selects the units to average over, among those in the regression.
 #' @param draws,seed The number of assignments to draw from a design, and their seed. Predictions
 #'   from `model` use the first 50.
@@ -48,6 +53,8 @@
 #'   method.
 #' @return An object of class `spill_policy`; see [spill_estimates] for its methods. For a path or
 #'   a split, one of the same kind.
+#' @inherit spillgmm-package references
+#' @seealso [spill_combine()] for ratios of effects, and `vignette("effects")`.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

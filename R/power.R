@@ -37,6 +37,7 @@
 #'     step of the grid;
 #'   * `j.size`: how often this true map is rejected: by J or, under `test = "reach"`, against its
 #'   rivals if it has any and else against the bands.
+#' @seealso [spill_reach()], [spill_study()].
 #' @examples
 #' plan <- spill_study(spill_example("villages"), NULL,
 #'   design_complete(cluster = ~ward, block = ~district, prob = 0.4), space_lonlat(~lon, ~lat),

@@ -21,6 +21,7 @@
 #' @param bandwidth In units of exposure, and at least a fiftieth of a unit's range. `NULL` gives
 #'   each unit Silverman's rule of thumb.
 #' @return A projection, to pass to [spill_gmm()].
+#' @seealso [moments], [spill_gmm()].
 #' @examples
 #' study <- spill_study(spill_example("friends"), ~treated, design_complete(block = ~school),
 #'   space = space_network(spill_example("friendships")), id = ~pupil, draws = 199, seed = 1

@@ -34,6 +34,7 @@
 #'   [confidence_set()], [spill_test()] and [spill_effect()]. For several outcomes, or several arms
 #'   and a map without `arm`, a list of fits as from [spill_compare()], named by outcome, by arm, or
 #'   as `outcome: arm`.
+#' @inherit spillgmm-package references
 #' @seealso [spill_gmm()] for an index, several parameters, and the paper's own options.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,

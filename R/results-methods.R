@@ -12,6 +12,7 @@
 #' @param ... Passed to each result's own method.
 #' @return `tidy()` and `glance()` stack each result's rows, after the columns `fit`, its name, and
 #'   `outcome`. `coef()`, `vcov()` and `confint()` give lists. `plot()` draws a panel for each.
+#' @seealso [spill_effect()], [spill_compare()].
 #' @examples
 #' study <- spill_study(spill_example("transfers"), ~treated,
 #'   design_saturation(~sublocation, ~saturation), space_lonlat(~lon, ~lat),

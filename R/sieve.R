@@ -15,6 +15,7 @@
 #'   `variance` and `std.error` of each dictionary. `combination` has each moment's band (`lower`,
 #'   `upper`), `transform` (1 is the outcome itself; k is a cosine of its ranks with k half-waves)
 #'   and `weight`.
+#' @seealso [moments_sieve()].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

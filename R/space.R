@@ -59,6 +59,7 @@
 #' @param unknown What to do with edges to ids that are not sources: `"drop"` them, or keep those
 #'   ids as `"untreated"` neighbours.
 #' @return A space, to pass to [spill_study()], or as `location` to [spill_reach()].
+#' @seealso [spill_study()], [exposure_maps].
 #' @examples
 #' spill_study(spill_example("villages"), ~treated, design_complete(cluster = ~ward),
 #'   space = space_lonlat(~lon, ~lat), draws = 99

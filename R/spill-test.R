@@ -21,6 +21,7 @@
 #' @return An object of class `htest`. Its `p.value` is `NA`, with a note, if there is nothing to
 #'   test against. A simulated test also holds `p.chisq`, the usual p-value, and `simulated`, the
 #'   usual p-value in each lottery.
+#' @seealso [confidence_set()], [spill_compare()].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

@@ -20,6 +20,7 @@
 #' @return A list of class `spill_split`, with each split's `estimates` and any `failures`. `tidy()`
 #'   gives the medians, and `plot()` draws them on the support path. Pass it to [spill_policy()] for
 #'   the medians of a policy effect.
+#' @seealso [spill_support()], [spill_path].
 #' @examples
 #' study <- spill_study(spill_example("transfers"), ~treated,
 #'   design_saturation(~sublocation, ~saturation), space_lonlat(~lon, ~lat),

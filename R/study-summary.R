@@ -13,6 +13,7 @@
 #'   mean treatment over the assignments), `nearest` (its distance to the nearest other source),
 #'   `isolated`, and the `notes` on what was dropped, matched or assumed. `plot()` and `print()`
 #'   return `x` invisibly; `nobs()` counts the sources.
+#' @seealso [spill_study()], [assignments()].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

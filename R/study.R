@@ -39,6 +39,7 @@
 #' @param time A column of periods, for a panel. It needs an `id`.
 #' @return An object of class `spill_study`. Check it with [summary()][summary.spill_study] and
 #'   `plot()`, then pass it to [spill_reach()].
+#' @seealso [designs], [spaces], and [spill_reach()] for the next step.
 #' @examples
 #' villages <- spill_example("villages")
 #' study <- spill_study(villages,
@@ -209,6 +210,7 @@ need_treatment <- function(study) {
 #' @return A matrix with a row for each source and a column for each placebo draw. The observed
 #'   assignment is not among them, and `amount` has not multiplied them. In a panel the rows are
 #'   those of the data. With several arms it holds their labels.
+#' @seealso [spill_study()], [designs].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated, design_complete(cluster = ~ward),
 #'   draws = 99, seed = 1

@@ -19,6 +19,7 @@
 #' @return A list of class `spill_support`: `selected`, the support; `fit`, the fit there; `fits`,
 #'   all of them; `bic`, the support that BIC selects. As a data frame it has `support`,
 #'   `statistic`, `df` and `p.value`; `tidy()` adds the BIC and each fit's J test.
+#' @seealso [exposure_index()], [spill_path], [spill_split()].
 #' @examples
 #' study <- spill_study(spill_example("transfers"), ~treated,
 #'   design_saturation(~sublocation, ~saturation), space_lonlat(~lon, ~lat),

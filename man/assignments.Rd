@@ -23,3 +23,6 @@ study <- spill_study(spill_example("villages"), ~treated, design_complete(cluste
 )
 assignments(study)[1:5, 1:8]
 }
+\seealso{
+\code{\link[=spill_study]{spill_study()}}, \link{designs}.
+}

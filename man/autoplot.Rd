@@ -52,3 +52,6 @@ fit <- spill_gmm(income ~ baseline, study, exposure_ring(1:20, ~population, excl
 ggplot2::autoplot(fit)
 \dontshow{\}) # examplesIf}
 }
+\seealso{
+\link{spill_fit} and \link{spill_estimates} for \code{plot()}.
+}

@@ -59,3 +59,6 @@ fit <- spill_gmm(income ~ baseline, study, exposure_ring(1:20, ~population, excl
 confidence_set(fit)
 confint(fit, level = 0.9)
 }
+\seealso{
+\code{\link[=spill_test]{spill_test()}} for one value, and \code{vignette("maps")} for sets that are wide or empty.
+}

@@ -66,3 +66,6 @@ fit <- spill_gmm(income ~ baseline, study, exposure_ring(8, size = ~population, 
 vcov(spill_effect(fit))
 vcov(spill_effect(fit, covariance = cov_conley(16, "askey")))
 }
+\seealso{
+\code{\link[=spill_gmm]{spill_gmm()}}, \code{\link[=spill_effect]{spill_effect()}}.
+}

@@ -107,3 +107,6 @@ spill_study(villages, ~treated, design_complete(cluster = ~ward, block = ~distri
 coin_by_ward <- function(data) rbinom(max(data$ward), 1, 0.4)[data$ward]
 spill_study(villages, ~treated, design_custom(coin_by_ward, cluster = ~ward), draws = 99)
 }
+\seealso{
+\code{\link[=spill_study]{spill_study()}}, and \code{vignette("designs")} for worked cases.
+}

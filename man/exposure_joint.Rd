@@ -42,3 +42,6 @@ confidence_set(fit, parm = "cash")
 plot(fit)
 spill_effect(fit)
 }
+\seealso{
+\link{exposure_maps}, \code{\link[=confidence_set]{confidence_set()}}.
+}

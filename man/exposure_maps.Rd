@@ -118,6 +118,13 @@ An exposure map sums up the treatment of the \emph{other} sources around a unit.
 never counts; a different source at distance 0 does. A vector of parameter values is a grid to
 search, and one value fixes the map.
 }
+\details{
+Write \eqn{W_j} for the treatment of source \eqn{j}, \eqn{s_j} for its \code{size}, and \eqn{d_{ij}}
+for its distance from unit \eqn{i}. With the weight \eqn{k} from the table below, the share is
+\deqn{g_i = \frac{\sum_j k(d_{ij}) s_j W_j}{\sum_j k(d_{ij}) s_j},}{g_i = sum_j k(d_ij) s_j W_j /
+  sum_j k(d_ij) s_j,}
+and \code{scale = "sum"} is its numerator.
+}
 \section{Which to choose}{
 \tabular{lll}{
    map \tab weight of a source at distance d \tab choose it when \cr
@@ -153,4 +160,12 @@ spill_compare(
   ring = spill_gmm(income ~ baseline, study, ring),
   gravity = spill_gmm(income ~ baseline, study, gravity)
 )
+
+# A map of your own: the number of treated villages in the same ward, to a power.
+ward <- spill_example("villages")$ward
+crowding <- function(w, theta) (rowsum(w, ward)[as.character(ward), ] - w)^theta
+head(exposures(study, exposure_custom(crowding, grid = c(0.5, 1)), at = 0.5))
+}
+\seealso{
+\code{\link[=exposures]{exposures()}} for the values, and \code{\link[=spill_distance]{spill_distance()}} to see the shape before choosing.
 }

@@ -45,3 +45,6 @@ study <- spill_study(spill_example("villages"), ~treated,
 )
 head(exposures(study, exposure_ring(10, scale = "sum")))
 }
+\seealso{
+\link{exposure_maps}, \code{\link[=assignments]{assignments()}}.
+}

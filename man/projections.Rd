@@ -54,3 +54,6 @@ study <- spill_study(spill_example("friends"), ~treated, design_complete(block =
 )
 spill_gmm(score ~ 1, study, exposure_hops(1:3), projection = projection_cells())
 }
+\seealso{
+\link{moments}, \code{\link[=spill_gmm]{spill_gmm()}}.
+}

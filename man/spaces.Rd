@@ -103,3 +103,6 @@ spill_study(spill_example("friends"), ~treated, design_complete(block = ~school)
   space = space_network(spill_example("friendships")), id = ~pupil, draws = 99
 )
 }
+\seealso{
+\code{\link[=spill_study]{spill_study()}}, \link{exposure_maps}.
+}

@@ -44,3 +44,6 @@ spill_combine(~ untreated / treated,
   treated = spill_policy(effect, subset = ~ treated == 1)
 )
 }
+\seealso{
+\code{\link[=spill_effect]{spill_effect()}}, \code{\link[=spill_policy]{spill_policy()}}.
+}

@@ -62,3 +62,6 @@ fits <- spill_compare(
 fits
 plot(fits)
 }
+\seealso{
+\code{\link[=spill_test]{spill_test()}}, and \code{rivals} in \code{\link[=spill_reach]{spill_reach()}} to test one map against another.
+}

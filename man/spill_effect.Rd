@@ -68,6 +68,13 @@ Regresses the outcome on own treatment and the exposure, by weighted least squar
 least squares. The interval admits that the map was estimated.
 }
 \details{
+At each value \eqn{\theta} of the map, the default regression is
+\deqn{Y_i = \tau W_i + \beta g_i(\theta) + x_i'\gamma + u_i,}{Y_i = tau W_i + beta g_i(theta) +
+  x_i'gamma + u_i,}
+where \eqn{W_i} is own treatment and \eqn{g_i} the exposure. Beside the controls, \eqn{x_i} holds
+the means of those two over the lottery. \code{.treatment} is \eqn{\tau}, and \code{.exposure}
+is \eqn{\beta}.
+
 Only the \emph{design terms} are reported: own treatment, the exposure, any \code{given} exposures, and
 what \code{formula} makes of them. The lottery identifies those and not the controls.
 }
@@ -120,4 +127,11 @@ spill_effect(fit, ~ .treatment * .exposure + baseline | district)
 spill_effect(fit, model = function(data) {
   lm(income ~ .treatment + .exposure + .treatment_expected + .exposure_expected, data)
 })
+}
+\references{
+Park (2026). A Design-Based Approach to Testing and Inference in (Quasi-)Experiments
+with Spillovers.
+}
+\seealso{
+\code{\link[=spill_policy]{spill_policy()}}, \code{\link[=spill_combine]{spill_combine()}}, and \code{\link[=spill_response]{spill_response()}} to check the straight line.
 }

@@ -94,3 +94,6 @@ tidy(effect)
 confint(effect, ".exposure", level = 0.9)
 plot(effect)
 }
+\seealso{
+\code{\link[=spill_effect]{spill_effect()}}, \code{\link[=spill_policy]{spill_policy()}}, \link{autoplot}.
+}

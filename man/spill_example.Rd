@@ -54,3 +54,6 @@ also higher where their expected values are, which confounds a plain regression.
 \examples{
 head(spill_example("villages"))
 }
+\seealso{
+\code{\link[=spill_study]{spill_study()}}.
+}

@@ -82,3 +82,6 @@ summary(fit)
 tidy(fit)
 glance(update(fit, . ~ . + log(population)))
 }
+\seealso{
+\code{\link[=confidence_set]{confidence_set()}}, \code{\link[=spill_test]{spill_test()}}, \code{\link[=spill_effect]{spill_effect()}}.
+}

@@ -80,3 +80,10 @@ fit <- spill_gmm(
 fit
 plot(fit)
 }
+\references{
+Park (2026). A Design-Based Approach to Testing and Inference in (Quasi-)Experiments
+with Spillovers.
+}
+\seealso{
+\code{\link[=spill_reach]{spill_reach()}}, \link{moments} for the formula, and \code{\link[=spill_effect]{spill_effect()}} for the next step.
+}

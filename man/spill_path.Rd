@@ -75,3 +75,6 @@ path <- spill_policy(spill_effect(support), subset = ~ recipient == 0)
 path
 plot(path)
 }
+\seealso{
+\code{\link[=spill_support]{spill_support()}}, \code{\link[=spill_split]{spill_split()}}.
+}

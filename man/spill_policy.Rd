@@ -20,9 +20,8 @@ spill_policy(
 \item{policy, baseline}{Rules. Each is \code{"observed"}; one number, the treatment of every source; a
 vector or a column with a treatment for each source; or a design to average over. The study's
 \code{amount} multiplies them. With \code{received}, \code{"observed"} is what was delivered. With arms, the
-default baseline is the control. A
-rule may also be a level, which wins over a column of that name, or a column of levels. In a
-panel, a number holds in every period.}
+default baseline is the control, and a rule may also be a column of levels, or a level, which
+wins over a column of that name. In a panel, a number holds in every period.}
 
 \item{subset}{A condition that selects the units to average over, among those in the regression.}
 
@@ -45,7 +44,11 @@ fixed. It is in units of the outcome, per unit, and it carries the same uncertai
 as \code{effect} does. For an effect from \code{model}, the model's predictions are averaged instead.
 }
 \details{
-\tabular{ll}{
+With own treatment \eqn{W_i}, exposure \eqn{g_i} and their coefficients \eqn{\tau} and
+\eqn{\beta}, the effect of rule \eqn{A} against rule \eqn{B} over \eqn{n} equal units is
+\deqn{\frac{1}{n} \sum_i \tau (E_A W_i - E_B W_i) + \beta (E_A g_i - E_B g_i),}{mean of
+  tau (E_A W_i - E_B W_i) + beta (E_A g_i - E_B g_i),}
+where \eqn{E_A} is the mean over the assignments that rule \eqn{A} makes.\tabular{ll}{
    question \tab call \cr
    What did the experiment do? \tab \code{spill_policy(effect)} \cr
    The total effect on the treated? \tab \code{spill_policy(effect, subset = ~ treated == 1)} \cr
@@ -88,4 +91,11 @@ fit <- spill_gmm(income ~ baseline, study, exposure_ring(1:20, ~population, excl
 effect <- spill_effect(fit)
 spill_policy(effect, policy = 1, baseline = 0)
 spill_policy(effect, subset = ~ treated == 0)
+}
+\references{
+Park (2026). A Design-Based Approach to Testing and Inference in (Quasi-)Experiments
+with Spillovers.
+}
+\seealso{
+\code{\link[=spill_combine]{spill_combine()}} for ratios of effects, and \code{vignette("effects")}.
 }

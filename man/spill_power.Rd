@@ -100,3 +100,6 @@ power <- spill_power(plan, exposure_ring(seq(2, 20, 2), exclude = ~ward),
 power
 plot(power)
 }
+\seealso{
+\code{\link[=spill_reach]{spill_reach()}}, \code{\link[=spill_study]{spill_study()}}.
+}

@@ -95,6 +95,10 @@ fit
 plot(fit)
 spill_policy(spill_effect(fit), policy = 1, baseline = 0)
 }
+\references{
+Park (2026). A Design-Based Approach to Testing and Inference in (Quasi-)Experiments
+with Spillovers.
+}
 \seealso{
 \code{\link[=spill_gmm]{spill_gmm()}} for an index, several parameters, and the paper's own options.
 }

@@ -54,3 +54,6 @@ fits <- spill_reach(cbind(spending, income) ~ baseline, study, exposure_ring(2:5
 glance(fits)
 spill_effect(fits)
 }
+\seealso{
+\code{\link[=spill_effect]{spill_effect()}}, \code{\link[=spill_compare]{spill_compare()}}.
+}

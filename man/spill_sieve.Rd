@@ -48,3 +48,6 @@ sieve <- spill_sieve(spill_gmm(income ~ baseline, study, ring, moments = moments
 sieve
 plot(sieve)
 }
+\seealso{
+\code{\link[=moments_sieve]{moments_sieve()}}.
+}

@@ -75,3 +75,6 @@ support <- spill_support(spending ~ baseline, study,
 )
 spill_split(support, by = ~sublocation, times = 3, seed = 1)
 }
+\seealso{
+\code{\link[=spill_support]{spill_support()}}, \link{spill_path}.
+}

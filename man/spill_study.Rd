@@ -92,3 +92,6 @@ spill_study(spill_example("rollout"), ~treated, design_complete(cluster = ~ward)
   id = ~village, time = ~wave, seed = 1
 )
 }
+\seealso{
+\link{designs}, \link{spaces}, and \code{\link[=spill_reach]{spill_reach()}} for the next step.
+}

@@ -69,3 +69,6 @@ support <- spill_support(spending ~ baseline, study,
 support
 plot(spill_effect(support))
 }
+\seealso{
+\code{\link[=exposure_index]{exposure_index()}}, \link{spill_path}, \code{\link[=spill_split]{spill_split()}}.
+}

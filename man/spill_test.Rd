@@ -53,3 +53,6 @@ spill_test(fit, at = 20)
 spill_test(fit)
 spill_test(fit, against = "bands")
 }
+\seealso{
+\code{\link[=confidence_set]{confidence_set()}}, \code{\link[=spill_compare]{spill_compare()}}.
+}

@@ -43,3 +43,6 @@ study <- spill_study(spill_example("villages"), ~treated,
 summary(study, radius = c(2, 5))
 plot(study)
 }
+\seealso{
+\code{\link[=spill_study]{spill_study()}}, \code{\link[=assignments]{assignments()}}.
+}

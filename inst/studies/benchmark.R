@@ -155,21 +155,22 @@ if (wanted("million")) {
   record("spill_reach(), 1,000,000 units, peak memory", huge[2], "MB", "under 2,000")
 }
 
+# The same sources, whose treatment starts in a random period or never.
+rolled_out <- function(sources, n_periods) {
+  sources$id <- seq_len(nrow(sources))
+  sources$start <- sample(rep_len(seq_len(n_periods + 1), nrow(sources)))
+  panel <- merge(sources, data.frame(wave = seq_len(n_periods)))
+  transform(panel, treated = as.numeric(start <= wave), outcome = rnorm(nrow(panel)))
+}
+fit_panel <- function(data) {
+  study <- spill_study(
+    data, ~treated, design_complete(), space_xy(~x, ~y), id = ~id, time = ~wave
+  )
+  formula <- if (max(data$wave) > 1) outcome ~ 1 | id + wave else outcome ~ 1
+  spill_reach(formula, study, exposure_ring(seq(0.1, 3, 0.1)))
+}
+
 if (wanted("periods")) {
-  # The same sources, whose treatment starts in a random period or never.
-  rolled_out <- function(sources, n_periods) {
-    sources$id <- seq_len(nrow(sources))
-    sources$start <- sample(rep_len(seq_len(n_periods + 1), nrow(sources)))
-    panel <- merge(sources, data.frame(wave = seq_len(n_periods)))
-    transform(panel, treated = as.numeric(start <= wave), outcome = rnorm(nrow(panel)))
-  }
-  fit_panel <- function(data) {
-    study <- spill_study(
-      data, ~treated, design_complete(), space_xy(~x, ~y), id = ~id, time = ~wave
-    )
-    formula <- if (max(data$wave) > 1) outcome ~ 1 | id + wave else outcome ~ 1
-    spill_reach(formula, study, exposure_ring(seq(0.1, 3, 0.1)))
-  }
   few <- scattered(5000)
   one <- seconds(function() fit_panel(rolled_out(few, 1)), 3)
   record(
@@ -177,8 +178,10 @@ if (wanted("periods")) {
     seconds(function() fit_panel(rolled_out(few, 10)), 2) / one,
     "times the time", "at most 11"
   )
+}
+
+if (wanted("long-panel")) {
   long <- in_fresh_process(fit_panel, rolled_out(scattered(1e5), 10))
-  record("100,000 sources over ten periods", long[1], "s")
   record("100,000 sources over ten periods, peak memory", long[2], "MB", "under 2,000")
 }
 
