@@ -48,6 +48,10 @@ unit_pair_columns <- function(columns, units, study, what) {
   unit <- named(c("unit", "from"))
   ends <- utils::head(setdiff(names, value), 2)
   if (!units$are_sources) {
+    # Columns named as in the two tables may come in any order.
+    id <- intersect(names, setdiff(spec_variables(study$id), names(units$data)))
+    own <- intersect(setdiff(names, value), names(units$data))
+    if (length(id) == 1 && length(own) == 1 && length(c(unit, source)) == 0) ends <- c(own, id)
     unit <- c(
       unit, intersect(setdiff(ends, c(source, spec_variables(study$id))), names(units$data))
     )

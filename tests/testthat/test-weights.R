@@ -165,6 +165,7 @@ test_that("a matrix's names are never mistaken for positions", {
   expect_same(exposed(sorted, regions), expected)
   expect_same(exposed(as.table(sorted), regions[c(1:50, 1:5), ]), expected[c(1:50, 1:5)])
   expect_same(exposed(data.frame(region = 1:50, sorted), regions), expected)
+  expect_same(exposed(toy$table[3:1], toy$regions), expected)
   names(dimnames(sorted)) <- NULL
   expect_caution(exposed(sorted, regions), "another order in the column `region`")
   rownames(sorted)[2] <- "1"
