@@ -7,7 +7,8 @@
 #' Each result's intervals are its own, and do not allow for there being several. See
 #' [spill_compare()] for p-values that do.
 #'
-#' @param x,object The list.
+#' @param x The list.
+#' @param level The confidence level.
 #' @inheritParams spill_estimates
 #' @param ... Passed to each result's own method.
 #' @return `tidy()` and `glance()` stack each result's rows, after the columns `fit`, its name, and

@@ -20,7 +20,9 @@
 \method{print}{spill_results}(x, level = 0.95, ..., digits = 3)
 }
 \arguments{
-\item{x, object}{The list.}
+\item{x}{The list.}
+
+\item{level}{The confidence level.}
 
 \item{...}{Passed to each result's own method.}
 
