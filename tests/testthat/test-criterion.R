@@ -164,7 +164,7 @@ test_that("several outcomes give the fits that each gives alone", {
     expect_same(as.data.frame(fits[[k]]), as.data.frame(alone), 1e-10)
     expect_same(tidy(spill_effect(fits[[k]])), tidy(spill_effect(alone)), 1e-10)
   }
-  expect_refusal(spill_effect(fits), "Pick one")
+  expect_refusal(spill_test(fits), "Pick one")
 })
 
 test_that("a map that explains the outcome exactly is the estimate", {
