@@ -2,8 +2,7 @@
 # that it gives what it gives without.
 
 library(spillgmm)
-source("tests/testthat/helper-oracle.R")
-source("tests/testthat/helper-data.R")
+for (file in Sys.glob("tests/testthat/helper-*.R")) source(file)
 package <- asNamespace("spillgmm")
 
 # Real arguments, gathered as a small analysis runs.
