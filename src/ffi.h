@@ -12,6 +12,8 @@
 Host read_host(SEXP args);
 void require(bool holds, const char *name);
 void reserve(Host *host, double bytes);
+/* Returns `memory`, having asked the system to back it with large pages if it can. */
+void *prefer_large_pages(void *memory, size_t bytes);
 
 /* ffi_read.c. Each reads the element `name` of a list. */
 #define ANY_LENGTH ((size_t)-1)

@@ -116,6 +116,7 @@ SEXP ffi_layer(SEXP args) {
   /* Not zeroed, so that the threads share the cost of touching it first. */
   layer.out =
       REAL(SET_VECTOR_ELT(out, 0, Rf_allocMatrix(REALSXP, (int)layer.count, (int)layer.n_sites)));
+  prefer_large_pages(layer.out, layer.count * layer.n_sites * sizeof(double));
   layer.bad = new_integers(&host, out, "bad", layer.n_sites);
   layer_fill(&host, &layer);
   UNPROTECT(1);

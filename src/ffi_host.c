@@ -1,12 +1,17 @@
 /* host.h, in terms of R. */
+#define _DEFAULT_SOURCE /* NOLINT(bugprone-reserved-identifier): for madvise() */
 #include "ffi.h"
 
 #include "threads.h"
 #include <R_ext/Random.h>
 #include <R_ext/Utils.h>
 #include <stdint.h>
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
 
 #define CACHE_LINE ((size_t)64)
+#define LARGE_PAGE ((size_t)1 << 21)
 
 Host read_host(SEXP args) {
   SEXP host = read_list(args, "host");
@@ -41,6 +46,20 @@ void reserve(Host *host, double bytes) {
   }
 }
 
+/* A pass streams through tens of megabytes, and with small pages much of its time goes to faults
+ * and to translating addresses. */
+void *prefer_large_pages(void *memory, size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  const size_t before = (LARGE_PAGE - (uintptr_t)memory % LARGE_PAGE) % LARGE_PAGE;
+  if (bytes >= before + LARGE_PAGE) {
+    madvise((char *)memory + before, (bytes - before) / LARGE_PAGE * LARGE_PAGE, MADV_HUGEPAGE);
+  }
+#else
+  (void)bytes;
+#endif
+  return memory;
+}
+
 void *host_alloc(Host *host, size_t count, size_t size) {
   reserve(host, (double)count * (double)size);
 #ifdef __SANITIZE_ADDRESS__
@@ -48,7 +67,7 @@ void *host_alloc(Host *host, size_t count, size_t size) {
   return R_alloc(count * size + 4 * CACHE_LINE, 1) + 4 * CACHE_LINE;
 #else
   char *memory = R_alloc(count * size + CACHE_LINE, 1);
-  return memory + (CACHE_LINE - (uintptr_t)memory % CACHE_LINE);
+  return prefer_large_pages(memory + (CACHE_LINE - (uintptr_t)memory % CACHE_LINE), count * size);
 #endif
 }
 
