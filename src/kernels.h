@@ -39,12 +39,25 @@ typedef struct {
   /* A cluster larger than a tile fills its tiles alone, and waits in `carry` between them. */
   bool resumes, continues;
   double *carry;
-  double *sums;        /* n_moments vectors, interleaved */
-  double *products;    /* the lower triangle by rows, or the diagonal; interleaved */
-  size_t product_step; /* from one block of products to the next; 0 sums them over blocks */
+  double *sums;     /* n_moments vectors, interleaved */
+  double *products; /* n_products of them: the lower triangle by rows, or the diagonal */
+  size_t n_products;
   bool diagonal;
   double *scratch; /* MAX_TILE * n_moments * BLOCK */
 } Accumulation;
+
+/* One site's scores, as above, join those of its cluster. For a pass that ranks nothing. */
+typedef struct {
+  const double *residuals, *weight;
+  size_t n_psi, n_moments;
+  const int *psi_of;
+  bool resumes, ends; /* whether the cluster has scores so far, and whether this completes them */
+  double *scores;     /* n_moments vectors, interleaved, and then SPARE_SCORES numbers to read */
+  double *sums;       /* n_moments vectors, interleaved */
+  double *products;   /* the lower triangle by rows, a BLOCK each, summed over the blocks */
+} Pooling;
+
+#define SPARE_SCORES (3 * BLOCK)
 
 /* What is left of `psi` beside some orthonormal vectors, times a weight, joins a cluster's score.
  * Each outcome has a weight, a score so far, and totals. */
@@ -78,11 +91,10 @@ typedef struct {
                 double *out);
   void (*combine)(size_t n, const Combination *job);
   void (*accumulate)(size_t n, const Accumulation *job);
+  void (*pool)(size_t n, const Pooling *job);
   /* out += sum over k of coef[k] * (row rows[k] of a matrix of bits, n / 8 bytes to a row) */
   void (*add_bits)(size_t n, const unsigned char *bits, const int *rows, const double *coef,
                    size_t count, double *out);
-  /* out[j] = the squared norm of vector j among `count` interleaved ones */
-  void (*squares)(size_t n, const double *x, size_t count, double *out);
   void (*multiply)(size_t n, const double *a, const double *b, double *out);
   void (*divide)(size_t n, const double *a, double by, double *out);
   /* out = b, or 1 if b is NULL, where a is not 0, and 0 elsewhere */

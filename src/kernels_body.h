@@ -161,7 +161,7 @@ INLINE void NAME(cluster_products)(const Accumulation *job, size_t j, size_t fir
                                    double *products) {
   VEC sum[3][4];
   EACH (l, count) {
-    NAME(fetch)(products + l * BLOCK, job->product_step);
+    NAME(fetch)(products + l * BLOCK, job->n_products * BLOCK);
   }
   EACH (l, count)
     EACH (v, 4) {
@@ -187,7 +187,7 @@ static TARGET void NAME(accumulate)(size_t n, const Accumulation *shared) {
   const Accumulation job = *shared;
   for (size_t b = 0; b < n; b += STRIP) {
     NAME(cluster_scores)(&job, b);
-    double *products = job.products + b / BLOCK * job.product_step + b % BLOCK;
+    double *products = job.products + interleaved(b, 0, job.n_products);
     for (size_t j = 0; j < job.n_moments && !job.continues; j++) {
       size_t l = job.diagonal ? j : 0;
       for (; l + 2 <= j; l += 3, products += 3 * BLOCK) {
@@ -195,6 +195,67 @@ static TARGET void NAME(accumulate)(size_t n, const Accumulation *shared) {
       }
       for (; l <= j; l++, products += BLOCK) {
         NAME(cluster_products)(&job, j, l, 1, products);
+      }
+    }
+  }
+}
+
+/* Adds the products of 4 moments from `row` with 3 from `column`, over blocks `from` to `to`. Those
+ * outside the triangle are made too, and dropped. */
+INLINE void NAME(pool_patch)(const Pooling *job, size_t from, size_t to, size_t row,
+                             size_t column) {
+  VEC sum[4][3];
+  EACH (i, 4)
+    EACH (j, 3) {
+      sum[i][j] = (VEC){0};
+    }
+  for (size_t block = from; block < to; block++) {
+    const double *scores = job->scores + block * job->n_moments * BLOCK;
+    EACH (v, BLOCK / LANES)
+      EACH (i, 4) {
+        const VEC left = LOAD(scores + (row + i) * BLOCK + v * LANES);
+        EACH (j, 3) {
+          sum[i][j] += left * LOAD(scores + (column + j) * BLOCK + v * LANES);
+        }
+      }
+  }
+  EACH (i, 4)
+    EACH (j, 3) {
+      if (row + i < job->n_moments && column + j <= row + i) {
+        STORE(job->products + ((row + i) * (row + i + 1) / 2 + column + j) * BLOCK) += sum[i][j];
+      }
+    }
+}
+
+INLINE void NAME(pool_block)(const Pooling *job, size_t block) {
+  for (size_t j = 0, at = block * job->n_moments * BLOCK; j < job->n_moments; j++, at += BLOCK) {
+    const double *residuals =
+        job->residuals + (block * job->n_psi + (size_t)job->psi_of[j]) * BLOCK;
+    const double weight = job->weight[j];
+    EACH (v, BLOCK / LANES) {
+      VEC score = weight * LOAD(residuals + v * LANES);
+      if (job->resumes) {
+        score += LOAD(job->scores + at + v * LANES);
+      }
+      STORE(job->scores + at + v * LANES) = score;
+      if (job->ends) {
+        STORE(job->sums + at + v * LANES) += score;
+      }
+    }
+  }
+}
+
+/* Eight blocks at a time, whose scores stay in the first-level cache for their products. */
+static TARGET void NAME(pool)(size_t n, const Pooling *shared) {
+  const Pooling job = *shared;
+  for (size_t from = 0; from < n / BLOCK; from += 8) {
+    const size_t to = from + 8 < n / BLOCK ? from + 8 : n / BLOCK;
+    for (size_t block = from; block < to; block++) {
+      NAME(pool_block)(&job, block);
+    }
+    for (size_t row = 0; row < job.n_moments && job.ends; row += 4) {
+      for (size_t column = 0; column < row + 4 && column < job.n_moments; column += 3) {
+        NAME(pool_patch)(&job, from, to, row, column);
       }
     }
   }
@@ -220,23 +281,6 @@ static TARGET void NAME(add_bits)(size_t n, const unsigned char *bits, const int
       EACH (v, 4 / LANES) {
         STORE(out + b + 4 * q + v * LANES) = sum[q][v];
       }
-  }
-}
-
-static TARGET void NAME(squares)(size_t n, const double *x, size_t count, double *out) {
-  for (size_t j = 0; j < count; j++) {
-    VEC sum[4] = {{0}};
-    for (size_t b = 0; b < n; b += STRIP) {
-      EACH (v, 4) {
-        const VEC value = LOAD(x + interleaved(b, j, count) + v * LANES);
-        sum[v] += value * value;
-      }
-    }
-    const VEC lanes = sum[0] + sum[1] + sum[2] + sum[3];
-    out[j] = 0;
-    EACH (lane, LANES) {
-      out[j] += lanes[lane];
-    }
   }
 }
 
@@ -270,9 +314,15 @@ static TARGET void NAME(nonzero)(size_t n, const double *a, const double *b, dou
 #define TYPED(name) NAME(name##_float)
 #include "kernels_scoring.h"
 
-static const Kernels NAME(kernels) = {NAME(cross),           NAME(combine), NAME(accumulate),
-                                      NAME(add_bits),        NAME(squares), NAME(multiply),
-                                      NAME(divide),          NAME(nonzero), &NAME(precision_double),
+static const Kernels NAME(kernels) = {NAME(cross),
+                                      NAME(combine),
+                                      NAME(accumulate),
+                                      NAME(pool),
+                                      NAME(add_bits),
+                                      NAME(multiply),
+                                      NAME(divide),
+                                      NAME(nonzero),
+                                      &NAME(precision_double),
                                       &NAME(precision_float)};
 
 #undef VEC

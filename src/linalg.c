@@ -43,7 +43,7 @@ static void sweep(Basis *basis, double *column, double *before, double *after) {
 
 void basis_remove(Basis *basis, double *column, double *before, double *after) {
   sweep(basis, column, before, after);
-  if (*after<SECOND_SWEEP * * before && * after> EXPLAINED * *before) {
+  if (*after > EXPLAINED * *before && *after < SECOND_SWEEP * *before) {
     double between;
     sweep(basis, column, &between, after);
   }

@@ -54,6 +54,10 @@ static inline bool ends_cluster(const Pass *pass, size_t site) {
   return site + 1 == pass->variables.n_sites || pass->cluster[site + 1] != pass->cluster[site];
 }
 
+static inline bool resumes_cluster(const Pass *pass, size_t site) {
+  return site > 0 && !ends_cluster(pass, site - 1);
+}
+
 /* `entry` counts outcomes within points. */
 static inline double weight_at(const Pass *pass, size_t site, size_t weight, size_t entry) {
   return pass->weights[site + pass->variables.n_sites * (weight + pass->n_weights * entry)];

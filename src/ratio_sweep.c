@@ -305,8 +305,7 @@ static void visit_site(RatioWork *work, Tile tile, size_t site, const Chunk *chu
   const Pass *pass = work->ratio->pass;
   const RatioLayout *layout = &work->layout;
   Member *member = work->members + (site - tile.first);
-  const bool carried = !ends_cluster(pass, tile.first + tile.count - 1) ||
-                       (tile.first > 0 && !ends_cluster(pass, tile.first - 1));
+  const bool carried = is_piece(pass, tile);
   const size_t score_step = carried ? layout->length : ratio_moments(pass) * layout->vector;
   const Visit visit = {work,
                        member,
@@ -317,7 +316,7 @@ static void visit_site(RatioWork *work, Tile tile, size_t site, const Chunk *chu
                        {.basis = member->unit_basis + member->n_held * layout->vector,
                         .n_outcomes = pass->n_outcomes,
                         .coef = work->coef,
-                        .resumes = site > 0 && !ends_cluster(pass, site - 1),
+                        .resumes = resumes_cluster(pass, site),
                         .ends = ends_cluster(pass, site),
                         .score = carried ? sums + layout->carry : work->scores,
                         .totals = sums + layout->totals,

@@ -14,6 +14,10 @@ typedef struct {
   size_t first, count;
 } Tile;
 
+static inline bool is_piece(const Pass *pass, Tile tile) {
+  return resumes_cluster(pass, tile.first) || !ends_cluster(pass, tile.first + tile.count - 1);
+}
+
 /* Consecutive points, and the exposure columns that they need, ascending. */
 typedef struct {
   size_t first, count, n_columns;

@@ -17,8 +17,13 @@ struct SweepWork {
   FieldWork fields;
   ProjectionWork projection;
   double *zeros, *weight, *scratch, *term_storage;
+  double *scores; /* without ranks: those of the cluster in progress, for each outcome */
   const double **terms;
 };
+
+static size_t scores_length(const Pass *pass) {
+  return pass->n_moments * pass->w->padded + SPARE_SCORES;
+}
 
 SumLayout sum_layout(const Pass *pass) {
   const size_t n = pass->w->padded, n_moments = pass->n_moments;
@@ -32,7 +37,8 @@ SumLayout sum_layout(const Pass *pass) {
   layout.observed_within = layout.raw + padded_length(n_moments);
   layout.observed_scores = layout.observed_within + padded_length(n_moments * n_moments);
   layout.carry = layout.observed_scores + padded_length(n_moments);
-  layout.length = layout.carry + (pass->n_clusters < pass->variables.n_sites ? n_moments * n : 0);
+  layout.length =
+      layout.carry + (pass->n_clusters < pass->variables.n_sites ? scores_length(pass) : 0);
   return layout;
 }
 
@@ -59,6 +65,15 @@ SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result
                    HOST_ARRAY(host, pass->projection.n_psi * n, double),
                    HOST_ARRAY(host, pass->projection.n_psi, double),
                    HOST_ARRAY(host, most_columns, const double *)};
+  }
+  if (pass->statistic == STATISTIC_OBSERVED) {
+    work->scores = HOST_ARRAY(host, pass->n_outcomes * scores_length(pass), double);
+    memset(work->scores, 0, pass->n_outcomes * scores_length(pass) * sizeof(double));
+    /* A dense exposure changes at every point, so residuals are used once, from the cache. */
+    const Field *exposure = pass->variables.exposure;
+    for (size_t s = 1; s < tile_size && exposure && exposure->kind == FIELD_DENSE; s++) {
+      work->members[s].site.residuals = work->members[0].site.residuals;
+    }
   }
   return work;
 }
@@ -151,50 +166,57 @@ static void advance_site(SweepWork *work, SiteWork *member, size_t index, const 
   member->site.psi_known = true;
 }
 
-static void add_observed(const SweepWork *work, Tile tile, size_t entry, double *running) {
+static void add_observed(const SweepWork *work, const SiteWork *member, size_t site,
+                         const double *weight, size_t entry, double *running) {
   const Pass *pass = work->pass;
   const size_t n_moments = pass->n_moments;
   const double unweight = 1 / pass->w->root[0];
   double *scores = running + work->layout.observed_scores,
          *within = running + work->layout.observed_within;
-  for (size_t s = 0; s < tile.count; s++) {
-    const size_t site = tile.first + s;
-    for (size_t j = 0; j < n_moments; j++) {
-      const size_t m = (size_t)pass->psi_of[j];
-      const double weight = work->weight[s * n_moments + j];
-      const double score = unweight * weight * work->members[s].site.residuals[m * BLOCK];
-      running[work->layout.raw + j] += weight * weight * work->members[s].psi_norm[m];
-      scores[j] += score;
-      if (work->result->site_scores) {
-        work->result->site_scores[site + pass->variables.n_sites * (j + n_moments * entry)] = score;
-      }
+  for (size_t j = 0; j < n_moments; j++) {
+    const size_t m = (size_t)pass->psi_of[j];
+    const double score = unweight * weight[j] * member->site.residuals[m * BLOCK];
+    running[work->layout.raw + j] += weight[j] * weight[j] * member->psi_norm[m];
+    scores[j] += score;
+    if (work->result->site_scores) {
+      work->result->site_scores[site + pass->variables.n_sites * (j + n_moments * entry)] = score;
     }
-    if (!ends_cluster(pass, site)) {
-      continue;
+  }
+  for (size_t j = 0; j < n_moments && ends_cluster(pass, site); j++) {
+    for (size_t i = j; i < n_moments; i++) {
+      within[i + n_moments * j] += scores[i] * scores[j];
     }
-    for (size_t j = 0; j < n_moments; j++) {
-      for (size_t i = j; i < n_moments; i++) {
-        within[i + n_moments * j] += scores[i] * scores[j];
-      }
-      scores[j] = 0;
+    scores[j] = 0;
+  }
+}
+
+static void keep_cluster_scores(const SweepWork *work, const SiteWork *member, size_t site,
+                                const double *weight, size_t entry) {
+  const Pass *pass = work->pass;
+  for (size_t j = 0; j < pass->n_moments; j++) {
+    const size_t column =
+        (size_t)pass->cluster[site] + pass->n_clusters * (j + pass->n_moments * entry);
+    for (size_t b = 0; b < pass->w->count; b++) {
+      work->result->cluster_scores[b + pass->w->count * column] +=
+          weight[j] / pass->w->root[b] *
+          member->site.residuals[interleaved(b, (size_t)pass->psi_of[j], pass->projection.n_psi)];
     }
   }
 }
 
-static void keep_cluster_scores(const SweepWork *work, Tile tile, size_t entry) {
+/* Reads the weights of the tile's site `s`, and adds all that is not a sum over assignments. */
+static const double *weigh_site(SweepWork *work, Tile tile, size_t s, size_t entry,
+                                double *running) {
   const Pass *pass = work->pass;
-  for (size_t s = 0; s < tile.count; s++) {
-    for (size_t j = 0; j < pass->n_moments; j++) {
-      const size_t column =
-          (size_t)pass->cluster[tile.first + s] + pass->n_clusters * (j + pass->n_moments * entry);
-      const double *residuals = work->members[s].site.residuals;
-      for (size_t b = 0; b < pass->w->count; b++) {
-        work->result->cluster_scores[b + pass->w->count * column] +=
-            work->weight[s * pass->n_moments + j] / pass->w->root[b] *
-            residuals[interleaved(b, (size_t)pass->psi_of[j], pass->projection.n_psi)];
-      }
-    }
+  double *weight = work->weight + s * pass->n_moments;
+  for (size_t j = 0; j < pass->n_moments; j++) {
+    weight[j] = weight_at(pass, tile.first + s, (size_t)pass->weight_of[j], entry);
   }
+  add_observed(work, work->members + s, tile.first + s, weight, entry, running);
+  if (work->result->cluster_scores) {
+    keep_cluster_scores(work, work->members + s, tile.first + s, weight, entry);
+  }
+  return weight;
 }
 
 static Accumulation accumulation_for(const SweepWork *work, Tile tile) {
@@ -203,9 +225,9 @@ static Accumulation accumulation_for(const SweepWork *work, Tile tile) {
                       .n_moments = pass->n_moments,
                       .psi_of = pass->psi_of,
                       .weight = work->weight,
-                      .resumes = tile.first > 0 && !ends_cluster(pass, tile.first - 1),
+                      .resumes = resumes_cluster(pass, tile.first),
                       .continues = !ends_cluster(pass, tile.first + tile.count - 1),
-                      .product_step = work->layout.product_step,
+                      .n_products = work->layout.n_products,
                       .diagonal = is_diagonal(pass),
                       .scratch = work->scratch};
   for (size_t s = 0; s < tile.count; s++) {
@@ -217,38 +239,58 @@ static Accumulation accumulation_for(const SweepWork *work, Tile tile) {
   return job;
 }
 
-static void add_scores(SweepWork *work, Tile tile, Accumulation *job, size_t entry,
+/* Each assignment has products of its own, which are touched once for the whole tile. */
+static void add_ranked(SweepWork *work, Tile tile, const Chunk *chunk, size_t point,
                        double *running) {
   const Pass *pass = work->pass;
+  Accumulation job = accumulation_for(work, tile);
   for (size_t s = 0; s < tile.count; s++) {
-    for (size_t j = 0; j < pass->n_moments; j++) {
-      work->weight[s * pass->n_moments + j] =
-          weight_at(pass, tile.first + s, (size_t)pass->weight_of[j], entry);
-    }
+    advance_site(work, work->members + s, tile.first + s, chunk, point);
   }
-  job->sums = running + work->layout.sums;
-  job->products = running + work->layout.products;
-  job->carry = running + work->layout.carry;
-  work->kernels->accumulate(pass->w->padded, job);
-  add_observed(work, tile, entry, running);
-  if (work->result->cluster_scores) {
-    keep_cluster_scores(work, tile, entry);
+  for (size_t outcome = 0; outcome < pass->n_outcomes; outcome++, running += work->layout.length) {
+    for (size_t s = 0; s < tile.count; s++) {
+      weigh_site(work, tile, s, point * pass->n_outcomes + outcome, running);
+    }
+    job.sums = running + work->layout.sums;
+    job.products = running + work->layout.products;
+    job.carry = running + work->layout.carry;
+    work->kernels->accumulate(pass->w->padded, &job);
+  }
+}
+
+/* The products are few, so each site is added while its residuals are still in the cache. */
+static void add_pooled(SweepWork *work, Tile tile, const Chunk *chunk, size_t point,
+                       double *all_sums) {
+  const Pass *pass = work->pass;
+  for (size_t s = 0; s < tile.count; s++) {
+    advance_site(work, work->members + s, tile.first + s, chunk, point);
+    for (size_t outcome = 0; outcome < pass->n_outcomes; outcome++) {
+      double *running = all_sums + outcome * work->layout.length;
+      const Pooling job = {
+          .residuals = work->members[s].site.residuals,
+          .weight = weigh_site(work, tile, s, point * pass->n_outcomes + outcome, running),
+          .n_psi = pass->projection.n_psi,
+          .n_moments = pass->n_moments,
+          .psi_of = pass->psi_of,
+          .resumes = resumes_cluster(pass, tile.first + s),
+          .ends = ends_cluster(pass, tile.first + s),
+          .scores = is_piece(pass, tile) ? running + work->layout.carry
+                                         : work->scores + outcome * scores_length(pass),
+          .sums = running + work->layout.sums,
+          .products = running + work->layout.products};
+      work->kernels->pool(pass->w->padded, &job);
+    }
   }
 }
 
 void sweep_tile(SweepWork *work, Tile tile, const Chunk *chunk, double *all_sums) {
   const Pass *pass = work->pass;
-  const size_t n_outcomes = pass->n_outcomes;
-  Accumulation job = accumulation_for(work, tile);
   for (size_t s = 0; s < tile.count; s++) {
     load_site(work, work->members + s, tile.first + s, chunk);
   }
   for (size_t point = chunk->first; point < chunk->first + chunk->count; point++) {
-    for (size_t s = 0; s < tile.count; s++) {
-      advance_site(work, work->members + s, tile.first + s, chunk, point);
-    }
-    for (size_t outcome = 0; outcome < n_outcomes; outcome++, all_sums += work->layout.length) {
-      add_scores(work, tile, &job, point * n_outcomes + outcome, all_sums);
-    }
+    (pass->statistic == STATISTIC_OBSERVED ? add_pooled : add_ranked)(work, tile, chunk, point,
+                                                                      all_sums);
+    all_sums += pass->n_outcomes * work->layout.length;
   }
 }
