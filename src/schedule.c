@@ -97,59 +97,63 @@ Schedule schedule_new(Host *host, const Pass *pass, Demand demand) {
     schedule.chunks[k] = (Chunk){.columns = HOST_ARRAY(host, schedule.most_columns, int),
                                  .slot = HOST_ARRAY(host, n_columns, int)};
   }
+  schedule.tiles_done = HOST_ARRAY(host, schedule.n_chunks * schedule.n_parts, size_t);
   schedule.all_sums = HOST_ARRAY(
       host, schedule.n_chunks * schedule.n_parts * schedule.task_length + demand.spare_length,
       double);
   return schedule;
 }
 
-/* Every task takes `quota` more tiles between two pauses. */
+/* Between two pauses every task runs for the same time, so no thread waits on a costlier tile. */
 typedef struct {
   const Schedule *schedule;
   Sweep sweep;
   void *context;
-  size_t tiles_done, quota;
+  double seconds;
 } Round;
 
 static void run_task(void *context, size_t task, size_t thread) {
   const Round *round = context;
   const Schedule *schedule = round->schedule;
-  const size_t part = task % schedule->n_parts;
-  const size_t first = schedule->part_start[part] + round->tiles_done;
-  const size_t end = least(first + round->quota, schedule->part_start[part + 1]);
+  const size_t part = task % schedule->n_parts, first = schedule->part_start[part];
+  const size_t count = schedule->part_start[part + 1] - first;
+  const double until = threads_clock() + round->seconds;
   double *sums = schedule->all_sums + task * schedule->task_length;
-  if (round->tiles_done == 0) {
+  size_t done = schedule->tiles_done[task];
+  if (done == 0) {
     memset(sums, 0, schedule->task_length * sizeof(double));
   }
-  for (size_t tile = first; tile < end; tile++) {
-    round->sweep(round->context, schedule->tiles[tile], schedule->chunks + task / schedule->n_parts,
-                 sums, thread);
+  for (bool in_time = true; in_time && done < count; in_time = threads_clock() < until) {
+    round->sweep(round->context, schedule->tiles[first + done++],
+                 schedule->chunks + task / schedule->n_parts, sums, thread);
   }
+  schedule->tiles_done[task] = done;
 }
 
 void schedule_run(const Host *host, Schedule *schedule, Sweep sweep, Finish finish, void *context) {
   const Pass *pass = schedule->pass;
   const size_t size = schedule->chunk_size;
-  Round round = {schedule, sweep, context, 0, 1};
+  Round round = {schedule, sweep, context, 0};
   Host quiet = *host;
   quiet.on_progress = NULL;
-  size_t longest_part = 1;
-  for (size_t part = 0; part < schedule->n_parts; part++) {
-    longest_part =
-        greatest(longest_part, schedule->part_start[part + 1] - schedule->part_start[part]);
-  }
   for (size_t first = 0; first < pass->n_points;) {
     const size_t n_points = least(pass->n_points - first, schedule->n_chunks * size);
     const size_t n_chunks = divide_up(n_points, size);
     for (size_t k = 0; k < n_chunks; k++) {
       open_chunk(pass, schedule->chunks + k, first + k * size, least(size, n_points - k * size));
     }
-    for (round.tiles_done = 0; round.tiles_done < longest_part;) {
-      const double started = threads_clock();
-      threads_run(host, run_task, &round, 0, n_chunks * schedule->n_parts);
-      round.tiles_done = least(longest_part, round.tiles_done + round.quota);
-      round.quota = least(longest_part, threads_next_quota(round.quota, started));
-      const double share = (double)round.tiles_done / (double)longest_part;
+    const size_t n_tasks = n_chunks * schedule->n_parts;
+    const size_t n_tiles = n_chunks * schedule->part_start[schedule->n_parts];
+    round.seconds = SLICE_SECONDS / (double)divide_up(n_tasks, host->threads);
+    memset(schedule->tiles_done, 0, n_tasks * sizeof(size_t));
+    for (bool finished = false; !finished;) {
+      threads_run(host, run_task, &round, 0, n_tasks);
+      size_t done = 0;
+      for (size_t task = 0; task < n_tasks; task++) {
+        done += schedule->tiles_done[task];
+      }
+      finished = done == n_tiles;
+      const double share = finished ? 1 : (double)done / (double)n_tiles;
       host_pause(host, ((double)first + share * (double)n_points) / (double)pass->n_points);
     }
     finish(context, &quiet, n_points * pass->n_outcomes);

@@ -40,6 +40,7 @@ typedef struct {
   size_t chunk_size, most_columns, entry_length, task_length;
   Chunk *chunks; /* those in progress */
   size_t n_chunks;
+  size_t *tiles_done; /* by each of their tasks */
   double *all_sums;
 } Schedule;
 

@@ -13,7 +13,6 @@
 static pid_t loading_process;
 #endif
 
-#define SLICE_SECONDS 0.1
 #define SOLO_SECONDS 0.0005
 #define LARGEST_QUOTA ((size_t)1 << 24)
 #define MOST_THREADS ((size_t)256)

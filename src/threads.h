@@ -5,6 +5,9 @@
 
 #include "host.h"
 
+/* About how long a loop runs between two pauses. */
+#define SLICE_SECONDS 0.1
+
 /* One step of a loop. `thread` is below host->threads and picks the scratch space. */
 typedef void (*Step)(void *context, size_t item, size_t thread);
 
