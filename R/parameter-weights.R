@@ -92,6 +92,8 @@ widening.spill_parameter_weights <- function(parameter, engine, linear) {
   axes <- diag(n)[, pairs[, 1], drop = FALSE] + diag(n)[, pairs[, 2], drop = FALSE]
   moves <- 2 * linear$points$directions %*% root %*% t(t(axes) / sqrt(colSums(axes^2)))
   theta <- as_theta(t(parameter$values[1, ] + cbind(0, moves, -moves)), parameter)
+  # A penalty hardly bends the criterion, and would treble the cost of these many points.
+  engine$test$projection <- test$projection$df_from %||% test$projection
   statistic <- as.vector(quietly(evaluate(engine, theta, ranked = FALSE))$statistic)
   along <- matrix(0, n, n)
   rise <- rowSums(matrix(statistic[-1] - statistic[1], ncol = 2)) / 8
