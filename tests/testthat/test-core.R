@@ -61,3 +61,23 @@ test_that("OMP_THREAD_LIMIT caps the threads", {
   })
   expect_same(threads, c(1, 4, 4, 4, 4))
 })
+
+test_that("a pass without ranks sums what the ranked one does, for clusters of any size", {
+  data <- toy_data(120)
+  data$ward <- rep(1:30, c(21, 9, 8, rep(c(1, 2, 6), 9) + c(1, numeric(26))))
+  data$treated <- data$ward %% 2
+  study <- toy_study(data, draws = 149, design = design_complete(~ward))
+  for (exposure in list(exposure_ring(1:5 / 2), exposure_index(c(0, 1, 2, 4)))) {
+    for (bands in list(c(0, 4), 0:7 / 2)) {
+      fits <- suppressWarnings(toy_fit(study, cbind(y, x) ~ 1, exposure, moments_bands(bands)))
+      fit <- fits[[1]]
+      engine <- new_engine(fit$hypothesis, fit$answers$parameter$test, lapply(fits, `[[`, "frame"))
+      theta <- fit$answers$parameter$parameter$values
+      parts <- c("statistic", "moments", "sigma", "within", "observed_within")
+      for (simd in c(TRUE, FALSE)) {
+        pooled <- with_options(evaluate(engine, theta, ranked = FALSE), spillgmm.simd = simd)
+        expect_same(pooled[parts], evaluate(engine, theta)[parts])
+      }
+    }
+  }
+})

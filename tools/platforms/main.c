@@ -112,7 +112,7 @@ static void run_criterion(Host *host, Pass pass, ProjectionKind kind, Statistic 
   pass.statistic = statistic;
   criterion_pass(host, &pass, &result);
   print("statistic", 1e-8, result.statistic, POINTS);
-  print("p-value", 0, result.p_value, POINTS);
+  print("p-value", 0, result.p_value, statistic == STATISTIC_OBSERVED ? 0 : POINTS);
   print("moment", 1e-8, result.moments, PSI * POINTS);
 }
 
@@ -147,6 +147,7 @@ int main(int count, char **arguments) {
     run_criterion(&host, pass, (ProjectionKind)kind, STATISTIC_QUADRATIC);
   }
   run_criterion(&host, pass, PROJECT_POLY, STATISTIC_LARGEST);
+  run_criterion(&host, pass, PROJECT_POLY, STATISTIC_OBSERVED);
   run_ratio(&host, &pass, host.kernels->doubles, 1e-8);
   run_ratio(&host, &pass, host.kernels->singles, 1e-4);
   double sums[4];
