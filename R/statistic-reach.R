@@ -1,5 +1,4 @@
-# What the statistics of spill_reach() share: their base regressors, and moments that are
-# standardized one by one.
+# What the statistics of spill_reach() share: their base regressors and their weights.
 
 reach_test <- function(dictionary, statistic) {
   new_test(dictionary, statistic, projection_poly(), cov_placebo(), adjust = TRUE)
@@ -31,13 +30,3 @@ without_rounding <- function(scores, mass) {
 }
 
 site_mass <- function(engine) as.vector(sum_by(engine$frames[[1]]$weights, engine$sites$of_unit))
-
-# Whether a moment's variance `sigma` is more than rounding on its `raw` scale.
-varies <- function(sigma, raw) sigma > 1e-14 * raw & sigma > 0
-
-# Sums `m` over their own `within`-cluster variance, plus what the placebo variance `sigma` has
-# beyond the mean of that, plus any `extra`.
-standardize <- function(m, within, sigma, mean_within, extra = 0) {
-  variance <- pmax(sigma - mean_within, 0) + within + extra
-  ifelse(variance > 1e-16 * sigma, m / sqrt(variance), 0)
-}

@@ -121,6 +121,16 @@ corrected_moments <- function(sums, base, effects, weight, mutual) {
   })
 }
 
+# Whether a moment's variance `sigma` is more than rounding on its `raw` scale.
+varies <- function(sigma, raw) sigma > 1e-14 * raw & sigma > 0
+
+# Sums `m` over their own `within`-cluster variance, plus what the placebo variance `sigma` has
+# beyond the mean of that, plus any `extra`.
+standardize <- function(m, within, sigma, mean_within, extra = 0) {
+  variance <- pmax(sigma - mean_within, 0) + within + extra
+  ifelse(variance > 1e-16 * sigma, m / sqrt(variance), 0)
+}
+
 # Under each assignment, the covariance that an uneven own effect creates between lots that expose
 # each other. `scores` are by site.
 mutual_sums <- function(hypothesis, theta, sites, scores) {
