@@ -22,7 +22,7 @@ ProjectionWork projection_work_new(Host *host, const Projection *projection) {
   const ProjectionKind kind = projection->kind;
   return (ProjectionWork){
       host->kernels,
-      HOST_ARRAY(host, (2 * n_terms + 2) * n, double),
+      HOST_ARRAY(host, (n_terms + 2) * n, double),
       HOST_ARRAY(host, kind == PROJECT_POLY ? 0 : n_psi * n, double),
       HOST_ARRAY(host, n_terms * n_psi, double),
       HOST_ARRAY(host, n_terms * n_psi, double),

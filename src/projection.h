@@ -42,7 +42,7 @@ typedef struct {
 /* One thread's scratch space. Each projection uses the parts that it needs. */
 typedef struct {
   const Kernels *kernels;
-  double *columns;      /* 2 * terms + 2 vectors */
+  double *columns;      /* terms + 2 vectors */
   double *left;         /* n_psi vectors */
   double *coef, *cross; /* terms x n_psi */
   double *grams;        /* poly and ridge */
