@@ -15,7 +15,7 @@ reference:
   - title: The support of an index
     contents: [spill_support, spill_path, spill_split]
   - title: Planning, plots and options
-    contents: [spill_power, autoplot, spillgmm-package]
+    contents: [spill_power, spill_tables, autoplot, spillgmm-package]
 
 articles:
   - title: Manual

@@ -31,6 +31,8 @@ name_rows <- function(which, data = NULL) {
   paste(if (length(rows) == 1) "row" else "rows", first_few(rows))
 }
 
+capitalized <- function(text) paste0(toupper(substr(text, 1, 1)), substring(text, 2))
+
 with_unit <- function(text, unit) if (is.null(unit)) text else paste(text, unit)
 
 say <- function(..., indent = 0) {
