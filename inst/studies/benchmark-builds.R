@@ -65,11 +65,10 @@ for (platform in names(builds)) {
 }
 
 turns <- expand.grid(threads = 1:2, version = c("old", "new"), stringsAsFactors = FALSE)
-best <- apply(
-  replicate(3, mapply(time_fit, list(bands), turns$version, "Linux", turns$threads)), 1, min
-)
-record("two threads with OpenMP, first release", best[1] / best[2], "times faster")
-record("two threads without it", best[3] / best[4], "times faster", "90% of the above")
+times <- replicate(5, mapply(time_fit, list(bands), turns$version, "Linux", turns$threads))
+gain <- apply(times[c(1, 3), ] / times[c(2, 4), ], 1, median)
+record("two threads with OpenMP, first release", gain[1], "times faster")
+record("two threads without it", gain[2], "times faster", "90% of the above")
 
 ridge <- function(study, ring) {
   index <- exposure_index(seq(0, 20, 2), size = ~size, exclude = ~cluster)

@@ -10,10 +10,16 @@ seconds <- function(job, times = 5) {
   }))
 }
 
+processor <- local({
+  lines <- readLines("/proc/cpuinfo")
+  field <- function(name) sub(".*: ", "", grep(paste0("^", name), lines, value = TRUE)[1])
+  paste0(field("model name"), ", family ", field("cpu family"))
+})
+
 rows <- list()
 record <- function(work, value, unit, target = "") {
   message(sprintf("%-62s %8.3g %s", work, value, unit))
-  rows[[work]] <<- data.frame(work = work, value = signif(value, 3), unit = unit, target = target)
+  rows[[work]] <<- data.frame(work, value = signif(value, 3), unit, target, processor)
 }
 
 # Seconds, and the peak megabytes of the whole process, for `job(input)` in a fresh R. It takes

@@ -230,7 +230,6 @@ if (wanted("others")) {
   }
 }
 
-processor <- sub(".*: ", "", grep("model name", readLines("/proc/cpuinfo"), value = TRUE)[1])
 dir.create(file.path(here, "results"), showWarnings = FALSE)
 table <- do.call(rbind, rows)
 if (length(chosen) > 0 && file.exists(results)) {
@@ -240,7 +239,7 @@ if (length(chosen) > 0 && file.exists(results)) {
 write.csv(table, results, row.names = FALSE)
 writeLines(
   paste0(
-    processor, ", two threads, R ", getRversion(), ", ", basename(extSoftVersion()[["BLAS"]]),
+    "two threads, R ", getRversion(), ", ", basename(extSoftVersion()[["BLAS"]]),
     " from ", basename(dirname(extSoftVersion()[["BLAS"]]))
   ),
   file.path(here, "results", "benchmark-hardware.txt")
