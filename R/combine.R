@@ -1,8 +1,12 @@
 #' Ratios and sums of effects
 #'
-#' A smooth function of effects or policies from one study, such as a programme's share of an income
-#' gain or a multiplier, with their joint uncertainty. The joint covariance comes from their stacked
-#' scores.
+#' Get an interval for a ratio, a sum or any smooth function of effects from one study, such as the
+#' share of a gain that is spillover, or a multiplier.
+#'
+#' For estimates \eqn{b} with joint covariance \eqn{V}, which comes from their stacked scores, the
+#' variance of \eqn{h(b)} at one value of the map is
+#' \deqn{\nabla h(b)' V \nabla h(b),}{grad h(b)' V grad h(b),}
+#' where \eqn{\nabla h}{grad h} is the gradient of `quantity`.
 #'
 #' Under `"profile"` and `"union"` the interval is a hull over the fits' grids together. Effects of
 #' one fit move along its grid as one. The correlation between different regressions is held at its
@@ -16,8 +20,9 @@
 #' @param ... Named results of [spill_effect()] or [spill_policy()]; or [spill_path]s over the same
 #'   supports. Results from `model` have no scores, so one can only be used alone.
 #' @param uncertainty As in [spill_effect()]. By default, that of the inputs.
-#' @return An object of class `spill_combination`; see [spill_estimates] for its methods. For paths,
-#'   a path.
+#' @return An object of class `spill_combination`. `tidy()` gives its `estimate`, `conf.low`,
+#'   `conf.high`, `std.error` and `p.value`; [spill_estimates] has the other methods. For paths, a
+#'   path.
 #' @seealso [spill_effect()], [spill_policy()].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,

@@ -17,7 +17,11 @@
 #' @param level,conf.level The confidence level.
 #' @param row.names,optional Not used.
 #' @return A list of the fits, of class `spill_comparison`. `as.data.frame()` and `tidy()` give a
-#'   row for each fit and parameter, and `plot()` a panel for each.
+#'   row for each fit and parameter: the `fit`, `outcome` and `map`; the `term`, with its
+#'   `estimate`, `conf.low` and `conf.high`; the p-values that [spill_fit] describes; and `nobs`.
+#'   `plot()` draws a panel for each.
+#' @references Westfall, P. H. and Young, S. S. (1993). *Resampling-Based Multiple Testing: Examples
+#'   and Methods for p-Value Adjustment*. Wiley.
 #' @seealso [spill_test()], and `rivals` in [spill_reach()] to test one map against another.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,

@@ -1,6 +1,15 @@
 #' Choose the covariance
 #'
-#' How the variance of the moments, or of a regression's scores, is estimated.
+#' Choose how sampling error is measured. Neighbours share their exposure, so their errors are not
+#' independent, and each choice here is a way to allow for that.
+#'
+#' Write \eqn{u_i} for unit \eqn{i}'s *score*, its term in the moments or in a regression's normal
+#' equations. `cov_placebo()` starts from the scores \eqn{u_{ib}} under each of \eqn{B} assignments,
+#' \deqn{\frac{1}{B} \sum_b \Big(\sum_i u_{ib}\Big) \Big(\sum_i u_{ib}\Big)',}{mean over b of
+#'   (sum_i u_ib) (sum_i u_ib)',}
+#' and puts the observed assignment's own part within clusters in place of the mean one. The others
+#' use the observed scores alone, with a weight \eqn{k} on the distance \eqn{d_{ij}} of each pair:
+#' \deqn{\sum_i \sum_j k(d_{ij}) u_i u_j'.}{sum_i sum_j k(d_ij) u_i u_j'.}
 #'
 #' @section Which to choose:
 #' * `cov_placebo()`, the default, takes it from the design, by summing the scores under each
@@ -28,6 +37,8 @@
 #'   against effects that vary over space. It needs built-in maps other than an index.
 #' @param kernel The weight of a pair inside the window.
 #' @return A covariance, to pass to [spill_gmm()] or [spill_effect()].
+#' @references Conley, T. G. (1999). GMM estimation with cross sectional dependence. *Journal of
+#'   Econometrics* 92(1), 1-45.
 #' @seealso [spill_gmm()], [spill_effect()].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,

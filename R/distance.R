@@ -4,6 +4,12 @@
 #' treatment and the exposure in every band, and controls for each one's mean over the assignments.
 #' It stays informative when [spill_reach()] cannot pin the radius down.
 #'
+#' With \eqn{Y_i} the outcome, \eqn{W_i} own treatment and \eqn{G_{ik}} the `measure` in band
+#' \eqn{k},
+#' \deqn{Y_i = \tau W_i + \sum_k \beta_k G_{ik} + x_i'\gamma + u_i,}{Y_i = tau W_i +
+#'   sum_k beta_k G_ik + x_i'gamma + u_i,}
+#' where \eqn{x_i} holds the controls and those means. The result is the \eqn{\beta_k}.
+#'
 #' @section What a coefficient means:
 #' | `measure` | the effect, in units of the outcome, of |
 #' |---|---|
@@ -33,6 +39,7 @@
 #'   row for each band: `lower`, `upper`, `estimate`, `std.error`, `p.value`, both intervals, and
 #'   the number of `units` whose exposure there the lottery moves. For several outcomes or arms, a
 #'   list of class [spill_results].
+#' @inherit exposure_weights references
 #' @seealso [spill_response()] for the effect by level of exposure.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,

@@ -72,9 +72,10 @@
 #'   clusters. By default that is done for profile and union intervals under [cov_placebo()], when
 #'   some term rests on fewer than 20, as it does if few clusters are treated. By lot it is always
 #'   done, unless this is `FALSE`.
-#' @return An object of class `spill_effect`; see [spill_estimates] for its methods. For a support
-#'   path, a [spill_path] with an effect for each support. For several outcomes, a list of class
-#'   [spill_results], which makes one table.
+#' @return An object of class `spill_effect`. `tidy()` gives each `term` with its `estimate`,
+#'   `conf.low`, `conf.high`, `std.error`, `statistic` and `p.value`; [spill_estimates] has the
+#'   other methods. For a support path, a [spill_path] with an effect for each support. For several
+#'   outcomes, a list of class [spill_results], which makes one table.
 #' @inherit spillgmm-package references
 #' @seealso [spill_policy()], [spill_combine()], and [spill_response()] to check the straight line.
 #' @examples

@@ -24,8 +24,10 @@
 #' @param ... For `plot()`: `col`, `lty`, `lwd`, `pch` and `cex` style the data, and the rest go to
 #'   [graphics::plot()]. The other methods warn of an argument that they do not use.
 #' @return `coef()`, `vcov()`, `confint()` and `nobs()` return what they do for other models.
-#'   `tidy()` and `as.data.frame()` give a row for each term, and `glance()` one row. See
-#'   [spill_effect()] for what a standard error means under a profile or union interval.
+#'   `tidy()` and `as.data.frame()` give a row for each term: see [spill_effect()] for the columns,
+#'   and for what a standard error means under a profile or union interval. `glance()` has `nobs`,
+#'   the kind of `uncertainty` and, but for a combination, the map's estimate and the fit's
+#'   `j.p.value` and `spillover.p.value`.
 #' @seealso [spill_effect()], [spill_policy()], [autoplot].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,

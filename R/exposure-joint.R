@@ -3,6 +3,12 @@
 #' Lets the outcome depend on several exposures at once, and searches the product of their grids.
 #' Each becomes a term in [spill_effect()] under its name.
 #'
+#' With two channels, the claim is that the assignment \eqn{W} moves unit \eqn{i}'s outcome only
+#' through its own treatment \eqn{W_i} and two exposures, each with a parameter of its own:
+#' \deqn{Y_i(W) = y_i\{W_i, g_{1i}(\theta_1), g_{2i}(\theta_2)\},}{Y_i(W) = y_i(W_i, g_1i(theta_1),
+#'   g_2i(theta_2)),}
+#' for some unknown function \eqn{y_i}.
+#'
 #' [spill_reach()] tests each channel with the others held at each of their values. A point's
 #' p-value is the smallest of those times the number of channels searched. [spill_gmm()] conditions
 #' on all channels in one test. Either way, [confidence_set()] gives the region, or with `parm` one

@@ -1,8 +1,12 @@
 #' Exposure by shares, flows or similarities
 #'
-#' The exposure of unit i is the sum over sources j of `x[i, j]^power` times j's treatment. Use it
-#' for shift-share designs, commuting flows and weighted networks. Neither the units nor the sources
-#' need a place, and only the pairs with a weight above 0 are stored.
+#' Use your own weights of units on sources, for shift-share designs, commuting flows and weighted
+#' networks. Neither the units nor the sources need a place, and only the pairs with a weight above
+#' 0 are stored.
+#'
+#' With \eqn{x_{ij}} the weight of source \eqn{j} for unit \eqn{i}, \eqn{W_j} its treatment and
+#' \eqn{p} the `power`, the exposure is
+#' \deqn{g_i = \sum_j x_{ij}^p W_j.}{g_i = sum_j x_ij^p W_j.}
 #'
 #' As in every map, a unit's own source does not count: it is own treatment. Weights have no
 #' distances, so the map is tested against itself at other powers, and against any `rivals`.
@@ -23,6 +27,8 @@
 #' @param scale `"share"` divides by the sum of the unit's weights, each to that power.
 #' @inheritParams exposure_maps
 #' @return An exposure map, to pass to [spill_reach()], [spill_gmm()] or [exposures()].
+#' @references Borusyak, K. and Hull, P. (2023). Nonrandom exposure to exogenous shocks.
+#'   *Econometrica* 91(6), 2155-2185.
 #' @seealso [exposure_maps] for maps over distance.
 #' @examples
 #' industries <- spill_example("industries")

@@ -1,5 +1,9 @@
 #' Each unit's exposure
 #'
+#' Get the exposure as a variable, to check it against your own code, to map it, or to use it in a
+#' regression of your own. There, control for its `expected` value too. A unit with many neighbours
+#' has a high exposure under any lottery, and only the gap between the two is random.
+#'
 #' @param x A fit from [spill_reach()] or [spill_gmm()], or a study from [spill_study()].
 #' @param exposure A fixed map: one value of its parameter. See [exposure_maps].
 #' @param at A value of the parameter, in place of the estimate. For an index, its weights.
@@ -9,6 +13,7 @@
 #'   outcome: the observed `exposure`, and the `expected` one, its mean over assignments. For a
 #'   joint map the columns are each channel's name, and that with `_expected`. In a fit of one arm,
 #'   the mean holds the other arms where they are.
+#' @inherit exposure_weights references
 #' @seealso [exposure_maps], [assignments()].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,

@@ -21,9 +21,11 @@
 #'   `method = "twostep"` it also has the `criterion` that was minimized. An index has one row.
 #'   From [spill_reach()] it has `theta`, the exposure's own `t`, the likelihood ratio `statistic`,
 #'   its rank `p.ratio`, and `p.value`, the larger of that and the p-value of no spillovers.
-#' * `tidy()`: a row for each parameter. `glance()`: one row, with the J test and the test of no
-#'   spillovers. From [spill_reach()], the `j.` columns are the test against the bands, and
-#'   `rival.p.value` that against the rivals.
+#' * `tidy()`: each parameter's `term`, `estimate`, `conf.low` and `conf.high`. Only an index has a
+#'   `std.error`.
+#' * `glance()`: the counts `nobs`, `clusters` and `draws`; the J test's `j.statistic`, `j.df` and
+#'   `j.p.value`; and `spillover.p.value`, for no spillovers. From [spill_reach()], the `j.` columns
+#'   are the test against the bands, and `rival.p.value` that against the rivals.
 #' * `nobs()`: the number of units used.
 #' @seealso [confidence_set()], [spill_test()], [spill_effect()].
 #' @examples

@@ -6,6 +6,11 @@
 #' none, [spill_reach()] has more power. Use this function for an index, for several parameters, and
 #' for the paper's moments, projections and covariances.
 #'
+#' With \eqn{m(\theta)} the vector of [moments] at the value \eqn{\theta} of the map, and
+#' \eqn{V(\theta)} their [covariance][covariances], the criterion is
+#' \deqn{S(\theta) = m(\theta)' V(\theta)^{+} m(\theta),}{S(theta) = m(theta)' V(theta)^+ m(theta),}
+#' where \eqn{V^+} is the pseudo-inverse. At the right value it is near chi-square.
+#'
 #' The estimate is the value with the largest chi-square p-value, and the confidence set holds the
 #' values that a randomization test does not reject. For the paper's own recipe, set
 #' `method = "twostep"`, `adjust = FALSE` and a [cov_conley()] covariance, and ask

@@ -1,8 +1,10 @@
 #' Confidence sets for the map's parameter
 #'
-#' `confidence_set()` gives the grid values that the test does not reject. The set may have gaps,
-#' reach the edge of the grid, or be empty; `vignette("maps")` says what each means. `confint()`
-#' gives the smallest interval that holds the set, or the paper's Wald interval.
+#' Say which values of the map's parameter the data allow. With \eqn{p(\theta)} the p-value of the
+#' test of the value \eqn{\theta}, `confidence_set()` gives the grid values in
+#' \deqn{\{\theta : p(\theta) > 1 - \mathrm{level}\}.}{\{theta : p(theta) > 1 - level\}.}
+#' The set may have gaps, reach the edge of the grid, or be empty; `vignette("maps")` says what each
+#' means. `confint()` gives the smallest interval that holds the set, or the paper's Wald interval.
 #'
 #' A Wald interval divides by a difference of the moments over `step`. For a ring that difference is
 #' mostly noise and the interval is far too short, so prefer the set. An index has only Wald
@@ -20,6 +22,7 @@
 #' @return `confidence_set()`: a data frame with `lower` and `upper` for each unbroken piece, or
 #'   with several parameters the grid rows kept. `confint()`: a matrix with a row for each
 #'   parameter, `NA` if the set is empty. `vcov()`: the Wald covariance.
+#' @inherit spillgmm-package references
 #' @seealso [spill_test()] for one value, and `vignette("maps")` for sets that are wide or empty.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,

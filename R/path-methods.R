@@ -1,8 +1,9 @@
 #' Effects along a support path
 #'
-#' Given the result of [spill_support()], [spill_effect()] returns an effect for every support, and
-#' [spill_policy()] and [spill_combine()] carry such paths on. `plot()` draws the paper's figure:
-#' the effects and their intervals above, the support test below, and the selected support shaded.
+#' See how much an effect depends on the support. Given the result of [spill_support()],
+#' [spill_effect()] returns an effect for every support, and [spill_policy()] and [spill_combine()]
+#' carry such paths on. `plot()` draws the effects with their intervals, and the support test, with
+#' the selected support marked.
 #'
 #' @param x,object A path.
 #' @param parm Names or positions of the terms; all by default.

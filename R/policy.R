@@ -1,8 +1,11 @@
 #' The effect of one assignment rule against another
 #'
-#' The coefficients times the weighted mean change in the design terms, with the controls held
-#' fixed. It is in units of the outcome, per unit, and it carries the same uncertainty about the map
-#' as `effect` does. For an effect from `model`, the model's predictions are averaged instead.
+#' Estimate what another way of assigning treatment would do, spillovers included: treating
+#' everyone, say, against treating no one. The answer is in units of the outcome, per unit, and
+#' carries the same uncertainty about the map as `effect` does.
+#'
+#' It is the coefficients times the weighted mean change in the design terms, with the controls held
+#' fixed. For an effect from `model`, the model's predictions are averaged instead.
 #'
 #' With own treatment \eqn{W_i}, exposure \eqn{g_i} and their coefficients \eqn{\tau} and
 #' \eqn{\beta}, the effect of rule \eqn{A} against rule \eqn{B} over \eqn{n} equal units is
@@ -51,7 +54,8 @@
 #'   are, at the cost of a wider interval. A unit whose assignments cannot mimic the policy's change
 #'   keeps the pooled slope, and is counted. It needs least squares by `formula`, and not the delta
 #'   method.
-#' @return An object of class `spill_policy`; see [spill_estimates] for its methods. For a path or
+#' @return An object of class `spill_policy`. `tidy()` gives its `estimate`, `conf.low`,
+#'   `conf.high`, `std.error` and `p.value`; [spill_estimates] has the other methods. For a path or
 #'   a split, one of the same kind.
 #' @inherit spillgmm-package references
 #' @seealso [spill_combine()] for ratios of effects, and `vignette("effects")`.

@@ -3,6 +3,11 @@
 #' Plants a spillover of known reach on your own map, reruns your lottery many times, and fits each
 #' result. It works before the lottery, on a study with `treatment = NULL`, or after it.
 #'
+#' In each lottery, unit \eqn{i} gets the outcome
+#' \deqn{Y_i = Y_i^0 + \delta \sigma g_i,}{Y_i = Y0_i + delta sigma g_i,}
+#' where \eqn{Y_i^0}{Y0_i} is its outcome without spillovers, \eqn{\sigma} the standard deviation of
+#' that, \eqn{\delta} the `effect`, and \eqn{g_i} its exposure at the value `at`.
+#'
 #' The outcome without spillovers is `outcome`, or else independent standard normal noise drawn
 #' once. Real outcomes are correlated over space, which costs power, so give a baseline measurement
 #' if you have one. An outcome measured after the lottery already holds the real effects, which

@@ -1,8 +1,13 @@
 #' Choose the projection
 #'
-#' For each unit, the projection removes from the design functions whatever the unit's own
-#' treatment and exposures explain, over the assignments. What is left should be unrelated to the
-#' outcome if the map is right.
+#' Choose how a map's own part is taken out of the moments. A wider band of treated neighbours goes
+#' with the outcome merely because it overlaps the ring, so only what the ring cannot explain is
+#' evidence against it. The default suits most studies.
+#'
+#' For a design function \eqn{\psi_i}, own treatment \eqn{W_i} and exposure \eqn{g_i}, what is left
+#' is
+#' \deqn{R_i = \psi_i - E[\psi_i \mid W_i, g_i].}{R_i = psi_i - E[psi_i | W_i, g_i].}
+#' The projection estimates that mean for each unit, by a regression over the assignments.
 #'
 #' @section Which to choose:
 #' * `projection_poly()`, the default, regresses on a polynomial and on whether each exposure is
@@ -21,6 +26,7 @@
 #' @param bandwidth In units of exposure, and at least a fiftieth of a unit's range. `NULL` gives
 #'   each unit Silverman's rule of thumb.
 #' @return A projection, to pass to [spill_gmm()].
+#' @inherit spillgmm-package references
 #' @seealso [moments], [spill_gmm()].
 #' @examples
 #' study <- spill_study(spill_example("friends"), ~treated, design_complete(block = ~school),

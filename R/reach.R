@@ -13,6 +13,17 @@
 #' * **Does the map fit?** It is tested in the same way against its `rivals`, and against any
 #'   pattern over bands of distance. See [spill_test()].
 #'
+#' @section The idea:
+#' Let \eqn{W_i} be unit \eqn{i}'s own treatment and \eqn{g_i(r)} its exposure at radius \eqn{r}. If
+#' \eqn{r} is right, a ring of another radius \eqn{s} adds nothing to those two. So the moment
+#' \deqn{m(r, s) = \sum_i e_i \{g_i(s) - E[g_i(s) \mid W_i, g_i(r)]\}}{m(r, s) =
+#'   sum_i e_i (g_i(s) - E[g_i(s) | W_i, g_i(r)])}
+#' is near 0, where \eqn{e_i} is the outcome net of the controls, \eqn{W_i} and \eqn{g_i(r)}, and
+#' \eqn{E} is the mean over the lottery. From it comes \eqn{t_s}, the t-statistic that the exposure
+#' would have at radius \eqn{s}. The statistic for \eqn{r} is the most that another radius gains,
+#' \deqn{LR(r) = \max_s t_s^2 - t_r^2,}{LR(r) = max_s t_s^2 - t_r^2,}
+#' and its p-value is its rank among the assignments.
+#'
 #' @section The default map:
 #' With coordinates or distances it is a ring of shares, outside the unit's own cluster if clusters
 #' were assigned whole. Its few dozen round radii run from where a tenth of the units have a
@@ -30,10 +41,11 @@
 #'   maps have none.
 #' @param refine Whether to add finer values around a 95% set that has fewer than five, up to three
 #'   times. Hops and custom maps are never refined.
-#' @return An object of classes `spill_reach` and `spill_fit`: see [spill_fit] for its methods,
-#'   [confidence_set()], [spill_test()] and [spill_effect()]. For several outcomes, or several arms
-#'   and a map without `arm`, a list of fits as from [spill_compare()], named by outcome, by arm, or
-#'   as `outcome: arm`.
+#' @return An object of classes `spill_reach` and `spill_fit`. `coef()` gives the estimate,
+#'   [confidence_set()] its set, `glance()` the p-values, and `as.data.frame()` the test of each
+#'   grid value; [spill_fit] lists their fields. For several outcomes, or several arms and a map
+#'   without `arm`, a list of fits as from [spill_compare()], named by outcome, by arm, or as
+#'   `outcome: arm`.
 #' @inherit spillgmm-package references
 #' @seealso [spill_gmm()] for an index, several parameters, and the paper's own options.
 #' @examples

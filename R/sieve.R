@@ -1,8 +1,11 @@
 #' What a larger dictionary buys
 #'
-#' For a fit with [moments_sieve()], gives the Wald variance 1 / (G' S^+ G) of the estimate under
-#' each nested dictionary, and the optimal combination S^+ G of the moments in the largest. G and S
-#' are taken at the fit's estimate. Where the curve levels off, more moments add little.
+#' See whether more moments would sharpen the estimate. For a fit with [moments_sieve()], this gives
+#' the Wald variance under each nested dictionary,
+#' \deqn{1 / (G' S^{+} G),}{1 / (G' S^+ G),}
+#' where \eqn{G} is the moments' derivative in the parameter and \eqn{S^+} the pseudo-inverse of
+#' their covariance, both at the fit's estimate. It also gives \eqn{S^+ G}, the optimal combination
+#' of the moments in the largest. Where the curve levels off, more moments add little.
 #'
 #' Noise in G makes every added moment look useful, so the curve always falls. For a ring, use a
 #' `step` of several grid values, and take intervals from [confidence_set()].
@@ -15,6 +18,7 @@
 #'   `variance` and `std.error` of each dictionary. `combination` has each moment's band (`lower`,
 #'   `upper`), `transform` (1 is the outcome itself; k is a cosine of its ranks with k half-waves)
 #'   and `weight`.
+#' @inherit spillgmm-package references
 #' @seealso [moments_sieve()].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,

@@ -1,5 +1,12 @@
 #' Test the map, one value of its parameter, or the absence of spillovers
 #'
+#' Ask one question of a fit: whether its map is right, whether a radius that you planned on is
+#' rejected, or whether there are spillovers at all. Each is answered from a rank. With \eqn{T_0} a
+#' statistic under the observed assignment and \eqn{T_b} the same under each of \eqn{B} placebo
+#' ones,
+#' \deqn{p = \frac{1 + \sum_b 1\{T_b \ge T_0\}}{1 + B}.}{p = (1 + the count of T_b >= T_0) / (1 +
+#'   B).}
+#'
 #' A fit from [spill_reach()] tests its map in two ways. Against its *rivals*, the p-value is the
 #' largest over the estimate and the 95% set, so a map is rejected only if a rival fits better than
 #' all of those. Against the *bands*, it is the rank of their quadratic form at the estimate, which
@@ -18,9 +25,10 @@
 #' @param times,seed The number of lotteries for a simulated J test, such as 199, and their seed.
 #' @param against What to test the map against: `"rivals"`, the default for a fit from
 #'   [spill_reach()], or `"bands"`. For one from [spill_gmm()], `"bands"` is its J test.
-#' @return An object of class `htest`. Its `p.value` is `NA`, with a note, if there is nothing to
-#'   test against. A simulated test also holds `p.chisq`, the usual p-value, and `simulated`, the
-#'   usual p-value in each lottery.
+#' @return An object of class `htest`, with the `statistic`, the `p.value` and the `method`. The
+#'   `p.value` is `NA`, with a note, if there is nothing to test against. A simulated test also
+#'   holds `p.chisq`, the usual p-value, and `simulated`, the usual p-value in each lottery.
+#' @inherit spillgmm-package references
 #' @seealso [confidence_set()], [spill_compare()].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,

@@ -44,6 +44,7 @@
 #'
 #' @references Park (2026). A Design-Based Approach to Testing and Inference in (Quasi-)Experiments
 #'   with Spillovers.
+#' @seealso `vignette("spillgmm")` to start, and `vignette("method")` for the steps.
 #' @useDynLib spillgmm, .registration = TRUE
 #' @importFrom stats coef confint nobs vcov
 #' @keywords internal

@@ -1,9 +1,10 @@
 #' Check a selected support by splitting the sample
 #'
-#' Assigns whole groups to two halves at random. One half selects the support and its weights, and
-#' the other estimates the effects with those held fixed. The result is the median estimate and the
-#' median limits over many such splits. All sources keep exposing both halves, so the halves are not
-#' quite independent, and this is a sensitivity check.
+#' Check that an effect does not owe its size to the support having been chosen on the same data.
+#' Whole groups are assigned to two halves at random. One half selects the support and its weights,
+#' and the other estimates the effects with those held fixed. The result is the median estimate and
+#' the median limits over many such splits. All sources keep exposing both halves, so the halves are
+#' not quite independent, and this is a sensitivity check.
 #'
 #' Medians of 95% limits make a 90% interval, so each split's interval is at `(1 + level) / 2`.
 #'
@@ -20,6 +21,7 @@
 #' @return A list of class `spill_split`, with each split's `estimates` and any `failures`. `tidy()`
 #'   gives the medians, and `plot()` draws them on the support path. Pass it to [spill_policy()] for
 #'   the medians of a policy effect.
+#' @inherit spillgmm-package references
 #' @seealso [spill_support()], [spill_path].
 #' @examples
 #' study <- spill_study(spill_example("transfers"), ~treated,

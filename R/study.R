@@ -206,6 +206,9 @@ need_treatment <- function(study) {
 
 #' The placebo assignments of a study
 #'
+#' See the redraws of the lottery that every test uses, to check that they look like your design, or
+#' to run a randomization test of your own on them.
+#'
 #' @param study A study from [spill_study()].
 #' @return A matrix with a row for each source and a column for each placebo draw. The observed
 #'   assignment is not among them, and `amount` has not multiplied them. In a panel the rows are

@@ -1,8 +1,11 @@
 #' How far must an index reach?
 #'
-#' Fits an index at every support, and tests each against the widest. The statistic is the rise in
-#' the minimized criterion, read as chi-square on the number of bands dropped. Every support uses
-#' the same design functions. The smallest support that is not rejected is selected.
+#' Choose how many bands of distance an index needs, by a test and not by eye. An index is fitted at
+#' every *support*, or outer edge, and each is tested against the widest. With \eqn{S_k} the least
+#' criterion over the weights of the first \eqn{k} of \eqn{K} bands, the statistic is
+#' \deqn{S_k - S_K,}{S_k - S_K,}
+#' read as chi-square on \eqn{K - k} degrees of freedom. Every support uses the same design
+#' functions. The smallest support that is not rejected is selected.
 #'
 #' Beside it stands the rule that it replaces: the support whose regression on the bands has the
 #' lowest BIC, with N the number of sources that have units.
@@ -19,6 +22,7 @@
 #' @return A list of class `spill_support`: `selected`, the support; `fit`, the fit there; `fits`,
 #'   all of them; `bic`, the support that BIC selects. As a data frame it has `support`,
 #'   `statistic`, `df` and `p.value`; `tidy()` adds the BIC and each fit's J test.
+#' @inherit spillgmm-package references
 #' @seealso [exposure_index()], [spill_path], [spill_split()].
 #' @examples
 #' study <- spill_study(spill_example("transfers"), ~treated,

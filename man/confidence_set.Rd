@@ -40,9 +40,11 @@ with several parameters the grid rows kept. \code{confint()}: a matrix with a ro
 parameter, \code{NA} if the set is empty. \code{vcov()}: the Wald covariance.
 }
 \description{
-\code{confidence_set()} gives the grid values that the test does not reject. The set may have gaps,
-reach the edge of the grid, or be empty; \code{vignette("maps")} says what each means. \code{confint()}
-gives the smallest interval that holds the set, or the paper's Wald interval.
+Say which values of the map's parameter the data allow. With \eqn{p(\theta)} the p-value of the
+test of the value \eqn{\theta}, \code{confidence_set()} gives the grid values in
+\deqn{\{\theta : p(\theta) > 1 - \mathrm{level}\}.}{\{theta : p(theta) > 1 - level\}.}
+The set may have gaps, reach the edge of the grid, or be empty; \code{vignette("maps")} says what each
+means. \code{confint()} gives the smallest interval that holds the set, or the paper's Wald interval.
 }
 \details{
 A Wald interval divides by a difference of the moments over \code{step}. For a ring that difference is
@@ -58,6 +60,10 @@ study <- spill_study(spill_example("villages"), ~treated,
 fit <- spill_gmm(income ~ baseline, study, exposure_ring(1:20, ~population, exclude = ~ward))
 confidence_set(fit)
 confint(fit, level = 0.9)
+}
+\references{
+Park (2026). A Design-Based Approach to Testing and Inference in (Quasi-)Experiments
+with Spillovers.
 }
 \seealso{
 \code{\link[=spill_test]{spill_test()}} for one value, and \code{vignette("maps")} for sets that are wide or empty.

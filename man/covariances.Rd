@@ -35,7 +35,17 @@ against effects that vary over space. It needs built-in maps other than an index
 A covariance, to pass to \code{\link[=spill_gmm]{spill_gmm()}} or \code{\link[=spill_effect]{spill_effect()}}.
 }
 \description{
-How the variance of the moments, or of a regression's scores, is estimated.
+Choose how sampling error is measured. Neighbours share their exposure, so their errors are not
+independent, and each choice here is a way to allow for that.
+}
+\details{
+Write \eqn{u_i} for unit \eqn{i}'s \emph{score}, its term in the moments or in a regression's normal
+equations. \code{cov_placebo()} starts from the scores \eqn{u_{ib}} under each of \eqn{B} assignments,
+\deqn{\frac{1}{B} \sum_b \Big(\sum_i u_{ib}\Big) \Big(\sum_i u_{ib}\Big)',}{mean over b of
+  (sum_i u_ib) (sum_i u_ib)',}
+and puts the observed assignment's own part within clusters in place of the mean one. The others
+use the observed scores alone, with a weight \eqn{k} on the distance \eqn{d_{ij}} of each pair:
+\deqn{\sum_i \sum_j k(d_{ij}) u_i u_j'.}{sum_i sum_j k(d_ij) u_i u_j'.}
 }
 \section{Which to choose}{
 
@@ -65,6 +75,10 @@ study <- spill_study(spill_example("villages"), ~treated,
 fit <- spill_gmm(income ~ baseline, study, exposure_ring(8, size = ~population, exclude = ~ward))
 vcov(spill_effect(fit))
 vcov(spill_effect(fit, covariance = cov_conley(16, "askey")))
+}
+\references{
+Conley, T. G. (1999). GMM estimation with cross sectional dependence. \emph{Journal of
+Econometrics} 92(1), 1-45.
 }
 \seealso{
 \code{\link[=spill_gmm]{spill_gmm()}}, \code{\link[=spill_effect]{spill_effect()}}.

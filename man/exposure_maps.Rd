@@ -166,6 +166,10 @@ ward <- spill_example("villages")$ward
 crowding <- function(w, theta) (rowsum(w, ward)[as.character(ward), ] - w)^theta
 head(exposures(study, exposure_custom(crowding, grid = c(0.5, 1)), at = 0.5))
 }
+\references{
+Park (2026). A Design-Based Approach to Testing and Inference in (Quasi-)Experiments
+with Spillovers.
+}
 \seealso{
 \code{\link[=exposures]{exposures()}} for the values, and \code{\link[=spill_distance]{spill_distance()}} to see the shape before choosing.
 }

@@ -24,11 +24,15 @@ the first period, no one is treated.}
 An exposure map, to pass to \code{\link[=spill_reach]{spill_reach()}}, \code{\link[=spill_gmm]{spill_gmm()}} or \code{\link[=exposures]{exposures()}}.
 }
 \description{
-The exposure of unit i is the sum over sources j of \code{x[i, j]^power} times j's treatment. Use it
-for shift-share designs, commuting flows and weighted networks. Neither the units nor the sources
-need a place, and only the pairs with a weight above 0 are stored.
+Use your own weights of units on sources, for shift-share designs, commuting flows and weighted
+networks. Neither the units nor the sources need a place, and only the pairs with a weight above
+0 are stored.
 }
 \details{
+With \eqn{x_{ij}} the weight of source \eqn{j} for unit \eqn{i}, \eqn{W_j} its treatment and
+\eqn{p} the \code{power}, the exposure is
+\deqn{g_i = \sum_j x_{ij}^p W_j.}{g_i = sum_j x_ij^p W_j.}
+
 As in every map, a unit's own source does not count: it is own treatment. Weights have no
 distances, so the map is tested against itself at other powers, and against any \code{rivals}.
 }
@@ -52,6 +56,10 @@ fit <- spill_reach(growth ~ 1, study, exposure_weights(spill_example("employment
   data = spill_example("regions")
 )
 spill_effect(fit)
+}
+\references{
+Borusyak, K. and Hull, P. (2023). Nonrandom exposure to exogenous shocks.
+\emph{Econometrica} 91(6), 2155-2185.
 }
 \seealso{
 \link{exposure_maps} for maps over distance.

@@ -36,7 +36,9 @@ joint map the columns are each channel's name, and that with \verb{_expected}. I
 the mean holds the other arms where they are.
 }
 \description{
-Each unit's exposure
+Get the exposure as a variable, to check it against your own code, to map it, or to use it in a
+regression of your own. There, control for its \code{expected} value too. A unit with many neighbours
+has a high exposure under any lottery, and only the gap between the two is random.
 }
 \examples{
 study <- spill_study(spill_example("villages"), ~treated,
@@ -44,6 +46,10 @@ study <- spill_study(spill_example("villages"), ~treated,
   draws = 199, seed = 1
 )
 head(exposures(study, exposure_ring(10, scale = "sum")))
+}
+\references{
+Borusyak, K. and Hull, P. (2023). Nonrandom exposure to exogenous shocks.
+\emph{Econometrica} 91(6), 2155-2185.
 }
 \seealso{
 \link{exposure_maps}, \code{\link[=assignments]{assignments()}}.

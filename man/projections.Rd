@@ -28,9 +28,15 @@ each unit Silverman's rule of thumb.}
 A projection, to pass to \code{\link[=spill_gmm]{spill_gmm()}}.
 }
 \description{
-For each unit, the projection removes from the design functions whatever the unit's own
-treatment and exposures explain, over the assignments. What is left should be unrelated to the
-outcome if the map is right.
+Choose how a map's own part is taken out of the moments. A wider band of treated neighbours goes
+with the outcome merely because it overlaps the ring, so only what the ring cannot explain is
+evidence against it. The default suits most studies.
+}
+\details{
+For a design function \eqn{\psi_i}, own treatment \eqn{W_i} and exposure \eqn{g_i}, what is left
+is
+\deqn{R_i = \psi_i - E[\psi_i \mid W_i, g_i].}{R_i = psi_i - E[psi_i | W_i, g_i].}
+The projection estimates that mean for each unit, by a regression over the assignments.
 }
 \section{Which to choose}{
 
@@ -53,6 +59,10 @@ study <- spill_study(spill_example("friends"), ~treated, design_complete(block =
   space = space_network(spill_example("friendships")), id = ~pupil, draws = 199, seed = 1
 )
 spill_gmm(score ~ 1, study, exposure_hops(1:3), projection = projection_cells())
+}
+\references{
+Park (2026). A Design-Based Approach to Testing and Inference in (Quasi-)Experiments
+with Spillovers.
 }
 \seealso{
 \link{moments}, \code{\link[=spill_gmm]{spill_gmm()}}.

@@ -16,15 +16,20 @@ supports. Results from \code{model} have no scores, so one can only be used alon
 \item{uncertainty}{As in \code{\link[=spill_effect]{spill_effect()}}. By default, that of the inputs.}
 }
 \value{
-An object of class \code{spill_combination}; see \link{spill_estimates} for its methods. For paths,
-a path.
+An object of class \code{spill_combination}. \code{tidy()} gives its \code{estimate}, \code{conf.low},
+\code{conf.high}, \code{std.error} and \code{p.value}; \link{spill_estimates} has the other methods. For paths, a
+path.
 }
 \description{
-A smooth function of effects or policies from one study, such as a programme's share of an income
-gain or a multiplier, with their joint uncertainty. The joint covariance comes from their stacked
-scores.
+Get an interval for a ratio, a sum or any smooth function of effects from one study, such as the
+share of a gain that is spillover, or a multiplier.
 }
 \details{
+For estimates \eqn{b} with joint covariance \eqn{V}, which comes from their stacked scores, the
+variance of \eqn{h(b)} at one value of the map is
+\deqn{\nabla h(b)' V \nabla h(b),}{grad h(b)' V grad h(b),}
+where \eqn{\nabla h}{grad h} is the gradient of \code{quantity}.
+
 Under \code{"profile"} and \code{"union"} the interval is a hull over the fits' grids together. Effects of
 one fit move along its grid as one. The correlation between different regressions is held at its
 value at the estimates, and grids are thinned evenly if they make over 5,000 combinations.

@@ -34,7 +34,9 @@ arguments to \code{\link[graphics:plot.default]{graphics::plot()}}.}
 }
 \value{
 A list of the fits, of class \code{spill_comparison}. \code{as.data.frame()} and \code{tidy()} give a
-row for each fit and parameter, and \code{plot()} a panel for each.
+row for each fit and parameter: the \code{fit}, \code{outcome} and \code{map}; the \code{term}, with its
+\code{estimate}, \code{conf.low} and \code{conf.high}; the p-values that \link{spill_fit} describes; and \code{nobs}.
+\code{plot()} draws a panel for each.
 }
 \description{
 Compares maps for one outcome, or outcomes under one map. Criteria from different moments are
@@ -61,6 +63,10 @@ fits <- spill_compare(
 )
 fits
 plot(fits)
+}
+\references{
+Westfall, P. H. and Young, S. S. (1993). \emph{Resampling-Based Multiple Testing: Examples
+and Methods for p-Value Adjustment}. Wiley.
 }
 \seealso{
 \code{\link[=spill_test]{spill_test()}}, and \code{rivals} in \code{\link[=spill_reach]{spill_reach()}} to test one map against another.

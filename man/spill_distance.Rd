@@ -74,6 +74,13 @@ Shows how the spillover fades, without assuming a shape or a reach. One regressi
 treatment and the exposure in every band, and controls for each one's mean over the assignments.
 It stays informative when \code{\link[=spill_reach]{spill_reach()}} cannot pin the radius down.
 }
+\details{
+With \eqn{Y_i} the outcome, \eqn{W_i} own treatment and \eqn{G_{ik}} the \code{measure} in band
+\eqn{k},
+\deqn{Y_i = \tau W_i + \sum_k \beta_k G_{ik} + x_i'\gamma + u_i,}{Y_i = tau W_i +
+  sum_k beta_k G_ik + x_i'gamma + u_i,}
+where \eqn{x_i} holds the controls and those means. The result is the \eqn{\beta_k}.
+}
 \section{What a coefficient means}{
 \tabular{ll}{
    \code{measure} \tab the effect, in units of the outcome, of \cr
@@ -105,6 +112,10 @@ study <- spill_study(spill_example("villages"), ~treated,
 bands <- spill_distance(income ~ baseline, study, seq(0, 24, 4), exclude = ~ward)
 bands
 plot(bands)
+}
+\references{
+Borusyak, K. and Hull, P. (2023). Nonrandom exposure to exogenous shocks.
+\emph{Econometrica} 91(6), 2155-2185.
 }
 \seealso{
 \code{\link[=spill_response]{spill_response()}} for the effect by level of exposure.

@@ -59,9 +59,10 @@ some term rests on fewer than 20, as it does if few clusters are treated. By lot
 done, unless this is \code{FALSE}.}
 }
 \value{
-An object of class \code{spill_effect}; see \link{spill_estimates} for its methods. For a support
-path, a \link{spill_path} with an effect for each support. For several outcomes, a list of class
-\link{spill_results}, which makes one table.
+An object of class \code{spill_effect}. \code{tidy()} gives each \code{term} with its \code{estimate},
+\code{conf.low}, \code{conf.high}, \code{std.error}, \code{statistic} and \code{p.value}; \link{spill_estimates} has the
+other methods. For a support path, a \link{spill_path} with an effect for each support. For several
+outcomes, a list of class \link{spill_results}, which makes one table.
 }
 \description{
 Regresses the outcome on own treatment and the exposure, by weighted least squares or two-stage

@@ -69,8 +69,10 @@ odds ratios. As in broom, \code{std.error} stays on the original scale.}
 }
 \value{
 \code{coef()}, \code{vcov()}, \code{confint()} and \code{nobs()} return what they do for other models.
-\code{tidy()} and \code{as.data.frame()} give a row for each term, and \code{glance()} one row. See
-\code{\link[=spill_effect]{spill_effect()}} for what a standard error means under a profile or union interval.
+\code{tidy()} and \code{as.data.frame()} give a row for each term: see \code{\link[=spill_effect]{spill_effect()}} for the columns,
+and for what a standard error means under a profile or union interval. \code{glance()} has \code{nobs},
+the kind of \code{uncertainty} and, but for a combination, the map's estimate and the fit's
+\code{j.p.value} and \code{spillover.p.value}.
 }
 \description{
 These methods serve the results of \code{\link[=spill_effect]{spill_effect()}}, \code{\link[=spill_policy]{spill_policy()}} and \code{\link[=spill_combine]{spill_combine()}}.

@@ -60,9 +60,11 @@ parameter), \code{statistic}, \code{df}, the randomization \code{p.value} and th
 \code{method = "twostep"} it also has the \code{criterion} that was minimized. An index has one row.
 From \code{\link[=spill_reach]{spill_reach()}} it has \code{theta}, the exposure's own \code{t}, the likelihood ratio \code{statistic},
 its rank \code{p.ratio}, and \code{p.value}, the larger of that and the p-value of no spillovers.
-\item \code{tidy()}: a row for each parameter. \code{glance()}: one row, with the J test and the test of no
-spillovers. From \code{\link[=spill_reach]{spill_reach()}}, the \code{j.} columns are the test against the bands, and
-\code{rival.p.value} that against the rivals.
+\item \code{tidy()}: each parameter's \code{term}, \code{estimate}, \code{conf.low} and \code{conf.high}. Only an index has a
+\code{std.error}.
+\item \code{glance()}: the counts \code{nobs}, \code{clusters} and \code{draws}; the J test's \code{j.statistic}, \code{j.df} and
+\code{j.p.value}; and \code{spillover.p.value}, for no spillovers. From \code{\link[=spill_reach]{spill_reach()}}, the \code{j.} columns
+are the test against the bands, and \code{rival.p.value} that against the rivals.
 \item \code{nobs()}: the number of units used.
 }
 }

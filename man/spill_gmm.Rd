@@ -63,6 +63,11 @@ none, \code{\link[=spill_reach]{spill_reach()}} has more power. Use this functio
 for the paper's moments, projections and covariances.
 }
 \details{
+With \eqn{m(\theta)} the vector of \link{moments} at the value \eqn{\theta} of the map, and
+\eqn{V(\theta)} their \link[=covariances]{covariance}, the criterion is
+\deqn{S(\theta) = m(\theta)' V(\theta)^{+} m(\theta),}{S(theta) = m(theta)' V(theta)^+ m(theta),}
+where \eqn{V^+} is the pseudo-inverse. At the right value it is near chi-square.
+
 The estimate is the value with the largest chi-square p-value, and the confidence set holds the
 values that a randomization test does not reject. For the paper's own recipe, set
 \code{method = "twostep"}, \code{adjust = FALSE} and a \code{\link[=cov_conley]{cov_conley()}} covariance, and ask

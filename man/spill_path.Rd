@@ -58,9 +58,10 @@ odds ratios. As in broom, \code{std.error} stays on the original scale.}
 \verb{$items} holds every support's.
 }
 \description{
-Given the result of \code{\link[=spill_support]{spill_support()}}, \code{\link[=spill_effect]{spill_effect()}} returns an effect for every support, and
-\code{\link[=spill_policy]{spill_policy()}} and \code{\link[=spill_combine]{spill_combine()}} carry such paths on. \code{plot()} draws the paper's figure:
-the effects and their intervals above, the support test below, and the selected support shaded.
+See how much an effect depends on the support. Given the result of \code{\link[=spill_support]{spill_support()}},
+\code{\link[=spill_effect]{spill_effect()}} returns an effect for every support, and \code{\link[=spill_policy]{spill_policy()}} and \code{\link[=spill_combine]{spill_combine()}}
+carry such paths on. \code{plot()} draws the effects with their intervals, and the support test, with
+the selected support marked.
 }
 \examples{
 study <- spill_study(spill_example("transfers"), ~treated,

@@ -35,15 +35,19 @@ keeps the pooled slope, and is counted. It needs least squares by \code{formula}
 method.}
 }
 \value{
-An object of class \code{spill_policy}; see \link{spill_estimates} for its methods. For a path or
+An object of class \code{spill_policy}. \code{tidy()} gives its \code{estimate}, \code{conf.low},
+\code{conf.high}, \code{std.error} and \code{p.value}; \link{spill_estimates} has the other methods. For a path or
 a split, one of the same kind.
 }
 \description{
-The coefficients times the weighted mean change in the design terms, with the controls held
-fixed. It is in units of the outcome, per unit, and it carries the same uncertainty about the map
-as \code{effect} does. For an effect from \code{model}, the model's predictions are averaged instead.
+Estimate what another way of assigning treatment would do, spillovers included: treating
+everyone, say, against treating no one. The answer is in units of the outcome, per unit, and
+carries the same uncertainty about the map as \code{effect} does.
 }
 \details{
+It is the coefficients times the weighted mean change in the design terms, with the controls held
+fixed. For an effect from \code{model}, the model's predictions are averaged instead.
+
 With own treatment \eqn{W_i}, exposure \eqn{g_i} and their coefficients \eqn{\tau} and
 \eqn{\beta}, the effect of rule \eqn{A} against rule \eqn{B} over \eqn{n} equal units is
 \deqn{\frac{1}{n} \sum_i \tau (E_A W_i - E_B W_i) + \beta (E_A g_i - E_B g_i),}{mean of

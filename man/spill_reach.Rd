@@ -50,10 +50,11 @@ times. Hops and custom maps are never refined.}
 Sources outside \code{subset} still expose those inside it.}
 }
 \value{
-An object of classes \code{spill_reach} and \code{spill_fit}: see \link{spill_fit} for its methods,
-\code{\link[=confidence_set]{confidence_set()}}, \code{\link[=spill_test]{spill_test()}} and \code{\link[=spill_effect]{spill_effect()}}. For several outcomes, or several arms
-and a map without \code{arm}, a list of fits as from \code{\link[=spill_compare]{spill_compare()}}, named by outcome, by arm, or
-as \code{outcome: arm}.
+An object of classes \code{spill_reach} and \code{spill_fit}. \code{coef()} gives the estimate,
+\code{\link[=confidence_set]{confidence_set()}} its set, \code{glance()} the p-values, and \code{as.data.frame()} the test of each
+grid value; \link{spill_fit} lists their fields. For several outcomes, or several arms and a map
+without \code{arm}, a list of fits as from \code{\link[=spill_compare]{spill_compare()}}, named by outcome, by arm, or as
+\code{outcome: arm}.
 }
 \description{
 Answers three questions from a formula and a study: do spillovers show, how far do they reach,
@@ -71,6 +72,19 @@ so is every value. The estimate is the value in the 95\% set that others improve
 \item \strong{Does the map fit?} It is tested in the same way against its \code{rivals}, and against any
 pattern over bands of distance. See \code{\link[=spill_test]{spill_test()}}.
 }
+}
+
+\section{The idea}{
+
+Let \eqn{W_i} be unit \eqn{i}'s own treatment and \eqn{g_i(r)} its exposure at radius \eqn{r}. If
+\eqn{r} is right, a ring of another radius \eqn{s} adds nothing to those two. So the moment
+\deqn{m(r, s) = \sum_i e_i \{g_i(s) - E[g_i(s) \mid W_i, g_i(r)]\}}{m(r, s) =
+  sum_i e_i (g_i(s) - E[g_i(s) | W_i, g_i(r)])}
+is near 0, where \eqn{e_i} is the outcome net of the controls, \eqn{W_i} and \eqn{g_i(r)}, and
+\eqn{E} is the mean over the lottery. From it comes \eqn{t_s}, the t-statistic that the exposure
+would have at radius \eqn{s}. The statistic for \eqn{r} is the most that another radius gains,
+\deqn{LR(r) = \max_s t_s^2 - t_r^2,}{LR(r) = max_s t_s^2 - t_r^2,}
+and its p-value is its rank among the assignments.
 }
 
 \section{The default map}{

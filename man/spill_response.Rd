@@ -47,12 +47,17 @@ two cells' effective numbers of units;
 For a list of fits, a list of class \link{spill_results}.
 }
 \description{
-The dose-response, with no functional form. Units are sorted into \emph{cells} by their own treatment
-and a bin of their exposure. Each cell's mean weights a unit by one over its chance of landing
-there, so that it stands for all the units that could have (a Hajek mean). Each cell is then
-contrasted with the untreated in the lowest bin.
+See how the outcome changes with exposure, without assuming a straight line. Units are sorted
+into \emph{cells} by their own treatment and a bin of their exposure. Each cell's mean weights a unit
+by one over its chance of landing there, so that it stands for all the units that could have (a
+Hajek mean). Each cell is then contrasted with the untreated in the lowest bin.
 }
 \details{
+With \eqn{Y_i} the outcome and \eqn{\pi_{ic}} the share of assignments that put unit \eqn{i} in
+cell \eqn{c}, the mean over the units observed there is
+\deqn{\mu_c = \frac{\sum_i Y_i / \pi_{ic}}{\sum_i 1 / \pi_{ic}}.}{mu_c = sum_i (Y_i / pi_ic) /
+  sum_i (1 / pi_ic).}
+
 A contrast uses only the units that the lottery can put in both of its cells. \code{tidy()} counts the
 rest, and gives the effective number of units behind it. With controls in the fit, their fitted
 part is first taken from the outcome. A fit with a grid carries its map's uncertainty by the

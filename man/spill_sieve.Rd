@@ -30,9 +30,12 @@ A list of class \code{spill_sieve}, with two data frames. \code{variance} has th
 and \code{weight}.
 }
 \description{
-For a fit with \code{\link[=moments_sieve]{moments_sieve()}}, gives the Wald variance 1 / (G' S^+ G) of the estimate under
-each nested dictionary, and the optimal combination S^+ G of the moments in the largest. G and S
-are taken at the fit's estimate. Where the curve levels off, more moments add little.
+See whether more moments would sharpen the estimate. For a fit with \code{\link[=moments_sieve]{moments_sieve()}}, this gives
+the Wald variance under each nested dictionary,
+\deqn{1 / (G' S^{+} G),}{1 / (G' S^+ G),}
+where \eqn{G} is the moments' derivative in the parameter and \eqn{S^+} the pseudo-inverse of
+their covariance, both at the fit's estimate. It also gives \eqn{S^+ G}, the optimal combination
+of the moments in the largest. Where the curve levels off, more moments add little.
 }
 \details{
 Noise in G makes every added moment look useful, so the curve always falls. For a ring, use a
@@ -47,6 +50,10 @@ ring <- exposure_ring(1:20, ~population, exclude = ~ward)
 sieve <- spill_sieve(spill_gmm(income ~ baseline, study, ring, moments = moments_sieve(16)))
 sieve
 plot(sieve)
+}
+\references{
+Park (2026). A Design-Based Approach to Testing and Inference in (Quasi-)Experiments
+with Spillovers.
 }
 \seealso{
 \code{\link[=moments_sieve]{moments_sieve()}}.

@@ -49,10 +49,11 @@ gives the medians, and \code{plot()} draws them on the support path. Pass it to 
 the medians of a policy effect.
 }
 \description{
-Assigns whole groups to two halves at random. One half selects the support and its weights, and
-the other estimates the effects with those held fixed. The result is the median estimate and the
-median limits over many such splits. All sources keep exposing both halves, so the halves are not
-quite independent, and this is a sensitivity check.
+Check that an effect does not owe its size to the support having been chosen on the same data.
+Whole groups are assigned to two halves at random. One half selects the support and its weights,
+and the other estimates the effects with those held fixed. The result is the median estimate and
+the median limits over many such splits. All sources keep exposing both halves, so the halves are
+not quite independent, and this is a sensitivity check.
 }
 \details{
 Medians of 95\% limits make a 90\% interval, so each split's interval is at \code{(1 + level) / 2}.
@@ -74,6 +75,10 @@ support <- spill_support(spending ~ baseline, study,
   data = spill_example("households")
 )
 spill_split(support, by = ~sublocation, times = 3, seed = 1)
+}
+\references{
+Park (2026). A Design-Based Approach to Testing and Inference in (Quasi-)Experiments
+with Spillovers.
 }
 \seealso{
 \code{\link[=spill_support]{spill_support()}}, \link{spill_path}.

@@ -46,9 +46,12 @@ all of them; \code{bic}, the support that BIC selects. As a data frame it has \c
 \code{statistic}, \code{df} and \code{p.value}; \code{tidy()} adds the BIC and each fit's J test.
 }
 \description{
-Fits an index at every support, and tests each against the widest. The statistic is the rise in
-the minimized criterion, read as chi-square on the number of bands dropped. Every support uses
-the same design functions. The smallest support that is not rejected is selected.
+Choose how many bands of distance an index needs, by a test and not by eye. An index is fitted at
+every \emph{support}, or outer edge, and each is tested against the widest. With \eqn{S_k} the least
+criterion over the weights of the first \eqn{k} of \eqn{K} bands, the statistic is
+\deqn{S_k - S_K,}{S_k - S_K,}
+read as chi-square on \eqn{K - k} degrees of freedom. Every support uses the same design
+functions. The smallest support that is not rejected is selected.
 }
 \details{
 Beside it stands the rule that it replaces: the support whose regression on the bands has the
@@ -68,6 +71,10 @@ support <- spill_support(spending ~ baseline, study,
 )
 support
 plot(spill_effect(support))
+}
+\references{
+Park (2026). A Design-Based Approach to Testing and Inference in (Quasi-)Experiments
+with Spillovers.
 }
 \seealso{
 \code{\link[=exposure_index]{exposure_index()}}, \link{spill_path}, \code{\link[=spill_split]{spill_split()}}.

@@ -19,17 +19,24 @@ there are no spillovers beyond own treatment and \code{given}.}
 \code{\link[=spill_reach]{spill_reach()}}, or \code{"bands"}. For one from \code{\link[=spill_gmm]{spill_gmm()}}, \code{"bands"} is its J test.}
 }
 \value{
-An object of class \code{htest}. Its \code{p.value} is \code{NA}, with a note, if there is nothing to
-test against. A simulated test also holds \code{p.chisq}, the usual p-value, and \code{simulated}, the
-usual p-value in each lottery.
+An object of class \code{htest}, with the \code{statistic}, the \code{p.value} and the \code{method}. The
+\code{p.value} is \code{NA}, with a note, if there is nothing to test against. A simulated test also
+holds \code{p.chisq}, the usual p-value, and \code{simulated}, the usual p-value in each lottery.
 }
 \description{
+Ask one question of a fit: whether its map is right, whether a radius that you planned on is
+rejected, or whether there are spillovers at all. Each is answered from a rank. With \eqn{T_0} a
+statistic under the observed assignment and \eqn{T_b} the same under each of \eqn{B} placebo
+ones,
+\deqn{p = \frac{1 + \sum_b 1\{T_b \ge T_0\}}{1 + B}.}{p = (1 + the count of T_b >= T_0) / (1 +
+  B).}
+}
+\details{
 A fit from \code{\link[=spill_reach]{spill_reach()}} tests its map in two ways. Against its \emph{rivals}, the p-value is the
 largest over the estimate and the 95\% set, so a map is rejected only if a rival fits better than
 all of those. Against the \emph{bands}, it is the rank of their quadratic form at the estimate, which
 has some power against any pattern over distance.
-}
-\details{
+
 A fit from \code{\link[=spill_gmm]{spill_gmm()}} has the J test. That of a ring is conservative, because a search along a
 rough criterion uses up more than one degree of freedom. With \code{times}, its distribution is
 simulated instead: the fitted response is planted on new runs of the lottery, and the search is
@@ -52,6 +59,10 @@ spill_test(fit, at = "none")
 spill_test(fit, at = 20)
 spill_test(fit)
 spill_test(fit, against = "bands")
+}
+\references{
+Park (2026). A Design-Based Approach to Testing and Inference in (Quasi-)Experiments
+with Spillovers.
 }
 \seealso{
 \code{\link[=confidence_set]{confidence_set()}}, \code{\link[=spill_compare]{spill_compare()}}.

@@ -63,6 +63,9 @@ your formulas and functions name.
 Park (2026). A Design-Based Approach to Testing and Inference in (Quasi-)Experiments
 with Spillovers.
 }
+\seealso{
+\code{vignette("spillgmm")} to start, and \code{vignette("method")} for the steps.
+}
 \author{
 \strong{Maintainer}: Spillgmm maintainers \email{maintainers@users.noreply.spillgmm.example} [copyright holder]
 
