@@ -4,16 +4,18 @@
 
 Site site_new(Host *host, const Projection *projection) {
   const size_t n = projection->w->padded, n_psi = projection->n_psi;
+  const bool ridge = projection->kind == PROJECT_RIDGE;
+  const size_t n_moving = projection->terms.count - projection->n_held;
   return (Site){.values = HOST_ARRAY(host, projection->terms.n_variables + 1, const double *),
                 .psi = HOST_ARRAY(host, n_psi, const double *),
                 .residuals = HOST_ARRAY(host, n_psi * n, double),
                 .basis = basis_new(host, n, projection->terms.count),
                 .held = HOST_ARRAY(host, projection->n_held * n, double),
                 .held_coef = HOST_ARRAY(host, projection->n_held * n_psi, double),
-                .folded = HOST_ARRAY(
-                    host,
-                    projection->kind == PROJECT_RIDGE ? n_psi * ridge_folded_length(projection) : 0,
-                    double)};
+                .folded =
+                    HOST_ARRAY(host, ridge ? n_psi * ridge_folded_length(projection) : 0, double),
+                .validated = HOST_ARRAY(host, ridge ? n_moving * n : 0, double),
+                .penalty = HOST_ARRAY(host, n_psi, size_t)};
 }
 
 ProjectionWork projection_work_new(Host *host, const Projection *projection) {

@@ -32,6 +32,10 @@ typedef struct {
   size_t n_held;
   double *held, *held_coef;
   double *folded; /* ridge: psi, sorted by fold */
+  /* Ridge's last cross-validation: its moving terms, each psi's penalty, and the narrowest win. */
+  double *validated;
+  size_t *penalty;
+  double lead;
 } Site;
 
 typedef struct {

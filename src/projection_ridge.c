@@ -8,6 +8,9 @@
 static const double PENALTIES[] = {1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1, 100};
 #define N_PENALTIES (sizeof PENALTIES / sizeof PENALTIES[0])
 
+/* How many times faster than the terms a penalty's lead is allowed to move. */
+#define LEAD_SENSITIVITY 50
+
 /* Two design functions side by side, which every processor takes in one instruction. */
 typedef double Pair
     __attribute__((vector_size(2 * sizeof(double)), aligned(sizeof(double)), may_alias));
@@ -17,7 +20,8 @@ typedef double Pair
 typedef struct {
   size_t k, n_psi, pairs, size;
   const int *penalized;
-  double *folds, *total, *system, *error;
+  double *folds, *total, *system;
+  double *error;  /* psi within penalties within folds */
   double *folded; /* the terms: see sort_by_fold() */
 } Ridge;
 
@@ -47,7 +51,7 @@ static Ridge ridge_in(const Projection *projection, double *scratch) {
 size_t ridge_scratch_length(const Projection *projection) {
   const size_t k = projection->terms.count, width = projection->n_psi + 1;
   return k * ridge_folded_length(projection) + (projection->folds + 2) * k * (k + width) +
-         N_PENALTIES * width;
+         projection->folds * N_PENALTIES * width;
 }
 
 static Pair *row_of(const Ridge *ridge, double *gram, size_t term) {
@@ -87,6 +91,16 @@ static void sort_by_fold(const Projection *projection, const double *const *x, s
   }
 }
 
+static void fill_gram(const Ridge *ridge, ProjectionWork *work, size_t length,
+                      const double *const *terms, const double *const *psi, double *gram) {
+  work->kernels->cross(length, terms, ridge->k, terms, ridge->k, gram);
+  work->kernels->cross(length, psi, ridge->n_psi, terms, ridge->k, work->cross);
+  for (size_t term = 0; term < ridge->k; term++) {
+    memcpy(row_of(ridge, gram, term), work->cross + ridge->n_psi * term,
+           ridge->n_psi * sizeof(double));
+  }
+}
+
 static void sum_folds(const Projection *projection, Site *site, ProjectionWork *work,
                       const Ridge *ridge) {
   const size_t k = ridge->k, length = fold_length(projection), step = projection->folds * length;
@@ -101,12 +115,7 @@ static void sum_folds(const Projection *projection, Site *site, ProjectionWork *
     for (size_t i = 0; i < k + ridge->n_psi; i++) {
       terms[i] = (i < k ? ridge->folded + i * step : site->folded + (i - k) * step) + fold * length;
     }
-    work->kernels->cross(length, terms, k, terms, k, gram);
-    work->kernels->cross(length, psi, ridge->n_psi, terms, k, work->cross);
-    for (size_t term = 0; term < k; term++) {
-      memcpy(row_of(ridge, gram, term), work->cross + ridge->n_psi * term,
-             ridge->n_psi * sizeof(double));
-    }
+    fill_gram(ridge, work, length, terms, psi, gram);
     for (size_t i = 0; i < ridge->size; i++) {
       ridge->total[i] += gram[i];
     }
@@ -164,39 +173,90 @@ static void add_errors(const Ridge *ridge, double *gram, Pair *error) {
   }
 }
 
-static size_t best_penalty(const Ridge *ridge, size_t m) {
-  const double *error = ridge->error + m;
+/* Lowers `lead` to the narrowest of the comparisons, as a share of the folds' own differences. */
+static size_t best_penalty(const Ridge *ridge, size_t folds, size_t m, double *lead) {
   const size_t width = 2 * ridge->pairs;
   size_t best = 0;
   for (size_t p = 1; p < N_PENALTIES; p++) {
+    double held = 0, rival = 0, spread = 0;
+    for (size_t fold = 0; fold < folds; fold++) {
+      const double *error = ridge->error + m + width * N_PENALTIES * fold;
+      held += error[width * best];
+      rival += error[width * p];
+      spread += fabs(error[width * best] - error[width * p]);
+    }
     /* The margin keeps rounding from choosing among penalties that predict alike. */
-    best = error[width * p] < error[width * best] - 1e-10 * fabs(error[width * best]) ? p : best;
+    const double gain = held - 1e-10 * fabs(held) - rival;
+    if (fabs(gain) < *lead * spread) {
+      *lead = fabs(gain) / spread;
+    }
+    best = gain > 0 ? p : best;
   }
   return best;
 }
 
-void project_ridge(const Projection *projection, Site *site, ProjectionWork *work) {
-  const Ridge ridge = ridge_in(projection, work->grams);
-  standardize(projection, site, work);
-  sum_folds(projection, site, work, &ridge);
-
-  memset(ridge.error, 0, N_PENALTIES * ridge.pairs * sizeof(Pair));
-  for (size_t p = 0; p < N_PENALTIES; p++) {
-    for (size_t fold = 0; fold < projection->folds; fold++) {
-      double *gram = ridge.folds + fold * ridge.size;
-      fit(&ridge, gram, PENALTIES[p]);
-      add_errors(&ridge, gram, (Pair *)ridge.error + ridge.pairs * p);
+static void choose_penalties(const Projection *projection, Site *site, ProjectionWork *work,
+                             const Ridge *ridge) {
+  sum_folds(projection, site, work, ridge);
+  memset(ridge->error, 0, projection->folds * N_PENALTIES * ridge->pairs * sizeof(Pair));
+  for (size_t fold = 0; fold < projection->folds; fold++) {
+    double *gram = ridge->folds + fold * ridge->size;
+    for (size_t p = 0; p < N_PENALTIES; p++) {
+      fit(ridge, gram, PENALTIES[p]);
+      add_errors(ridge, gram, (Pair *)ridge->error + ridge->pairs * (p + N_PENALTIES * fold));
     }
   }
-  for (size_t m = 0, fitted = N_PENALTIES; m < ridge.n_psi; m++) {
-    const size_t best = best_penalty(&ridge, m);
-    if (best != fitted) {
-      fit(&ridge, NULL, PENALTIES[best]);
-      fitted = best;
+  site->lead = 1;
+  for (size_t m = 0; m < ridge->n_psi; m++) {
+    site->penalty[m] = best_penalty(ridge, projection->folds, m, &site->lead);
+  }
+}
+
+/* Whether the `moving` terms are too near the last validated ones to change any choice. The points
+ * of a numerical derivative mostly are, and cross-validation is most of the cost. */
+static bool same_penalties(const Projection *projection, const Site *site,
+                           const ProjectionWork *work, const double *moving, size_t length) {
+  if (!site->held_known || !site->psi_known) {
+    return false;
+  }
+  const double *both[] = {moving, site->validated};
+  double products[4];
+  work->kernels->cross(length, both, 2, both, 2, products);
+  const double squares = fabs(products[0] + products[3] - 2 * products[1]) / projection->w->mass;
+  return LEAD_SENSITIVITY * sqrt(squares) < fmin(site->lead, 0.01);
+}
+
+/* The coefficients of the design functions whose penalty is the p-th, into work->coef. */
+static void fit_penalty(const Ridge *ridge, const Site *site, size_t p, ProjectionWork *work) {
+  bool fitted = false;
+  for (size_t m = 0; m < ridge->n_psi; m++) {
+    if (site->penalty[m] != p) {
+      continue;
     }
-    for (size_t term = 0; term < ridge.k; term++) {
-      work->coef[term + ridge.k * m] = -((const double *)row_of(&ridge, ridge.system, term))[m];
+    if (!fitted) {
+      fit(ridge, NULL, PENALTIES[p]);
+      fitted = true;
     }
+    for (size_t term = 0; term < ridge->k; term++) {
+      work->coef[term + ridge->k * m] = -((const double *)row_of(ridge, ridge->system, term))[m];
+    }
+  }
+}
+
+void project_ridge(const Projection *projection, Site *site, ProjectionWork *work) {
+  const Ridge ridge = ridge_in(projection, work->grams);
+  const size_t n = projection->w->padded, length = (ridge.k - projection->n_held) * n;
+  const double *moving = work->columns + projection->n_held * n;
+  standardize(projection, site, work);
+  if (same_penalties(projection, site, work, moving, length)) {
+    fill_gram(&ridge, work, n, work->inputs, site->psi, ridge.total);
+  } else {
+    choose_penalties(projection, site, work, &ridge);
+    memcpy(site->validated, moving, length * sizeof(double));
+    site->held_known = true;
+  }
+  for (size_t p = 0; p < N_PENALTIES; p++) {
+    fit_penalty(&ridge, site, p, work);
   }
   store_combination(projection, site, work, work->inputs, ridge.k);
 }

@@ -82,6 +82,21 @@ record(
   "at least 5"
 )
 
+# The transfers notebook's call, on its own example.
+supports <- function(study, ring) {
+  study <- spill_study(spill_example("transfers"), ~treated,
+    design_saturation(~sublocation, ~saturation), space_lonlat(~lon, ~lat),
+    id = ~village, amount = ~amount, draws = 199, seed = 1
+  )
+  spill_support(spending ~ baseline, study, exposure_index(seq(0, 20, 2), size = ~population),
+    data = spill_example("households"), weights = ~weight, projection = projection_ridge()
+  )
+}
+record(
+  "ridge at ten supports, 653 villages, against the first release",
+  time_fit(supports, "old") / time_fit(supports, "new"), "times faster", "at least 5"
+)
+
 # The custom function hands back rings that were made beforehand, and so takes no time itself.
 scenario <- make_scenario("individual")
 study <- study_of(observe(scenario), 999)

@@ -131,3 +131,18 @@ test_that("a split selects on one half and estimates on the other", {
   expect_match(printed(split), "Medians over 3 splits")
   expect_refusal(spill_split(support, ~eligible), "four groups")
 })
+
+test_that("close points that share ridge's penalties get the moments that they have alone", {
+  toy <- index_toy(1)
+  setup <- read_gmm(toy$study, toy$map, projection = projection_ridge())
+  frame <- outcome_frame(setup$hypothesis, y ~ x)
+  engine <- new_engine(setup$hypothesis, setup$tests$parameter, list(frame))
+  moments_at <- function(weights) {
+    evaluate(engine, as_theta(t(weights), setup$hypothesis$parameter), ranked = FALSE)$moments
+  }
+  for (step in c(1e-6, 1e-4, 1e-2)) {
+    weights <- c(0.6, 0.3, 0.1) + cbind(0, diag(step, 3))
+    slopes <- function(moments) (moments[, -1] - moments[, 1]) / step
+    expect_same(slopes(moments_at(weights)), slopes(apply(weights, 2, moments_at)), 1e-6)
+  }
+})
