@@ -36,11 +36,6 @@ default_effects <- function(fit, truth, cure = FALSE, ...) {
   )
 }
 
-# The reference scenarios, on the lotteries and fits of analyse_reach().
-analyse_effects <- function(scenario) {
-  default_effects(reach_run(scenario)$fits$outcome, scenario$truth)
-}
-
 # The rest are small scenarios, each with one fault. Their outcomes have a Gaussian field and noise.
 small_scenario <- function(sources, radius, share = 0.5, scale = "share") {
   n <- nrow(sources)

@@ -18,8 +18,8 @@ spillovers_show <- function(study, ring, column) {
   rejects(inside$test_spillovers(engine)[[1]]$result)
 }
 
-# One lottery's `study`, the `ring` to fit, and its `fits`.
-reach_run <- function(scenario) {
+# The reference scenarios also give the effects, which ride along as an attribute.
+analyse_reach <- function(scenario) {
   data <- observe(scenario)
   data$none <- observe(scenario, data$treated, beta = 0)$outcome
   data$ranked <- rank(data$none, na.last = "keep")
@@ -28,28 +28,31 @@ reach_run <- function(scenario) {
   ring <- ring_of(scenario$grid, scenario$scale)
   decay <- scenario$main && scenario$variant == "strong"
   fits <- spill_reach(if (decay) cbind(outcome, decay) ~ 1 else cbind(outcome) ~ 1, study, ring)
-  list(study = study, ring = ring, fits = fits)
+  reference <- scenario$design %in% c("clustered", "individual") &&
+    scenario$variant %in% c("strong", "weak", "spatial", "none")
+  structure(
+    reach_figures(scenario, study, ring, fits),
+    effects = if (reference) default_effects(fits$outcome, scenario$truth)
+  )
 }
 
-analyse_reach <- function(scenario) {
-  run <- reach_run(scenario)
-  study <- run$study
-  fit <- run$fits$outcome
+reach_figures <- function(scenario, study, ring, fits) {
+  fit <- fits$outcome
   shows <- rejects(spill_test(fit, at = "none"))
   row <- data.frame(
     false_spillovers = shows, shows = NA, covers = NA, length = NA, error = NA,
     ring_rejected = isTRUE(rejects(spill_test(fit))),
     by_bands = isTRUE(rejects(spill_test(fit, against = "bands"))),
-    decay_rejected = if (length(run$fits) > 1) rejects(spill_test(run$fits$decay)) else NA,
+    decay_rejected = if (length(fits) > 1) rejects(spill_test(fits$decay)) else NA,
     bands_false = NA, bands_show = NA, ranked_false = NA
   )
   if (scenario$variant == "none") return(row)
   row[c("false_spillovers", "shows", "covers", "length", "error")] <- list(
-    spillovers_show(study, run$ring, "none"), shows,
+    spillovers_show(study, ring, "none"), shows,
     !isTRUE(rejects(spill_test(fit, at = scenario$radius))), reach_length(fit),
     coef(fit) - scenario$radius
   )
-  if (scenario$design == "skewed") row$ranked_false <- spillovers_show(study, run$ring, "ranked")
+  if (scenario$design == "skewed") row$ranked_false <- spillovers_show(study, ring, "ranked")
   if (scenario$design %in% c("towns", "skewed")) {
     bands <- spill_gmm(cbind(none, outcome) ~ 1, study, ring_of(scenario$radius, scenario$scale),
       moments = moments_bands(scenario$bands)

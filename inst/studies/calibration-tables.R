@@ -46,13 +46,30 @@ summarize_cell <- function(name, runs) {
   data.frame(cell = name, runs = length(runs), failed = sum(failed), table, row.names = NULL)
 }
 
+# Cells for the effects that came with runs of spill_reach(). A failed run fails in both.
+carried_effects <- function(runs) {
+  effects_of <- function(run) if (is.character(run)) run else attr(run, "effects")
+  carried <- lapply(runs, lapply, effects_of)
+  carried <- Filter(function(cell) any(vapply(cell, is.data.frame, NA)), carried)
+  setNames(carried, sub("^reach", "effects", names(carried)))
+}
+
+# Writes `table`, and keeps the file's rows for other cells where they stand.
+replace_rows <- function(table, file) {
+  if (file.exists(file)) {
+    stored <- read.csv(file)
+    table <- rbind(table, stored[!stored$cell %in% table$cell, ])
+    table <- table[order(match(table$cell, stored$cell)), ]
+  }
+  write.csv(table, file, row.names = FALSE, na = "")
+}
+
 write_tables <- function(runs, folder) {
   dir.create(folder, showWarnings = FALSE)
+  runs <- c(runs, carried_effects(runs))
   tables <- Map(summarize_cell, names(runs), runs)
   save <- function(chosen, file) {
-    if (any(chosen)) {
-      write.csv(do.call(rbind, tables[chosen]), file.path(folder, file), row.names = FALSE, na = "")
-    }
+    if (any(chosen)) replace_rows(do.call(rbind, tables[chosen]), file.path(folder, file))
   }
   family <- sub(" .*", "", names(tables))
   named <- c("reach", "effects", "kinds", "exhibits", "index")

@@ -3,9 +3,9 @@
 #   Rscript inst/studies/calibration.R [folder for the runs] [cells]
 #
 # It saves each batch of runs in the folder, so an interrupted study resumes where it stopped, and
-# writes its tables to results/ beside this file. `cells` is a regular expression that picks some.
-# Each run's seed is its number. With future.apply installed, change plan() below to use more cores
-# or other machines; without it the study runs serially.
+# writes its tables to results/ beside this file. `cells` is a regular expression that picks some,
+# and the others keep their rows. Each run's seed is its number. With future.apply installed, change
+# plan() below to use more cores or other machines; without it the study runs serially.
 
 library(spillgmm)
 here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
@@ -36,16 +36,10 @@ reach <- rbind(rings, data.frame(
   design = c("clustered", "individual", "towns", "skewed", "towns", "skewed"),
   variant = rep(c("none", "strong", "weak"), each = 2)
 ))
-effects <- reach[reach$variant %in% c("strong", "weak", "spatial", "none"), ]
-effects <- effects[effects$design %in% c("clustered", "individual"), ]
 cells <- c(
   setNames(exhibit_cells, paste("exhibits", names(exhibit_cells))),
   setNames(kind_cells, paste("kinds", names(kind_cells))),
   setNames(fault_cells, paste("effects", names(fault_cells))),
-  setNames(
-    Map(ring_cell, effects$design, effects$variant, list(analyse_effects)),
-    paste("effects", effects$design, effects$variant)
-  ),
   setNames(
     Map(ring_cell, reach$design, reach$variant, list(analyse_reach)),
     paste("reach", reach$design, reach$variant)
@@ -83,7 +77,7 @@ run_cell <- function(name, cell) {
     file.rename(paste0(files[k], ".part"), files[k])
     message(name, ": ", max(batches[[k]]), " of ", cell$times, " runs")
   }
-  unlist(lapply(files[file.exists(files)], readRDS), recursive = FALSE)
+  if (all(file.exists(files))) unlist(lapply(files, readRDS), recursive = FALSE)
 }
 
 runs <- Map(run_cell, names(cells), cells)
