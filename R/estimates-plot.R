@@ -23,7 +23,7 @@ grid_table <- function(x, level) {
   table <- (if (along_grid(x$uncertainty)) x else with_uncertainty(x, "profile"))$table
   grid <- fit_of(x)$parameter$values[, 1]
   estimate <- as.vector(table$value[, -1])
-  margin <- as.vector(stats::qt((1 + level) / 2, table$model_df[, -1] %||% Inf) * table$se[, -1])
+  margin <- as.vector((stats::qt((1 + level) / 2, point_df(table, "fixed")) * table$se)[, -1])
   data.frame(
     theta = rep(grid, each = nrow(table$value)), term = rownames(table$value), estimate = estimate,
     conf.low = estimate - margin, conf.high = estimate + margin

@@ -79,10 +79,18 @@ cautions <- function(x) {
   c(
     intersect(interval, empty_union),
     fit_cautions(fit, x), solved$caution, x$quantity$caution, setdiff(interval, empty_union),
+    if (inherits(x, "spill_policy") && omits_own(x$effect)) {
+      "Own treatment is not in the regression, so this is the spillover alone."
+    },
     if (any(!(strength >= 10))) {
       paste0("An instrument is weak (F = ", number(min(strength), 2), ").")
     }
   )
+}
+
+omits_own <- function(effect) {
+  has_own(fit_of(effect)$hypothesis) &&
+    !any(grepl(".treatment", rownames(effect$table$value), fixed = TRUE))
 }
 
 # What Stage 1 found that bears on `x`, an effect or a policy from this fit.

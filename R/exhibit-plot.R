@@ -66,6 +66,8 @@ charts_of.spill_response <- function(x, level, ...) {
 #' @export
 charts_of.spill_results <- function(x, level, ...) {
   charts <- Map(x, names(x), f = function(item, name) {
+    # Its own title says what a band's effect is of, and its axis names the outcome.
+    if (inherits(item, "spill_distance")) return(charts_of(item, level))
     study <- if (inherits(item, "spill_estimates")) fit_study(fit_of(item)) else item
     charts <- if (inherits(item, "spill_estimates")) {
       list(interval_chart(item, names(coef(item)), level))

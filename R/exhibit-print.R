@@ -77,7 +77,7 @@ print.spill_response <- function(x, level = 0.95, ..., digits = 3) {
   writeLines("")
   columns <- c("n", "mean", "estimate", "conf.low", "conf.high", "unreachable", "n.effective")
   table$n.effective <- round(table$n.effective)
-  print(cbind(cell = table$term, table[columns]), row.names = FALSE, digits = digits)
+  print(cbind(cell = table$term, table[columns])[table$n > 0, ], row.names = FALSE, digits = digits)
   say(paste(c(line_verdict(x, level), thin_cells(x), x$caution), collapse = " "))
   if (!is.null(x$saturation)) {
     writeLines("")

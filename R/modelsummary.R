@@ -14,6 +14,7 @@
 #'   `tidy()` or `glance()` uses, such as `".exposure"`, the rows keep those names. So do terms
 #'   under a `shape` with groups, such as `term ~ support`.
 #'
+#' @return `modelsummary()` returns its usual table.
 #' @seealso [spill_estimates] and [spill_fit] for `tidy()` and `glance()`.
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,

@@ -68,13 +68,18 @@ supported_contrast <- function(regression) {
       "column in which a few more sources are treated."
     ))
   }
-  share <- stats::weighted.mean(study$row_mean, study$row_mean * (1 - study$row_mean) > 0)
+  drawn <- study$row_mean * (1 - study$row_mean) > 0
+  share <- mean(study$row_mean[drawn])
+  # Coin flips for all would also treat the sources that the lottery left alone.
+  partial <- mean(!drawn[study$assignments$row]) > 0.05
   rules <- paste0(
-    "design_bernoulli(", signif(share + c(1, -1) * min(0.1, share / 4, (1 - share) / 4), 2),
-    if (assigned_by_cluster(study)) ", cluster = ...", ")"
+    if (partial) "design_complete(prob = " else "design_bernoulli(",
+    signif(share + c(1, -1) * min(0.1, share / 4, (1 - share) / 4), 2),
+    if (assigned_by_cluster(study)) ", cluster = ...", if (partial) ", eligible = ...", ")"
   )
   paste0(
     "The design supports a contrast such as `policy = ", rules[1], ", baseline = ", rules[2],
-    if (has_unit_slopes(regression)) ", slopes = \"unit\"", "`."
+    if (has_unit_slopes(regression)) ", slopes = \"unit\"", "`",
+    if (partial) ", where `eligible` is the condition for being in the lottery", "."
   )
 }

@@ -43,11 +43,15 @@ print.spill_power <- function(x, ..., digits = 3) {
   writeLines("")
   shown <- table["effect"]
   for (name in c("power", "coverage", "length", "j.size")) {
+    if (all(is.na(table[[name]]))) next
     shown[[name]] <- paste0(
       number(table[[name]], digits), " (", number(table[[paste0(name, ".se")]], 2), ")"
     )
   }
   print(shown, row.names = FALSE)
+  if (!is.null(x[["sd"]])) {
+    say("An effect of 1 is a slope of ", number(x$sd, digits), " in the outcome's own units.")
+  }
   if (any(unlist(table[c("power", "coverage", "j.size")]) %in% 0:1)) {
     say("A share of 0 or 1 shows no error, but may be off by ", number(min(3 / x$times, 1), 2), ".")
   }

@@ -6,12 +6,13 @@
 #' In each lottery, unit \eqn{i} gets the outcome
 #' \deqn{Y_i = Y_i^0 + \delta \sigma g_i,}{Y_i = Y0_i + delta sigma g_i,}
 #' where \eqn{Y_i^0}{Y0_i} is its outcome without spillovers, \eqn{\sigma} the standard deviation of
-#' that, \eqn{\delta} the `effect`, and \eqn{g_i} its exposure at the value `at`.
+#' that before any controls, \eqn{\delta} the `effect`, and \eqn{g_i} its exposure at `at`.
 #'
 #' The outcome without spillovers is `outcome`, or else independent standard normal noise drawn
 #' once. Real outcomes are correlated over space, which costs power, so give a baseline measurement
 #' if you have one. An outcome measured after the lottery already holds the real effects, which
-#' then act as extra noise.
+#' then act as extra noise, so subtract the estimated own effect from it first. Where a share varies
+#' little between lotteries, the slope may have to be several standard deviations to show.
 #'
 #' @section Running on more cores:
 #' With the future.apply package installed, repetitions run under your [future::plan()], such as
@@ -33,9 +34,9 @@
 #' @param seed A seed, which leaves your random stream as it was.
 #' @param x The result.
 #' @param row.names,optional Not used.
-#' @return A list of class `spill_power`, with every repetition in `runs` and any `failures`. As a
-#'   data frame it has a row for each `effect`, and these figures, each followed by its Monte Carlo
-#'   standard error (`power.se` and so on):
+#' @return A list of class `spill_power`, with every repetition in `runs`, any `failures`, and the
+#'   `sd` of `outcome`. As a data frame it has a row for each `effect`, and these figures, each
+#'   followed by its Monte Carlo standard error (`power.se` and so on):
 #'   * `power`: how often "no spillovers" is rejected;
 #'   * `coverage`: how often the test accepts `at`;
 #'   * `length`: the mean total length of the confidence set, each grid value in it counting for one
@@ -84,7 +85,8 @@ spill_power <- function(study, exposure = NULL, at, effect, outcome = NULL, time
       with_article(map_label(hypothesis)), if (ncol(theta) > 0) "with",
       describe_theta(theta, parameter)
     ),
-    length_label = axis_label("mean set length", parameter$unit), simulated = study$simulated
+    length_label = axis_label("mean set length", parameter$unit), simulated = study$simulated,
+    sd = if (!is.null(outcome)) stats::sd(frame$y)
   ))
 }
 

@@ -22,7 +22,8 @@
 #' \eqn{E} is the mean over the lottery. From it comes \eqn{t_s}, the t-statistic that the exposure
 #' would have at radius \eqn{s}. The statistic for \eqn{r} is the most that another radius gains,
 #' \deqn{LR(r) = \max_s t_s^2 - t_r^2,}{LR(r) = max_s t_s^2 - t_r^2,}
-#' and its p-value is its rank among the assignments.
+#' and its p-value is its rank among the assignments. \eqn{t_s} is rebuilt for each \eqn{r}, so the
+#' estimate need not be the radius whose own `t` is largest.
 #'
 #' @section The default map:
 #' With coordinates or distances it is a ring of shares, outside the unit's own cluster if clusters

@@ -234,7 +234,10 @@ describe_estimate <- function(solver, theta, point, covariance, determined) {
       "estimable", first_few(ticked(labels[lost])), " cannot be estimated: among these units it ",
       "does not vary, or the controls and other terms explain it",
       if (!is.null(regression$received)) ", or its instrument does not move it",
-      ". Check `formula` and `subset`."
+      ". Check `formula` and `subset`.",
+      if (identical(labels[lost], ".treatment")) {
+        " If they all have the same treatment, give a `formula` without it, such as `~.exposure`."
+      }
     )
   }
   influence <- cluster_influence(solver, point)

@@ -67,7 +67,8 @@ design_variables <- function(hypothesis, theta, sites, rows) {
 refuse_moved <- function(terms) {
   abort(
     "estimable", "This policy moves ", first_few(ticked(terms)), ", which could not be estimated. ",
-    "Choose rules or a `subset` that leave it unchanged."
+    "Choose rules or a `subset` that leave it unchanged. To treat only some sources, give their ",
+    "condition, as in `policy = ~ eligible == 1`."
   )
 }
 

@@ -29,7 +29,8 @@ warn_rare_mean <- function(sources, study, outcome, what) {
       number(sum(weight[-1] * shares[-1]) / sum(weight[-1]), 2),
       ". That happens less than once in ",
       "1,000. If treatment decides who is measured, the results may be biased. If those rows were ",
-      "not really drawn, hold them fixed with `eligible` in the design."
+      "not really drawn, hold them fixed with `eligible` in the design. That matters even if ",
+      "`subset` leaves them out, since they still expose their neighbours."
     )
   }
 }

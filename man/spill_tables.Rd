@@ -3,6 +3,9 @@
 \name{spill_tables}
 \alias{spill_tables}
 \title{Tables with modelsummary}
+\value{
+\code{modelsummary()} returns its usual table.
+}
 \description{
 Put results in a paper's table: \code{modelsummary::modelsummary()} takes any fit, effect, exhibit,
 comparison or path, or a list of them. Terms and fit statistics are given in words, and rounded.

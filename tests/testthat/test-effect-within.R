@@ -216,3 +216,19 @@ test_that("extrapolation is judged unit by unit, and the contrast that it names 
     spill_policy(effect, design_bernoulli(0.6), design_bernoulli(0.4), slopes = "unit")
   )
 })
+
+test_that("advice suits a lottery among some, and units that are never treated", {
+  data <- toy_data(240)
+  data$treated <- data$treated * data$id %% 2
+  study <- toy_study(data, 79, design_complete(eligible = ~ id %% 2 == 1))
+  fit <- spill_reach(y ~ x, study, exposure_ring(4), subset = ~ id %% 2 == 0)
+  expect_advice(spill_effect(fit), "estimable", "without it, such as `~.exposure`")
+  effect <- spill_effect(fit, ~ .exposure + x)
+  expect_advice(
+    everyone <- spill_policy(effect, 1), "extrapolation", "complete\\(prob = .*, eligible = "
+  )
+  expect_match(printed(everyone), "the spillover alone")
+  rule <- function(prob) design_complete(prob = prob, eligible = ~ id %% 2 == 1)
+  share <- 2 * mean(data$treated)
+  expect_silent(spill_policy(effect, rule(share + 0.1), rule(share - 0.1), slopes = "unit"))
+})

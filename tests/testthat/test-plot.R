@@ -48,6 +48,13 @@ test_that("a figure shows its threshold, takes a style, and has no legend for an
   expect_equal(term_words(".treatment:.exposure_cash"), "own treatment x exposure (cash)")
 })
 
+test_that("an effect's figure has the limits of its summary where the map is known", {
+  effect <- spill_effect(toy_reach())
+  rows <- grid_table(effect, 0.95)
+  rows <- rows[rows$theta == coef(fit_of(effect)), c("conf.low", "conf.high")]
+  expect_same(unlist(rows), as.vector(confint(effect, uncertainty = "fixed")))
+})
+
 test_that("a policy's title gives the numbers of its rules", {
   policy <- spill_policy(
     spill_effect(toy_fit()), design_bernoulli(0.6), design_complete(prob = 0.2)
