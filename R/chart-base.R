@@ -10,10 +10,10 @@ draw_charts <- function(charts, ...) {
   settings <- settings[!names(settings) %in% c(style_names, "main")]
   if (length(charts) == 1) {
     draw_chart(charts[[1]], settings)
-    rows <- draw_legend(entries, "npc")
-    graphics::title(
-      title, line = 0.9 + 0.9 * rows, cex.main = fitting_size(title, size, centred_room())
-    )
+    rows <- legend_rows(entries, 0.8, centred_room())
+    draw_legend(entries, "npc", 0.8, rows)
+    size <- fitting_size(title, if (n_lines(title) > 1) 0.85 * size else size, centred_room())
+    graphics::title(title, line = 0.7 + 0.9 * rows, cex.main = size)
     return(invisible())
   }
   before <- graphics::par(c("mfrow", "mar", "oma", "mgp", "cex", "mex", "tcl"))
@@ -23,16 +23,24 @@ draw_charts <- function(charts, ...) {
   graphics::par(mfrow = c(ceiling(length(charts) / columns), columns))
   graphics::par(
     cex = if (length(charts) > 6) 0.55 else 0.75, mar = c(3, 3.6, 0.6 + own_titles, 0.8),
-    mgp = c(1.9, 0.5, 0), tcl = -0.3, oma = c(0, 0, 2.2 + 1.4 * !is.null(title), 0)
+    mgp = c(1.9, 0.5, 0), tcl = -0.3
   )
+  width <- graphics::par("din")[1]
+  rows <- legend_rows(entries, 1, 0.95 * width)
+  graphics::par(oma = c(0, 0, 1.2 + rows + 1.4 * n_lines(title), 0))
   for (chart in charts) {
     draw_chart(chart, settings)
     if (own_titles) graphics::title(
-      chart$title, line = 0.5, cex.main = fitting_size(chart$title, 1, graphics::par("fin")[1])
+      chart$title, line = 0.5, cex.main = fitting_size(chart$title, 1, centred_room())
     )
   }
-  draw_legend(entries, "nic")
-  if (!is.null(title)) graphics::title(title, line = 2.2, outer = TRUE, cex.main = 1.3 * size)
+  draw_legend(entries, "nic", 1, rows)
+  size <- fitting_size(title, 1.3 * size, width)
+  graphics::title(title, line = 1.2 + rows, outer = TRUE, cex.main = size)
+}
+
+n_lines <- function(text) {
+  if (is.character(text)) length(unlist(strsplit(text, "\n", fixed = TRUE))) else length(text) > 0
 }
 
 # The inches that text has if it is centred over the plot.
@@ -90,14 +98,16 @@ draw_mark <- function(mark) {
   )
 }
 
-# Above the `region`, where it cannot hide any data. Returns how many rows it took.
-draw_legend <- function(entries, region) {
+legend_rows <- function(entries, size, inches) {
   if (is.null(entries)) return(0)
-  size <- if (region == "npc") 0.8 else 1
-  filled <- !is.na(entries$fill)
   widths <- graphics::strwidth(paste0(entries$label, "mmmm"), "inches", cex = size)
-  room <- if (region == "npc") centred_room() else 0.95 * graphics::par("din")[1]
-  rows <- if (sum(widths) > room) 2 else 1
+  if (sum(widths) > inches) 2 else 1
+}
+
+# Above the `region`, where it cannot hide any data.
+draw_legend <- function(entries, region, size, rows) {
+  if (rows == 0) return()
+  filled <- !is.na(entries$fill)
   columns <- ceiling(nrow(entries) / rows)
   text <- graphics::strwidth(paste0(entries$label, "m"), cex = size)
   graphics::legend(graphics::grconvertX(0.5, region), graphics::grconvertY(1, region),
@@ -107,5 +117,4 @@ draw_legend <- function(entries, region) {
     ncol = columns, text.width = as.vector(tapply(text, ceiling(seq_along(text) / rows), max)),
     xjust = 0.5, yjust = 0.1, bty = "n", cex = size, xpd = NA, x.intersp = 0.5, seg.len = 1.6
   )
-  rows
 }

@@ -26,6 +26,7 @@ ggplot_charts <- function(charts) {
     )
   })
   labels <- lapply(words, function(values) if (length(unique(values)) == 1) values[1])
+  labels["title"] <- list(shared_title(charts))
   ggplot2::ggplot() + unlist(unname(layers), recursive = FALSE) + do.call(ggplot2::labs, labels) +
     list(
       tick_scale(ggplot2::scale_x_continuous, charts, "x"),

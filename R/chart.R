@@ -115,10 +115,16 @@ restyled <- function(charts, style) {
   })
 }
 
-# The title that all the charts share, or NULL.
+# The title that all the charts share, or NULL. A long one takes two lines.
 shared_title <- function(charts) {
   titles <- unique(vapply(charts, `[[`, "", "title"))
-  if (length(titles) == 1) titles
+  if (length(titles) > 1) return(NULL)
+  spaces <- gregexpr(" ", titles, fixed = TRUE)[[1]]
+  if (nchar(titles) > 70 && spaces[1] > 0) {
+    middle <- spaces[which.min(abs(spaces - nchar(titles) / 2))]
+    substr(titles, middle, middle) <- "\n"
+  }
+  titles
 }
 
 # Panels sit side by side, which suits a page that is wider than it is tall.

@@ -32,13 +32,15 @@ grid_table <- function(x, level) {
 
 short_title <- function(x) {
   if (inherits(x, "spill_combination")) return(estimates_title(x))
-  outcome_title(fit_of(x), effect_of(x)$regression$outcome)
+  subject <- if (inherits(x, "spill_policy")) policy_words(x) else x$regression$outcome
+  outcome_title(fit_of(x), subject)
 }
 
-effect_label <- function(x, name) {
-  if (inherits(x, "spill_combination")) return(name)
+# The axis for one term, or without a `name` for several.
+effect_label <- function(x, name = NULL) {
+  if (inherits(x, "spill_combination")) return(name %||% "value")
   outcome <- effect_of(x)$regression$outcome
-  if (inherits(x, "spill_policy")) return(paste("effect on", outcome))
+  if (inherits(x, "spill_policy") || is.null(name)) return(paste("effect on", outcome))
   paste(outcome, "per", term_words(name))
 }
 
@@ -78,8 +80,7 @@ interval_chart <- function(x, names, level) {
   marks <- c(list(zero_mark()), estimate_marks(at, coef(x)[names], limits[, 1], limits[, 2], label))
   # base graphics would drop a label that ran into the next.
   words <- vapply(strwrap(term_words(names), 10, simplify = FALSE), paste, "", collapse = "\n")
-  new_chart(marks, "", effect_label(x, if (inherits(x, "spill_effect")) "unit" else "value"),
-    short_title(x),
+  new_chart(marks, "", effect_label(x), short_title(x),
     xlim = range(at) + c(-0.5, 0.5), xticks = stats::setNames(at, words)
   )
 }

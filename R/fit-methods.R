@@ -2,8 +2,9 @@
 #'
 #' `print()` answers the three questions in words. `summary()` adds the settings and the path.
 #' `plot()` draws the p-value along the grid, with the level, the estimate and the confidence set.
-#' For a fit from [spill_gmm()] it draws the criterion instead, or an index's weights. `update()`
-#' refits with changed arguments.
+#' For a fit from [spill_gmm()] it draws the criterion instead, or an index's weights. The set comes
+#' from ranks among the assignments, so it need not end just where the criterion crosses its
+#' chi-square cut-off. `update()` refits with changed arguments.
 #'
 #' @param x,object A fit from [spill_reach()] or [spill_gmm()].
 #' @param level,conf.level The confidence level. Tests are read at one less it.

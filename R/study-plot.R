@@ -60,7 +60,11 @@ map_chart <- function(study, title) {
 
 shares_chart <- function(study, title) {
   design <- study$design
-  groups <- design$cluster %||% design$block %||% rep(1L, nrow(study$data))
+  levels <- list(
+    clusters = design$cluster, blocks = design$block, sources = seq_len(nrow(study$data))
+  )
+  levels <- c(Filter(function(groups) any(groups > 1), levels), levels["sources"])
+  groups <- levels[[1]]
   mean_by <- function(x) as.vector(rowsum(x, groups)) / tabulate(groups)
   expected <- mean_by(mean_treatment(study))
   observed <- mean_by(any_treatment(study) %||% rep(NA_real_, length(groups)))
@@ -71,6 +75,7 @@ shares_chart <- function(study, title) {
     point_mark(at, expected[sorted], "mean over draws", pch = 1, cex = 1.2, col = "grey40"),
     if (!anyNA(observed)) point_mark(at, observed[sorted], "observed", TRUE, pch = 20)
   )
-  xlab <- paste(if (is.null(design$cluster)) "blocks," else "clusters,", "in order of treatment")
-  new_chart(marks, xlab, "mean treatment", title)
+  new_chart(marks, paste0(names(levels)[1], ", in order of treatment"), "mean treatment", title,
+    xticks = if (length(at) < 6) at
+  )
 }

@@ -71,8 +71,9 @@ are the test against the bands, and \code{rival.p.value} that against the rivals
 \description{
 \code{print()} answers the three questions in words. \code{summary()} adds the settings and the path.
 \code{plot()} draws the p-value along the grid, with the level, the estimate and the confidence set.
-For a fit from \code{\link[=spill_gmm]{spill_gmm()}} it draws the criterion instead, or an index's weights. \code{update()}
-refits with changed arguments.
+For a fit from \code{\link[=spill_gmm]{spill_gmm()}} it draws the criterion instead, or an index's weights. The set comes
+from ranks among the assignments, so it need not end just where the criterion crosses its
+chi-square cut-off. \code{update()} refits with changed arguments.
 }
 \examples{
 study <- spill_study(spill_example("villages"), ~treated,

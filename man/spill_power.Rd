@@ -60,9 +60,9 @@ several to trace a curve; they share their lotteries.}
 \item{digits}{The significant digits of printed tables.}
 }
 \value{
-A list of class \code{spill_power}, with every repetition in \code{runs} and any \code{failures}. As a
-data frame it has a row for each \code{effect}, and these figures, each followed by its Monte Carlo
-standard error (\code{power.se} and so on):
+A list of class \code{spill_power}, with every repetition in \code{runs}, any \code{failures}, and the
+\code{sd} of \code{outcome}. As a data frame it has a row for each \code{effect}, and these figures, each
+followed by its Monte Carlo standard error (\code{power.se} and so on):
 \itemize{
 \item \code{power}: how often "no spillovers" is rejected;
 \item \code{coverage}: how often the test accepts \code{at};
@@ -80,12 +80,13 @@ result. It works before the lottery, on a study with \code{treatment = NULL}, or
 In each lottery, unit \eqn{i} gets the outcome
 \deqn{Y_i = Y_i^0 + \delta \sigma g_i,}{Y_i = Y0_i + delta sigma g_i,}
 where \eqn{Y_i^0}{Y0_i} is its outcome without spillovers, \eqn{\sigma} the standard deviation of
-that, \eqn{\delta} the \code{effect}, and \eqn{g_i} its exposure at the value \code{at}.
+that before any controls, \eqn{\delta} the \code{effect}, and \eqn{g_i} its exposure at \code{at}.
 
 The outcome without spillovers is \code{outcome}, or else independent standard normal noise drawn
 once. Real outcomes are correlated over space, which costs power, so give a baseline measurement
 if you have one. An outcome measured after the lottery already holds the real effects, which
-then act as extra noise.
+then act as extra noise, so subtract the estimated own effect from it first. Where a share varies
+little between lotteries, the slope may have to be several standard deviations to show.
 }
 \section{Running on more cores}{
 

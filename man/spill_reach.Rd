@@ -84,7 +84,8 @@ is near 0, where \eqn{e_i} is the outcome net of the controls, \eqn{W_i} and \eq
 \eqn{E} is the mean over the lottery. From it comes \eqn{t_s}, the t-statistic that the exposure
 would have at radius \eqn{s}. The statistic for \eqn{r} is the most that another radius gains,
 \deqn{LR(r) = \max_s t_s^2 - t_r^2,}{LR(r) = max_s t_s^2 - t_r^2,}
-and its p-value is its rank among the assignments.
+and its p-value is its rank among the assignments. \eqn{t_s} is rebuilt for each \eqn{r}, so the
+estimate need not be the radius whose own \code{t} is largest.
 }
 
 \section{The default map}{

@@ -17,7 +17,15 @@ plottable <- function() {
     combination = spill_combine(~ a[2] / a[1], a = effect), support = support,
     path = spill_effect(support), split = spill_split(support, ~ward, times = 2, seed = 1),
     sieve = spill_sieve(toy_fit(study, moments = moments_sieve(4))),
-    power = spill_power(study, exposure_ring(1:5), 3, 1:2, times = 4, seed = 1)
+    power = spill_power(study, exposure_ring(1:5), 3, 1:2, times = 4, seed = 1),
+    unblocked = toy_study(design = design_complete(), space = NULL),
+    distance = quiet(spill_distance(y ~ x, study, 0:3 * 2, recenter = "own")),
+    distances = quiet(spill_distance(cbind(y, x) ~ 1, study, 0:3 * 2, recenter = "own")),
+    response = quiet(spill_response(fit)),
+    effects = spill_effect(toy_reach(study, cbind(y, x) ~ 1)),
+    joint = toy_reach(study,
+      exposure = exposure_joint(near = exposure_ring(2:4), far = exposure_gravity(1:2 / 4, 8))
+    )
   )
 }
 
@@ -62,6 +70,15 @@ test_that("a policy's title gives the numbers of its rules", {
   expect_match(
     printed(policy), "flips (prob = 0.6) against complete randomization (prob = 0.2)", fixed = TRUE
   )
+})
+
+test_that("a long title takes two lines", {
+  chart <- function(title) new_chart(list(zero_mark()), "x", "y", title)
+  long <- paste(rep("word", 16), collapse = " ")
+  half <- paste(rep("word", 8), collapse = " ")
+  expect_equal(shared_title(list(chart(long), chart(long))), paste0(half, "\n", half))
+  expect_equal(shared_title(list(chart(half))), half)
+  expect_null(shared_title(list(chart(long), chart(half))))
 })
 
 test_that("plots draw, and leave par() as they found it", {
