@@ -15,7 +15,7 @@ Sys.setenv(OPENBLAS_NUM_THREADS = 1, MAKEFLAGS = "-j2")
 build <- function(commit, makevars = "") {
   folders <- file.path(tempfile(), c("source", "library"))
   lapply(folders, dir.create, recursive = TRUE)
-  parts <- "DESCRIPTION NAMESPACE R src"
+  parts <- "DESCRIPTION NAMESPACE R src inst/extdata"
   pack <- if (is.null(commit)) paste("tar c", parts) else paste("git archive", commit, parts)
   writeLines(makevars, settings <- tempfile())
   status <- system(paste0(
