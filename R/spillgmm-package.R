@@ -6,11 +6,12 @@
 #'
 #' @section The steps:
 #' 1. [spill_study()] describes the experiment: its [designs] and [spaces].
-#' 2. [spill_reach()] estimates and tests one of the [exposure_maps]; [spill_gmm()] does so by the
-#'    paper's moments. [confidence_set()],
-#'    [spill_test()], [spill_compare()] and [spill_support()] read and compare fits.
-#' 3. [spill_effect()], [spill_policy()] and [spill_combine()] estimate effects.
-#' 4. [spill_power()] says what the experiment could have found.
+#' 2. [spill_distance()] shows the effect by band of distance.
+#' 3. [spill_reach()] estimates and tests one of the [exposure_maps]; [spill_gmm()] does so by the
+#'    paper's moments. [confidence_set()], [spill_test()], [spill_compare()] and [spill_support()]
+#'    read and compare fits.
+#' 4. [spill_effect()], [spill_response()], [spill_policy()] and [spill_combine()] estimate effects.
+#' 5. [spill_power()] says what the experiment could have found.
 #'
 #' @section Options and limits:
 #' | option | default | meaning |

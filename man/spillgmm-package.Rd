@@ -14,10 +14,11 @@ effects. Start with \code{vignette("spillgmm")}.
 
 \enumerate{
 \item \code{\link[=spill_study]{spill_study()}} describes the experiment: its \link{designs} and \link{spaces}.
+\item \code{\link[=spill_distance]{spill_distance()}} shows the effect by band of distance.
 \item \code{\link[=spill_reach]{spill_reach()}} estimates and tests one of the \link{exposure_maps}; \code{\link[=spill_gmm]{spill_gmm()}} does so by the
-paper's moments. \code{\link[=confidence_set]{confidence_set()}},
-\code{\link[=spill_test]{spill_test()}}, \code{\link[=spill_compare]{spill_compare()}} and \code{\link[=spill_support]{spill_support()}} read and compare fits.
-\item \code{\link[=spill_effect]{spill_effect()}}, \code{\link[=spill_policy]{spill_policy()}} and \code{\link[=spill_combine]{spill_combine()}} estimate effects.
+paper's moments. \code{\link[=confidence_set]{confidence_set()}}, \code{\link[=spill_test]{spill_test()}}, \code{\link[=spill_compare]{spill_compare()}} and \code{\link[=spill_support]{spill_support()}}
+read and compare fits.
+\item \code{\link[=spill_effect]{spill_effect()}}, \code{\link[=spill_response]{spill_response()}}, \code{\link[=spill_policy]{spill_policy()}} and \code{\link[=spill_combine]{spill_combine()}} estimate effects.
 \item \code{\link[=spill_power]{spill_power()}} says what the experiment could have found.
 }
 }
