@@ -29,7 +29,9 @@ R_MAKEVARS_USER="$work/Makevars" MAKEFLAGS=-j2 \
 # exits, which would count as leaks; the core allocates only through R.
 export R_LIBS="$work/library${R_LIBS:+:$R_LIBS}" NOT_CRAN=true OPENBLAS_NUM_THREADS=1
 export ASAN_OPTIONS=detect_leaks=0:malloc_context_size=0 UBSAN_OPTIONS=print_stacktrace=1
-export TSAN_OPTIONS=halt_on_error=1
+# GDAL, which sf loads, takes two locks of its own in either order. The core has no locks.
+echo "deadlock:libgdal.so" > "$work/suppressions"
+export TSAN_OPTIONS=halt_on_error=1:suppressions="$work/suppressions"
 preload="$(gcc -print-file-name=$runtime) $(g++ -print-file-name=libstdc++.so)"
 # R's front end is a shell script, which does not survive ThreadSanitizer's runtime.
 # That runtime also needs fixed addresses.
