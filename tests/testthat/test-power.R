@@ -58,7 +58,7 @@ test_that("results depend on the seed alone, serially or on two workers", {
 })
 
 test_that("the printout gives the effect's scale, and leaves out what a fixed map lacks", {
-  power <- spill_power(toy_study(), exposure_ring(3), effect = 1, outcome = ~x, times = 2, seed = 1)
+  power <- spill_power(toy_study(), exposure_ring(3), 3, 1, outcome = ~x, times = 2, seed = 1)
   expect_equal(power$sd, sd(toy_data()$x))
   expect_match(printed(power), paste("a slope of", signif(power$sd, 3)))
   expect_no_match(printed(power), "length|NaN")
