@@ -6,7 +6,8 @@
 #' * An effect's result is its interval, so ask for `statistic = "conf.int"`. Its `std.error` is
 #'   only that interval rescaled: see [spill_effect()].
 #' * A radius has no standard error. Its 95% confidence set is among the fit statistics, as are the
-#'   p-values that [spill_test()] gives.
+#'   p-values that [spill_test()] gives. A test on its own is a plain `htest` with no estimate,
+#'   which modelsummary cannot tabulate: pass the fit, or use `broom::tidy()` on the test.
 #' * A comparison, several outcomes' results, or a path makes one column, with rows for each
 #'   member. For a column each, pass `unclass(x)` or, for a path, `x$items`.
 #' * A support gives the weights at the selected support. Power gives each figure with its Monte

@@ -15,7 +15,8 @@ comparison or path, or a list of them. Terms and fit statistics are given in wor
 \item An effect's result is its interval, so ask for \code{statistic = "conf.int"}. Its \code{std.error} is
 only that interval rescaled: see \code{\link[=spill_effect]{spill_effect()}}.
 \item A radius has no standard error. Its 95\% confidence set is among the fit statistics, as are the
-p-values that \code{\link[=spill_test]{spill_test()}} gives.
+p-values that \code{\link[=spill_test]{spill_test()}} gives. A test on its own is a plain \code{htest} with no estimate,
+which modelsummary cannot tabulate: pass the fit, or use \code{broom::tidy()} on the test.
 \item A comparison, several outcomes' results, or a path makes one column, with rows for each
 member. For a column each, pass \code{unclass(x)} or, for a path, \code{x$items}.
 \item A support gives the weights at the selected support. Power gives each figure with its Monte
