@@ -18,9 +18,9 @@ CC = gcc
 CFLAGS = -g -O1 -fno-omit-frame-pointer $sanitizers
 LDFLAGS = $sanitizers
 MAKEVARS
-# A copy, so that another build can use src/ meanwhile.
+# A copy, so that another run can build in src/ and rewrite the tests' snapshots meanwhile.
 mkdir "$work/library" "$work/source"
-cp -r DESCRIPTION LICENSE NAMESPACE R src inst "$work/source"
+cp -r DESCRIPTION LICENSE NAMESPACE R src inst tests "$work/source"
 R_MAKEVARS_USER="$work/Makevars" MAKEFLAGS=-j2 \
   R CMD INSTALL --preclean --no-test-load -l "$work/library" "$work/source" > "$work/log" 2>&1 ||
   { cat "$work/log"; exit 1; }
@@ -45,6 +45,6 @@ cat > "$work/tests.R" <<'TESTS'
     load_package = "installed", reporter = "summary"
   ))
 TESTS
-sanitized --file="$work/tests.R" --args "${1:-.}"
+(cd "$work/source" && sanitized --file="$work/tests.R" --args "${1:-.}")
 sanitized --file=tools/torture.R
 echo "The sanitizers and gctorture() found nothing."
