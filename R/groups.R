@@ -28,25 +28,73 @@ as_key <- function(x) {
   })
 }
 
+# Where each of `x` is in `table`: as it is spelled, or else as it prints, or else but for case,
+# spaces and leading zeros if that leaves one candidate.
 match_ids <- function(x, table) {
   if (is.numeric(x) && is.numeric(table)) return(match(x, table, incomparables = NA))
-  x_key <- trim(as_key(x))
   table_key <- trim(as_key(table))
-  found <- match(x_key, table_key, incomparables = NA)
-  if (is.numeric(x) || is.numeric(table)) {
-    # Reading an id as a number drops its leading zeros.
-    as_number <- function(key) suppressWarnings(as.double(key))
-    numbers <- as_number(table_key)
-    numbers[numbers %in% numbers[duplicated(numbers)]] <- NA
-    found[is.na(found)] <- match(as_number(x_key[is.na(found)]), numbers, incomparables = NA)
+  by_distinct(trim(as_key(x)), function(key) {
+    found <- match(key, table_key, incomparables = NA)
+    left <- function() which(is.na(found) & !is.na(key))
+    if (length(left()) == 0) return(found)
+    found[left()] <- match(visible_form(key[left()]), visible_form(table_key))
+    if (is.numeric(x) || is.numeric(table)) {
+      # Reading an id as a number drops its leading zeros.
+      as_number <- function(key) suppressWarnings(as.double(key))
+      numbers <- as_number(table_key)
+      numbers[numbers %in% numbers[duplicated(numbers)]] <- NA
+      found[left()] <- match(as_number(key[left()]), numbers, incomparables = NA)
+    }
+    if (length(left()) == 0) found else match_loosely(key, table_key, found, left())
+  })
+}
+
+# Fills in `found` for the distinct `keys` that are `left`.
+match_loosely <- function(keys, table, found, left) {
+  forms <- loose_form(table)
+  near <- match(loose_form(keys[left]), forms)
+  distinct <- forms[!duplicated(table)]
+  unclear <- !is.na(near) & forms[near] %in% distinct[duplicated(distinct)]
+  if (any(unclear)) {
+    warn(
+      "labels", quoted(keys[left][unclear][1]), " could be ",
+      first_few(quoted(unique(table[forms %in% forms[near[unclear][1]]])), last = "or"),
+      ", so it is matched to none. Spell it as one of them."
+    )
+  }
+  found[left] <- near <- replace(near, unclear, NA)
+  # Whoever wrote both spellings may have meant two things.
+  shared <- intersect(near[!is.na(near)], found[duplicated(found)])
+  if (length(shared) > 0) {
+    warn(
+      "labels", first_few(quoted(keys[found %in% shared[1]])), " are each taken to be ",
+      quoted(table[shared[1]]), ". If so, spell them alike. If not, rename one."
+    )
   }
   found
+}
+
+# Labels or ids as text, in one spelling for all that print alike.
+as_labels <- function(x, spec) {
+  text <- as_key(x)
+  if (!is.character(x) && !is.factor(x)) return(text)
+  by_distinct(text, function(spellings) {
+    labels <- one_spelling(trim(spellings))
+    merged <- unique(labels[duplicated(labels)])
+    if (length(merged) > 0) {
+      note(
+        "labels", spec_title(spec), " holds ", first_few(quoted(merged)), " in spellings that ",
+        "differ in spaces, invisible characters or Unicode form. Taking those as the same."
+      )
+    }
+    labels
+  })
 }
 
 read_keys <- function(spec, data) {
   keys <- read_column(spec, data)
   refuse_missing(keys, spec, data)
-  if (is.numeric(keys)) as.vector(keys) else trim(as_key(keys))
+  if (is.numeric(keys)) as.vector(keys) else as_labels(keys, spec)
 }
 
 read_ids <- function(spec, data) {
@@ -59,16 +107,19 @@ read_ids <- function(spec, data) {
       "source, and pass finer rows as `data` to `spill_reach()`."
     )
   )
+  warn_lookalikes(ids, spec)
   ids
 }
 
 warn_lookalikes <- function(labels, spec) {
-  folded <- tolower(gsub("[\\h\\v]+", "", labels, perl = TRUE))
+  if (!is.character(labels)) return()
+  labels <- unique(labels[!is.na(labels)])
+  folded <- loose_form(as_utf8(labels))
   alike <- labels[folded == folded[anyDuplicated(folded)]]
   if (length(alike) > 0) {
     warn(
       "labels", spec_title(spec), " has the values ", first_few(quoted(alike)),
-      ", which look like one group but are kept apart. If they are one, spell them alike."
+      ", which look like one but are kept apart. If they are one, spell them alike."
     )
   }
 }
@@ -99,8 +150,8 @@ read_labels <- function(spec, data, missing = FALSE) {
   values <- lapply(parts, function(part) {
     x <- read_column(part, data)
     if (!missing) refuse_missing(x, part, data)
-    if (is.factor(x)) x <- as.character(x)
-    if (is.character(x)) warn_lookalikes(unique(x[!is.na(x)]), part)
+    if (is.factor(x) || is.character(x)) x <- as_labels(x, part)
+    warn_lookalikes(x, part)
     if (length(parts) == 1 || !is.name(part$expression) || !part$label %in% names(data)) {
       check_several_groups(x, part, data)
     }

@@ -10,7 +10,7 @@ as_utf8 <- function(x) {
   enc2utf8(x)
 }
 
-trim <- function(x) trimws(x, whitespace = "[\\h\\v\ufeff]")
+trim <- function(x) trimws(x, whitespace = "[\\h\\v\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 
 by_distinct <- function(x, fun) {
   distinct <- unique(x)

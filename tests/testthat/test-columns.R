@@ -246,3 +246,36 @@ test_that("bad arguments are refused by name", {
   expect_refusal(confint(toy_fit(study), levl = 0.9), "`levl`")
   expect_refusal(spill_example("towns"), "`name`")
 })
+
+test_that("text that prints alike is one label", {
+  data <- toy_data()
+  expected <- assignments(toy_study(data))
+  twins <- list(
+    c("cr\u00e9dit", "cre\u0301dit"), c("Vi\u1ec7t", "Vie\u0302\u0323t"), c("a b", "a\u00a0b"),
+    c("\u0439", "\u0438\u0306"), c("\ud55c", "\u1112\u1161\u11ab"), c("\u30ac", "\u30ab\u3099"),
+    c("north", "nor\u200bth"), c("north", "\ufeffnorth "), c("north", "nor\u00adth")
+  )
+  for (twin in twins) {
+    spelled <- transform(data, zone = ifelse(zone == 1, twin[1 + id %% 2], "south"))
+    expect_note(study <- toy_study(spelled), "Taking those as the same")
+    expect_equal(assignments(study), expected)
+    expect_equal(match_ids(c(twin[2], NA, "\u200b"), c(NA, "south", twin[1])), c(3, NA, NA))
+  }
+  expect_silent(toy_study(transform(data, zone = c("cr\u00e9dit", "cr\u00e8dit")[zone])))
+})
+
+test_that("ids match but for case and leading zeros, unless that leaves a doubt", {
+  expect_equal(expect_silent(match_ids(c("v2", "V001", "007"), c("V1", "V02", "7"))), c(2, 1, 3))
+  expect_equal(match_ids(c("1.05", "11 1"), c("1.5", "1 11")), c(NA_integer_, NA))
+  expect_equal(expect_silent(match_ids(c("aB", "Ab"), c("Ab", "aB"))), 2:1)
+  expect_caution(found <- match_ids("ab", c("Ab", "aB")), "could be \"Ab\" or \"aB\"")
+  expect_equal(found, NA_integer_)
+  expect_caution(found <- match_ids(c("ab", "AB"), "ab"), "each taken to be")
+  expect_equal(found, c(1, 1))
+
+  data <- transform(toy_data(), id = sprintf("V%03d", id))
+  homes <- data.frame(id = paste0("v", 90:1))
+  ring <- function(...) exposures(toy_study(data), exposure_ring(3), ...)$exposure
+  expect_same(ring(data = homes), rev(toy_rings(data, 3)[[1]] %*% data$treated))
+  expect_caution(toy_study(within(data, id[2] <- "v1")), "\"V001\" and \"v1\"")
+})
