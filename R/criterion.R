@@ -45,7 +45,7 @@ moment_pass <- function(engine, theta, statistic, keep = "nothing", on_progress 
   dictionary <- engine$test$dictionary
   held <- held_at(engine, theta)
   plan <- moment_plan(dictionary, engine$hypothesis, theta, sites)
-  exposure <- if (!is.null(theta)) searched_field(engine$hypothesis, plan$theta, sites)
+  exposure <- if (!is.null(theta)) tested_field(engine, plan$theta)
   adjusted <- moment_weights(engine, held, exposure, plan$column)
   run <- function(projection, statistic, keep, span = NULL) {
     n_variables <- length(held$fields) + !is.null(exposure)

@@ -35,6 +35,7 @@ new_engine <- function(hypothesis, test, frames, sites = NULL) {
 #   controls  see new_controls(); NULL without `adjust`
 #   outcomes  units x (transforms within outcomes), less what the controls explain
 hold_variables <- function(fields, test, frames, sites, searched = integer()) {
+  fields <- lapply(fields, without_level)
   summaries <- lapply(fields, summarize_field, sites)
   gather <- function(parts, name) matrix(as.double(unlist(lapply(parts, `[[`, name))), sites$n)
   own <- Filter(function(field) field$kind == "own", fields)
@@ -99,6 +100,11 @@ held_at <- function(engine, theta) {
   searched <- setdiff(seq_along(fields), seq_along(engine$held$fields))
   if (length(searched) == 0) return(engine$held)
   hold_variables(fields, engine$test, engine$frames, engine$sites, searched)
+}
+
+# The last searched variable's field, as the tests take it.
+tested_field <- function(engine, theta) {
+  without_level(searched_field(engine$hypothesis, theta, engine$sites))
 }
 
 n_transforms <- function(engine) ncol(engine$held$outcomes) / length(engine$frames)

@@ -56,7 +56,7 @@ assignment_matrix <- function(sites, map) {
   })
 }
 
-# A user's units x assignments matrix as a layer of a dense field.
+# A user's units x assignments matrix as a layer of a dense field, with each site's `range`.
 as_layer <- function(values, sites, numbering, what) {
   if (isS4(values)) values <- as.matrix(values)
   if (is.null(dim(values)) && is.atomic(values) && !is.null(values)) values <- matrix(values)
@@ -87,10 +87,10 @@ as_layer <- function(values, sites, numbering, what) {
 #' @export
 exposure_field.spill_map_custom <- function(map, theta, sites) {
   check_dense_memory(sites, nrow(theta), "the custom map under every draw")
-  w <- assignment_matrix(sites, map)
   custom <- map$details
   names <- colnames(map$parameter$values)
-  layer_at <- function(k) {
+  layer_at <- function(k, sites) {
+    w <- assignment_matrix(sites, map)
     value <- if (custom$named) stats::setNames(as.list(theta[k, ]), names) else unname(theta[k, ])
     values <- with_context(
       if (length(value) == 0) custom$fun(w) else custom$fun(w, value),
@@ -102,8 +102,18 @@ exposure_field.spill_map_custom <- function(map, theta, sites) {
   grid <- map$parameter$values
   bytes <- 8 * sites$n * sites$assignments$count * nrow(grid)
   keeps <- nrow(grid) <= 500 && bytes <= 1e9 * get_limit("memory") / 8
-  dense_field(lapply(seq_len(nrow(theta)), function(k) {
-    if (!keeps || !any(colSums(t(grid) != theta[k, ]) == 0)) return(layer_at(k))
-    remember(sites, list(unname(theta[k, ]), custom, map$reads), layer_at(k))
+  key <- function(k) list(unname(theta[k, ]), custom, map$reads)
+  field <- dense_field(lapply(seq_len(nrow(theta)), function(k) {
+    if (!keeps || !any(colSums(t(grid) != theta[k, ]) == 0)) return(layer_at(k, sites))
+    remember(sites, key(k), layer_at(k, sites))
   }))
+  # Two columns, which `fun` cannot drop to a vector. It need not be defined there: log(0) is not.
+  nobody <- list(values = matrix(0, 2, 1), count = 2, row = rep(1L, length(sites$assignments$row)))
+  field$untreated <- function(k) {
+    remember(sites, c(key(k), "untreated"), tryCatch(
+      suppressMessages(suppressWarnings(layer_at(k, under_assignments(sites, nobody))[1, ])),
+      spillgmm_error_user = function(error) NULL
+    ))
+  }
+  field
 }

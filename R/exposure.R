@@ -31,6 +31,10 @@
 #' are open below and closed above, except that a first band from 0 includes 0. [spill_support()]
 #' chooses how many bands to keep.
 #'
+#' Adding a constant to a custom map changes no test. The tests allow for a jump at no exposure,
+#' which is the value that most units have when no one is treated, so `fun` may also be called with
+#' a `w` of zeros. It is free to fail there.
+#'
 #' @param radius,decay,elasticity,hops The grid. Distances are in the unit of the study's space, or
 #'   are `units` objects.
 #' @param size A column of the sources that weights them, such as population.

@@ -82,4 +82,7 @@ summarize_terms <- function(sites, powers, held = list(), exposure = NULL) {
   ))
 }
 
-summarize_field <- function(field, sites) summarize_terms(sites, matrix(1L), exposure = field)
+summarize_field <- function(field, sites) {
+  found <- summarize_terms(sites, matrix(1L), exposure = field)
+  if (is.null(field[["level"]])) found else lapply(found, `+`, field$level)
+}

@@ -47,5 +47,5 @@ rival_dictionary <- function(maps) {
 
 #' @export
 psi_field.spill_functions_rival <- function(functions, map, sites) {
-  exposure_field(functions$map, functions$map$parameter$values, sites)
+  without_level(exposure_field(functions$map, functions$map$parameter$values, sites))
 }

@@ -112,7 +112,7 @@ psi_field.spill_functions_bands <- function(functions, map, sites) {
 
 #' @export
 psi_field.spill_functions_values <- function(functions, map, sites) {
-  exposure_field(map, functions$theta, sites)
+  without_level(exposure_field(map, functions$theta, sites))
 }
 
 #' @rdname moments

@@ -70,6 +70,7 @@ new_solver <- function(regression) {
 solver_plan <- function(solver, theta, within = needs_within(solver$regression)) {
   regression <- solver$regression
   plan <- term_plan(regression, theta, solver$sites)
+  plan <- plan_without_levels(plan, regression$terms, nrow(theta))
   if (!within) return(plan)
   basic <- basic_terms(regression, plan, theta, solver$sites)
   own <- if (identical(regression$recenter, "own")) {
@@ -106,6 +107,7 @@ solve_points <- function(solver, theta, plan) {
   }
   if (!is.null(solver$delivered)) {
     delivered <- term_plan(regression, theta, solver$delivered)
+    delivered <- plan_without_levels(delivered, regression$terms, nrow(theta))
     all$x <- prepare(term_values(regression, delivered, solver$delivered)$observed)
   }
   k <- length(regression$terms$labels)

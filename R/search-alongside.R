@@ -7,7 +7,7 @@ fit_alongside <- function(hypothesis, frame) {
   sites <- hypothesis_sites(hypothesis, frame$rows)
   columns <- function(map, rows = TRUE) {
     theta <- map$parameter$values[rows, , drop = FALSE]
-    found <- summarize_field(exposure_field(map, theta, sites), sites)
+    found <- summarize_field(without_level(exposure_field(map, theta, sites)), sites)
     cbind(found$observed, found$expected)[sites$of_unit, , drop = FALSE]
   }
   known <- lapply(maps_of(hypothesis)[setdiff(names(hypothesis$variables), names(maps))], columns)

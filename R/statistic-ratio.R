@@ -23,7 +23,7 @@ ratio_pass <- function(engine, theta, single, on_progress = NULL) {
   sites <- engine$sites
   held <- held_at(engine, theta)
   plan <- moment_plan(engine$test$dictionary, engine$hypothesis, theta, sites)
-  exposure <- searched_field(engine$hypothesis, plan$theta, sites)
+  exposure <- tested_field(engine, plan$theta)
   g <- summarize_columns(exposure, plan$column, sites)
   powers <- base_powers(held)
   base <- adjust_outcomes(held, sites, g, powers)

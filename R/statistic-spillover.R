@@ -57,7 +57,7 @@ warn_outlier <- function(engine, p_value) {
 spillover_moments <- function(engine, theta, effects) {
   sites <- engine$sites
   held <- engine$held
-  exposure <- searched_field(engine$hypothesis, theta, sites)
+  exposure <- tested_field(engine, theta)
   mass <- site_mass(engine)
   bases <- lapply(asplit(summarize_field(exposure, sites)$expected, 2), base_at, held, sites, mass)
   found <- .Call(ffi_spillover_sums, core_args(

@@ -217,6 +217,7 @@ term_sites <- function(regression) {
 # The terms' `observed` values and `expected` ones, units x (terms within points).
 term_values <- function(regression, plan, sites) {
   by_site <- summarize_terms(sites, plan$powers, plan$held, plan$exposure)
+  if (!is.null(plan$level)) by_site <- lapply(by_site, `+`, plan$level)
   multiplier <- as.vector(regression$terms$multiplier %||% 1)
   lapply(by_site, function(x) x[sites$of_unit, , drop = FALSE] * multiplier)
 }

@@ -147,6 +147,10 @@ thousand sources.
 An index is a weighted sum of the exposures in its bands, with weights that sum to one. Bands
 are open below and closed above, except that a first band from 0 includes 0. \code{\link[=spill_support]{spill_support()}}
 chooses how many bands to keep.
+
+Adding a constant to a custom map changes no test. The tests allow for a jump at no exposure,
+which is the value that most units have when no one is treated, so \code{fun} may also be called with
+a \code{w} of zeros. It is free to fail there.
 }
 
 \examples{

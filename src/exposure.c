@@ -36,6 +36,10 @@ static void fill_dense(const Field *field, size_t site, size_t column, const Fie
   memset(out + whole, 0, (work->w->padded - whole) * sizeof(double));
   if (!field->mixing) {
     memcpy(out, field->layers[column] + site * count, count * sizeof(double));
+    const double shift = field->shift ? field->shift[column + field->n_layers * site] : 0;
+    for (size_t b = 0; b < count && shift != 0; b++) {
+      out[b] -= shift;
+    }
     return;
   }
   const double *coef = field->mixing + field->n_layers * column;

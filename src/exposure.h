@@ -38,6 +38,7 @@ typedef struct {
   const double *const *layers;
   size_t n_layers;
   const double *mixing;
+  const double *shift; /* n_layers x sites, or NULL: taken from layers that are not mixed */
 } Field;
 
 /* One thread's scratch space. */

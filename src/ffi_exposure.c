@@ -34,13 +34,13 @@ static void read_kernel(Host *host, SEXP list, const Assignments *w, size_t n_si
   }
 }
 
-static void read_dense(Host *host, SEXP list, size_t length, Field *field) {
+static void read_dense(Host *host, SEXP list, size_t count, size_t n_sites, Field *field) {
   SEXP matrices = read_list(list, "layers");
   field->n_columns = field->n_layers = length_of(list, "layers");
   const double **layers = HOST_ARRAY(host, field->n_layers, const double *);
   for (size_t k = 0; k < field->n_layers; k++) {
     SEXP layer = VECTOR_ELT(matrices, (R_xlen_t)k);
-    require(TYPEOF(layer) == REALSXP && (size_t)XLENGTH(layer) == length, "layers");
+    require(TYPEOF(layer) == REALSXP && (size_t)XLENGTH(layer) == count * n_sites, "layers");
     layers[k] = REAL(layer);
   }
   field->layers = layers;
@@ -48,6 +48,8 @@ static void read_dense(Host *host, SEXP list, size_t length, Field *field) {
     require(field->n_layers <= MAX_LAYERS, "layers");
     field->n_columns = columns_of(list, "mixing", field->n_layers);
     field->mixing = read_finite(list, "mixing", ANY_LENGTH);
+  } else if (has(list, "shift")) {
+    field->shift = read_finite(list, "shift", field->n_layers * n_sites);
   }
 }
 
@@ -60,7 +62,7 @@ Field read_field(Host *host, SEXP list, const Assignments *w, size_t n_sites) {
   if (field.kind == FIELD_KERNEL) {
     read_kernel(host, list, w, n_sites, &field);
   } else if (field.kind == FIELD_DENSE) {
-    read_dense(host, list, w->count * n_sites, &field);
+    read_dense(host, list, w->count, n_sites, &field);
   }
   require(field.n_columns > 0, "field");
   return field;
@@ -118,8 +120,11 @@ SEXP ffi_layer(SEXP args) {
       REAL(SET_VECTOR_ELT(out, 0, Rf_allocMatrix(REALSXP, (int)layer.count, (int)layer.n_sites)));
   prefer_large_pages(layer.out, layer.count * layer.n_sites * sizeof(double));
   layer.bad = new_integers(&host, out, "bad", layer.n_sites);
+  SEXP range = PROTECT(Rf_allocMatrix(REALSXP, 2, (int)layer.n_sites));
+  Rf_setAttrib(VECTOR_ELT(out, 0), Rf_install("range"), range);
+  layer.range = REAL(range);
   layer_fill(&host, &layer);
-  UNPROTECT(1);
+  UNPROTECT(2);
   return out;
 }
 

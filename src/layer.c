@@ -15,12 +15,18 @@ static void fill_sites(void *context, size_t item, size_t thread) {
     const size_t last = least(layer.count, first + PATCH_COUNT);
     for (size_t site = item * PATCH_SITES; site < end; site++) {
       const double *from = layer.values + layer.rows[site];
+      double *range = layer.range + 2 * site;
+      double low = first > 0 ? range[0] : from[0], high = first > 0 ? range[1] : from[0];
       int bad = 0;
       for (size_t b = first; b < last; b++) {
         const double value = from[layer.n_rows * b];
         layer.out[b + layer.count * site] = value;
+        low = value < low ? value : low;
+        high = value > high ? value : high;
         bad |= !(fabs(value) <= 1e30);
       }
+      range[0] = low;
+      range[1] = high;
       layer.bad[site] |= bad;
     }
   }

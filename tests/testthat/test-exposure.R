@@ -119,6 +119,50 @@ test_that("a custom map that copies a ring gives the ring's results", {
   expect_same(scan(exposure_custom(ring, 1:5)), scan(exposure_ring(1:5, ~size)))
 })
 
+test_that("a constant added to a custom map changes no test, slope or standard error", {
+  data <- toy_data()
+  rings <- toy_rings(data, 1:9)
+  results <- function(fit) {
+    effect <- tidy(spill_effect(fit, recenter = "own", covariance = cov_placebo()))
+    list(as.data.frame(fit)$statistic, glance(fit)$spillover.p.value, effect[2:3])
+  }
+  reach <- function(exposure, given) {
+    results(quiet(spill_reach(y ~ x, toy_study(), exposure, given = given, refine = FALSE)))[-2]
+  }
+  bands <- function(exposure, given) {
+    results(toy_fit(exposure = exposure, given = given, moments = moments_bands(0:5)))
+  }
+  # Most units are at times without a treated neighbour within 3, and never within 9.
+  radii <- c(2, 3, 6, 9)
+  built_in <- list(exposure_ring(radii), list(near = exposure_ring(1)))
+  expected <- do.call(bands, built_in)
+  custom <- function(offset) {
+    list(
+      exposure_custom(function(w, theta) offset + rings[[theta]] %*% w, radii),
+      list(near = exposure_custom(function(w) rings[[1]] %*% w - offset))
+    )
+  }
+  plain <- do.call(reach, custom(0))
+  expect_same(plain[[1]], do.call(reach, built_in)[[1]])
+  for (offset in c(1, 1e3, -1e6)) {
+    expect_same(do.call(bands, custom(offset)), expected, 1e-6)
+    expect_same(do.call(reach, custom(offset)), plain, 1e-6)
+    expect_same(with_options(do.call(reach, custom(offset)), spillgmm.single = TRUE), plain, 1e-4)
+  }
+})
+
+test_that("a custom map that barely moves around each unit's own level keeps its square", {
+  toy <- toy_parts()
+  kernel <- exp(-toy$distance / 2) * !toy$self
+  level <- 1e4 * toy$data$north
+  fit_of <- function(fun) {
+    toy_fit(exposure = exposure_custom(fun), moments = moments_bands(0:5), adjust = FALSE)
+  }
+  fit <- fit_of(function(w) level + log(kernel %*% w))
+  expect_same(tests_of(fit), tests_of(fit_of(function(w) log(kernel %*% w))), 1e-6)
+  expect_same(exposures(fit)$exposure, level + log(kernel %*% toy$data$treated))
+})
+
 test_that("a custom map may have several parameters", {
   toy <- toy_parts()
   kernel <- function(theta) (toy$distance <= theta$radius) * exp(-theta$decay * toy$distance)
