@@ -11,18 +11,35 @@
 #' As in every map, a unit's own source does not count: it is own treatment. Weights have no
 #' distances, so the map is tested against itself at other powers, and against any `rivals`.
 #'
+#' @section Forms of the weights:
+#' | `x` | is read as |
+#' |---|---|
+#' | a matrix, a `dist`, or any class of the Matrix package | the cells of `as.matrix(x)` |
+#' | a long table | a row for each pair, with its weight; just `from` and `to` give weights of 1 |
+#' | a wide table | a column for each source, perhaps beside the units' ids |
+#' | an igraph | its `weight` attribute, or else 1; parallel edges add up |
+#' | spdep's `listw` or `nb` | its weights, or else 1 |
+#'
+#' Graphs and lists of neighbours are among the sources, and each unit takes the weights of its own.
+#' A directed edge exposes `from` to `to`. Weights cannot be negative, missing or infinite, except
+#' on a unit's own source, so `1 / distance` may keep its diagonal.
+#'
 #' @section How rows are matched:
-#' In a table, the columns `unit`, `source` and `weight` are found by name, or else taken in that
-#' order. Sources are matched to the study's `id`, and so are units that are the sources. Other
-#' units are matched by the column of `data` with the same name as the table's. Failing that, the
-#' column that identifies them is sought, with a note; then row numbers; then their own source's id.
+#' In a long table, the columns `unit`, `source` and `weight` are found by name, or by the names in
+#' [spaces], or else taken in that order. Sources are matched to the study's `id`, and so are units
+#' that are the sources. Other units are matched by the column of `data` with the same name as the
+#' table's. Failing that, the column that identifies them is sought, with a note; then row numbers;
+#' then their own source's id. A unit that `x` does not name has an exposure of 0, with a note.
 #'
-#' A matrix is matched in the same way by its row and column names, and `names(dimnames(x))` may
-#' name the units' column, as `xtabs()` does. Without names, it follows the rows of `data` and of
-#' the study. Weights that change over time need a matrix with a row for each row of the data.
+#' A matrix or wide table is matched in the same way by its row and column names, and
+#' `names(dimnames(x))` may name the units' column, as `xtabs()` does. Without names, it follows the
+#' rows of `data` and of the study. Weights that change over time need a matrix with a row for each
+#' row of the data.
 #'
-#' @param x A units x sources matrix, dense or sparse, or a table of unit, source and weight.
-#'   Weights cannot be negative.
+#' @param x The weights of units on sources, in any of the forms below.
+#' @param directed For weights among the sources. `TRUE` reads each pair in the direction given, and
+#'   `FALSE` reads it both ways. The default is as `TRUE`, but warns if a long table lists no pair
+#'   in both directions. An undirected igraph is always read both ways.
 #' @param power The power of the weights. Several values are a grid to search.
 #' @param scale `"share"` divides by the sum of the unit's weights, each to that power.
 #' @inheritParams exposure_maps
@@ -39,21 +56,31 @@
 #' )
 #' spill_effect(fit)
 #' @export
-exposure_weights <- function(x, power = 1, scale = c("sum", "share"), arm = NULL, lag = 0) {
-  sparse <- isS4(forced(x, "x")) && inherits(x, "Matrix")
-  if (!sparse && !is.data.frame(x) && !(is.matrix(x) && holds_numbers(x))) {
-    refuse_argument("x", "a units x sources matrix, or a table of unit, source and weight")
+exposure_weights <- function(x, power = 1, scale = c("sum", "share"), arm = NULL, lag = 0,
+                             directed = NULL) {
+  known <- inherits(forced(x, "x"), c("data.frame", "dist")) || is_graph(x) || is_s4_matrix(x)
+  if (!known && !(is.matrix(x) && holds_numbers(x))) {
+    refuse_argument(
+      "x", "a units x sources matrix, a table of unit, source and weight, an igraph, or spdep's ",
+      "neighbours"
+    )
   }
   new_exposure("weights", "weighted map",
     scale = check_choice(scale, "scale", c("sum", "share")), arm = arm, lag = lag, x = x,
-    grid = check_grid(power, "power", low = 0)
+    grid = check_grid(power, "power", low = 0),
+    directed = if (!is.null(forced(directed, "directed"))) check_flag(directed, "directed")
   )
 }
 
 # The C core takes the pairs as a table of distances, each the inverse of its weight.
 #' @export
 bind_exposure.spill_exposure_weights <- function(exposure, units, study) {
-  pairs <- read_unit_pairs(exposure$x, units, study, "weight", function(x) x > 1e-300)
+  x <- exposure$x
+  if (is.data.frame(x) && length(x) == 2 && !is.null(named_ends(names(x)))) {
+    note("space", "`x` has no column of weights. Giving each pair a weight of 1.")
+    x <- data.frame(x, weight = rep(1, nrow(x)))
+  }
+  pairs <- read_unit_pairs(x, units, study, "weight", isFALSE(exposure$directed))
   if (!is.null(pairs$unknown)) {
     abort(
       "space", "`x` gives weight to ids that are not sources, in ", pairs$unknown, ". Add them to ",
@@ -65,6 +92,7 @@ bind_exposure.spill_exposure_weights <- function(exposure, units, study) {
   if (exposure$scale == "sum" && (largest > 1e30 || largest < 1e-30)) {
     abort("column", "`x` to its `power` is of size ", number(largest), ". Rescale it to near 1.")
   }
+  if (is.null(exposure$directed)) warn_one_way_weights(pairs)
   note_own_weights(pairs, places_of(units)$own, n_sources(study))
   parameter <- grid_parameter(as_grid(exposure$grid, "power"),
     smooth = TRUE, question = "Which power of the weights fits?"
@@ -73,6 +101,19 @@ bind_exposure.spill_exposure_weights <- function(exposure, units, study) {
   summing_map(exposure, units, study, parameter,
     keys = list(pairs$node), details = list(node = pairs$node, table = table)
   )
+}
+
+# An undirected graph is written out with each edge once.
+warn_one_way_weights <- function(pairs) {
+  from <- pairs$home[pairs$from]
+  apart <- which(from != pairs$to)
+  if (length(apart) > 0 && all(is.na(reverse_pairs(from[apart], pairs$to[apart])))) {
+    warn(
+      "space", "`x` lists no pair in both directions, so exposure runs one way along each of its ",
+      counted(length(apart), "pair"), ". If they are mutual, use `directed = FALSE`. If not, use ",
+      "`directed = TRUE`."
+    )
+  }
 }
 
 note_own_weights <- function(pairs, own, n) {

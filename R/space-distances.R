@@ -1,11 +1,8 @@
 #' @rdname spaces
 #' @export
 space_distances <- function(x, unit = NULL) {
-  if (inherits(forced(x, "x"), "dist")) {
-    labels <- attr(x, "Labels")
-    x <- structure(as.matrix(x), dimnames = if (!is.null(labels)) list(labels, labels))
-  }
-  if (!is.data.frame(x) && !(is.matrix(x) && is.numeric(x))) {
+  known <- inherits(forced(x, "x"), c("data.frame", "dist")) || is_s4_matrix(x)
+  if (!known && !(is.matrix(x) && is.numeric(x))) {
     refuse_argument("x", "a data frame of from, to and distance, a numeric matrix, or a `dist`")
   }
   new_choice("space", "distances", "a table of distances", x = x, unit = check_unit(unit))
@@ -13,7 +10,8 @@ space_distances <- function(x, unit = NULL) {
 
 #' @export
 bind_space.spill_space_distances <- function(space, data, ids) {
-  pairs <- read_distances(space$x, data, ids)
+  pairs <- read_pairs(space$x, data, ids, "distance")
+  if (!is.null(pairs$table)) pairs$value <- mirror_melted_triangle(pairs)
   n <- nrow(data)
   unknown <- pmax(pairs$from, pairs$to) > n
   dropped <- if (any(unknown)) {
@@ -49,22 +47,15 @@ bind_space.spill_space_distances <- function(space, data, ids) {
   )
 }
 
-read_distances <- function(x, data, ids) {
-  square <- if (is.data.frame(x)) square_table(x) else list(values = unclass(x), unit = unit_of(x))
-  if (is.null(square)) return(table_distances(x, ids))
-  x <- square$values
-  if (nrow(x) != ncol(x) && ncol(x) %in% 3:4) {
-    pairs <- table_distances(x, ids)
-    pairs$unit <- square$unit
-    return(pairs)
-  }
-  if (any(x < 0, na.rm = TRUE)) {
-    abort(
-      "space", "`x` has negative distances in ", name_rows(which(rowSums(x < 0, TRUE) > 0)), "."
-    )
-  }
-  x <- mirror_triangle(align_columns(x), zeros = TRUE)
-  c(matrix_pairs(x, data, ids, is.finite, isTRUE(square$explicit)), list(unit = square$unit))
+# A melted triangle lists each pair again, with a 0.
+mirror_melted_triangle <- function(pairs) {
+  distance <- pairs$value
+  apart <- pairs$from != pairs$to
+  if (sum(distance[apart] == 0) < sum(apart) / 2) return(distance)
+  opposite <- distance[reverse_pairs(pairs$from, pairs$to)]
+  if (anyNA(opposite[apart]) || !is_one_triangle(distance[apart], opposite[apart])) return(distance)
+  note_triangle()
+  pmax(distance, opposite)
 }
 
 # `reverse` is the place among `pairs` of the reverse of each that is `kept`.

@@ -5,11 +5,18 @@ is_counting <- function(names) identical(names, as.character(seq_along(names)))
 # Names that R makes up for rows or columns that have none.
 are_made_up <- function(names) is.null(names) || is_counting(sub("^(V|X|\\.\\.\\.)", "", names))
 
-# read.csv() turns the header 101 into X101.
+# read.csv() turns the headers 101, 1e+05, -5 and a-b into X101, X1e.05, X.5 and a.b.
 match_names <- function(names, values) {
-  found <- match_ids(clean_text(names), values)
+  names <- clean_text(names)
+  # R's own V1 is no misspelling of the id v1.
+  exact <- are_made_up(names) && !is_counting(names)
+  found <- if (exact) match(names, as_key(values)) else match_ids(names, values)
   if (!anyNA(found)) return(found)
   mangled <- match(names, make.names(as_key(values)))
+  number <- is.na(mangled) & grepl("^X[.]?[0-9][0-9.]*([eE][.][0-9]+)?$", names)
+  restored <- sub("([eE])[.]", "\\1+", sub("^[.]", "-", substring(names[number], 2)))
+  mangled[number] <- match_ids(restored, values)
+  mangled[is.na(mangled)] <- found[is.na(mangled)]
   if (sum(!is.na(mangled)) > sum(!is.na(found))) mangled else found
 }
 

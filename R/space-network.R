@@ -1,79 +1,13 @@
 #' @rdname spaces
 #' @export
 space_network <- function(x, directed = FALSE, unknown = c("drop", "untreated")) {
-  known <- inherits(forced(x, "x"), c("data.frame", "igraph", "nb")) || is.matrix(x) || isS4(x)
-  if (!known) {
+  if (!is_graph(forced(x, "x")) && !is.data.frame(x) && !is.matrix(x) && !is_s4_matrix(x)) {
     refuse_argument("x", "an edge list, an igraph, an adjacency matrix, or spdep's neighbours")
   }
   directed <- check_flag(directed, "directed")
   label <- if (directed) "a directed network" else "a network"
   new_choice("space", "network", label,
     x = x, directed = directed, unknown = check_choice(unknown, "unknown", c("drop", "untreated"))
-  )
-}
-
-# The pairs `from` and `to`, with any of these flags:
-#   weighted  the links have weights that differ
-#   oriented  the order of each pair has a meaning
-#   mutual    it can have none
-#   listed    each pair is one edge of the user's, even if its reverse is there too
-read_edges <- function(x, data, ids) {
-  if (inherits(x, "igraph")) return(graph_edges(x, data, ids))
-  if (inherits(x, "nb")) return(neighbour_list_edges(x, data, ids))
-  if (isS4(x)) need_package("Matrix", "read sparse matrices")
-  square <- if (is.data.frame(x)) square_table(x) else if (!is_edge_matrix(x)) list(values = x)
-  if (is.null(square)) return(table_edges(if (is.matrix(x)) unclass(x) else x, ids))
-  x <- if (isS4(square$values)) square$values else unclass(square$values)
-  x <- mirror_triangle(align_columns(x), zeros = FALSE)
-  edges <- matrix_pairs(x, data, ids, function(x) x != 0, isTRUE(square$explicit))
-  weights <- edges$value[edges$from != edges$to]
-  c(edges, list(weighted = length(unique(weights)) > 1, oriented = TRUE))
-}
-
-is_edge_matrix <- function(x) {
-  if (!is.matrix(x)) return(FALSE)
-  is.character(x) || nrow(x) != ncol(x) && (ncol(x) == 2 || ncol(x) <= 20 && !all(x %in% 0:1))
-}
-
-graph_edges <- function(x, data, ids) {
-  need_package("igraph", "read graphs")
-  names <- igraph::vertex_attr(x, "name")
-  node <- match_nodes(if (!is.null(names)) as_key(names), igraph::vcount(x), data, ids, TRUE)
-  node <- number_unknown(node, nrow(data))
-  ends <- igraph::as_edgelist(x, names = FALSE)
-  others <- setdiff(igraph::edge_attr_names(x), "weight")
-  for (name in others[is_link_name(others)]) {
-    if (0 %in% as_answers(igraph::edge_attr(x, name))) {
-      warn(
-        "space", "Every edge of `x` is taken as a link, though ", ticked(name), " is 0 for some. ",
-        "If those are not links, remove them with `igraph::delete_edges()`."
-      )
-    }
-  }
-  if (length(others) > 0) {
-    note("space", "Not using ", first_few(ticked(others)), " of the edges: every one is a link.")
-  }
-  list(
-    from = node[ends[, 1]], to = node[ends[, 2]], listed = TRUE,
-    weighted = length(unique(igraph::edge_attr(x, "weight"))) > 1,
-    oriented = igraph::is_directed(x), mutual = !igraph::is_directed(x)
-  )
-}
-
-# spdep's `nb` lists each region's neighbours, or 0 for none. A `listw` adds their weights.
-neighbour_list_edges <- function(x, data, ids) {
-  weights <- if (inherits(x, "listw")) x$weights
-  if (inherits(x, "listw")) x <- x$neighbours
-  to <- unlist(x, use.names = FALSE)
-  if (!is.list(x) || !is.numeric(to) || !all(to %in% 0:length(x))) {
-    refuse_argument("x", "a list of neighbours as spdep makes it")
-  }
-  names <- attr(x, "region.id")
-  node <- match_nodes(if (!is.null(names)) as_key(names), length(x), data, ids)
-  node <- number_unknown(node, nrow(data))
-  list(
-    from = rep(node, lengths(unclass(x)))[to > 0], to = node[to[to > 0]], oriented = TRUE,
-    weighted = any(vapply(weights, function(row) length(unique(row)) > 1, NA))
   )
 }
 
@@ -103,7 +37,7 @@ note_ignored_features <- function(edges, directed) {
 # With `unknown = "untreated"`, the `n_outside` ids that are not sources have rows after theirs.
 #' @export
 bind_space.spill_space_network <- function(space, data, ids) {
-  edges <- read_edges(space$x, data, ids)
+  edges <- read_pairs(space$x, data, ids, "link")
   note_ignored_features(edges, space$directed)
   n <- nrow(data)
   keeps <- identical(space$unknown, "untreated")

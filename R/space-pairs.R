@@ -1,5 +1,4 @@
-# Pairs of sources, and how they are read from square matrices. A reader gives each pair's `from`
-# and `to`, and numbers the ids that are not sources after those that are.
+# Pairs, and how they are read from matrices and from tables that hold one.
 
 # Each source's neighbours as one run, nearest first.
 pair_rows <- function(from, to, n, distance = NULL) {
@@ -23,6 +22,89 @@ reverse_pairs <- function(from, to) {
 number_unknown <- function(found, n, labels = seq_along(found)) {
   unknown <- is.na(found)
   replace(found, unknown, n + as_codes(labels[unknown]))
+}
+
+# The pairs that `keep` selects.
+take_pairs <- function(pairs, keep) {
+  fields <- intersect(c("from", "to", "value", "row"), names(pairs))
+  replace(pairs, fields, lapply(pairs[fields], `[`, keep))
+}
+
+# An `unused` pair may hold anything, as the diagonal of 1 / distance does.
+check_pair_values <- function(pairs, what, unused) {
+  refuse <- function(bad, problem, remedy) {
+    rows <- sort(unique(pairs[["row"]][which(bad & !unused)]))
+    if (length(rows) == 0) return()
+    kind <- if (is.null(pairs$table)) "space" else "column"
+    abort(kind, "`x` has ", problem, " in ", name_rows(rows, pairs$table), ". ", remedy)
+  }
+  none <- if (what == "distance") "Inf for an infinite" else "0 for no"
+  none <- paste0(none, " ", what, ".")
+  refuse(is.na(pairs$value), "missing entries", paste("Fill them in, or write", none))
+  if (what == "link") return()
+  refuse(
+    pairs$value < 0, paste0("negative ", what, "s"), paste("Those are out of range. Write", none)
+  )
+  refuse(
+    what == "weight" & pairs$value == Inf, "infinite weights",
+    "If they are the inverse of a distance of 0, set a least distance with `pmax()`."
+  )
+}
+
+refuse_repeated_pairs <- function(pairs) {
+  codes <- cross_codes(pairs[c("from", "to")])
+  refuse_rows(
+    codes %in% codes[duplicated(codes)], list(arg = "x"), pairs$table,
+    "lists one pair more than once", "Keep one row for each unit and source."
+  )
+}
+
+is_s4_matrix <- function(x) isS4(x) && inherits(x, "Matrix")
+
+# A table, a bare matrix, or a sparse one that stores each cell once, as triplets need not.
+plain_storage <- function(x, what) {
+  if (inherits(x, "dist")) {
+    labels <- attr(x, "Labels")
+    return(structure(as.matrix(x), dimnames = if (!is.null(labels)) list(labels, labels)))
+  }
+  if (is.data.frame(x)) return(without_blank_columns(x))
+  if (!is_s4_matrix(x)) return(unclass(x))
+  need_package("Matrix", "read sparse matrices")
+  if (!inherits(x, "sparseMatrix")) return(as.matrix(x))
+  if (what != "distance") return(Matrix::drop0(x))
+  check_memory(40 * prod(dim(x)), "a sparse matrix of distances", "Give a table of pairs")
+  x <- as.matrix(x)
+  warn_false_zeros(x)
+  x
+}
+
+# A stray separator in a file leaves a column with neither a header nor values.
+without_blank_columns <- function(x) {
+  blank <- which(grepl("^(X(\\.[0-9]+)?)?$", names(x)))
+  blank <- Filter(function(j) all(is.na(x[[j]])), blank)
+  if (length(blank) == 0 || nrow(x) == 0) return(x)
+  note_unused(names(x)[blank])
+  as.data.frame(x)[-blank]
+}
+
+# Two sources at distance 0 from one place are equally far from every other.
+warn_false_zeros <- function(x) {
+  if (nrow(x) == ncol(x)) x <- quietly(mirror_triangle(x, zeros = TRUE))
+  at <- which(x == 0, arr.ind = TRUE)
+  total <- colSums(x, na.rm = TRUE)[at[, 2]]
+  if (any(abs(total - total[match(at[, 1], at[, 1])]) > 1e-6 * total, na.rm = TRUE)) {
+    warn(
+      "space", "`x` is sparse, so the pairs that it leaves out are at distance 0. If they are far ",
+      "apart, give a table of the other pairs, or a dense matrix with Inf for them."
+    )
+  }
+}
+
+# The cells of a matrix from plain_storage() that hold a pair or are missing.
+matrix_cells <- function(x, what) {
+  locate <- if (isS4(x)) Matrix::which else which
+  at <- locate(is.na(x) | x != if (what == "distance") Inf else 0, arr.ind = TRUE)
+  list(row = unname(at[, 1]), column = unname(at[, 2]), value = as.double(x[at]))
 }
 
 # Whether each pair has a value in one direction at most. `opposite` holds the other direction's.
@@ -79,8 +161,8 @@ mirror_triangle <- function(x, zeros) {
   replace(values, empty, opposite[empty])
 }
 
-# The entries of a matrix from align_columns() that `keep` selects, as pairs with their `value`.
-matrix_pairs <- function(x, data, ids, keep, explicit = FALSE) {
+# The pairs in a matrix from align_columns().
+matrix_pairs <- function(x, data, ids, what, explicit = FALSE) {
   rows <- rownames(x) %||% colnames(x)
   columns <- colnames(x) %||% rows
   from <- to <- match_nodes(rows, nrow(x), data, ids, explicit)
@@ -90,17 +172,19 @@ matrix_pairs <- function(x, data, ids, keep, explicit = FALSE) {
     labels <- c(rows, columns)
   }
   node <- number_unknown(c(from, to), nrow(data), labels)
-  locate <- if (isS4(x)) Matrix::which else which
-  missing <- locate(is.na(x), arr.ind = TRUE)
-  missing <- missing[missing[, 1] != missing[, 2], 1]
-  if (length(missing) > 0) {
-    abort(
-      "space", "`x` has missing entries in ", name_rows(sort(unique(missing))),
-      ". Write Inf for an infinite distance, or 0 for no link."
-    )
-  }
-  at <- locate(keep(x), arr.ind = TRUE)
-  list(from = node[at[, 1]], to = node[nrow(x) + at[, 2]], value = as.double(x[at]))
+  cells <- matrix_cells(x, what)
+  cells <- lapply(cells, `[`, !is.na(cells$value) | cells$row != cells$column)
+  list(
+    from = node[cells$row], to = node[nrow(x) + cells$column], row = cells$row,
+    value = cells$value, strangers = columns[is.na(to)], oriented = TRUE,
+    weighted = length(unique(cells$value[cells$row != cells$column])) > 1
+  )
+}
+
+# The `body` columns of a data frame as a matrix, whose rows are named by its `labels` column.
+table_matrix <- function(x, body, labels) {
+  rows <- if (length(labels) > 0) as_key(labels[[1]]) else if (.row_names_info(x) > 0) rownames(x)
+  matrix(as.double(unlist(body, use.names = FALSE)), nrow(x), dimnames = list(rows, names(body)))
 }
 
 # The matrix that a data frame holds, perhaps beside its ids; or NULL if it is a list of pairs.
@@ -115,11 +199,9 @@ square_table <- function(x) {
   if (sum(text) > n_labels) return(NULL)
   beside <- sort(order(!text)[seq_len(n_labels)])
   body <- columns[setdiff(seq_along(columns), beside)]
-  values <- matrix(as.double(unlist(body, use.names = FALSE)), n)
-  labels <- if (n_labels > 0) as_key(columns[[max(beside)]])
-  if (!looks_square(values, labels %||% rownames(x), names(body))) return(NULL)
+  values <- table_matrix(x, body, rev(columns[beside]))
+  if (!looks_square(values, rownames(values) %||% rownames(x), names(body))) return(NULL)
   if (n_labels == 2) note_unused(names(columns)[beside[1]])
-  dimnames(values) <- list(labels %||% if (.row_names_info(x) > 0) rownames(x), names(body))
   explicit <- n_labels > 0 && !is_index_name(names(columns)[max(beside)])
   list(values = values, explicit = explicit, unit = unit_of(body[[1]]))
 }
@@ -132,7 +214,7 @@ looks_square <- function(values, rows, columns) {
 
 # What write.csv(), readr, pandas and people call a column of row numbers.
 is_index_name <- function(name) {
-  grepl("^(X(\\.?[0-9])?|\\.\\.\\.1)?$", name) ||
+  grepl("^(X(\\.?[0-9])?|\\.\\.\\.1)?$", name) |
     grepl("^(unnamed.*|index|idx|rn|(row|edge|pair|dyad|link)[._ ]?(id|no|n.*)?)$", tolower(name))
 }
 

@@ -2,7 +2,7 @@
 
 end_names <- list(
   c("source", "target"), c("ego", "alter"), c("sender", "receiver"), c("origin", "destination"),
-  c("src", "dst"), c("i", "j"), c("row", "col")
+  c("src", "dst"), c("i", "j"), c("row", "col"), c("unit", "source")
 )
 
 is_weight_name <- function(name) {
@@ -20,16 +20,17 @@ is_link_name <- function(name) {
 #   from, to  the ends; several `to` if each row lists one source's nominations
 #   others    all the rest, apart from row numbers
 #   guessed   whether the ends were taken by position
-pair_layout <- function(x, ids, wanted) {
+pair_layout <- function(x, ids, wanted, find_ends = named_ends) {
   if (is.null(ids)) abort("space", "A table of pairs is keyed by id. Give `spill_study()` an `id`.")
   x <- as.data.frame(x)
   names(x) <- make.unique(replace(names(x), names(x) %in% c("", NA), "X"))
   table <- read_table(x, "x")
   columns <- simple_columns(table)
   if (length(columns) < length(wanted)) refuse_layout(wanted, names(x))
-  ends <- named_ends(names(columns))
-  index <- if (length(columns) > length(wanted) && !names(columns)[1] %in% ends) {
-    index_column(columns, ids)
+  ends <- find_ends(names(columns))
+  first <- names(columns)[1]
+  index <- if (length(columns) > length(wanted) && !first %in% ends) {
+    if (is.null(ends)) index_column(columns, ids) else if (is_index_name(first)) first
   }
   columns <- columns[setdiff(names(columns), index)]
   if (length(wanted) == 2) {
@@ -53,7 +54,8 @@ pair_layout <- function(x, ids, wanted) {
 refuse_layout <- function(wanted, names, ...) {
   refuse_argument(
     "x", "a table of just ", first_few(wanted), ", in that order or under those names", ...,
-    ". Its columns are ", first_few(ticked(names), 8)
+    ". Its columns are ", first_few(ticked(names), 8),
+    if (length(names) == 1) ". If it comes from a file, check the separator"
   )
 }
 
@@ -70,7 +72,7 @@ named_ends <- function(names) {
 
 share_of_ids <- function(x, ids) {
   x <- x[!is.na(x)]
-  if (length(x) == 0 || is.logical(x)) 0 else mean(!is.na(match_ids(x, ids)))
+  if (length(x) == 0 || is.logical(x)) 0 else mean(!is.na(quietly(match_ids(x, ids))))
 }
 
 # Small whole numbers, such as weights or waves, are often ids too, but there are few of them.
@@ -86,7 +88,6 @@ index_column <- function(columns, ids) {
   name <- names(columns)[1]
   shares <- vapply(columns[1:3], share_of_ids, 0, ids)
   if (anyNA(first) || anyDuplicated(first)) return(NULL)
-  if (!is.null(named_ends(names(columns)[-1]))) return(if (is_index_name(name)) name)
   if (min(shares[2:3]) == 0) return(NULL)
   if (shares[1] == 0) return(name)
   nominations <- nomination_columns(columns, ids)
@@ -129,23 +130,27 @@ heads_nominations <- function(before, group, ids) {
     (!could_count || grepl("friend|nom|alter|peer|contact", tolower(names(group)[1])))
 }
 
-# The pairs in some `rows` of a table. Only nominations may be blank.
-layout_pairs <- function(layout, ids, rows = TRUE) {
-  read <- function(name, blanks = FALSE) {
-    values <- layout$columns[[name]]
-    spec <- column_spec(name, "x")
-    if (!blanks) refuse_missing(values, spec, layout$table)
-    found <- match_ids(values, ids)
-    if (!blanks && all(is.na(found))) {
-      abort(
-        "space", "No value of ", spec_title(spec), " is an `id` of the study: it holds ",
-        first_few(quoted(as_key(unique(values))), 3), ". Put the two id columns first."
-      )
-    }
-    label <- rep(NA_character_, length(found))
-    if (anyNA(found)) label[is.na(found)] <- trim(as_key(values[is.na(found)]))
-    list(found = found[rows], label = label[rows])
+# The source that each value of a column names, or NA. Only nominations may be `blank`.
+read_end <- function(name, layout, ids, blank = FALSE) {
+  values <- layout$columns[[name]]
+  spec <- column_spec(name, "x")
+  if (!blank) refuse_missing(values, spec, layout$table)
+  found <- match_ids(values, ids)
+  if (!blank && all(is.na(found))) {
+    abort(
+      "space", "No value of ", spec_title(spec), " is an `id` of the study: it holds ",
+      first_few(quoted(as_key(unique(values))), 3), ". Put the two id columns first, or name ",
+      "them `from` and `to`."
+    )
   }
+  label <- rep(NA_character_, length(found))
+  if (anyNA(found)) label[is.na(found)] <- trim(as_key(values[is.na(found)]))
+  list(found = found, label = label)
+}
+
+# The pairs in some `rows` of a table.
+layout_pairs <- function(layout, ids, rows = TRUE) {
+  read <- function(name, blank = FALSE) lapply(read_end(name, layout, ids, blank), `[`, rows)
   wide <- length(layout$to) > 1
   ends <- c(rep(list(read(layout$from)), length(layout$to)), lapply(layout$to, read, wide))
   found <- unlist(lapply(ends, `[[`, "found"))
@@ -261,50 +266,64 @@ table_edges <- function(x, ids) {
   )
 }
 
-# The name of the column of distances.
-distance_column <- function(layout) {
-  others <- intersect(layout$others, names(layout$columns))
-  named <- others[tolower(others) == "distance"]
+# The name of the column that holds each pair's distance or weight.
+value_column <- function(layout, what) {
+  others <- layout$columns[intersect(layout$others, names(layout$columns))]
+  named <- names(others)[tolower(names(others)) == what]
   if (length(named) > 0) return(named[1])
-  numbers <- others[vapply(layout$columns[others], is.numeric, NA)]
-  chosen <- c(numbers, others)[1]
-  if (is.na(chosen)) refuse_layout(c("from", "to", "distance"), names(layout$table))
-  if (is_link_name(chosen) && length(numbers) < 2) {
+  numbers <- names(Filter(is.numeric, others))
+  chosen <- c(numbers, names(Filter(is.logical, others)), names(others))[1]
+  if (length(others) == 0) refuse_layout(c("from", "to", what), names(layout$table))
+  # A decimal comma, or one stray word, turns the column that was meant into text.
+  spoilt <- function(x) !is.numeric(x) && mean(looks_numeric(x) & grepl("[.,%]", x)) > 0.5
+  rivals <- setdiff(c(numbers, names(Filter(spoilt, others))), chosen)
+  remedy <- paste0(". Name the one that you mean ", ticked(what), ".")
+  if (what == "weight" && length(numbers) > 1) {
     abort(
-      "space", ticked(chosen), " of `x` looks like links and not distances. Use ",
-      "`space_network()`, or name that column `distance`."
+      "space", "Any of ", first_few(ticked(numbers), last = "or"), " of `x` could be the weight",
+      remedy
     )
   }
-  if (length(numbers) > 1) {
+  if (length(rivals) > 0) {
     warn(
-      "space", "Taking ", ticked(chosen), " of `x` as the distance, and not ",
-      first_few(ticked(numbers[-1]), last = "or"), ". Name the one that you mean `distance`."
+      "space", "Taking ", ticked(chosen), " of `x` as the ", what, ", and not ",
+      first_few(ticked(rivals), last = "or"), remedy
     )
   }
   chosen
 }
 
-table_distances <- function(x, ids) {
-  wanted <- c("from", "to", "distance")
+# The fields of read_pairs() that the column `name` gives.
+layout_values <- function(layout, name, ids) {
+  header <- c(layout$from, layout$to, name)
+  made_up <- all(grepl("^X[1-4]?$", header))
+  if (grepl("^X?[0-9][0-9.e-]*$", name) && !made_up && !anyNA(match_names(layout$to, ids))) {
+    warn(
+      "space", "The header of `x` (", first_few(ticked(header)), ") looks like a pair. If the ",
+      "file has no header, read it with `header = FALSE`."
+    )
+  }
+  values <- layout$columns[[name]]
+  if (!holds_numbers(values)) read_numbers(column_spec(name, "x"), layout$table)
+  note_unused(setdiff(layout$others, name))
+  list(
+    value = as.double(unclass(values)), unit = unit_of(values), row = seq_along(values),
+    table = layout$table
+  )
+}
+
+table_pairs <- function(x, ids, what) {
+  wanted <- c("from", "to", what)
   layout <- pair_layout(x, ids, wanted)
   pairs <- layout_pairs(layout, ids)
-  name <- distance_column(layout)
-  unused <- setdiff(layout$others, name)
-  if (length(unused) > 0) check_other_ids(layout, layout$others, ids, wanted)
-  note_unused(unused)
-  table <- layout$table
-  values <- layout$columns[[name]]
-  far <- is.numeric(values) & as.vector(unclass(values)) %in% Inf
-  if (any(far)) table[[name]] <- replace(as.double(values), far, 0)
-  distance <- replace(read_numbers(column_spec(name, "x"), table, low = 0), far, Inf)
-  # A melted triangle lists each pair again, with a 0.
-  apart <- pairs$from != pairs$to
-  if (sum(distance[apart] == 0) >= sum(apart) / 2) {
-    opposite <- distance[reverse_pairs(pairs$from, pairs$to)]
-    if (!anyNA(opposite) && is_one_triangle(distance[apart], opposite[apart])) {
-      note_triangle()
-      distance <- pmax(distance, opposite)
-    }
+  name <- value_column(layout, what)
+  numbers <- Filter(is.numeric, layout$columns[layout$others])
+  if (what == "distance" && is_link_name(name) && length(numbers) < 2) {
+    abort(
+      "space", ticked(name), " of `x` looks like links and not distances. Use ",
+      "`space_network()`, or name that column `distance`."
+    )
   }
-  c(pairs, list(value = distance, unit = unit_of(values), table = table))
+  if (length(layout$others) > 1) check_other_ids(layout, layout$others, ids, wanted)
+  c(pairs, layout_values(layout, name, ids))
 }

@@ -35,7 +35,11 @@
 #'
 #' Names are matched to `id`. Without an `id`, they are matched to the column or row names of the
 #' data that hold them, and refused if those disagree. Without names, or with the names 1, 2, 3 and
-#' so on and no `id`, the rows follow those of the data.
+#' so on and no `id`, the rows follow those of the data. Headers that `read.csv()` has rewritten,
+#' such as `X101` and `X1e.05`, are matched to the ids that they were.
+#'
+#' A matrix of the Matrix package is read as `as.matrix()` gives it. So a pair that a sparse matrix
+#' of distances leaves out is at distance 0, with a warning if the other distances contradict that.
 #'
 #' @section Ids that are not sources:
 #' With `unknown = "drop"`, a pupil who names one treated classmate and one child outside the study

@@ -1,56 +1,128 @@
 # Pairs of a unit and a source with a number for each: a weight or a distance.
 
-# `x` is a table or a matrix, `what` names the number, and `keep(values)` flags those that count.
-#   node             [units] each one's row among the pairs, of `n_nodes`
-#   from, to, value  the pairs: a node, a source as the space numbers them, and the number
-#   unknown          the rows of `x` whose source is not in the study, and `x` as a `table`
-read_unit_pairs <- function(x, units, study, what, keep) {
-  if (is.data.frame(x) && is_wide_table(x, study)) x <- wide_matrix(x, study)
-  pairs <- if (is.data.frame(x)) table_unit_pairs(x, units, study, what) else
-    matrix_unit_pairs(x, units, study, what, keep)
+# The fields of read_pairs(), for the pairs that have a weight above 0 or a finite distance, and:
+#   node     [units] each one's row among the pairs, of `n_nodes`. `from` is such a row
+#   home     [rows] the source that each row is, if `x` is a table of pairs among the sources
+#   spare    the names of the rows that no unit has
+#   unknown  where `x` has ids that are not sources, in words
+read_unit_pairs <- function(x, units, study, what, both_ways = FALSE) {
+  pairs <- if (both_ways || is_graph(x)) pairs_among_sources(x, units, study, both_ways) else
+    tabled_unit_pairs(x, units, study, what)
+  unused <- is_unused_pair(pairs, places_of(units)$own)
+  check_pair_values(pairs, what, unused)
+  pairs <- take_pairs(pairs, is.finite(pairs$value) & pairs$value >= (what == "weight") * 1e-300)
+  note_unmatched_units(pairs, units, what)
+  pairs$n_nodes <- max(pairs$from, pairs$node, 0L, na.rm = TRUE) + 1L
+  pairs$node[is.na(pairs$node)] <- pairs$n_nodes
+  known <- pairs$to <= n_sources(study)
+  if (!all(known)) {
+    pairs$unknown <- if (!is.null(pairs$table)) name_rows(pairs$row[!known], pairs$table) else
+      paste("the pairs with", first_few(quoted(pairs$strangers)))
+  }
+  take_pairs(pairs, known)
+}
+
+# Whether a pair is of no unit, or of the `own` source of all that share its row.
+is_unused_pair <- function(pairs, own) {
+  own <- or_zero(own %||% integer(length(pairs$node)))
+  first <- match(pairs$from, pairs$node)
+  mixed <- pairs$node[own != own[match(pairs$node, pairs$node)]]
+  is.na(first) | pairs$to == own[first] & !pairs$from %in% mixed
+}
+
+note_unmatched_units <- function(pairs, units, what) {
   absent <- which(is.na(pairs$node))
-  if (length(absent) > 0) {
-    note(
-      "space", "`x` does not name ", counted(length(absent), "unit"), " (",
-      name_rows(absent, units$data), "). Taking them to have no neighbours."
+  spare <- pairs$spare
+  lacking <- if (length(spare) > 0) {
+    paste0(
+      "`x` names ", counted(length(spare), "unit"), " that the data lack: ",
+      first_few(quoted(as_key(spare))), "."
     )
   }
-  pairs$node[absent] <- pairs$n_nodes <- max(pairs$from, pairs$node, 0L, na.rm = TRUE) + 1L
-  kept <- which(!is.na(pairs$to) & keep(pairs$value))
-  pairs[c("from", "to", "value")] <- lapply(pairs[c("from", "to", "value")], `[`, kept)
+  if (length(absent) == 0) return(if (!is.null(lacking)) note("dropped", lacking))
+  # Names left over on both sides are often one name, spelt in two ways.
+  misspelt <- what == "weight" && is.character(spare) && length(spare) > 0 && is.null(pairs$home)
+  if (!misspelt && !is.null(lacking)) note("dropped", lacking)
+  (if (misspelt) warn else note)(
+    "space", "`x` does not name ", counted(length(absent), "unit"), " (",
+    name_rows(absent, units$data), "). Taking them to have no neighbours.",
+    if (misspelt) paste0(" But ", lacking, " If they are the same, spell them alike.")
+  )
+}
+
+tabled_unit_pairs <- function(x, units, study, what) {
+  unit <- unit_of(x)
+  x <- plain_storage(x, what)
+  if (is.matrix(x) && ncol(x) %in% setdiff(3:4, n_sources(study)) && is_long_matrix(x, study)) {
+    x <- as.data.frame(x)
+  }
+  if (is.data.frame(x) && nrow(x) > 0) x <- wide_matrix(x, units, study) %||% x
+  pairs <- (if (is.data.frame(x)) table_unit_pairs else matrix_unit_pairs)(x, units, study, what)
+  pairs$unit <- pairs$unit %||% unit
   pairs
 }
 
-# A column for each source, perhaps after one of the units' ids.
-is_wide_table <- function(x, study) length(x) > 4 && (length(x) - n_sources(study)) %in% 0:1
-
-wide_matrix <- function(x, study) {
-  columns <- simple_columns(x)
-  is_source <- are_made_up(names(columns)) ||
-    !is.null(study$ids) && !is.na(match_names(names(columns), study$ids)[1])
-  labelled <- !holds_numbers(columns[[1]]) || length(x) > n_sources(study) || !is_source &&
-    anyDuplicated(columns[[1]]) == 0 && all(columns[[1]] %% 1 == 0, na.rm = TRUE)
-  body <- if (labelled) columns[-1] else columns
-  if (!all(vapply(body, holds_numbers, NA))) refuse_argument("x", "numeric, after the units' ids")
-  rows <- if (labelled) as_key(columns[[1]]) else if (.row_names_info(x) > 0) rownames(x)
-  sides <- stats::setNames(list(rows, names(body)), c(if (labelled) names(columns)[1] else "", ""))
-  matrix(as.double(unlist(body, use.names = FALSE)), nrow(x), dimnames = sides)
+is_long_matrix <- function(x, study) {
+  !is.null(named_ends(colnames(x))) && anyNA(match_names(colnames(x), study$ids))
 }
 
-# The names of a table's `unit`, `source` and `value` columns.
-unit_pair_columns <- function(columns, units, study, what) {
-  names <- names(columns)
-  if (length(names) > 3 && is_index_name(names[1])) names <- names[-1]
-  if (length(names) < 3) refuse_layout(c("unit", "source", what), names(columns))
+# The matrix in a table that has a column for each source; or NULL if it is a list of pairs.
+wide_matrix <- function(x, units, study) {
+  columns <- simple_columns(x)
+  numeric <- vapply(columns, holds_numbers, NA)
+  made_up <- are_made_up(names(columns))
+  named <- !made_up & !is.na(quietly(match_names(names(columns), study$ids)))
+  n_spare <- length(columns) - n_sources(study)
+  by_name <- sum(named) >= max(2, sum(numeric & !names(columns) %in% names(units$data)) / 2) &&
+    all(vapply(columns[named & !numeric], share_of_ids, 0, study$ids) < 0.5)
+  by_count <- n_spare %in% 0:1 && all(numeric[-1]) && is.null(named_ends(names(columns)))
+  if (!by_name && !by_count || length(columns) <= 4 && lists_sources(columns, study)) return(NULL)
+  for (name in names(columns)[named & !numeric]) refuse_text(x[[name]], column_spec(name, "x"), x)
+  beside <- label_columns(columns, named, by_name, units, study)
+  note_unused(names(columns)[beside[-1]])
+  labels <- columns[utils::head(beside, 1)]
+  values <- table_matrix(x, columns[setdiff(seq_along(columns), beside)], labels)
+  names(dimnames(values)) <- c(c(names(labels), "")[1], "")
+  if (length(labels) == 0) return(values)
+  if (made_up) colnames(values) <- NULL
+  values[setdiff(seq_len(nrow(x)), empty_rows(as.data.frame(x))), , drop = FALSE]
+}
+
+# The columns of a wide table that are no source's, with the likeliest to name the units first.
+label_columns <- function(columns, named, by_name, units, study) {
+  is_key <- function(x) {
+    !is.numeric(x) || all(unclass(x) %% 1 %in% c(0, NA)) && !anyDuplicated(x, incomparables = NA)
+  }
+  keys <- !named & vapply(columns, is_key, NA) & !are_made_up(names(columns))
+  index <- is_index_name(names(columns))
+  shared <- names(columns) %in% c(names(units$data), spec_variables(study$id))
+  beside <- !vapply(columns, holds_numbers, NA) | by_name & !named & shared
+  one_spare <- length(columns) == n_sources(study) + 1
+  beside[1] <- beside[1] | keys[1] & is.numeric(columns[[1]]) | one_spare & !named[1]
+  # write.csv() puts row numbers before the ids.
+  if (by_name && beside[1] && index[1]) beside[2] <- beside[2] || keys[2]
+  intersect(order(!keys, index, !shared), which(beside))
+}
+
+# Whether one of a few columns could be the sources of a list of pairs.
+lists_sources <- function(columns, study) {
+  if (!anyDuplicated(columns[[1]])) columns <- columns[-1]
+  any(vapply(columns, share_of_ids, 0, study$ids) > 0.9)
+}
+
+# The names of a table's columns of units and of sources.
+unit_ends <- function(names, units, study, what) {
+  familiar <- named_ends(names)
+  if (length(names) > 3 && is_index_name(names[1]) && !names[1] %in% familiar) names <- names[-1]
+  names <- names[tolower(names) != what]
   named <- function(words) names[stats::na.omit(match(words, tolower(names)))]
-  value <- named(what)
   source <- named(c("source", "to"))
   unit <- named(c("unit", "from"))
-  ends <- utils::head(setdiff(names, value), 2)
+  ends <- familiar %||% names[1:2]
   if (!units$are_sources) {
     # Columns named as in the two tables may come in any order.
     id <- intersect(names, setdiff(spec_variables(study$id), names(units$data)))
-    own <- intersect(setdiff(names, value), names(units$data))
+    own <- intersect(names, names(units$data))
     if (length(id) == 1 && length(own) == 1 && length(c(unit, source)) == 0) ends <- c(own, id)
     unit <- c(
       unit, intersect(setdiff(ends, c(source, spec_variables(study$id))), names(units$data))
@@ -58,23 +130,12 @@ unit_pair_columns <- function(columns, units, study, what) {
   }
   unit <- c(unit, setdiff(ends, source))[1]
   source <- c(source, setdiff(ends, unit))[1]
-  others <- setdiff(names, c(unit, source))
-  refuse_pair_periods(others, study, what)
   if (tolower(unit) == "target") {
     note(
       "space", "Taking each ", ticked(unit), " of `x` to be exposed to its ", ticked(source), "."
     )
   }
-  numbers <- others[vapply(columns[others], holds_numbers, NA)]
-  if (length(value) == 0 && length(numbers) > 1) {
-    abort(
-      "space", "Any of ", first_few(ticked(numbers), last = "or"), " of `x` could be the ", what,
-      ". Name the one that you mean ", ticked(what), "."
-    )
-  }
-  chosen <- c(unit = unit, source = source, value = c(value, numbers, others)[1])
-  note_unused(setdiff(names(columns), chosen))
-  chosen
+  c(unit, source)
 }
 
 refuse_pair_periods <- function(names, study, what) {
@@ -88,47 +149,25 @@ refuse_pair_periods <- function(names, study, what) {
 }
 
 table_unit_pairs <- function(x, units, study, what) {
-  if (is.null(study$ids)) {
-    abort("space", "A table of pairs is keyed by id. Give `spill_study()` an `id`.")
-  }
-  table <- read_table(x, "x")
-  specs <- lapply(unit_pair_columns(simple_columns(table), units, study, what), column_spec, "x")
-  keys <- read_keys(specs$unit, table)
-  sources <- read_keys(specs$source, table)
-  values <- read_column(specs$value, table)
-  far <- what == "distance" & is.numeric(values) & as.vector(unclass(values)) %in% Inf
-  if (any(far)) table[[specs$value$name]] <- replace(as.double(values), far, 0)
-  pairs <- list(
-    from = as_codes(keys), to = match_ids(sources, study$ids), unit = unit_of(values),
-    value = replace(read_numbers(specs$value, table, low = 0), far, Inf)
+  find_ends <- function(names) unit_ends(names, units, study, what)
+  layout <- pair_layout(x, study$ids, c("unit", "source", what), find_ends)
+  refuse_pair_periods(layout$others, study, what)
+  keys <- read_keys(column_spec(layout$from, "x"), layout$table)
+  to <- read_end(layout$to, layout, study$ids)
+  rows <- match_units(unique(keys), layout$from, units, study)
+  to <- number_unknown(to$found, n_sources(study), to$label)
+  pairs <- c(
+    list(from = rows$row[as_codes(keys)], to = to),
+    layout_values(layout, value_column(layout, what), study$ids), rows[c("node", "spare")]
   )
-  if (all(is.na(pairs$to))) {
-    abort(
-      "space", "No value of ", spec_title(specs$source), " is an `id` of the study. Name the ",
-      "columns of `x` `unit`, `source` and ", ticked(what), "."
-    )
-  }
-  codes <- cross_codes(list(pairs$from, as_codes(sources)))
-  refuse_rows(
-    codes %in% codes[duplicated(codes)], list(arg = "x"), table, "lists one pair more than once",
-    "Keep one row for each unit and source."
-  )
-  node <- match_units(unique(keys), specs$unit$name, units, study)
-  unknown <- if (anyNA(pairs$to)) name_rows(which(is.na(pairs$to)), table)
-  c(pairs, list(node = node, unknown = unknown))
+  refuse_repeated_pairs(pairs)
+  home <- quietly(match_ids(unique(keys), study$ids))[first_of(rows$row)]
+  linked <- !is.na(rows$node)
+  if (identical(home[rows$node[linked]], places_of(units)$own[linked])) pairs$home <- home
+  pairs
 }
 
-matrix_unit_pairs <- function(x, units, study, what, keep) {
-  unit <- unit_of(x)
-  if (!isS4(x)) x <- unclass(x)
-  locate <- if (isS4(x)) Matrix::which else which
-  bad <- locate(is.na(x) | x < 0 | if (what == "weight") x == Inf else FALSE, arr.ind = TRUE)
-  if (nrow(bad) > 0) {
-    abort(
-      "space", "`x` has a missing, negative or infinite ", what, " in ",
-      name_rows(sort(unique(bad[, 1]))), "."
-    )
-  }
+matrix_unit_pairs <- function(x, units, study, what) {
   sources <- source_table(study$data, study$panel)
   if (ncol(x) != nrow(sources) && is.null(colnames(x))) {
     abort(
@@ -136,14 +175,17 @@ matrix_unit_pairs <- function(x, units, study, what, keep) {
       " sources. It needs a row for each unit and a column for each source."
     )
   }
-  if (units$are_sources && all(dim(x) == nrow(sources))) x <- named_on_both_sides(x, study)
+  if (units$are_sources && all(dim(x) == nrow(sources))) {
+    x <- named_on_both_sides(x, study)
+    if (identical(rownames(x), colnames(x))) x <- mirror_triangle(x, zeros = FALSE)
+  }
   source <- match_nodes(colnames(x), ncol(x), sources, study$ids)
-  at <- locate(keep(x), arr.ind = TRUE)
-  unknown <- intersect(which(is.na(source)), at[, 2])
+  rows <- matrix_nodes(x, units, study, sources)
+  cells <- matrix_cells(x, what)
   list(
-    node = matrix_nodes(x, units, study, sources), from = at[, 1], to = source[at[, 2]],
-    value = as.double(x[at]), unit = unit,
-    unknown = if (length(unknown) > 0) paste("the columns", first_few(quoted(colnames(x)[unknown])))
+    node = rows$node, spare = rows$spare, from = (rows$row %||% seq_len(nrow(x)))[cells$row],
+    to = number_unknown(source, nrow(sources))[cells$column], value = cells$value, row = cells$row,
+    strangers = colnames(x)[intersect(which(is.na(source)), cells$column)]
   )
 }
 
@@ -159,19 +201,19 @@ named_on_both_sides <- function(x, study) {
   `dimnames<-`(x, sides[rep(which(!bare), 2)])
 }
 
-# Each unit's row of a matrix.
+# Each unit's row of a matrix, as match_units() gives it.
 matrix_nodes <- function(x, units, study, sources) {
   names <- rownames(x)
   data <- units$data
   own <- places_of(units)$own
   by_position <- nrow(x) %in% c(nrow(data), attr(data, "n_input"))
   if (units$are_sources && (is.null(study$panel) || !by_position)) {
-    return(match(own, quietly(match_nodes(names, nrow(x), sources, study$ids))))
+    return(list(node = match(own, quietly(match_nodes(names, nrow(x), sources, study$ids)))))
   }
   column <- intersect(names(dimnames(x))[1], names(data))
   if (by_position) {
     place <- match(seq_len(nrow(data)), nodes_by_position(nrow(x), data))
-    if (follows_rows(names, place, column, data)) return(place)
+    if (follows_rows(names, place, column, data)) return(list(node = place))
   }
   if (anyDuplicated(names)) {
     abort(
@@ -179,8 +221,12 @@ matrix_nodes <- function(x, units, study, sources) {
       "). Give it one row for each unit, or remove them to match by position."
     )
   }
-  if (!is.null(names)) return(match_units(names, column, units, study))
-  if (nrow(x) == nrow(sources) && !is.null(own)) return(own)
+  if (!is.null(names)) {
+    rows <- match_units(names, column, units, study)
+    refuse_repeated_pairs(list(from = rows$row, to = 1))
+    return(rows)
+  }
+  if (nrow(x) == nrow(sources) && !is.null(own)) return(list(node = own))
   abort(
     "space", "`x` has ", counted(nrow(x), "row"), ", but there are ", nrow(data),
     " units. Give it ",
@@ -209,68 +255,85 @@ follows_rows <- function(names, place, column, data) {
   TRUE
 }
 
-# Each unit's place among the distinct `keys`, from the column `name` of `x`.
+# Matches the units to the distinct `keys` of the column `name` of `x`.
+#   node, row  [units] and [keys] codes that are equal where they match; NA for a unit with no key
+#   spare      the keys that no unit has
 match_units <- function(keys, name, units, study) {
-  data <- units$data
-  by_source <- function() match_ids(study$ids, keys)[places_of(units)$own]
-  node <- if (units$are_sources) {
-    by_source()
-  } else if (isTRUE(name %in% names(data))) {
-    match_ids(read_keys(column_spec(name, "x"), data), keys)
-  } else {
-    linked <- if (!is.null(units$own) && !is.null(study$ids)) by_source()
-    # A serial number of many households holds every id of a few villages, by accident.
-    are_ids <- !is.null(linked) && !anyNA(match_ids(keys, study$ids))
-    if (are_ids && sum(!is.na(linked)) > length(keys) * max(units[["period"]], 1)) linked else
-      infer_units(keys, units, study) %||% linked
-  }
-  if (all(is.na(node))) {
+  labels <- unit_labels(keys, name, units, study)
+  if (!is.numeric(labels)) labels <- as_key(labels)
+  # A source with no units is no misspelling of one that has some.
+  distinct <- unique(c(labels, if (all(labels %in% c(study$ids, NA))) study$ids))
+  row <- match_ids(keys, distinct)
+  node <- match(labels, distinct, incomparables = NA)
+  absent <- !node %in% row[!is.na(row)]
+  if (all(absent)) {
     abort(
       "space", "The units of `x` (", first_few(quoted(as_key(keys)), 3), ") are not found in the ",
       "data. Give their column the same name in both: for a matrix, in `names(dimnames(x))`."
     )
   }
-  unused <- setdiff(seq_along(keys), node)
-  if (length(unused) > 0) {
-    note(
-      "dropped", "`x` names ", counted(length(unused), "unit"), " that the data lack: ",
-      first_few(quoted(as_key(keys[unused]))), "."
-    )
-  }
-  node
+  # The data too may spell one unit in several ways.
+  if (any(absent)) node[absent] <- row[match_ids(labels, keys)][absent]
+  row <- number_unknown(row, length(distinct))
+  spare <- keys[!row %in% node]
+  if (is.character(spare)) warn_stray_marks(spare, unique(labels))
+  list(node = node, row = row, spare = spare)
 }
 
-# By the column that identifies the units and holds most of `keys`, or else by row number; or NULL.
-infer_units <- function(keys, units, study) {
+warn_stray_marks <- function(spare, labels) {
+  meant <- labels[quietly(match_ids(trimws(spare, whitespace = "[.,;:*'\"]"), labels))]
+  first <- which(!is.na(meant))[1]
+  if (!is.na(first)) {
+    warn(
+      "labels", "`x` names the unit ", quoted(spare[first]), ", which is not used, and the data ",
+      "have ", quoted(meant[first]), ". If they are the same, spell them alike."
+    )
+  }
+}
+
+# What the data call each unit, in the terms of `keys`.
+unit_labels <- function(keys, name, units, study) {
+  by_source <- if (!is.null(units$own)) study$ids[places_of(units)$own]
+  if (units$are_sources) return(by_source)
+  if (isTRUE(name %in% names(units$data))) return(read_keys(column_spec(name, "x"), units$data))
+  # A serial number of many households holds every id of a few villages, by accident.
+  are_ids <- !is.null(by_source) && !anyNA(match_ids(keys, study$ids))
+  n_linked <- if (are_ids) sum(!is.na(match_ids(by_source, keys))) else 0
+  if (n_linked > length(keys) * max(units[["period"]], 1)) return(by_source)
+  infer_labels(keys, units, are_ids) %||% by_source
+}
+
+# The column that identifies the units and holds most of `keys`, or else row numbers; or NULL.
+infer_labels <- function(keys, units, are_ids) {
   data <- units$data
   period <- units[["period"]] %||% rep(1L, nrow(data))
   identifies <- function(x) !anyNA(x) && !anyDuplicated(cross_codes(list(as_codes(x), period)))
-  matches <- lapply(Filter(identifies, simple_columns(data)), match_ids, keys)
-  held <- vapply(matches, function(node) length(unique(node[!is.na(node)])), 0)
-  best <- matches[held == max(held, 0) & held > length(keys) / 2]
-  if (length(unique(best)) > 1) {
+  columns <- Filter(identifies, simple_columns(data))
+  matches <- quietly(lapply(columns, match_ids, keys))
+  held <- quietly(vapply(columns, function(x) sum(!is.na(match_ids(keys, unique(x)))), 0))
+  best <- held == max(held, 0) & held > length(keys) / 2
+  if (length(unique(matches[best])) > 1) {
     abort(
-      "space", "The units of `x` could be ", first_few(ticked(names(best)), last = "or"),
+      "space", "The units of `x` could be ", first_few(ticked(names(which(best))), last = "or"),
       " of `data`. Give their column the same name in both."
     )
   }
-  if (length(best) > 0) {
-    note("space", "Matching the units of `x` to ", ticked(names(best)[1]), " of `data`.")
-    return(best[[1]])
+  if (any(best)) {
+    note("space", "Matching the units of `x` to ", ticked(names(which(best))[1]), " of `data`.")
+    return(columns[best][[1]])
   }
   rows <- attr(data, "input_rows")
   names <- attr(data, "input_names")[rows]
-  if (!is.null(names) && all(as_key(keys) %in% names)) return(match_ids(names, keys))
-  are_ids <- !is.null(units$own) && !anyNA(match_ids(keys, study$ids))
+  if (!is.null(names) && all(as_key(keys) %in% names)) return(names)
   if (is.numeric(keys) && all(keys %in% rows) && !are_ids) {
     note("space", "Taking the units of `x` as row numbers of `data`.")
-    match(rows, keys)
+    rows
   }
 }
 
 # The `space` of units at tabled distances, and each one's `node` in it.
 tabled_space <- function(location, units, study) {
-  pairs <- read_unit_pairs(location$x, units, study, "distance", is.finite)
+  pairs <- read_unit_pairs(location$x, units, study, "distance")
   if (!is.null(pairs$unknown)) {
     note("dropped", "Dropped the distances to ids that are not sources, in ", pairs$unknown, ".")
   }

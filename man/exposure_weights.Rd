@@ -4,11 +4,17 @@
 \alias{exposure_weights}
 \title{Exposure by shares, flows or similarities}
 \usage{
-exposure_weights(x, power = 1, scale = c("sum", "share"), arm = NULL, lag = 0)
+exposure_weights(
+  x,
+  power = 1,
+  scale = c("sum", "share"),
+  arm = NULL,
+  lag = 0,
+  directed = NULL
+)
 }
 \arguments{
-\item{x}{A units x sources matrix, dense or sparse, or a table of unit, source and weight.
-Weights cannot be negative.}
+\item{x}{The weights of units on sources, in any of the forms below.}
 
 \item{power}{The power of the weights. Several values are a grid to search.}
 
@@ -19,6 +25,10 @@ it, each arm gets a fit of its own, and a map in \code{given} reads the arm that
 
 \item{lag}{In a study with \code{time}, how many of its periods before the unit's own to read. Before
 the first period, no one is treated.}
+
+\item{directed}{For weights among the sources. \code{TRUE} reads each pair in the direction given, and
+\code{FALSE} reads it both ways. The default is as \code{TRUE}, but warns if a long table lists no pair
+in both directions. An undirected igraph is always read both ways.}
 }
 \value{
 An exposure map, to pass to \code{\link[=spill_reach]{spill_reach()}}, \code{\link[=spill_gmm]{spill_gmm()}} or \code{\link[=exposures]{exposures()}}.
@@ -36,16 +46,34 @@ With \eqn{x_{ij}} the weight of source \eqn{j} for unit \eqn{i}, \eqn{W_j} its t
 As in every map, a unit's own source does not count: it is own treatment. Weights have no
 distances, so the map is tested against itself at other powers, and against any \code{rivals}.
 }
+\section{Forms of the weights}{
+\tabular{ll}{
+   \code{x} \tab is read as \cr
+   a matrix, a \code{dist}, or any class of the Matrix package \tab the cells of \code{as.matrix(x)} \cr
+   a long table \tab a row for each pair, with its weight; just \code{from} and \code{to} give weights of 1 \cr
+   a wide table \tab a column for each source, perhaps beside the units' ids \cr
+   an igraph \tab its \code{weight} attribute, or else 1; parallel edges add up \cr
+   spdep's \code{listw} or \code{nb} \tab its weights, or else 1 \cr
+}
+
+
+Graphs and lists of neighbours are among the sources, and each unit takes the weights of its own.
+A directed edge exposes \code{from} to \code{to}. Weights cannot be negative, missing or infinite, except
+on a unit's own source, so \code{1 / distance} may keep its diagonal.
+}
+
 \section{How rows are matched}{
 
-In a table, the columns \code{unit}, \code{source} and \code{weight} are found by name, or else taken in that
-order. Sources are matched to the study's \code{id}, and so are units that are the sources. Other
-units are matched by the column of \code{data} with the same name as the table's. Failing that, the
-column that identifies them is sought, with a note; then row numbers; then their own source's id.
+In a long table, the columns \code{unit}, \code{source} and \code{weight} are found by name, or by the names in
+\link{spaces}, or else taken in that order. Sources are matched to the study's \code{id}, and so are units
+that are the sources. Other units are matched by the column of \code{data} with the same name as the
+table's. Failing that, the column that identifies them is sought, with a note; then row numbers;
+then their own source's id. A unit that \code{x} does not name has an exposure of 0, with a note.
 
-A matrix is matched in the same way by its row and column names, and \code{names(dimnames(x))} may
-name the units' column, as \code{xtabs()} does. Without names, it follows the rows of \code{data} and of
-the study. Weights that change over time need a matrix with a row for each row of the data.
+A matrix or wide table is matched in the same way by its row and column names, and
+\code{names(dimnames(x))} may name the units' column, as \code{xtabs()} does. Without names, it follows the
+rows of \code{data} and of the study. Weights that change over time need a matrix with a row for each
+row of the data.
 }
 
 \examples{

@@ -74,7 +74,11 @@ filled, it serves for both; but with \code{directed = TRUE}, a triangle of zeros
 
 Names are matched to \code{id}. Without an \code{id}, they are matched to the column or row names of the
 data that hold them, and refused if those disagree. Without names, or with the names 1, 2, 3 and
-so on and no \code{id}, the rows follow those of the data.
+so on and no \code{id}, the rows follow those of the data. Headers that \code{read.csv()} has rewritten,
+such as \code{X101} and \code{X1e.05}, are matched to the ids that they were.
+
+A matrix of the Matrix package is read as \code{as.matrix()} gives it. So a pair that a sparse matrix
+of distances leaves out is at distance 0, with a warning if the other distances contradict that.
 }
 
 \section{Ids that are not sources}{
