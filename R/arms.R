@@ -131,8 +131,9 @@ warn_one_arm <- function(spec, study, moving) {
     others <- unique(trim(as_key(x[rest])))
     warn(
       "arms", spec_title(spec), " takes ", first_few(quoted(others)), " alike as untreated. If ",
-      "they are different arms, one arm's spillovers will pass for another's. Write `treatment = ~",
-      name, ", control = ", likely_control(others), "`, and choose with `arm =` in the exposure."
+      "they are different arms, one arm's spillovers will pass for another's. Write ",
+      likely_control(others, paste0("treatment = ~", typed(as.name(name)), ", ")),
+      ", and choose with the exposure's `arm`."
     )
   }
 }

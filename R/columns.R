@@ -27,6 +27,14 @@ as_formula <- function(outcome, right, env) {
 
 spec_variables <- function(spec) spec$name %||% all.vars(spec$expression)
 
+# The formula that would give this spec again, as a call; NULL unless it uses columns alone.
+spec_formula <- function(spec, data) {
+  variables <- spec_variables(spec)
+  if (length(variables) > 0 && all(variables %in% names(data))) {
+    call("~", spec$expression %||% as.name(spec$name))
+  }
+}
+
 spec_title <- function(spec) {
   if (is.null(spec$label)) ticked(spec$arg) else paste0(ticked(spec$arg), " (", spec$label, ")")
 }

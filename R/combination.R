@@ -109,6 +109,12 @@ denominators <- function(expression) {
   )
 }
 
+# The floor of the p-values that shape an effect's interval. A profile after spill_gmm() uses none.
+hull_floor <- function(x) {
+  fit <- fit_of(x)
+  if (inherits(fit, "spill_reach") || x$uncertainty == "union") parameter_floor(fit) else 0
+}
+
 new_combination <- function(quantity, inputs, uncertainty) {
   inputs <- check_combinable(inputs)
   uncertainty <- common_uncertainty(inputs, uncertainty)
@@ -132,7 +138,8 @@ new_combination <- function(quantity, inputs, uncertainty) {
   if (!is.null(caution)) warn("denominator", caution)
   new_estimates("spill_combination", table = table, list(
     uncertainty = uncertainty, caution = unique(c(caution, unlist(lapply(inputs, cautions)))),
-    inputs = names(inputs),
+    inputs = names(inputs), p_floor = max(vapply(inputs, hull_floor, 0)),
+    wide_set = any(vapply(inputs, function(x) has_wide_set(fit_of(x)), NA)),
     simulated = fit_study(fit_of(inputs[[1]]))$simulated, nobs = max(vapply(inputs, nobs, 0))
   ))
 }

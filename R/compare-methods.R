@@ -70,7 +70,7 @@ print.spill_comparison <- function(x, level = 0.95, ..., digits = 3) {
   level <- read_level("print", level, missing(level), ...)
   digits <- check_digits(digits)
   say(counted(length(x), "fit"), " side by side", simulated_label(fit_study(check_fit(x[[1]]))))
-  table <- tidy(x, conf.level = level)
+  table <- with_bounds(tidy(x, conf.level = level), x, digits)
   print(table[!names(table) %in% c("outcome", "map", "nobs")], row.names = FALSE, digits = digits)
   say(
     "The limits are those of the ", percent(level), " confidence set, which may have gaps. ",
@@ -88,6 +88,21 @@ print.spill_comparison <- function(x, level = 0.95, ..., digits = 3) {
 plot.spill_comparison <- function(x, level = 0.95, ...) {
   draw_charts(charts_of(x, level), ...)
   invisible(x)
+}
+
+# The table of some `fits`, with its p-values as they are printed.
+with_bounds <- function(table, fits, digits) {
+  fits <- lapply(fits, check_fit)[table$fit]
+  map <- vapply(fits, map_floor, 0)
+  none <- at_floor(table$spillover.p.value, vapply(fits, spillover_floor, 0))
+  bounds <- list(
+    j.p.value = at_floor(table$j.p.value, map), rival.p.value = at_floor(table$rival.p.value, map),
+    spillover.p.value = none, spillover.p.adjusted = none
+  )
+  for (name in intersect(names(bounds), names(table))) {
+    table[[name]] <- p_column(table[[name]], bounds[[name]], digits)
+  }
+  table
 }
 
 # Each fit's glance(), with NA for a test that only others have.

@@ -36,9 +36,14 @@ read_shares <- function(spec, data, arms) {
 
 need_shares <- function(spec, data, arms) {
   read_shares(spec, data, arms) %||% refuse_argument(
-    spec$arg, "named by arm, as in `c(", paste0(quoted(arms$labels[-1]), " = ...", collapse = ", "),
-    ")`, or `~ cbind()` of a column for each"
+    spec$arg, "named by arm, as in ", as_code(typed(equal_shares(arms))),
+    ", or a formula that joins a column for each with `cbind()`"
   )
+}
+
+equal_shares <- function(arms) {
+  labels <- arms$labels[-1]
+  as.call(c(quote(c), sapply(labels, function(label) call("/", 1, length(labels) + 1))))
 }
 
 # With one arm beside the control, the design is an ordinary one.

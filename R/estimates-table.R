@@ -135,7 +135,8 @@ disagreement <- function(fit, x) {
       " interval holds 0. The ",
       "test asks only whether there are any. The interval must also allow for effects that vary ",
       "between units", if (along_grid(x$uncertainty)) ", for every plausible value of the map",
-      if (policy) ", and for own treatment", ", so it says that the size is not known."
+      if (policy && has_own(fit$hypothesis)) ", and for own treatment",
+      ", so it says that the size is not known."
     ))
   }
   paste0(
@@ -143,6 +144,7 @@ disagreement <- function(fit, x) {
     if (policy && has_own(fit$hypothesis)) "It includes any effect of own treatment. ",
     "The test is a rank among assignments",
     if (is_estimated(fit$parameter)) " that allows for trying many values of the map",
-    ", and the interval an approximation, so go by the test on whether there are any."
+    ", and the interval an approximation, so go by the test, unless the slope differs between ",
+    "units: the test pools them, and opposite signs cancel."
   )
 }

@@ -5,6 +5,9 @@
 #' draws each effect against the map's parameter, with the confidence set marked; without a grid, it
 #' draws the intervals.
 #'
+#' When the map's 95% set is wide, the printout gives each estimate's range over it. A p-value that
+#' more draws could lower is printed as a bound, such as `<=0.0012`; `tidy()` holds the number.
+#'
 #' The covariance is chosen when fitting, so `cluster =` or `vcov =` here earns a warning: use
 #' `update(effect, covariance = cov_cluster(~group))`. `as.data.frame()` takes the arguments of
 #' `tidy()`.
@@ -164,8 +167,10 @@ setting_words <- function(x) {
   fit <- regression$fit
   method <- if (inherits(regression, "spill_regression_model")) "your model" else paste0(
     if (is.null(regression$received)) "least squares" else "two-stage least squares",
-    if (identical(regression$recenter, "own")) " recentred on own treatment", ", ",
-    regression$covariance$label
+    if (identical(regression$recenter, "own") && has_own(fit$hypothesis)) {
+      " recentred on own treatment"
+    },
+    ", ", regression$covariance$label
   )
   paste0(
     if (inherits(x, "spill_policy")) "Mean over ", counted(nobs(x), "unit"),
@@ -173,8 +178,8 @@ setting_words <- function(x) {
     if (!is.null(x$request$subset)) paste(" with", x$request$subset), "; ",
     with_article(map_label(fit$hypothesis)),
     if (!is_joint(fit$hypothesis)) describe_map_arm(searched_map(fit$hypothesis), fit_study(fit)),
-    estimate_phrase(fit$parameter, fit$theta),
-    "; ", method, ". "
+    if (has_wide_set(fit)) paste0(", ", wide_set_words(fit), ", at its best fit"),
+    estimate_phrase(fit$parameter, fit$theta), "; ", method, ". "
   )
 }
 
@@ -188,20 +193,81 @@ dose_words <- function(x) {
   )
   if (length(dose) > 0) {
     paste0(
-      "Treatment enters as a dose, so `.treatment` and `.exposure` are effects per unit of ",
-      paste(dose, collapse = " times "), "."
+      "Treatment enters as a dose, so effects are per unit of ", paste(dose, collapse = " times "),
+      "."
     )
   }
 }
+
+wide_set_words <- function(fit) {
+  parameter <- fit$parameter
+  kept <- is_accepted(fit$answers$parameter$path$p.value, 0.95)
+  spans <- vapply(varying_names(parameter), FUN.VALUE = "", function(name) {
+    ends <- unique(number(range(parameter$values[kept, name]), 4))
+    span <- with_unit(paste(ends, collapse = " to "), part_of(parameter, name)$unit)
+    describe_values(parameter, name, "=", span)
+  })
+  paste("whose 95% set spans", first_few(spans, 10))
+}
+
+# Under a wide set, the estimate at the best fit is one of many that the data allow.
+range_words <- function(x) {
+  combined <- inherits(x, "spill_combination")
+  if (!(if (combined) isTRUE(x[["wide_set"]]) else has_wide_set(fit_of(x)))) return(NULL)
+  if (length(x$table$p_value) < 2) {
+    return(paste(
+      "The map's 95% set is wide, and this is the estimate at its best fit alone. Fit the effect",
+      "with `uncertainty = \"profile\"` for its range over the set."
+    ))
+  }
+  values <- x$table$value[, is_accepted(x$table$p_value, 0.95), drop = FALSE]
+  values <- values[!is.na(x$table$value[, 1]) & rowSums(!is.na(values)) > 0, , drop = FALSE]
+  if (nrow(values) == 0) return(NULL)
+  ends <- apply(values, 1, range, na.rm = TRUE)
+  terms <- if (inherits(x, "spill_policy")) "the effect" else vapply(rownames(values), as_code, "")
+  paste0(
+    "The map's 95% set is wide, and the estimate is that at its best fit. Over the set, ",
+    first_few(paste(terms, "runs from", number(ends[1, ]), "to", number(ends[2, ])), 10), "."
+  )
+}
+
+# Whether each p-value is held up by values of the map that the draws reject as surely as they can.
+held_by_draws <- function(x) {
+  table <- x$table
+  floor <- if (inherits(x, "spill_combination")) x[["p_floor"]] else hull_floor(x)
+  capped <- at_floor(table$p_value, floor %||% 0)
+  terms <- seq_len(nrow(table$value))
+  if (!along_grid(x$uncertainty) || !any(capped) || capped[1]) return(logical(length(terms)))
+  without <- table
+  without$value[, capped] <- NA
+  vapply(terms, FUN.VALUE = NA, function(k) {
+    p_value <- zero_p_value(table, x$uncertainty, k)
+    isTRUE(p_value >= 1e-4 && zero_p_value(without, x$uncertainty, k) < 0.99 * p_value)
+  })
+}
+
+p_value_column <- function(p_values, bounds) {
+  p_column(p_values, bounds, 2, format.pval(p_values, digits = 2, eps = 1e-4))
+}
+
+bound_words <- function(bounds) {
+  if (any(bounds)) {
+    "A p-value after <= is a bound: these draws can reject no value of the map more surely."
+  }
+}
+
+# The sentences that follow a result's table.
+reading_words <- function(x) c(range_words(x), dose_words(x), cautions(x))
 
 print_estimates <- function(x, table, digits) {
   x <- check_estimates(x, "x")
   say(estimates_title(x))
   say(setting_words(x), uncertainty_words(x))
   writeLines("")
-  table$p.value <- format.pval(table$p.value, digits = 2, eps = 1e-4)
+  bounds <- held_by_draws(x)
+  table$p.value <- p_value_column(table$p.value, bounds)
   print(table, row.names = FALSE, digits = digits)
-  for (text in c(dose_words(x), cautions(x))) say(text)
+  for (text in c(bound_words(bounds), reading_words(x))) say(text)
 }
 
 #' @rdname spill_estimates

@@ -6,6 +6,11 @@
 #' from ranks among the assignments, so it need not end just where the criterion crosses its
 #' chi-square cut-off. `update()` refits with changed arguments.
 #'
+#' A printout leads with the confidence set, and not the estimate, when the set is wide: its largest
+#' value is more than one and a half times its smallest. A p-value that is the least that the draws
+#' allow is printed as a bound, such as `p <= 0.001`. `glance()` and `as.data.frame()` hold the
+#' number itself.
+#'
 #' @param x,object A fit from [spill_reach()] or [spill_gmm()].
 #' @param level,conf.level The confidence level. Tests are read at one less it.
 #' @param conf.int Whether to add the hull of the confidence set or, for an index, Wald limits.
@@ -127,7 +132,7 @@ print.summary.spill_fit <- function(x, ..., digits = 3) {
     if (takes_two_steps(test)) ", in two steps", ". Outcome: ",
     if (test$adjust) "adjusted." else "raw."
   )
-  say_path(x$path, digits)
+  say_path(x$path, check_fit(x$fit), digits)
   if (!is.null(x$sieve)) {
     writeLines("")
     print(x$sieve, digits = digits)

@@ -15,7 +15,7 @@ print.spill_fit <- function(x, level = 0.95, ..., digits = 3) {
     print(quietly(tidy(fit, conf.level = level)), row.names = FALSE, digits = digits)
     writeLines("")
   }
-  print(test_table(fit), digits = digits)
+  print(test_table(fit, digits), digits = digits)
   invisible(x)
 }
 
@@ -27,7 +27,8 @@ say_answers <- function(fit, chosen, spillovers, parameter, map) {
   say("Spillovers in ", outcome_title(fit))
   say("Exposure: ", maps, describe_given(maps_of(fit$hypothesis, "given")), ".", chosen)
   say(
-    counted(nobs(fit), "unit"), " in ", counted(fit$n_clusters, "cluster"), "; ",
+    counted(nobs(fit), "unit"),
+    if (fit$n_clusters < nobs(fit)) paste(" in", counted(fit$n_clusters, "cluster")), "; ",
     describe_draws(study), if (length(study$arms$held) > 0) {
       paste(", with", describe_arms(study$arms$held, study$arms), "held in place")
     }, "."
@@ -44,26 +45,39 @@ say_answers <- function(fit, chosen, spillovers, parameter, map) {
 
 describe_given <- function(given) if (length(given) > 0) paste(", given", first_few(names(given)))
 
-test_table <- function(fit) {
+test_table <- function(fit, digits) {
   row <- function(test) data.frame(statistic = test$statistic, df = test$df, p.value = test$p.value)
   table <- rbind(row(spillover_test(fit)), row(map_test(fit)))
   rownames(table) <- c("no spillovers", "the map fits (J)")
+  floors <- c(spillover_floor(fit), map_floor(fit))
+  table$p.value <- p_column(table$p.value, at_floor(table$p.value, floors), digits)
   table
 }
 
 spillover_verdict <- function(fit, level) {
   p_value <- spillover_test(fit)$p.value
   if (is.na(p_value)) return("There is no test: none of the moments varies over the assignments.")
-  if (shows_spillovers(fit, level)) {
-    return(paste0("Yes. Their absence is rejected (", p_equals(p_value), ")."))
-  }
+  if (shows_spillovers(fit, level)) return(shown_words(fit))
   paste0(
-    "These moments show no spillovers (", p_equals(p_value), ")",
+    "These moments show no ", if (is_close(p_value, level)) "clear ", "spillovers (",
+    p_equals(p_value), ")",
     if (is_estimated(fit$parameter)) ", so the estimate below may be noise",
     ". That does not prove that there are none. `spill_reach()` has a sharper test",
     if (!suits_reach(fit$parameter)) ", for a map with one parameter", "."
   )
 }
+
+shown_words <- function(fit) {
+  p_value <- spillover_test(fit)$p.value
+  floor <- spillover_floor(fit)
+  paste0(
+    "Yes. Their absence is rejected (", p_equals(p_value, floor),
+    if (at_floor(p_value, floor)) ", the least that these draws can show", ")."
+  )
+}
+
+# Whether some test that does not reject would do so at twice its level.
+is_close <- function(p_values, level) !all(is_accepted(p_values, 1 - 2 * (1 - level)))
 
 # A form that is studentized by the clusters' own scores cannot exceed their number.
 bound_verdict <- function(fit, level) {
@@ -88,13 +102,28 @@ parameter_verdict <- function(parameter, fit, level) UseMethod("parameter_verdic
 
 #' @export
 parameter_verdict.spill_parameter_grid <- function(parameter, fit, level) {
-  paste0("The estimate is ", describe_theta(fit$theta, parameter), ". ", set_verdict(fit, level))
+  grid_verdict(fit, level)
+}
+
+# The estimate leads only if it can stand for the set.
+grid_verdict <- function(fit, level, advise_finer = TRUE) {
+  best <- describe_theta(fit$theta, fit$parameter)
+  set <- set_verdict(fit, level, advise_finer)
+  if (!has_wide_set(fit, level)) {
+    lead <- if (any(in_set(fit, level))) "The estimate is " else "The best fit is "
+    return(paste0(lead, best, ". ", set))
+  }
+  paste0(
+    set, " The best fit is ", best, ", but with a set so wide, report the set. `spill_effect()` ",
+    "and `spill_policy()` give the range of the effect over it."
+  )
 }
 
 #' @export
 parameter_verdict.spill_parameter_fixed <- function(parameter, fit, level) {
-  if (ncol(fit$theta) == 0) return(no_parameter_verdict(fit, "You chose the groups; the"))
-  paste0("You fixed ", describe_theta(fit$theta, parameter), ". Give a grid to estimate it.")
+  if (ncol(fit$theta) == 0) return(no_parameter_verdict(fit))
+  value <- describe_theta(fit$theta, parameter)
+  paste0("The map is fixed at ", value, ". Give a grid to estimate it.")
 }
 
 #' @export
@@ -105,9 +134,12 @@ parameter_verdict.spill_parameter_weights <- function(parameter, fit, level) {
   )
 }
 
-no_parameter_verdict <- function(fit, for_groups) {
+no_parameter_verdict <- function(fit) {
   groups <- all_inherit(maps_of(fit$hypothesis, "searched"), "spill_map_group")
-  paste(if (groups) for_groups else "The", "map has no parameter to estimate.")
+  paste0(
+    "The map has no parameter to estimate",
+    if (groups) ": it takes any spillovers to stay within the groups", "."
+  )
 }
 
 describe_pieces <- function(set, unit) {
@@ -153,7 +185,7 @@ set_verdict <- function(fit, level, advise_finer = TRUE) {
 own_set_verdicts <- function(fit, level) {
   vapply(varying_names(fit$parameter), FUN.VALUE = "", function(name) {
     pieces <- describe_pieces(confidence_set(fit, level, name), part_of(fit$parameter, name)$unit)
-    paste0("In it, ", ticked(name), " is ", pieces, ".")
+    paste0("In it, ", describe_values(fit$parameter, name, "is", pieces), ".")
   })
 }
 
@@ -178,12 +210,13 @@ edge_verdict <- function(parameter, kept) {
 fit_verdict <- function(fit, level) {
   j <- map_test(fit)
   if (is.na(j$p.value)) return("There is no test: no moments are left over for it.")
+  p_value <- p_equals(j$p.value, map_floor(fit))
   result <- if (j$statistic == 0) "(no placebo assignment fits it better)" else
-    paste0("(J = ", number(j$statistic), " on ", j$df, " df, ", p_equals(j$p.value), ")")
+    paste0("(J = ", number(j$statistic), " on ", j$df, " df, ", p_value, ")")
   if (!is_accepted(j$p.value, level)) {
     return(paste0(
       "No. The J test rejects it ", result, ".",
-      if (is_estimated(fit$parameter)) " A narrow set then means misfit, not precision."
+      if (may_seem_precise(fit, level)) " A narrow set then means misfit, not precision."
     ))
   }
   if (!is.null(fit$answers$between)) {
@@ -194,16 +227,25 @@ fit_verdict <- function(fit, level) {
     ))
   }
   paste0(
-    "The J test does not reject it ", result, ".",
+    "The J test does not reject it ", result,
+    if (is_close(j$p.value, level)) ", though it comes close", ".",
     if (!shows_spillovers(fit, level)) " With no spillovers showing, that says little."
   )
 }
 
+may_seem_precise <- function(fit, level) is_estimated(fit$parameter) && !has_wide_set(fit, level)
+
 # Up to 15 evenly spaced rows of a path, and the row `also`.
-say_path <- function(path, digits, also = NULL) {
+say_path <- function(path, fit, digits, also = NULL) {
   if (nrow(path) == 1) return()
   shown <- sort(union(evenly_spaced(nrow(path), 15), also))
   writeLines("")
   say("The path, at ", length(shown), " of ", counted(nrow(path), "grid value"), ":")
-  print(path[shown, ], row.names = FALSE, digits = digits)
+  path <- path[shown, ]
+  for (name in grep("^p[.](value|ratio|none)", names(path), value = TRUE)) {
+    whole <- name %in% c("p.value", "p.ratio")
+    floor <- if (whole) parameter_floor(fit) else rank_floor(fit, "parameter")
+    path[[name]] <- p_column(path[[name]], at_floor(path[[name]], floor), digits)
+  }
+  print(path, row.names = FALSE, digits = digits)
 }

@@ -31,7 +31,8 @@ with_origin <- function(fit, formula, call, arguments = NULL, notes = character(
 
 check_fit <- function(fit, arg = "fit") {
   if (inherits(forced(fit, arg), "spill_comparison")) {
-    refuse_argument(arg, "one fit. Pick one by name, as in `fits[[\"", names(fit)[1], "\"]]`")
+    first <- as_code(paste0("[[", typed(names(fit)[1]), "]]"))
+    refuse_argument(arg, "one fit. Pick one by name, as with ", first, " after the list")
   }
   check_saved(fit, arg, "spill_fit", "`spill_reach()` or `spill_gmm()`")
 }
@@ -166,6 +167,45 @@ map_test.spill_fit <- function(fit) j_test(fit$answers$between %||% fit$answers$
 
 # The p-value against the map's rivals; NA if it has none.
 rival_p_value <- function(fit) fit$answers$rivals$result$p.value %||% NA_real_
+
+# The least p-value that a rank among the study's draws can have. With every assignment listed, a
+# p-value is exact, and has no floor.
+draws_floor <- function(study) if (study$enumerated) 0 else 1 / study$assignments$count
+
+rank_floor <- function(fit, question) {
+  if (by_randomization(fit_test(fit, question)$covariance)) draws_floor(fit_study(fit)) else 0
+}
+
+# Channels and arms that are tested one by one share the level, which multiplies the floor.
+spillover_floor <- function(fit) {
+  shares <- if (inherits(fit, "spill_reach")) length(searched_names(fit$hypothesis)) else 1
+  shares * rank_floor(fit, "spillovers")
+}
+
+parameter_floor <- function(fit) {
+  grids <- fit_test(fit, "parameter")$statistic[["grids"]]
+  shares <- if (inherits(fit, "spill_arms_fit")) length(fit$maps) else
+    sum(vapply(grids, is_estimated, NA) | !is_estimated(fit$parameter))
+  max(shares, 1) * rank_floor(fit, "parameter")
+}
+
+# The J test's p-value is a function of a rank, so its floor is that function of the rank's.
+map_floor <- function(fit) {
+  floor <- rank_floor(fit, "map")
+  if (inherits(fit, "spill_reach") || floor == 0) return(floor)
+  answer <- fit$answers$between %||% fit$answers$map
+  answer$result$p.value <- floor
+  max(j_test(answer)$p.value, 0, na.rm = TRUE)
+}
+
+# Whether the confidence set is too wide for its best value to stand for it: some parameter's
+# values in it differ by more than half of the one nearest to 0.
+has_wide_set <- function(fit, level = 0.95) {
+  parameter <- fit$parameter
+  if (!inherits(parameter, "spill_parameter_grid")) return(FALSE)
+  kept <- parameter$values[is_accepted(fit$answers$parameter$path$p.value, level), , drop = FALSE]
+  length(kept) > 0 && any(apply(kept, 2, function(x) diff(range(x)) > min(abs(x)) / 2))
+}
 
 # Whether each test rejects the map: its `rivals`, the `bands`, and an empty `set`.
 map_rejections <- function(fit, level) {

@@ -17,7 +17,7 @@ check_limit <- function(size, name, what, cure) {
   if (size > get_limit(name)) {
     abort(
       "limit", "This job has ", big(round(size)), " ", what, ", and the limit is ",
-      big(get_limit(name)), ". ", cure, ", or raise `options(spillgmm.", name, " = )`."
+      big(get_limit(name)), ". ", cure, ", or raise the option `spillgmm.", name, "`."
     )
   }
 }
@@ -25,7 +25,7 @@ check_limit <- function(size, name, what, cure) {
 refuse_memory <- function(needs, cure) {
   abort(
     "limit", "This job needs ", needs, ", and the limit is ",
-    number(get_limit("memory")), " GB. ", cure, ", or raise `options(spillgmm.memory = )`."
+    number(get_limit("memory")), " GB. ", cure, ", or raise the option `spillgmm.memory`."
   )
 }
 

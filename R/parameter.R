@@ -136,8 +136,17 @@ part_of <- function(parameter, name) {
 
 describe_theta <- function(theta, parameter) {
   first_few(most = 10, vapply(colnames(theta), FUN.VALUE = "", function(name) {
-    paste(name, "=", with_unit(number(theta[1, name]), part_of(parameter, name)$unit))
+    describe_values(parameter, name, "=", with_unit(
+      number(theta[1, name]), part_of(parameter, name)$unit
+    ))
   }))
+}
+
+# "radius = 2 km", and in a joint map whose radius it is. A column there is named for its channel.
+describe_values <- function(parameter, name, verb, values) {
+  own <- colnames(part_of(parameter, name)$values)
+  if (is.null(parameter[["parts"]]) || length(own) > 1) return(paste(name, verb, values))
+  paste(own, verb, values, "for", ticked(name))
 }
 
 parameter_label <- function(parameter, name = colnames(parameter$values)[1]) {

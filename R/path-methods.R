@@ -105,7 +105,7 @@ print.spill_path <- function(x, level = 0.95, ..., uncertainty = NULL, digits = 
   print(table[c("support", "term", "estimate", "conf.low", "conf.high", "selected")],
     row.names = FALSE, digits = digits
   )
-  for (text in c(dose_words(x$selected), cautions(x$selected))) say(text)
+  for (text in reading_words(x$selected)) say(text)
   invisible(x)
 }
 

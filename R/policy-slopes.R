@@ -123,7 +123,8 @@ warn_slopes <- function(pooled, effect, rules, chosen) {
   if (material && pass$df > 0 && !is_accepted(pass$p.value, 0.95)) {
     warn(
       "slopes", "The pooled slopes give ", number(pooled$value[1]), ", but each unit's own give ",
-      number(pooled$value[1] + found$gap), " (", p_equals(pass$p.value[1]), "). Use ",
+      number(pooled$value[1] + found$gap), " (",
+      p_equals(pass$p.value[1], draws_floor(fit_study(regression$fit))), "). Use ",
       "`slopes = \"unit\"`, and check the map's `scale` and `exclude`."
     )
   }

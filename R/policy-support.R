@@ -37,12 +37,17 @@ unsupported <- function(name, effect, rules, chosen) {
   })
 }
 
-warn_extrapolation <- function(effect, rules, chosen) {
+# What unsupported() finds for the rules that go too far, in the first exposure where any does.
+extrapolated <- function(effect, rules, chosen, most = 0.1) {
   rules <- Filter(Negate(is_observed_rule), rules)
-  if (length(rules) == 0) return()
-  far <- Find(length, lapply(searched_names(effect$regression$fit$hypothesis), function(name) {
-    Filter(function(x) x$share > 0.1 || x$beyond, unsupported(name, effect, rules, chosen))
+  if (length(rules) == 0) return(NULL)
+  Find(length, lapply(searched_names(effect$regression$fit$hypothesis), function(name) {
+    Filter(function(x) x$share > most || x$beyond, unsupported(name, effect, rules, chosen))
   }))
+}
+
+warn_extrapolation <- function(effect, rules, chosen) {
+  far <- extrapolated(effect, rules, chosen)
   if (is.null(far)) return()
   shares <- percent(signif(vapply(far, `[[`, 0, "share"), 2))
   beyond <- Find(function(x) x$beyond, far)
@@ -54,32 +59,106 @@ warn_extrapolation <- function(effect, rules, chosen) {
       paste(", in places outside the", ends[1], "to", ends[2], "that it gives to any unit")
     },
     ". The effect extrapolates the regression, and is wrong if the response bends. ",
-    supported_contrast(effect$regression)
+    supported_contrast(effect, chosen)
   )
 }
 
-# Advice: a little more of the design's own treatment against a little less.
-supported_contrast <- function(regression) {
+# Advice. A contrast is named only after its rules have been drawn, and found to be supported.
+supported_contrast <- function(effect, chosen) {
+  regression <- effect$regression
   study <- fit_study(regression$fit)
   if (!is_binary(study$treatment)) return("The design supports rules near the doses that it gave.")
-  if (n_arms(study) > 1 || n_slices(study$assignments) > 1) {
-    return(paste0(
-      "The design supports a rule near its own against `baseline = \"observed\"`, such as a ",
-      "column in which a few more sources are treated."
+  is_supported <- function(calls) {
+    rules <- lapply(calls, function(call) {
+      with_seed(1, read_rule(eval(call, topenv()), "policy", regression, draws = 199))
+    })
+    # The margin is for the user's run, which has other draws.
+    is.null(extrapolated(effect, rules, chosen, most = 0.08))
+  }
+  calls <- tryCatch(
+    quietly(Find(is_supported, nearby_contrasts(study))), spillgmm_error = function(error) NULL
+  )
+  if (is.null(calls)) {
+    return(paste(
+      "Stay nearer the design: set the observed assignment against a column in which a few more",
+      "of the lottery's sources are treated."
     ))
   }
-  drawn <- study$row_mean * (1 - study$row_mean) > 0
-  share <- mean(study$row_mean[drawn])
+  arguments <- c(calls, if (has_unit_slopes(regression) && !is_stacked(effect)) c(slopes = "unit"))
+  code <- paste(names(arguments), "=", vapply(arguments, typed, ""), collapse = ", ")
+  paste0("The design supports a contrast such as ", as_code(code), ".")
+}
+
+# Pairs of calls for designs that treat more than the study's and less, in its first arm, each pair
+# nearer than the last. NULL if the treatment changes over time, or no column says how the sources
+# were assigned.
+nearby_contrasts <- function(study) {
+  n_rows <- nrow(study$data)
+  if (n_slices(study$assignments) > n_layers(study) || length(study$arms$held) > 0) return(NULL)
+  drawn <- rowSums(matrix(!never_changes(study), n_rows)) > 0
+  written <- study[["written"]]
+  columns <- list()
+  if (assigned_by_cluster(study)) {
+    columns["cluster"] <- list(
+      written$cluster %||% grouping_formula(study$design$cluster, study$data)
+    )
+  }
   # Coin flips for all would also treat the sources that the lottery left alone.
-  partial <- mean(!drawn[study$assignments$row]) > 0.05
-  rules <- paste0(
-    if (partial) "design_complete(prob = " else "design_bernoulli(",
-    signif(share + c(1, -1) * min(0.1, share / 4, (1 - share) / 4), 2),
-    if (assigned_by_cluster(study)) ", cluster = ...", if (partial) ", eligible = ...", ")"
+  partial <- mean(!drawn) > 0.05
+  if (partial) {
+    columns["eligible"] <- list(written$eligible %||% condition_formula(drawn, study$data))
+  }
+  if (any(lengths(columns) == 0)) return(NULL)
+  shares <- colMeans(matrix(study$row_mean[study$assignments$row], n_rows)[drawn, , drop = FALSE])
+  if (n_layers(study) > 1) {
+    if (!identical(study$arms$layers, as.list(seq_len(n_arms(study))))) return(NULL)
+    names(shares) <- study$arms$labels[-1]
+  }
+  steps <- min(0.1, shares[1] / 4, (1 - sum(shares)) / 4) / c(1, 2, 4)
+  lapply(steps, function(step) {
+    lapply(c(policy = step, baseline = -step), function(change) {
+      prob <- round(replace(shares, 1, shares[1] + change), max(2, 1 - floor(log10(2 * step))))
+      # Fixed counts stray less than coin flips.
+      coins <- !partial && step == steps[1]
+      design <- if (coins) list(quote(design_bernoulli), prob) else
+        list(quote(design_complete), prob = prob)
+      as.call(c(design, columns))
+    })
+  })
+}
+
+# `~column`, or `~ a + b`, whose groups are these `codes`; NULL if the data hold none. Labels are
+# tried before measurements, which can tell the groups apart by accident.
+grouping_formula <- function(codes, data) {
+  columns <- Filter(Negate(anyNA), simple_columns(data))
+  measured <- vapply(columns, function(x) is.double(x) && any(x != round(x)), NA)
+  columns <- lapply(columns[order(measured)], as_codes)
+  coarser <- Filter(function(x) all(x == x[first_of(codes)][codes]), columns)
+  # Combining columns is slow, so few are paired.
+  pairs <- if (length(coarser) > 1) {
+    utils::combn(utils::head(names(coarser), 12), 2, simplify = FALSE)
+  }
+  found <- Find(
+    function(names) max(cross_codes(coarser[names])) == max(codes), c(names(coarser), pairs)
   )
-  paste0(
-    "The design supports a contrast such as `policy = ", rules[1], ", baseline = ", rules[2],
-    if (has_unit_slopes(regression)) ", slopes = \"unit\"", "`",
-    if (partial) ", where `eligible` is the condition for being in the lottery", "."
-  )
+  if (!is.null(found)) call("~", join_terms(lapply(found, as.name), "+"))
+}
+
+# A formula such as `~ column == 1` that holds in just the `flagged` rows; NULL if there is none.
+condition_formula <- function(flagged, data) {
+  columns <- Filter(Negate(anyNA), simple_columns(data))
+  for (name in names(columns)) {
+    x <- if (holds_numbers(columns[[name]])) columns[[name]] else as.character(columns[[name]])
+    if (is.numeric(x)) x <- as.double(x)
+    values <- list("==" = x[flagged][1], "!=" = x[!flagged][1])
+    if (is.numeric(x)) values[c(">=", "<=")] <- range(x[flagged])
+    for (operator in names(values)) {
+      # The condition is printed with 15 digits, and must hold as printed.
+      value <- values[[operator]]
+      if (is.numeric(value)) value <- as.double(sprintf("%.15g", value))
+      if (all(match.fun(operator)(x, value) == flagged)) {
+        return(call("~", call(operator, as.name(name), value)))
+      }
+    }
+  }
 }

@@ -25,7 +25,8 @@
 #' @section Warnings:
 #' * *Extrapolation*: a rule gives over a tenth of the units an exposure that the design never gives
 #'   them. The answer then rests on the regression's form, and a response that saturates would make
-#'   it wrong. The warning names a contrast that the design supports.
+#'   it wrong. The warning gives the arguments for a contrast that the design supports, with the
+#'   study's own columns, or says in words what to try if it finds none.
 #' * *Slopes*: pooled and unit slopes differ by more than the lottery explains at 5%. That happens
 #'   when the map has the wrong scale, or when effects go with how much the exposure varies.
 #'
@@ -103,56 +104,6 @@ read_request <- function(regression, policy, baseline, subset, draws, seed) {
   list(
     rules = rules, keep = read_sample(NULL, subset, hypothesis$units, hypothesis$study)$keep,
     subset = column_spec(subset, "subset")$label
-  )
-}
-
-# A rule as assignments, with a `label`.
-read_rule <- function(rule, arg, regression, draws) {
-  study <- fit_study(regression$fit)
-  amount <- study$assignments$amount
-  if (identical(forced(rule, arg), "observed")) {
-    drawn <- if (is.null(regression$received)) single_assignment(study$treatment, amount) else
-      single_assignment(regression$received)
-    return(c(drawn, label = "the observed assignment"))
-  }
-  if (inherits(rule, c("spill_design", "ra_declaration"))) {
-    design <- check_design(rule, arg)
-    # Without `prob`, a complete design permutes what was observed.
-    permutes <- inherits(design, "spill_design_complete") && is.null(design$prob)
-    arms <- if (n_layers(study) > 1) study$arms
-    if (length(arms$held) > 0) refuse_held_arms(arms$held, arms, arg)
-    observed <- if (permutes) arms$observed %||% study$treatment
-    design$standing <- study$treatment
-    design$study_arm <- study$design$treated_label
-    check_limit(draws, "max_draws", "draws", "Use fewer `draws`")
-    bound <- bind_study_design(design, study$data, observed, NULL, study$panel, arms)
-    drawn <- draw_assignments(bound, draws + 1, study$data, NULL)
-    label <- describe_design_rule(design)
-    return(
-      c(drawn, list(amount = amount, weight = c(0, rep(1, drawn$count - 1)), label = label))
-    )
-  }
-  by_arm <- if (!is.null(study$arms)) read_arm_rule(rule, arg, study)
-  if (!is.null(by_arm)) return(c(single_assignment(by_arm$values, amount), label = by_arm$label))
-  spec <- column_spec(rule, arg, optional = FALSE)
-  values <- read_numbers(spec, study$data)
-  c(single_assignment(values, amount), label = describe_rule(values, spec))
-}
-
-describe_design_rule <- function(design) {
-  name <- Find(function(name) !is.null(design[[name]]), c("prob", "saturation"))
-  if (is.null(name)) return(design$label)
-  spec <- design[[name]]
-  values <- if (is.numeric(spec[["values"]])) first_few(number(unique(spec[["values"]])), 4)
-  paste0(design$label, " (", name, " = ", spec[["label"]] %||% values, ")")
-}
-
-describe_rule <- function(values, spec) {
-  if (any(values != values[1])) return(spec$label %||% "the given assignment")
-  switch(as.character(values[1]),
-    "0" = "treating no one",
-    "1" = "treating everyone",
-    paste("giving everyone", number(values[1]))
   )
 }
 

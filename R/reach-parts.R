@@ -6,12 +6,19 @@ bands_test <- function(hypothesis) {
   test
 }
 
+beyond_known <- function(hypothesis) {
+  known <- c(
+    if (has_own(hypothesis)) "own treatment", if (length(maps_of(hypothesis, "given"))) "`given`"
+  )
+  if (length(known) > 0) paste(", beyond what is explained by", first_few(known))
+}
+
 refuse_unexposed <- function(hypothesis, channel = NULL) {
   space <- hypothesis$study$space
   abort(
     "nothing", "At no value on the grid does the lottery move ",
-    if (is.null(channel)) "the exposure" else ticked(channel), ", beyond what own ",
-    "treatment and `given` explain, so there is nothing to learn. Check the grid and `exclude`. ",
+    if (is.null(channel)) "the exposure" else ticked(channel), beyond_known(hypothesis),
+    ", so there is nothing to learn. Check the grid and `exclude`. ",
     if (!is.null(space)) describe_distances(space, places_of(hypothesis$units))
   )
 }

@@ -26,9 +26,11 @@ rank_table <- function(fit, digits) {
     "the map against its rivals" = rival_p_value(fit),
     "the map against the bands" = map_test(fit)$p.value
   )
+  floors <- c(spillover_floor(fit), map_floor(fit), map_floor(fit))[!is.na(p_values)]
   p_values <- p_values[!is.na(p_values)]
   ranks <- paste(round(p_values * drawn$count), "of", big(drawn$count), recycle0 = TRUE)
-  table <- data.frame(rank = ranks, p.value = number(p_values, digits), row.names = names(p_values))
+  shown <- p_column(p_values, at_floor(p_values, floors), digits)
+  table <- data.frame(rank = ranks, p.value = shown, row.names = names(p_values))
   if (is.null(drawn$weight) && !is_joint(fit$hypothesis)) table else table["p.value"]
 }
 
@@ -41,7 +43,7 @@ seed_verdict <- function(p_value, fit, level) {
   paste0(
     "That is near enough to ", number(1 - level), " that other draws could move it across. ",
     if (needed > get_limit("max_draws")) {
-      "It is too near for any number of draws to be sure to settle it; try 9,999."
+      "It is too near for any number of draws to be sure to settle it."
     } else {
       magnitude <- 10^floor(log10(needed))
       paste("About", big(ceiling(needed / magnitude) * magnitude), "`draws` would settle it.")
@@ -52,21 +54,31 @@ seed_verdict <- function(p_value, fit, level) {
 shown_verdict <- function(fit, level) {
   p_value <- spillover_test(fit)$p.value
   if (is.na(p_value)) {
-    return(paste(
-      "There is no test: the lottery does not move this exposure, beyond what own treatment and",
-      "`given` explain."
+    return(paste0(
+      "There is no test: the lottery does not move this exposure", beyond_known(fit$hypothesis), "."
     ))
   }
-  shows <- shows_spillovers(fit, level)
+  if (shows_spillovers(fit, level)) {
+    return(c(
+      shown_words(fit), seed_verdict(p_value, fit, level),
+      if (is_joint(fit$hypothesis)) channel_verdict(fit, level)
+    ))
+  }
   c(
-    paste0(
-      if (shows) "Yes. Their absence is rejected (" else "No. Their absence is not rejected (",
-      p_equals(p_value), ")."
-    ),
+    if (is_close(p_value, level)) "Not clearly." else "No.",
+    paste0("Their absence is not rejected (", p_equals(p_value), ")."),
     seed_verdict(p_value, fit, level),
-    if (!shows) "There may still be some: `spill_power()` says how large a one could be missed.",
-    if (shows && is_joint(fit$hypothesis)) channel_verdict(fit, level)
+    "There may still be some: `spill_power()` says how large a one could be missed.",
+    if (mixes_treatments(fit)) {
+      "The test pools units whatever their own treatment, so effects of opposite signs can cancel."
+    }
   )
+}
+
+mixes_treatments <- function(fit) {
+  study <- fit_study(fit)
+  own <- fit$hypothesis$units$own[fit$frame$rows]
+  length(unique(stats::na.omit(any_treatment(study)[own]))) > 1
 }
 
 channel_verdict <- function(fit, level) {
@@ -74,7 +86,8 @@ channel_verdict <- function(fit, level) {
   words <- vapply(p_values, FUN.VALUE = "", function(p_value) {
     if (is.na(p_value)) return("cannot be tested")
     paste0(
-      if (is_accepted(p_value, level)) "does not show (" else "shows (", p_equals(p_value), ")"
+      if (is_accepted(p_value, level)) "does not show (" else "shows (",
+      p_equals(p_value, rank_floor(fit, "spillovers")), ")"
     )
   })
   paste0("Given the rest, ", first_few(paste(ticked(names(words)), words), 10), ".")
@@ -82,23 +95,20 @@ channel_verdict <- function(fit, level) {
 
 reach_verdict <- function(fit, level) {
   parameter <- fit$parameter
-  if (ncol(fit$theta) == 0) return(no_parameter_verdict(fit, "Through the groups: the"))
+  if (ncol(fit$theta) == 0) return(no_parameter_verdict(fit))
   if (!is_estimated(parameter)) return(parameter_verdict(parameter, fit, level))
-  best <- describe_theta(fit$theta, parameter)
   if (!shows_spillovers(fit, level) && !is_joint(fit$hypothesis)) {
     return(paste0(
       "The data cannot say. If no spillovers at all is plausible, so is every value: the ",
       percent(level), " confidence set is the whole grid, ",
-      describe_pieces(confidence_set(fit, level), parameter$unit), ". The best fit, ", best,
-      ", may be noise."
+      describe_pieces(confidence_set(fit, level), parameter$unit), ". The best fit, ",
+      describe_theta(fit$theta, parameter), ", may be noise."
     ))
   }
   added <- nrow(parameter$values) - nrow(fit$hypothesis$parameter$values)
   c(
-    if (any(in_set(fit, level))) paste0("The estimate is ", best, ".") else
-      paste0("The best fit is ", best, "."),
-    if (!shows_spillovers(fit, level)) "With no spillovers showing, that may be noise.",
-    set_verdict(fit, level, advise_finer = added == 0),
+    grid_verdict(fit, level, advise_finer = added == 0),
+    if (!shows_spillovers(fit, level)) "With no spillovers showing, the best fit may be noise.",
     if (added > 0) paste0("The grid was refined with ", counted(added, "more value"), ".")
   )
 }
@@ -107,7 +117,10 @@ rival_verdict <- function(fit, level) {
   rejected <- map_rejections(fit, level)
   p_values <- c(rivals = rival_p_value(fit), bands = map_test(fit)$p.value)
   if (all(is.na(p_values)) && !rejected[["set"]]) {
-    return("There is no test: nothing is left to test it against. You can give it `rivals`.")
+    return(c(
+      "There is no test: nothing is left to test it against.",
+      if (!is_joint(fit$hypothesis)) "You can give it `rivals`."
+    ))
   }
   rival <- fit_test(fit, "rivals")$dictionary$label
   against <- c(rivals = rival %||% "", bands = "other patterns over the bands")
@@ -115,7 +128,7 @@ rival_verdict <- function(fit, level) {
     c(
       paste0(
         "Against ", against[[test]], " it is ", if (!rejected[[test]]) "not ", "rejected (",
-        p_equals(p_values[[test]]), ")."
+        p_equals(p_values[[test]], map_floor(fit)), ")."
       ),
       # Where no spillovers show, the rivals' p-value is no less than theirs, which was discussed.
       if (test == "bands" || shows_spillovers(fit, level)) seed_verdict(
@@ -123,16 +136,16 @@ rival_verdict <- function(fit, level) {
       )
     )
   })
-  c(map_headline(fit, rejected, level), unlist(sentences))
+  c(map_headline(fit, rejected, p_values, level), unlist(sentences))
 }
 
-map_headline <- function(fit, rejected, level) {
+map_headline <- function(fit, rejected, p_values, level) {
   if (rejected[["set"]]) return("Not at any value on this grid, since the set is empty.")
   shows <- shows_spillovers(fit, level)
   if (!any(rejected)) {
-    return(
-      if (shows) "Nothing tells against it." else "With no spillovers showing, this says little."
-    )
+    if (!shows) return("With no spillovers showing, this says little.")
+    close <- if (is_close(p_values, level)) ", though one comes close"
+    return(paste0("No test rejects it", close, "."))
   }
   if (!shows) {
     return(paste(
@@ -141,7 +154,7 @@ map_headline <- function(fit, rejected, level) {
     ))
   }
   paste0(
-    "No", if (is_estimated(fit$parameter)) ", so a narrow set means misfit, not precision", "."
+    "No", if (may_seem_precise(fit, level)) ", so a narrow set means misfit, not precision", "."
   )
 }
 
@@ -156,7 +169,8 @@ summary.spill_reach <- function(object, level = 0.95, ...) {
 print.summary.spill_reach <- function(x, ..., digits = 3) {
   warn_settled_level("print", x$level, "`summary()`", ...)
   print(x$fit, level = x$level, digits = digits)
-  say_path(x$path, check_digits(digits), also = grid_row(x$fit$parameter, x$fit$theta))
+  fit <- check_fit(x$fit)
+  say_path(x$path, fit, check_digits(digits), also = grid_row(fit$parameter, fit$theta))
   say_notes(fit_notes(x$fit))
   invisible(x)
 }

@@ -115,9 +115,11 @@ print.spill_results <- function(x, level = 0.95, ..., digits = 3) {
   table <- tidy(
     x, conf.level = level
   )[c("fit", "term", "estimate", "conf.low", "conf.high", "std.error", "p.value")]
-  table$p.value <- format.pval(table$p.value, digits = 2, eps = 1e-4)
+  bounds <- unlist(lapply(x, held_by_draws))
+  table$p.value <- p_value_column(table$p.value, bounds)
   print(table, row.names = FALSE, digits = digits)
-  warnings <- lapply(x, function(item) c(dose_words(item), cautions(item)))
+  for (text in bound_words(bounds)) say(text)
+  warnings <- lapply(x, reading_words)
   for (text in unique(unlist(warnings))) {
     say(first_few(names(Filter(function(own) text %in% own, warnings)), 10), ": ", text)
   }

@@ -27,7 +27,8 @@
 #'   [spill_reach()], or `"bands"`. For one from [spill_gmm()], `"bands"` is its J test.
 #' @return An object of class `htest`, with the `statistic`, the `p.value` and the `method`. The
 #'   `p.value` is `NA`, with a note, if there is nothing to test against. A simulated test also
-#'   holds `p.chisq`, the usual p-value, and `simulated`, the usual p-value in each lottery.
+#'   holds `p.chisq`, the usual p-value, and `simulated`, the usual p-value in each lottery. A
+#'   p-value that is the least that the draws allow is printed as a bound.
 #' @inherit spillgmm-package references
 #' @seealso [confidence_set()], [spill_compare()].
 #' @examples
@@ -55,11 +56,14 @@ spill_test <- function(fit, at = NULL, times = NULL, seed = NULL, against = NULL
   result <- if (is.null(at)) {
     map_htest(fit, with_article(label), against, times, seed)
   } else if (identical(at, "none")) {
-    as_htest(spillover_test(fit), statistic_name(fit, "spillovers"), "Test of no spillovers", fit)
+    name <- statistic_name(fit, "spillovers")
+    as_htest(spillover_test(fit), name, "Test of no spillovers", fit, spillover_floor(fit))
   } else {
     theta <- read_theta(at, fit$parameter, fit_study(fit)$space)
     name <- statistic_name(fit, "parameter")
-    test <- as_htest(test_at(fit, theta), name, paste("Test of one", label), fit)
+    test <- as_htest(test_at(fit, theta), name, paste("Test of one", label), fit,
+      floor = parameter_floor(fit)
+    )
     test$null.value <- theta[1, ]
     test$alternative <- "two.sided"
     test
@@ -82,7 +86,10 @@ map_htest.spill_fit <- function(fit, map, against, times, seed) {
   }
   method <- paste("J test that", map, "fits")
   if (is.null(times)) return(as_htest(map_test(fit), "J", method, fit))
-  as_htest(simulate_j(fit, times, seed), "J", paste0(method, ", by simulating the search"), fit)
+  result <- simulate_j(fit, times, seed)
+  as_htest(result, "J", paste0(method, ", by simulating the search"), fit,
+    floor = 1 / (1 + length(result$simulated))
+  )
 }
 
 #' @export
@@ -99,14 +106,31 @@ map_htest.spill_reach <- function(fit, map, against, times, seed) {
     rivals$result %||% list(statistic = NA_real_, p.value = NA_real_), "LR", method, fit
   )
   if (is.null(rivals)) {
-    test$reason <- "this map has no rivals. Give `rivals`, or use `against = \"bands\"`."
+    test$reason <- paste(c(
+      "this map has no rivals.",
+      if (!is_joint(fit$hypothesis)) "Give `rivals` when you fit it.",
+      if (!is.na(map_test(fit)$p.value)) "You can use `against = \"bands\"`."
+    ), collapse = " ")
   }
   test
 }
 
-as_htest <- function(result, name, method, fit) {
-  structure(class = "htest", c(list(
+as_htest <- function(result, name, method, fit, floor = map_floor(fit)) {
+  structure(class = c("spill_htest", "htest"), floor = floor, c(list(
     statistic = stats::setNames(result$statistic, name), parameter = c(df = result$df),
     p.value = result$p.value, method = method, data.name = outcome_title(fit)
   ), as.list(result)[names(result) %in% c("p.chisq", "p.ratio", "simulated", "failures")]))
+}
+
+#' @export
+print.spill_htest <- function(x, digits = getOption("digits"), prefix = "\t", ...) {
+  warn_unused("print", ...)
+  plain <- utils::capture.output(print(`class<-`(x, "htest"), digits = digits, prefix = prefix))
+  text <- paste(plain, collapse = "\n")
+  if (at_floor(x$p.value, attr(x, "floor")) && x$p.value > 0) {
+    bound <- paste0("p-value\\1<=\\2", rounded_up(x$p.value, 4))
+    text <- sub("p-value(\\s)=(\\s)\\S+", bound, text)
+  }
+  writeLines(text)
+  invisible(x)
 }

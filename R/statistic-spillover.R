@@ -48,9 +48,16 @@ warn_outlier <- function(engine, p_value) {
       "outlier", "One unit or cluster holds ", round(100 * share),
       "% of the outcome's unexplained ",
       "variation, so spillovers show too easily. Check that they also show in its ranks, with ",
-      "`rank(y, na.last = \"keep\")` as the outcome."
+      as_code(ranked_outcome(engine)), " as the outcome."
     )
   }
+}
+
+# An outcome's label is a column's name, or else code already.
+ranked_outcome <- function(engine) {
+  outcome <- engine$frames[[1]]$outcome
+  if (outcome %in% column_names(engine$hypothesis)) outcome <- typed(as.name(outcome))
+  paste0("rank(", outcome, ", na.last = \"keep\")")
 }
 
 # For each row of `theta`, the corrected z as assignments x outcomes.

@@ -40,6 +40,7 @@ summary.spill_study <- function(object, radius = NULL, ...) {
     header = study_lines(study), blocks = block_table(study),
     cluster_sizes = if (!is.null(cluster)) tabulate(cluster[once]),
     probability = mean_treatment(study), nearest = nearest, isolated = isolated,
+    dosed = !is.raw(study$assignments$values),
     fixed = count_fixed(study), unit = study$space$unit, notes = study$notes
   ))
 }
@@ -159,7 +160,8 @@ print.summary.spill_study <- function(x, ..., digits = 3) {
   if (nrow(x$blocks) > 15) say("and ", counted(nrow(x$blocks) - 15, "more block"), ", in `$blocks`")
   writeLines("")
   if (!is.null(x$cluster_sizes)) say("Sources per cluster: ", spread_of(x$cluster_sizes), ".")
-  say("Treatment probability, by the draws: ", spread_of(x$probability), ".")
+  mean_is <- if (isTRUE(x[["dosed"]])) "Mean dose" else "Treatment probability"
+  say(mean_is, ", by the draws: ", spread_of(x$probability), ".")
   say("Sources whose treatment never changes: ", big(x$fixed), ".")
   found <- x$nearest[is.finite(x$nearest)]
   if (length(found) > 0) {

@@ -77,6 +77,7 @@ spill_study <- function(data, treatment, design, space = NULL, id = NULL, amount
 #   enumerated           whether those are all that the design can make
 #   simulated            whether the data are
 #   amount_name          how the user wrote `amount`, or NULL
+#   written              the design's `cluster` and `eligible` as code, for advice; may be absent
 #   notes                what was said as it was read
 #   whole                see study_view()
 read_study <- function(data, treatment, design, space, id, amount, draws, seed, control, time) {
@@ -100,6 +101,7 @@ read_study <- function(data, treatment, design, space, id, amount, draws, seed, 
   amount <- column_spec(amount, "amount")
   amounts <- read_numbers(amount, table)
   spaces <- read_source_spaces(space, data, table, ids, panel)
+  written <- lapply(unclass(check_design(design))[c("cluster", "eligible")], spec_formula, table)
   design <- bind_study_design(check_design(design), table, observed, ids, panel, arms)
 
   with_seed(seed, {
@@ -115,7 +117,7 @@ read_study <- function(data, treatment, design, space, id, amount, draws, seed, 
     treatment_name = treatment$label,
     treatment_variables = intersect(spec_variables(treatment), names(table)), id = id, ids = ids,
     design = design, space = spaces$space, network = spaces$network, enumerated = enumerated,
-    amount_name = amount$label,
+    amount_name = amount$label, written = Filter(length, written),
     simulated = isTRUE(attr(data, "simulated"))
   ))
   study <- with_assignments(study, drawn, check = TRUE)

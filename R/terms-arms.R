@@ -34,8 +34,12 @@ read_arm_rule <- function(rule, arg, study) {
   codes <- read_arm_column(spec, study)
   if (is.null(codes)) return(NULL)
   if (any(codes %in% arms$held)) refuse_held_arms(intersect(arms$held, codes), arms, arg)
-  label <- if (any(codes != codes[1])) spec$label %||% "the given assignment" else
+  label <- if (any(codes != codes[1])) describe_column_rule(spec) else
     if (codes[1] == 0) "treating no one" else
       paste("giving everyone", describe_arms(codes[1], arms))
   list(values = in_layers(codes, arms$layers), label = label)
+}
+
+describe_column_rule <- function(spec) {
+  if (is.null(spec$label)) "the given assignment" else paste("the rule", as_code(spec$label))
 }

@@ -26,7 +26,7 @@ read_treatment <- function(spec, data) {
   } else if (setequal(x, 1:2)) {
     warn(
       "treatment", spec_title(spec), " holds 1 and 2, which are taken as doses. ",
-      "If they are codes, say which is treated, as in `~ arm == 2`."
+      "If they are codes, say which is treated, as in ", treated_if(spec, 2), "."
     )
   }
   x
@@ -46,9 +46,17 @@ phrase_meanings <- function(phrases) {
 }
 
 # For advice: the one of some `labels` that reads like a control, in quotes.
-likely_control <- function(labels) {
+treated_if <- function(spec, value) {
+  column <- spec$expression %||% as.name(spec$name %||% spec$arg)
+  as_code(paste("~", typed(call("==", column, value))))
+}
+
+likely_control <- function(labels, before = "") {
   found <- labels[phrase_meanings(labels) %in% 0]
-  quoted(if (length(found) == 1) found else "...")
+  # Where no label says that it is the control, each is offered, so that none is recommended.
+  offered <- if (length(found) > 0) found else labels
+  code <- paste0(before, "control = ", vapply(offered, typed, ""))
+  first_few(vapply(code, as_code, ""), 5, "or")
 }
 
 # What the value labels say of each of `x`. Labels that are themselves numbers say nothing.
@@ -86,13 +94,13 @@ treatment_from_words <- function(x, spec, data) {
     if (length(arms) > 2) {
       abort(
         "column", spec_title(spec), " holds ", first_few(quoted(labels)), ". If these are arms, ",
-        "say which is untreated, as in `control = ", likely_control(labels), "` in `spill_study()`."
+        "say which is untreated, as in ", likely_control(labels), " in `spill_study()`."
       )
     }
     # Every arm that could be the treated one is offered, so that none is recommended.
     offered <- labels[!phrase_meanings(arms) %in% 0]
     if (length(offered) == 0) offered <- labels
-    contrasts <- ticked(paste0("~ ", spec$label, " == ", quoted(offered)))
+    contrasts <- vapply(offered, treated_if, "", spec = spec)
     abort(
       "column", spec_title(spec), " holds ", first_few(quoted(labels)), ", and it is not clear ",
       "which is treated. Say so, as in ", first_few(contrasts, 5, "or"), "."

@@ -2,6 +2,14 @@
 
 ticked <- function(x) paste0("`", x, "`")
 
+# Code for the user to run. Code that holds backticks of its own gets two, as in Markdown.
+as_code <- function(text) {
+  if (grepl("`", text, fixed = TRUE)) paste("``", text, "``") else ticked(text)
+}
+
+# An expression as the user would type it.
+typed <- function(expression) deparse1(expression, backtick = TRUE)
+
 quoted <- function(x) paste0("\"", x, "\"")
 
 big <- function(n) {
@@ -17,7 +25,26 @@ number <- function(x, digits = 3) {
 
 percent <- function(x) paste0(number(100 * x), "%")
 
-p_equals <- function(p) if (p < 0.0001) "p < 0.0001" else paste("p =", number(p, 2))
+# A p-value that has reached the `floor` of its draws is a bound, so it is rounded up.
+at_floor <- function(p, floor) !is.na(p) & p <= floor * (1 + 1e-9)
+
+rounded_up <- function(p, digits) {
+  step <- 10^(floor(log10(p)) - digits + 1)
+  number(ceiling(p / step - 1e-6) * step, digits)
+}
+
+p_equals <- function(p, floor = 0) {
+  if (p < 0.0001) return("p < 0.0001")
+  if (at_floor(p, floor)) return(paste("p <=", rounded_up(p, 2)))
+  # 0.0504 must not read as 0.05.
+  paste("p =", number(p, if (signif(p, 2) %in% c(0.01, 0.05, 0.1)) 3 else 2))
+}
+
+# A table's column of p-values, whose `text` stands unless they are a `bound`.
+p_column <- function(p, bound, digits, text = number(p, digits)) {
+  bound <- which(bound & p > 0)
+  replace(text, bound, paste0("<=", rounded_up(p[bound], digits)))
+}
 
 first_few <- function(x, most = 5, last = "and") {
   if (length(x) > most) x <- c(x[seq_len(most)], paste(big(length(x) - most), "more"))
@@ -35,9 +62,15 @@ capitalized <- function(text) paste0(toupper(substr(text, 1, 1)), substring(text
 
 with_unit <- function(text, unit) if (is.null(unit)) text else paste(text, unit)
 
+# Lines are not broken inside code, which is to be copied, or inside "p = 0.05".
 say <- function(..., indent = 0) {
+  text <- paste0(...)
+  unused <- function(mark) !any(grepl(mark, text, fixed = TRUE))
+  glue <- Find(unused, c("@", "#", "^", ";")) %||% " "
+  whole <- gregexpr("`` .*? ``|`[^`]*`|\\bp [<=]+ ", text, perl = TRUE)
+  regmatches(text, whole) <- lapply(regmatches(text, whole), chartr, old = " ", new = glue)
   width <- min(getOption("width"), 90)
-  writeLines(strwrap(paste0(...), width = width, indent = indent, exdent = indent))
+  writeLines(chartr(glue, " ", strwrap(text, width = width, indent = indent, exdent = indent)))
 }
 
 with_article <- function(label) paste(if (grepl("^[aeiou]", label)) "an" else "a", label)

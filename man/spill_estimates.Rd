@@ -81,6 +81,9 @@ draws each effect against the map's parameter, with the confidence set marked; w
 draws the intervals.
 }
 \details{
+When the map's 95\% set is wide, the printout gives each estimate's range over it. A p-value that
+more draws could lower is printed as a bound, such as \verb{<=0.0012}; \code{tidy()} holds the number.
+
 The covariance is chosen when fitting, so \verb{cluster =} or \verb{vcov =} here earns a warning: use
 \code{update(effect, covariance = cov_cluster(~group))}. \code{as.data.frame()} takes the arguments of
 \code{tidy()}.

@@ -75,6 +75,12 @@ For a fit from \code{\link[=spill_gmm]{spill_gmm()}} it draws the criterion inst
 from ranks among the assignments, so it need not end just where the criterion crosses its
 chi-square cut-off. \code{update()} refits with changed arguments.
 }
+\details{
+A printout leads with the confidence set, and not the estimate, when the set is wide: its largest
+value is more than one and a half times its smallest. A p-value that is the least that the draws
+allow is printed as a bound, such as \code{p <= 0.001}. \code{glance()} and \code{as.data.frame()} hold the
+number itself.
+}
 \examples{
 study <- spill_study(spill_example("villages"), ~treated,
   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

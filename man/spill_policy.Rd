@@ -67,7 +67,8 @@ where \eqn{E_A} is the mean over the assignments that rule \eqn{A} makes.\tabula
 \itemize{
 \item \emph{Extrapolation}: a rule gives over a tenth of the units an exposure that the design never gives
 them. The answer then rests on the regression's form, and a response that saturates would make
-it wrong. The warning names a contrast that the design supports.
+it wrong. The warning gives the arguments for a contrast that the design supports, with the
+study's own columns, or says in words what to try if it finds none.
 \item \emph{Slopes}: pooled and unit slopes differ by more than the lottery explains at 5\%. That happens
 when the map has the wrong scale, or when effects go with how much the exposure varies.
 }

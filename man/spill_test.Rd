@@ -21,7 +21,8 @@ there are no spillovers beyond own treatment and \code{given}.}
 \value{
 An object of class \code{htest}, with the \code{statistic}, the \code{p.value} and the \code{method}. The
 \code{p.value} is \code{NA}, with a note, if there is nothing to test against. A simulated test also
-holds \code{p.chisq}, the usual p-value, and \code{simulated}, the usual p-value in each lottery.
+holds \code{p.chisq}, the usual p-value, and \code{simulated}, the usual p-value in each lottery. A
+p-value that is the least that the draws allow is printed as a bound.
 }
 \description{
 Ask one question of a fit: whether its map is right, whether a radius that you planned on is

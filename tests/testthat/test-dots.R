@@ -5,7 +5,7 @@ spill_policy <- without_advice("spill_policy")
 saved_results <- function() {
   saved <- quiet(suppressWarnings(saved_objects()))
   firsts <- list(saved$choices$ring, saved$study, saved$fits$ring, saved$fits$reach)
-  c(firsts, saved$results, saved$summaries[1:5])
+  c(firsts, list(spill_test(saved$fits$reach, "none")), saved$results, saved$summaries[1:5])
 }
 
 test_that("every method warns once of an argument that it does not use", {

@@ -1,3 +1,5 @@
+spill_policy <- without_advice("spill_policy")
+
 # A fit whose tests gave these p-values.
 with_results <- function(none = 1 / 60, rivals = 0.5, bands = 0.5, path = NULL, fit = toy_reach()) {
   fit$answers$spillovers$result$p.value <- none
@@ -22,11 +24,83 @@ test_that("the three answers never contradict each other", {
   expect_match(printed(with_results(none = 0.5, bands = 1 / 60)), "Perhaps not: the bands see")
   empty <- printed(with_results(path = rep(1 / 60, 5)))
   expect_match(empty, "best fit is .* is empty.*Not at any value")
-  expect_no_match(empty, "Nothing tells against it")
+  expect_no_match(empty, "No test rejects it")
   expect_match(printed(with_results(rivals = 1 / 60)), "No, so a narrow .* decay it is rejected")
   expect_match(printed(with_results(bands = 1)), "bands 60 of 60 1")
   expect_no_match(printed(toy_reach()), "J =|df")
   expect_match(printed(toy_reach(exposure = exposure_group(~ id %% 9))), "There is no test")
+})
+
+test_that("a test that nearly rejects is not said to find nothing", {
+  expect_match(printed(with_results(bands = 0.069)), "No test rejects it, though one comes close")
+  expect_match(printed(with_results(bands = 0.3)), "No test rejects it. ", fixed = TRUE)
+  expect_match(printed(with_results(none = 0.069)), "show\\? Not clearly")
+  expect_match(printed(with_results(none = 0.3)), "show\\? No\\. .*opposite signs can cancel")
+  untreated <- with_results(none = 0.3, fit = toy_reach(subset = ~ treated == 0))
+  expect_no_match(printed(untreated), "can cancel")
+  expect_match(printed(with_results(none = 0.0504)), "not rejected (p = 0.0504)", fixed = TRUE)
+})
+
+test_that("a wide set leads, and effects give their range over it", {
+  fit <- with_results(path = c(1 / 60, 0.2, 0.9, 0.3, 0.1))
+  expect_match(printed(fit), "reach\\? The 95% confidence set is 2 to 5.*best fit is radius = 3")
+  expect_no_match(printed(fit), "The estimate is")
+  effect <- spill_effect(fit)
+  fixed <- lapply(2:5, function(radius) {
+    spill_effect(toy_reach(exposure = exposure_ring(radius, ~size)))
+  })
+  span <- function(values) paste("runs from", signif(min(values), 3), "to", signif(max(values), 3))
+  slopes <- vapply(fixed, function(one) coef(one)[[".exposure"]], 0)
+  expect_match(printed(effect), paste("spans radius = 2 to 5.*`.exposure`", span(slopes)))
+  policies <- vapply(fixed, function(one) coef(spill_policy(one)), 0)
+  expect_match(printed(spill_policy(effect)), paste("the effect", span(policies)))
+  expect_match(printed(spill_combine(~ 2 * a, a = spill_policy(effect))), span(2 * policies))
+  expect_match(printed(spill_effect(fit, uncertainty = "fixed")), "at its best fit alone")
+
+  narrow <- with_results(path = c(1 / 60, 1 / 60, 0.9, 0.3, 1 / 60))
+  expect_match(printed(narrow), "reach\\? The estimate is radius = 3")
+  expect_no_match(printed(spill_effect(narrow)), "wide|spans")
+})
+
+test_that("a p-value at the floor of the draws prints as a bound, and is kept as a number", {
+  fit <- toy_reach()
+  expect_equal(glance(fit)$spillover.p.value, 1 / 60)
+  expect_match(printed(summary(fit)), "\\(p <= 0.017, the least.*1 of 60 <=0.0167.*path.*<=0.0167")
+  expect_match(printed(spill_test(fit, "none")), "p-value <= 0.01667")
+  expect_match(printed(spill_test(fit, 1)), "p-value <= 0.01667")
+  expect_match(printed(spill_test(fit, 3)), "p-value = ")
+  expect_match(printed(spill_compare(a = fit, b = toy_fit())), "<=0.0167.*<=0.0167")
+  expect_no_match(printed(with_results(none = 2 / 60)), "<=")
+  expect_no_match(printed(summary(toy_fit(covariance = cov_cluster(~ward)))), "<=")
+
+  joint <- exposure_joint(near = exposure_ring(3, ~size), zone = exposure_group(~ id %% 9))
+  expect_match(printed(toy_reach(exposure = joint)), "rejected \\(p <= 0.034")
+})
+
+test_that("an effect's p-value is a bound just where more draws lower it", {
+  policy <- function(draws, ...) {
+    fit <- toy_reach(toy_study(draws = draws), exposure = exposure_ring(c(3, 15), ~size))
+    spill_policy(spill_effect(fit, ...), subset = ~ treated == 0)
+  }
+  expect_match(printed(policy(59)), "<=0.0[0-9]+ A p-value after <= is a bound")
+  expect_lt(tidy(policy(299))$p.value, tidy(policy(59))$p.value / 2)
+  expect_match(printed(spill_combine(~ 2 * a, a = policy(59))), "is a bound")
+  expect_no_match(printed(policy(59, uncertainty = "fixed")), "<=")
+})
+
+test_that("printouts name only the terms that there are, and parameters as parameters", {
+  industries <- spill_example("industries")
+  study <- spill_study(industries, ~shock, design_complete(), id = ~industry, draws = 59, seed = 1)
+  effect <- spill_effect(quiet(spill_reach(growth ~ 1, study,
+    exposure_weights(spill_example("employment")),
+    data = spill_example("regions")
+  )))
+  expect_no_match(printed(effect), ".treatment|own treatment")
+  expect_match(printed(suppressWarnings(spill_policy(effect, 1))), "a dose of 1 for every source")
+  expect_match(printed(summary(study)), "Mean dose")
+
+  arms <- spill_effect(toy_reach(arms_study(), exposure = exposure_ring(3)))
+  expect_match(printed(arms), "radius = 3 for `.exposure_cash`", fixed = TRUE)
 })
 
 test_that("a p-value near the level says how many draws would settle it", {

@@ -1,0 +1,148 @@
+# The code that printouts and warnings suggest is run here, as it was printed.
+
+# The `value` of a call, and all that it `said` in warnings, notes and its printout.
+heard <- function(code) {
+  said <- character()
+  keep <- function(condition) {
+    said <<- c(said, conditionMessage(condition))
+    tryInvokeRestart("muffleWarning")
+    tryInvokeRestart("muffleMessage")
+  }
+  value <- withCallingHandlers(code, spillgmm_warning = keep, spillgmm_message = keep)
+  list(value = value, said = c(said, utils::capture.output(print(summary(value)))))
+}
+
+code_in <- function(text) {
+  spans <- unlist(regmatches(text, gregexpr("`` .*? ``|`[^`]*`", text, perl = TRUE)))
+  unique(sub("^`(` )?(.*?)( `)?`$", "\\2", spans, perl = TRUE))
+}
+
+# Calls `fun` on `first` and the arguments in some code.
+run_with <- function(fun, first, code) {
+  arguments <- as.list(str2lang(paste0("f(", code, ")")))[-1]
+  heard(eval(as.call(c(list(as.name(fun), quote(first)), arguments))))
+}
+
+# Goes from a fit to a policy, runs whatever that suggests, and returns the suggested contrast.
+follow_advice <- function(make_fit, policy = 1) {
+  fit <- heard(make_fit)
+  effect <- heard(spill_effect(fit$value))
+  result <- heard(spill_policy(effect$value, policy))
+  testthat::expect_match(result$said, "extrapolates", all = FALSE)
+  code <- code_in(c(fit$said, effect$said, result$said))
+  testthat::expect_no_match(code, "\\.\\.\\.|= *[,)]")
+  for (name in sub("()", "", grep("^\\w+\\(\\)$", code, value = TRUE), fixed = TRUE)) {
+    testthat::expect_true(name %in% getNamespaceExports("spillgmm"))
+  }
+  for (argument in grep("^(recenter|covariance|uncertainty) = ", code, value = TRUE)) {
+    testthat::expect_s3_class(run_with("spill_effect", fit$value, argument)$value, "spill_effect")
+  }
+  for (arguments in grep("^(policy|slopes) = ", code, value = TRUE)) {
+    again <- run_with("spill_policy", effect$value, arguments)
+    testthat::expect_true(is.finite(coef(again$value)))
+    if (startsWith(arguments, "policy")) testthat::expect_no_match(again$said, "extrapolates")
+  }
+  paste(grep("^policy = ", code, value = TRUE), collapse = " | ")
+}
+
+wide_fit <- function(study, exposure = exposure_ring(c(8, 9)), ...) {
+  toy_reach(study, exposure = exposure, ...)
+}
+
+test_that("the supported contrast runs under each design, with the user's own clusters", {
+  data <- toy_data()
+  under <- function(design) follow_advice(wide_fit(toy_study(data, design = design)))
+  expect_match(under(design_complete(~ward, ~zone)), "cluster = ~ward.*baseline.*cluster = ~ward")
+  expect_match(under(design_bernoulli(0.4, "ward")), "cluster = ~ward")
+  expect_match(under(design_draws(assignments(toy_study(data)), ~ward)), "cluster = ~ward")
+  expect_match(under(design_complete()), "^policy = design_[^~]*$")
+  expect_match(under(design_custom(function(data) sample(data$treated))), "policy = design_")
+  data$share <- ave(data$treated, data$zone)
+  expect_match(under(design_saturation(~zone, ~share)), "policy = design_")
+  skip_if_not_installed("randomizr")
+  expect_match(under(randomizr::declare_ra(clusters = data$ward, m = 12)), "cluster = ~ward")
+})
+
+test_that("odd names and conditions are written as code", {
+  data <- toy_data()
+  under <- function(data, design) follow_advice(wide_fit(toy_study(data, design = design)))
+  odd <- stats::setNames(data, sub("ward", "ward  {no.}", names(data)))
+  expect_match(under(odd, design_complete("ward  {no.}")), "~`ward  {no.}`", fixed = TRUE)
+  some <- transform(data, treated = treated * (ward %% 5 != 0))
+  written <- under(some, design_complete(~ward, eligible = ~ ward %% 5 != 0))
+  expect_match(written, "eligible = ~ward%%5 != 0", fixed = TRUE)
+})
+
+test_that("where the design was not given by columns, the columns that say the same are found", {
+  data <- toy_data()
+  ward <- data$ward
+  under <- function(data, eligible = NULL) {
+    follow_advice(wide_fit(toy_study(data, design = design_complete(ward, eligible = eligible))))
+  }
+  expect_match(under(transform(data, name = ward %% 15, ward = NULL)), "~zone + name", fixed = TRUE)
+  data$kind <- ifelse(ward %% 5 == 0, "the \"town\"", paste("rural", data$zone))
+  rural <- ward %% 5 != 0
+  expect_match(under(transform(data, treated = treated * rural), rural), "= ~kind != ")
+  expect_match(under(transform(data, treated = treated * (ward > 6)), ward > 6), "= ~ward >= 7")
+})
+
+test_that("without columns that say how sources were assigned, the advice is in words", {
+  data <- toy_data()
+  outside <- data$ward
+  study <- toy_study(data[names(data) != "ward"], design = design_complete(~outside))
+  expect_equal(follow_advice(wide_fit(study)), "")
+  expect_advice(spill_policy(spill_effect(wide_fit(study)), 1), "extrapolation", "Stay nearer")
+})
+
+test_that("the advice runs for each kind of map, and for units with no source of their own", {
+  data <- toy_data()
+  study <- toy_study(data)
+  weights <- (toy_distance(data) <= 6) / (1 + toy_distance(data))
+  for (map in list(exposure_ring(8), exposure_group(~ id %% 3), exposure_weights(weights))) {
+    expect_match(follow_advice(wide_fit(study, map)), "policy = design_")
+  }
+  expect_match(follow_advice(wide_fit(study, weights = ~weight)), "policy = design_")
+  expect_match(follow_advice(toy_fit(study, exposure = exposure_ring(7:9))), "policy = design_")
+  markets <- data[c("y", "x")]
+  expect_match(
+    follow_advice(wide_fit(study, exposure_weights(weights), data = markets)), "policy = design_"
+  )
+})
+
+test_that("the advice runs with arms and periods, or is in words", {
+  fits <- wide_fit(arms_study(draws = 199), exposure_ring(8))
+  expect_match(follow_advice(fits, "cash"), "c\\(cash = [.0-9]+, food = 0.33")
+  expect_equal(follow_advice(fits$cash, "cash"), "")
+  expect_equal(follow_advice(wide_fit(panel_study(), exposure_ring(12))), "")
+  constant <- merge(toy_data(), data.frame(wave = 1:2))
+  expect_match(follow_advice(wide_fit(panel_study(constant))), "cluster = ~ward")
+})
+
+test_that("the outlier warning ranks the user's own outcome", {
+  data <- toy_data(slope = 0)
+  data[["net pay"]] <- replace(data$y, 7, 1000)
+  study <- toy_study(data)
+  engine <- fit_engine(suppressWarnings(toy_reach(study, `net pay` ~ x)), "spillovers")
+  said <- tryCatch(warn_outlier(engine, 0.01), spillgmm_warning_outlier = conditionMessage)
+  ranked <- toy_reach(study, stats::reformulate("x", str2lang(code_in(said))))
+  expect_same(ranked$frame$y, rank(data[["net pay"]]))
+})
+
+test_that("the arguments that a refusal of arms offers are accepted", {
+  offered <- function(code) code_in(tryCatch(code, spillgmm_error = conditionMessage))
+  data <- toy_arms()
+  data[["the arm"]] <- c(none = "A", cash = "B \"+\"", food = "K")[data$arm]
+  controls <- grep("^control", offered(toy_study(data, treatment = "the arm")), value = TRUE)
+  expect_length(controls, 3)
+  for (code in controls) {
+    study <- run_with("toy_study", data, paste("treatment = \"the arm\",", code))$value
+    expect_equal(ncol(summary(study)$blocks), 7)
+  }
+  two <- data[data$arm != "food", ]
+  for (code in grep("^~", offered(toy_study(two, treatment = "the arm")), value = TRUE)) {
+    expect_s3_class(run_with("toy_study", two, paste("treatment =", code))$value, "spill_study")
+  }
+  shares <- grep("^c\\(", offered(arms_study(data, design = design_bernoulli(0.5))), value = TRUE)
+  design <- design_bernoulli(eval(str2lang(shares)))
+  expect_s3_class(arms_study(data, design = design), "spill_study")
+})
