@@ -4,7 +4,9 @@
 #' `plot()` draws the p-value along the grid, with the level, the estimate and the confidence set.
 #' For a fit from [spill_gmm()] it draws the criterion instead, or an index's weights. The set comes
 #' from ranks among the assignments, so it need not end just where the criterion crosses its
-#' chi-square cut-off. `update()` refits with changed arguments.
+#' chi-square cut-off. For a fixed map it draws the statistic of no spillovers against its
+#' randomization distribution, or against the chi-square under a covariance that is not by
+#' randomization and in a very large GMM fit. `update()` refits with changed arguments.
 #'
 #' A printout leads with the confidence set, and not the estimate, when the set is wide: its largest
 #' value is more than one and a half times its smallest. A p-value that is the least that the draws

@@ -6,18 +6,11 @@ plot.spill_fit <- function(x, level = 0.95, ...) {
 }
 
 #' @export
-charts_of.spill_fit <- function(x, level, ...) {
-  charts <- parameter_charts(x$parameter, x, level)
-  if (length(charts) == 0) {
-    abort("argument", "A fixed map has no path to plot. Give its parameter a grid.")
-  }
-  charts
-}
+charts_of.spill_fit <- function(x, level, ...) parameter_charts(x$parameter, x, level)
 
 #' @export
 charts_of.spill_comparison <- function(x, level, ...) {
-  fits <- Filter(function(fit) is_estimated(fit$parameter), lapply(x, check_fit))
-  if (length(fits) == 0) abort("argument", "These maps are all fixed, so there is no path to plot.")
+  fits <- lapply(x, check_fit)
   unlist(unname(Map(fits, names(fits), f = function(fit, name) {
     lapply(charts_of(fit, level), replace, "title", outcome_title(fit, name))
   })), recursive = FALSE)
@@ -25,8 +18,68 @@ charts_of.spill_comparison <- function(x, level, ...) {
 
 parameter_charts <- function(parameter, fit, level) UseMethod("parameter_charts")
 
+# A fixed map has no path, so its figure is the test of no spillovers.
 #' @export
-parameter_charts.spill_parameter_fixed <- function(parameter, fit, level) list()
+parameter_charts.spill_parameter_fixed <- function(parameter, fit, level) {
+  check_fit_level(fit, level)
+  result <- spillover_test(fit)
+  chart <- function(marks, xlab, ...) {
+    marks <- c(marks, list(zero_mark()))
+    list(new_chart(marks, xlab, "density under no spillovers", outcome_title(fit), ...))
+  }
+  if (is.na(result$p.value)) return(chart(NULL, "no test of this exposure", ylim = 0:1))
+  observed <- vline_mark(result$statistic, label = "observed", main = TRUE, lwd = 2)
+  chart(
+    c(null_marks(fit, level), list(observed)),
+    paste0(statistic_name(fit, "spillovers"), " (", p_equals(result$p.value), ")")
+  )
+}
+
+# The statistic's distribution under no spillovers, and its cut-off.
+null_marks <- function(fit, level) {
+  cut_off <- function(x) vline_mark(x, label = paste(percent(1 - level), "cut-off"), lty = 3)
+  statistics <- fit$answers$spillovers[["by_assignment"]] %||% quadratic_by_assignment(fit)
+  if (is.null(statistics)) {
+    df <- spillover_test(fit)$df
+    x <- seq(0, stats::qchisq(0.999, df), length.out = 101)[-1]
+    return(list(
+      line_mark(x, stats::dchisq(x, df), label = "chi-square"), cut_off(stats::qchisq(level, df))
+    ))
+  }
+  drawn <- fit_study(fit)$assignments
+  chance <- prop.table(assignment_weights(drawn))
+  # An observed value far out would leave the rest in one bar.
+  edges <- pretty(c(0, statistics[-1]), min(30, 2 * sqrt(drawn$count)))
+  bar <- findInterval(statistics, edges, rightmost.closed = TRUE)
+  heights <- tapply(chance, factor(bar, seq_along(edges[-1])), sum, default = 0) / diff(edges)
+  sorted <- order(statistics)
+  list(
+    band_mark(edges[-length(edges)], edges[-1], 0, heights, "grey75", label = "assignments"),
+    # A joint map's p-value is Bonferroni's, which no one cut-off shows.
+    if (!is_joint(fit$hypothesis) || !inherits(fit, "spill_reach")) {
+      cut_off(statistics[sorted][which(cumsum(chance[sorted]) >= level - 1e-12)[1]])
+    }
+  )
+}
+
+# The criterion of no spillovers under each assignment, which the C core ranks but does not return.
+# NULL if the test is not by randomization, or its scores would take much memory.
+quadratic_by_assignment <- function(fit) {
+  test <- fit_test(fit, "spillovers")
+  count <- fit_study(fit)$assignments$count
+  n_scores <- as.double(count) * fit$n_clusters * n_moments(test$dictionary)
+  ranked <- by_randomization(test$covariance) &&
+    inherits(test$statistic, "spill_statistic_quadratic")
+  if (!ranked || n_scores > 3e7) return(NULL)
+  pass <- quietly(moment_pass(fit_engine(fit, "spillovers"), NULL, "observed", "clusters"))
+  point <- pass_point(pass, 1)
+  spread <- whitened_spread(replace(point, "observed_within", list(0 * point$observed_within)))
+  vapply(seq_len(count), FUN.VALUE = 0, function(b) {
+    scores <- pass$scores[seq(b, nrow(pass$scores), count), , drop = FALSE] %*% spread$into
+    moments <- colSums(scores)
+    sum(moments * map_eigenvalues(spread$total + crossprod(scores), inverse_or_zero) %*% moments)
+  })
+}
 
 #' @export
 parameter_charts.spill_parameter_grid <- function(parameter, fit, level) {

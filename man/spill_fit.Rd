@@ -73,7 +73,9 @@ are the test against the bands, and \code{rival.p.value} that against the rivals
 \code{plot()} draws the p-value along the grid, with the level, the estimate and the confidence set.
 For a fit from \code{\link[=spill_gmm]{spill_gmm()}} it draws the criterion instead, or an index's weights. The set comes
 from ranks among the assignments, so it need not end just where the criterion crosses its
-chi-square cut-off. \code{update()} refits with changed arguments.
+chi-square cut-off. For a fixed map it draws the statistic of no spillovers against its
+randomization distribution, or against the chi-square under a covariance that is not by
+randomization and in a very large GMM fit. \code{update()} refits with changed arguments.
 }
 \details{
 A printout leads with the confidence set, and not the estimate, when the set is wide: its largest

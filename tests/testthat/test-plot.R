@@ -25,6 +25,11 @@ plottable <- function() {
     effects = spill_effect(toy_reach(study, cbind(y, x) ~ 1)),
     joint = toy_reach(study,
       exposure = exposure_joint(near = exposure_ring(2:4), far = exposure_gravity(1:2 / 4, 8))
+    ),
+    fixed_fit = toy_fit(study, exposure = exposure_ring(3)),
+    fixed_fits = toy_reach(study, cbind(y, x) ~ 1, exposure_ring(3)),
+    fixed_joint = toy_reach(study,
+      exposure = exposure_joint(near = exposure_ring(2), far = exposure_ring(5))
     )
   )
 }
@@ -99,7 +104,27 @@ test_that("plots draw, and leave par() as they found it", {
     expect_gt(length(grDevices::recordPlot()[[1]]), 5)
     expect_equal(settings(), before)
   }
-  expect_refusal(plot(toy_fit(exposure = exposure_ring(3))), "no path")
+})
+
+test_that("a fixed map's figure is the distribution behind its p-value", {
+  data <- toy_data(slope = 0.3)
+  listed <- toy_study(toy_data(24), "all", design_bernoulli(0.4, ~ward))
+  for (study in list(toy_study(data, 199), listed)) {
+    fits <- list(toy_reach(study, y ~ x, exposure_ring(6)), toy_fit(study, y ~ x, exposure_ring(6)))
+    for (fit in fits) {
+      test <- spill_test(fit, "none")
+      expect_same(drawn(fit, "vline", "observed")$x, test$statistic)
+      bars <- drawn(fit, "band")
+      expect_equal(sum((bars$right - bars$left) * bars$top), 1, tolerance = 0.02)
+      rejects <- function(level) {
+        drawn(fit, "vline", paste(percent(1 - level), "cut-off"), level)$x < test$statistic - 1e-8
+      }
+      expect_true(rejects(1 - test$p.value - 1e-3))
+      expect_false(rejects(1 - test$p.value + 1e-3))
+    }
+  }
+  conley <- toy_fit(toy_study(data), y ~ x, exposure_ring(3), covariance = cov_conley(4))
+  expect_equal(drawn(conley, "vline", "5% cut-off")$x, qchisq(0.95, 3))
 })
 
 test_that("autoplot() gives ggplots that build", {
