@@ -49,6 +49,7 @@ print.spill_power <- function(x, ..., digits = 3) {
     )
   }
   print(shown, row.names = FALSE)
+  if (!is.null(x[["net_of"]])) say("The outcome is ", x$net_of, ", net of the estimated effects.")
   if (!is.null(x[["sd"]])) {
     say("An effect of 1 is a slope of ", number(x$sd, digits), " in the outcome's own units.")
   }

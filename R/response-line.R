@@ -40,11 +40,3 @@ line_p_value <- function(left, cells, point) {
   statistics[1] <- statistics[1] / mean(extra_noise(weights, around))
   share_as_large(statistics, statistics[1], drawn)
 }
-
-coef_at_estimate <- function(fit) {
-  shared <- read_regression(fit, NULL, NULL, NULL, NULL, NULL)
-  regression <- linear_regression(shared, NULL, effect_defaults(fit)$recenter, cov_placebo())
-  solver <- new_solver(regression)
-  point <- solve_points(solver, fit$theta, solver_plan(solver, fit$theta))[[1]]
-  stats::setNames(point$coef, regression$terms$labels)
-}

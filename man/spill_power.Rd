@@ -11,8 +11,8 @@
 spill_power(
   study,
   exposure = NULL,
-  at,
-  effect,
+  at = NULL,
+  effect = NULL,
   outcome = NULL,
   times = 200,
   ...,
@@ -30,7 +30,7 @@ spill_power(
 \method{plot}{spill_power}(x, ...)
 }
 \arguments{
-\item{study}{A study from \code{\link[=spill_study]{spill_study()}}.}
+\item{study}{A study from \code{\link[=spill_study]{spill_study()}}, or a fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}.}
 
 \item{exposure}{The map and the grid that you would fit. Under \code{test = "reach"}, \code{NULL} takes the
 default. With several arms it needs an \code{arm}, and the others stay where they are.}
@@ -61,7 +61,7 @@ several to trace a curve; they share their lotteries.}
 }
 \value{
 A list of class \code{spill_power}, with every repetition in \code{runs}, any \code{failures}, and the
-\code{sd} of \code{outcome}. As a data frame it has a row for each \code{effect}, and these figures, each
+\code{sd} of the outcome. As a data frame it has a row for each \code{effect}, and these figures, each
 followed by its Monte Carlo standard error (\code{power.se} and so on):
 \itemize{
 \item \code{power}: how often "no spillovers" is rejected;
@@ -74,7 +74,8 @@ rivals if it has any and else against the bands.
 }
 \description{
 Plants a spillover of known reach on your own map, reruns your lottery many times, and fits each
-result. It works before the lottery, on a study with \code{treatment = NULL}, or after it.
+result. It works before the lottery, on a study with \code{treatment = NULL}, or after it, on a study
+or a fit.
 }
 \details{
 In each lottery, unit \eqn{i} gets the outcome
@@ -85,9 +86,19 @@ that before any controls, \eqn{\delta} the \code{effect}, and \eqn{g_i} its expo
 The outcome without spillovers is \code{outcome}, or else independent standard normal noise drawn
 once. Real outcomes are correlated over space, which costs power, so give a baseline measurement
 if you have one. An outcome measured after the lottery already holds the real effects, which
-then act as extra noise, so subtract the estimated own effect from it first. Where a share varies
-little between lotteries, the slope may have to be several standard deviations to show.
+then act as extra noise, so give the fit instead. Where a share varies little between lotteries,
+the slope may have to be several standard deviations to show.
 }
+\section{From a fit}{
+
+\code{spill_power(fit)} takes the fit's own study, units, map, controls, weights, subset and tests.
+\eqn{Y_i^0}{Y0_i} is its outcome less the effects of own treatment and of each exposure, as
+\code{\link[=spill_effect]{spill_effect()}} estimates them. \code{at} defaults to the estimate. \code{effect} defaults to 0.5, 1, 1.5
+and 2 times the slope that would be found 80\% of the time were the map known, which at the 95\%
+level is 2.8 standard errors. To change anything else, \link[=spill_fit]{update()} the fit. From a list
+of fits, pick one.
+}
+
 \section{Running on more cores}{
 
 With the future.apply package installed, repetitions run under your \code{\link[future:plan]{future::plan()}}, such as
@@ -105,6 +116,13 @@ power <- spill_power(plan, exposure_ring(seq(2, 20, 2), exclude = ~ward),
 )
 power
 plot(power)
+
+study <- spill_study(spill_example("villages"), ~treated,
+  design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
+  draws = 99, seed = 1
+)
+fit <- spill_reach(income ~ baseline, study, exposure_ring(12, exclude = ~ward))
+spill_power(fit, times = 5, seed = 1)
 }
 \seealso{
 \code{\link[=spill_reach]{spill_reach()}}, \code{\link[=spill_study]{spill_study()}}.

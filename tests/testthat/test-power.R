@@ -63,3 +63,58 @@ test_that("the printout gives the effect's scale, and leaves out what a fixed ma
   expect_match(printed(power), paste("a slope of", signif(power$sd, 3)))
   expect_no_match(printed(power), "length|NaN")
 })
+
+test_that("a fit gives the power of its own study, on its outcome net of the effects", {
+  data <- toy_data(150)
+  study <- toy_study(data)
+  for (test in c("reach", "gmm")) {
+    settings <- c(
+      list(weights = ~weight, subset = ~ id > 10),
+      if (test == "reach") list(refine = FALSE) else list(moments = moments_bands(0:3 * 2))
+    )
+    map <- exposure_ring(1:5, ~size)
+    fit <- quiet(do.call(paste0("spill_", test), c(list(y ~ x | zone, study, map), settings)))
+    effect <- suppressWarnings(spill_effect(fit, covariance = cov_placebo(), uncertainty = "fixed"))
+    g <- toy_parts(data, study)$under(toy_distance(data) <= coef(fit))[, 1]
+    net <- data$y - drop(cbind(data$treated, g) %*% coef(effect))
+    power <- spill_power(fit, times = 3, seed = 1)
+    sizes <- tidy(power)$effect
+    expect_equal(power$sd, sd(net[-(1:10)]))
+    expect_equal(sizes * power$sd, 1:4 / 2 * 2.8 * tidy(effect)$std.error[2], tolerance = 0.15)
+    by_hand <- quiet(do.call(spill_power, c(
+      list(study, map, coef(fit), sizes, net ~ x | zone, 3, seed = 1, test = test), settings
+    )))
+    expect_equal(power$runs, by_hand$runs)
+  }
+  expect_match(printed(spill_power(fit, at = 2, effect = 1, times = 1)), "radius = 2.*net of")
+})
+
+test_that("every kind of fit has a power, saved ones too", {
+  saved <- lapply(1:2, function(k) {
+    readRDS(test_path("fixtures", paste0("simulated-kinds-", k, ".rds")))$saved
+  })
+  markets <- data.frame(east = runif(50, 0, 20), north = runif(50, 0, 20), price = rnorm(50))
+  fits <- c(
+    saved[[1]]$fits, saved[[1]]$results$support$fits[2], saved[[2]]$fits[c("reach", "index")],
+    saved[[2]]$results[c("panel", "joint")],
+    list(
+      toy_reach(arms_study(), exposure = exposure_ring(3:4))$food, toy_reach(exposure = NULL),
+      toy_reach(formula = spend ~ age, data = toy_households(toy_data())),
+      toy_reach(formula = price ~ 1, data = markets, location = space_xy(~east, ~north))
+    )
+  )
+  for (fit in fits) {
+    table <- tidy(spill_power(fit, times = 1, seed = 1))
+    expect_true(all(diff(c(0, table$effect)) > 0 & table$power %in% 0:1 & table$failed == 0))
+  }
+})
+
+test_that("what a fit settles cannot be given again", {
+  fit <- toy_reach()
+  expect_refusal(spill_power(fit, exposure_ring(3)), "cannot use `exposure`.*update")
+  expect_refusal(spill_power(fit, outcome = ~x, subset = ~ id > 3), "`outcome` or `subset`")
+  expect_refusal(spill_power(fit, test = "gmm"), "cannot use `test`")
+  expect_refusal(spill_power(toy_reach(formula = cbind(y, y2) ~ x)), "Pick one")
+  expect_refusal(spill_power(toy_study(), exposure_ring(1:3), effect = 1), "`at`.*`radius`")
+  expect_refusal(spill_power(toy_study(), exposure_ring(1:3), at = 2), "`effect`")
+})
