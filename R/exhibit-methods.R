@@ -71,6 +71,17 @@ inference_columns <- function(table, uncertainty, level) {
   )
 }
 
+# The `rows` of means, with their limits, kept between the outcome's floor and ceiling.
+within_bounds <- function(table, response, rows = TRUE) {
+  bounds <- response[["bounds"]] %||% c(-Inf, Inf)
+  for (name in c("estimate", "conf.low", "conf.high")) {
+    table[[name]][rows] <- pmin(pmax(table[[name]][rows], bounds[1]), bounds[2])
+  }
+  table
+}
+
+cell_means <- function(x, level) within_bounds(inference_columns(x$means, x$uncertainty, level), x)
+
 # The level at which each of `count` bands' own intervals makes them all hold at `level`. With too
 # few draws to rank at that level, it is Bonferroni's.
 joint_level <- function(largest, level, count) {
@@ -109,7 +120,7 @@ tidy.spill_response <- function(x, conf.int = TRUE, conf.level = 0.95, ...,
   }
   own_copy(cbind(
     term = names(coef(x)), x$cells[c("treatment", "lower", "upper", "n")],
-    mean = unname(x$means$value[, 1]),
+    mean = cell_means(x, level)$estimate,
     shape_table(inference_columns(x$table, x$uncertainty, level), conf.int),
     x$cells[c("unreachable", "n.effective", "exposure", "line")]
   ))
@@ -133,13 +144,13 @@ saturation_rows <- function(x, level) {
     )
   }
   margin <- stats::qt((1 + level) / 2, rows$df) * rows$se
-  own_copy(data.frame(
+  means <- startsWith(rows$term, "mean")
+  table <- data.frame(
     rows[c("term", "saturation", "against", "groups", "estimate")], std.error = rows$se,
-    p.value = replace(
-      two_tails(rows$estimate / rows$se, rows$df), startsWith(rows$term, "mean"), NA
-    ),
+    p.value = replace(two_tails(rows$estimate / rows$se, rows$df), means, NA),
     conf.low = rows$estimate - margin, conf.high = rows$estimate + margin, row.names = NULL
-  ))
+  )
+  own_copy(within_bounds(table, x, means))
 }
 
 #' @export

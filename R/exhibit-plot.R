@@ -36,7 +36,7 @@ charts_of.spill_distance <- function(x, level, ...) {
 #' @export
 charts_of.spill_response <- function(x, level, ...) {
   cells <- x$cells
-  means <- inference_columns(x$means, x$uncertainty, level)
+  means <- cell_means(x, level)
   level_of <- as_codes(replace(cells$treatment, is.na(cells$treatment), 0))
   labels <- own_words(cells$treatment)[first_of(level_of)]
   labels[is.na(labels)] <- "mean"

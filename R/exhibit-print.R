@@ -61,6 +61,25 @@ line_verdict <- function(x, level) {
   )
 }
 
+print_cells <- function(table, columns, digits) {
+  columns <- c(columns, "estimate", "conf.low", "conf.high", "unreachable", "n.effective")
+  table$n.effective <- round(table$n.effective)
+  print(cbind(cell = table$term, table[columns])[table$n > 0, ], row.names = FALSE, digits = digits)
+}
+
+print_beside <- function(x, labels, level, digits) {
+  beside <- x$beside
+  writeLines("")
+  say(
+    "The reference cell has only ", counted(x$cells$n[x$reference], "unit"),
+    ", which widens every interval. Against ", quoted(labels[beside$reference]), ", which has ",
+    big(x$cells$n[beside$reference]),
+    if (!is.na(beside$bin)) paste0(" (`reference = ", beside$bin, "`)"), ":"
+  )
+  contrasts <- inference_columns(beside$table, x$uncertainty, level)
+  print_cells(cbind(term = labels, beside$counts, contrasts), NULL, digits)
+}
+
 #' @rdname spill_exhibits
 #' @export
 print.spill_response <- function(x, level = 0.95, ..., digits = 3) {
@@ -75,10 +94,15 @@ print.spill_response <- function(x, level = 0.95, ..., digits = 3) {
     describe_uncertainty(x$uncertainty), "."
   )
   writeLines("")
-  columns <- c("n", "mean", "estimate", "conf.low", "conf.high", "unreachable", "n.effective")
-  table$n.effective <- round(table$n.effective)
-  print(cbind(cell = table$term, table[columns])[table$n > 0, ], row.names = FALSE, digits = digits)
-  say(paste(c(line_verdict(x, level), thin_cells(x), x$caution), collapse = " "))
+  print_cells(table, c("n", "mean"), digits)
+  local <- if (isTRUE(x[["local"]])) {
+    paste(
+      "The controls nearly decide which cells some units can reach, so each mean stands only for",
+      "those that can reach its own. Compare cells by their contrasts."
+    )
+  }
+  say(paste(c(local, line_verdict(x, level), thin_cells(x), x$caution), collapse = " "))
+  if (!is.null(x[["beside"]])) print_beside(x, table$term, level, digits)
   if (!is.null(x$saturation)) {
     writeLines("")
     say("By saturation, with ", x$average, " counting equally:")

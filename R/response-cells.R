@@ -8,6 +8,7 @@
 #                number in the C core, `cell`
 #   reference    which of those the others are compared with
 #   adjusts      whether there are controls, and if so the `controls`, from new_controls()
+#   local        whether the means must take local_adjustment()
 read_cells <- function(fit, channel, breaks, reference) {
   hypothesis <- fit$hypothesis
   frame <- free_frame(fit)
@@ -15,7 +16,7 @@ read_cells <- function(fit, channel, breaks, reference) {
   n_exposures <- length(hypothesis$variables) - n_own(hypothesis)
   cells <- list(
     hypothesis = hypothesis, frame = frame, sites = sites, channel = channel,
-    own = own_levels(hypothesis, sites), controls = new_controls(frame, frame$x)
+    own = own_levels(hypothesis, sites), controls = new_controls(frame, frame$x), local = FALSE
   )
   cells$adjusts <- cells$controls$n_coefficients > 1 || n_exposures > 1
   field <- searched_fields(hypothesis, fit$theta, sites)[[channel]]
@@ -23,9 +24,12 @@ read_cells <- function(fit, channel, breaks, reference) {
   asked <- if (is.null(forced(breaks, "breaks"))) saturation_bins(hypothesis, channel) else
     check_bins(breaks)
   asked <- asked %||% default_bins(exposure)
-  cells$breaks <- asked[is.finite(asked)]
+  signs <- reached_bins(cell_probabilities(c(cells, list(breaks = 0)), field), 3)
+  names(signs) <- c("zero", "negative", "positive")
+  # No bin may straddle that of 0.
+  cells$breaks <- sort(union(asked[is.finite(asked)], if (all(signs)) 0))
   found <- cell_probabilities(cells, field)
-  cells$rows <- shown_cells(cells, asked, found, exposure)
+  cells$rows <- shown_cells(cells, asked, found, exposure, signs)
   cells$reference <- choose_reference(cells$rows, reference, found$cell, cells$own$control)
   new_structure("cells", cells)
 }
@@ -123,15 +127,20 @@ cell_plan <- function(cells, field, ...) {
 # Each site's `probability` of each cell, and its observed `cell`.
 cell_probabilities <- function(cells, field) .Call(ffi_cell_probabilities, cell_plan(cells, field))
 
-# The bins that were `asked` for, and any other that some unit can reach.
-shown_cells <- function(cells, asked, found, exposure) {
+reached_bins <- function(found, n_bins) rowSums(matrix(colSums(found$probability) > 0, n_bins)) > 0
+
+# The bins that were `asked` for, and any other that some unit can reach. `signs` says whether an
+# exposure can be zero, negative and positive.
+shown_cells <- function(cells, asked, found, exposure, signs) {
   edges <- c(-Inf, cells$breaks, Inf)
   bins <- data.frame(lower = c(0, utils::head(edges, -1)), upper = c(0, edges[-1]))
   bins$bin <- seq_len(nrow(bins))
-  reached <- rowSums(matrix(colSums(found$probability) > 0, nrow(bins))) > 0
   within <- bins$bin > 1 & bins$lower >= min(asked, Inf) & bins$upper <= max(asked, -Inf)
-  bins <- bins[reached | within, ]
+  bins <- bins[reached_bins(found, nrow(bins)) | within, ]
   if (all(exposure >= 0)) bins$lower[bins$lower == -Inf & bins$upper > 0] <- 0
+  if (signs[["zero"]]) {
+    bins[bins$lower < 0 & bins$upper > 0, if (signs[["negative"]]) "upper" else "lower"] <- 0
+  }
   shares <- identical(cells$hypothesis$variables[[cells$channel]]$map$scale, "share")
   study <- cells$hypothesis$study
   if (shares && is_binary(study$treatment) && is.null(study$assignments$amount)) {
@@ -172,7 +181,8 @@ own_words <- function(treatment) {
 }
 
 cell_labels <- function(rows) {
-  range <- paste0("(", number(rows$lower, 6), ", ", number(rows$upper, 6), "]")
+  open <- rows$upper == 0 & any(rows$lower == rows$upper)
+  range <- paste0("(", number(rows$lower, 6), ", ", number(rows$upper, 6), ifelse(open, ")", "]"))
   bin <- ifelse(rows$lower == rows$upper, "0", range)
   if (anyNA(rows$treatment)) bin else paste0(own_words(rows$treatment), ", ", bin)
 }

@@ -2,8 +2,8 @@
 
 # Returns the `mean` and `contrast` of each cell that is shown; see hajek_errors(). If `detailed`,
 # also their `counts` and the units' `weights` in them; the function `placebo`, from
-# placebo_means(); and by unit, whether it `reaches` each, its adjusted outcome `y`, `exposure` and
-# `own` treatment.
+# placebo_means(); whether the means are `local`, as in local_adjustment(); and by unit, whether it
+# `reaches` each, its adjusted outcome `y`, `exposure` and `own` treatment.
 hajek_point <- function(cells, theta, detailed) {
   sites <- cells$sites
   fields <- variable_fields(cells$hypothesis, theta, sites)
@@ -18,20 +18,32 @@ hajek_point <- function(cells, theta, detailed) {
   weights <- list(mean = shares(member), contrast = own_side - other_side)
 
   values <- if (cells$adjusts || detailed) unit_variables(fields, sites)
-  adjusted <- adjusted_outcome(cells, member, values)
   codes <- as_codes(cell)
-  residuals <- adjusted$y - (sum_by(inverse * adjusted$y, codes) / sum_by(inverse, codes))[codes]
+  with_residuals <- function(adjusted) {
+    centres <- sum_by(inverse * adjusted$y, codes) / sum_by(inverse, codes)
+    c(adjusted, list(residuals = adjusted$y - centres[codes]))
+  }
   placebo <- function(x) placebo_means(x, cells, fields[[cells$channel]], found$probability)
+  adjusted <- with_residuals(adjusted_outcome(cells, member, values))
   point <- Map(
-    hajek_errors, weights, placebo(residuals), MoreArgs = list(adjusted, residuals, cells, detailed)
+    hajek_errors, weights, placebo(adjusted$residuals), MoreArgs = list(adjusted, cells, detailed)
   )
+  absorbed <- cells$adjusts && absorbs_cells(cells, member)
+  local <- with_residuals(
+    if (absorbed || !cells$adjusts) unadjusted(cells$frame) else
+      local_adjustment(cells, member, values, reaches)
+  )
+  is_local <- absorbed || cells$local || is_much_noisier(adjusted, local, weights$mean)
+  if (is_local) {
+    point$mean <- hajek_errors(weights$mean, placebo(local$residuals)$mean, local, cells, detailed)
+  }
   if (!detailed) return(point)
   weights <- lapply(weights, function(x) replace(x, is.na(x), 0))
   exposure <- values$observed[, cells$channel]
   effective <- 1 / pmax(colSums(own_side^2), colSums(other_side^2))
   c(point, list(
     weights = weights, placebo = placebo, reaches = reaches, y = adjusted$y, exposure = exposure,
-    own = values$observed[, seq_len(n_own(cells$hypothesis)), drop = FALSE],
+    own = values$observed[, seq_len(n_own(cells$hypothesis)), drop = FALSE], local = is_local,
     counts = data.frame(
       n = colSums(member), unreachable = colSums(!(reaches & reaches[, cells$reference])),
       n.effective = replace(effective, is.na(effective), 0),
@@ -67,11 +79,12 @@ unit_variables <- function(fields, sites) {
 }
 
 # The outcome `y` less the controls' part, with its mean unchanged. The controls' slopes are fitted
-# beside the cells, so that they take none of the effect. `exact(a)` gives the weights on the raw
-# outcome that the weights `a` on this one amount to, and the factor `scale` on their variance.
-adjusted_outcome <- function(cells, member, values) {
+# beside the cells, so that they take none of the effect, and beside the variables' means if
+# `recentred`. `exact(a)` gives the weights on the raw outcome that the weights `a` on this one
+# amount to, and the factor `scale` on their variance.
+adjusted_outcome <- function(cells, member, values, recentred = TRUE) {
   frame <- cells$frame
-  if (!cells$adjusts) return(list(y = frame$y, exact = function(a) list(weights = a, scale = 1)))
+  if (!cells$adjusts) return(unadjusted(frame))
   root <- sqrt(frame$weights)
   centre <- function(x) t(t(x) - colSums(x * frame$weights) / sum(frame$weights))
   others <- setdiff(
@@ -80,7 +93,7 @@ adjusted_outcome <- function(cells, member, values) {
   surprises <- (values$observed - values$expected)[, others, drop = FALSE]
   controls <- if (length(others) == 0) cells$controls else
     new_controls(frame, cbind(frame$x, surprises))
-  kept <- !colnames(values$observed) %in% others
+  kept <- recentred & !colnames(values$observed) %in% others
   z <- centre(
     cbind(member, values$observed[, cells$channel], values$expected[, kept, drop = FALSE])
   )
@@ -115,9 +128,53 @@ adjusted_outcome <- function(cells, member, values) {
   )
 }
 
+unadjusted <- function(frame) list(y = frame$y, exact = function(a) list(weights = a, scale = 1))
+
+# Whether the controls explain who is in some cell, as household effects do if one member of each is
+# treated. They would then take its effect from its mean. A tiny cell may be explained by chance.
+absorbs_cells <- function(cells, member) {
+  filled <- member[, colSums(member) >= 5, drop = FALSE]
+  if (ncol(filled) == 0) return(FALSE)
+  sizes <- sqrt(colSums(filled * cells$frame$weights))
+  kept <- independent_columns(remove_controls(cells$controls, filled), sizes)$kept
+  sum(kept) < ncol(filled) - all(rowSums(filled) == 1)
+}
+
+# The adjustment that moves each cell's controls to their mean among the units that can reach it,
+# and no farther. A control that nearly decides the expected treatment has a wild slope beside that
+# expectation. It cancels in a contrast, but not in a mean that is moved to the whole sample's
+# controls. The `offset` is what to add to each cell's mean of `y`.
+local_adjustment <- function(cells, member, values, reaches) {
+  adjusted <- adjusted_outcome(cells, member, values, recentred = FALSE)
+  among <- reach_shares(reaches, cells$frame)
+  list(
+    y = adjusted$y, offset = as.vector(crossprod(among, cells$frame$y - adjusted$y)),
+    exact = function(a) {
+      exact <- adjusted$exact(a - among)
+      list(weights = exact$weights + among, scale = exact$scale)
+    }
+  )
+}
+
+# Each unit's share among those that can reach each cell, as units x cells.
+reach_shares <- function(reaches, frame) {
+  mass <- reaches * frame$weights
+  t(t(mass) / pmax(colSums(mass), 1e-300))
+}
+
+# Whether one adjustment would give some mean over twice the variance that the other would, were the
+# noise alike for all units. Their own standard errors would be too erratic in a small cell.
+is_much_noisier <- function(adjusted, other, weights) {
+  known <- !is.na(colSums(weights))
+  weights[, !known] <- 0
+  variance <- function(x) colSums(x$exact(weights)$weights^2)[known] * mean(x$residuals^2)
+  any(variance(adjusted) > 2 * variance(other))
+}
+
 # The `value`, `se` and, if `detailed`, `vcov` and `df` of the sums that `weights`, units x
-# quantities, make of the outcome. `placebo` is assignments x quantities, for the `residuals`.
-hajek_errors <- function(weights, placebo, adjusted, residuals, cells, detailed) {
+# quantities, make of the outcome. `placebo` is assignments x quantities, for its residuals.
+hajek_errors <- function(weights, placebo, adjusted, cells, detailed) {
+  residuals <- adjusted$residuals
   known <- !is.na(colSums(weights))
   weights[, !known] <- 0
   exact <- adjusted$exact(weights)
@@ -131,7 +188,7 @@ hajek_errors <- function(weights, placebo, adjusted, residuals, cells, detailed)
     colSums(sum_by(exact$weights * residuals, cluster)^2)
   )
   found <- list(
-    value = ifelse(known, as.vector(crossprod(weights, adjusted$y)), NA),
+    value = ifelse(known, as.vector(crossprod(weights, adjusted$y)) + (adjusted$offset %||% 0), NA),
     se = ifelse(known, sqrt(variance), NA)
   )
   if (!detailed) return(found)

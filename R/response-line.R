@@ -28,7 +28,7 @@ line_p_value <- function(left, cells, point) {
   weights <- point$weights$mean[, tested, drop = FALSE]
   terms <- cbind(point$own, point$exposure)
   if (sum(tested) <= 1 + ncol(terms)) return(NA_real_)
-  among_all <- prop.table(point$reaches[, tested] * cells$frame$weights, 2)
+  among_all <- reach_shares(point$reaches[, tested], cells$frame)
   gaps <- t(point$placebo(left)$mean[, tested]) - as.vector(crossprod(among_all, left))
   gaps[is.na(gaps)] <- 0
   drawn <- cells$sites$assignments

@@ -15,6 +15,17 @@
 #' part is first taken from the outcome. A fit with a grid carries its map's uncertainty by the
 #' profile, over up to 40 of its values.
 #'
+#' If the reference cell is thin, every contrast is imprecise. The printout then also shows the
+#' contrasts with a well-filled cell.
+#'
+#' @section Means with controls:
+#' Each mean is moved to the whole sample's mean of the controls. That extrapolates if a control
+#' nearly decides who can land in a cell, as eligibility does. So where it would more than double
+#' some mean's variance, each is moved only to the controls of the units that can reach its cell,
+#' and the printout says so. If fixed effects explain who is in a cell, the means are not adjusted.
+#' The contrasts are the same in each case. Means and their intervals stop at the outcome's least or
+#' greatest value if several units share it, as with a vote.
+#'
 #' @section Standard errors:
 #' The residuals are held fixed and the contrast is recomputed under every assignment. Its variance
 #' there is raised if the cells' own residuals are larger than the rest, and to the variance summed
@@ -43,9 +54,9 @@
 #'
 #' @param fit A fit from [spill_reach()] or [spill_gmm()], or their list of fits.
 #' @param breaks The edges of the bins, which are open below and closed above. An exposure of
-#'   exactly 0 has a bin of its own, and exposures beyond the edges get one too. By default the
-#'   other exposures are cut into thirds or, for the share in a saturation design's groups, between
-#'   its saturations.
+#'   exactly 0 has a bin of its own, which no other straddles, and exposures beyond the edges get
+#'   one too. By default the other exposures are cut into thirds or, for the share in a saturation
+#'   design's groups, between its saturations.
 #' @param ... Not used: anything here is refused.
 #' @param reference Which bin's untreated to compare with, counted from the lowest. By default the
 #'   lowest that has any.
@@ -108,30 +119,22 @@ most_response_points <- 40
 # The fields of the result:
 #   cells          a row for each, with what tidy() gives apart from the intervals
 #   table, means   see new_table(), for the contrasts and for the means
+#   local          whether the means take local_adjustment()
+#   bounds         see outcome_bounds()
+#   beside         see beside_reference(), or NULL
 #   line           its `slope`, and the `p.value` of its fit
 #   saturation     see saturation_table(), or NULL
 # and the words of its printout.
 new_response <- function(fit, cells, uncertainty, average) {
   points <- thinned_points(fit, uncertainty, most_response_points)
-  show <- progress_meter("Weighting the cells along the grid")
-  found <- lapply(seq_len(nrow(points$theta)), function(k) {
-    show(k / nrow(points$theta))
-    hajek_point(cells, points$theta[k, , drop = FALSE], detailed = k == 1)
-  })
-  first <- found[[1]]
-  table_of <- function(part) {
-    along <- function(name) do.call(cbind, lapply(found, function(point) point[[part]][[name]]))
-    value <- `rownames<-`(along("value"), cell_labels(cells$rows))
-    new_table(
-      value, along("se"), points$excess, points$p_value, first[[part]]$vcov, NULL, first[[part]]$df,
-      TRUE
-    )
-  }
+  found <- cell_tables(cells, points)
+  first <- found$first
   line <- response_line(fit, cells, first)
   study <- fit_study(fit)
   response <- new_saved(class = c("spill_response", "spill_exhibit"), list(
     cells = cbind(cells$rows[c("treatment", "lower", "upper")], first$counts, line = line$contrast),
-    table = table_of("contrast"), means = table_of("mean"), uncertainty = uncertainty,
+    table = found$contrast, means = found$mean, uncertainty = uncertainty, local = first$local,
+    bounds = outcome_bounds(cells$frame$y), beside = beside_reference(cells, points, first),
     reference = cells$reference, line = line[c("slope", "p.value", "mean")],
     saturation = saturation_table(cells, average), average = average, outcome = fit$frame$outcome,
     nobs = length(cells$frame$rows), adjusted = cells$adjusts, simulated = study$simulated,
@@ -143,6 +146,50 @@ new_response <- function(fit, cells, uncertainty, average) {
   ))
   for (text in thin_cells(response)) note("cells", text)
   response
+}
+
+# The tables of the `mean` and the `contrast` along the points, and hajek_point() at the `first`.
+cell_tables <- function(cells, points) {
+  show <- progress_meter("Weighting the cells along the grid")
+  first <- hajek_point(cells, points$theta[1, , drop = FALSE], detailed = TRUE)
+  cells$local <- first$local
+  found <- c(list(first), lapply(seq_len(nrow(points$theta))[-1], function(k) {
+    show(k / nrow(points$theta))
+    hajek_point(cells, points$theta[k, , drop = FALSE], detailed = FALSE)
+  }))
+  table_of <- function(part) {
+    along <- function(name) do.call(cbind, lapply(found, function(point) point[[part]][[name]]))
+    value <- `rownames<-`(along("value"), cell_labels(cells$rows))
+    new_table(
+      value, along("se"), points$excess, points$p_value, first[[part]]$vcov, NULL, first[[part]]$df,
+      TRUE
+    )
+  }
+  list(mean = table_of("mean"), contrast = table_of("contrast"), first = first)
+}
+
+# A thin reference cell widens every contrast. If a fuller cell's mean is over twice as precise,
+# this gives that `reference`, the `table` of contrasts with it, and their `counts`. An untreated
+# cell comes first, and `bin` is then its place among those.
+beside_reference <- function(cells, points, first) {
+  size <- 1 / colSums(first$weights$mean^2)
+  se <- first$mean$se
+  own <- cells$reference
+  better <- which(size > size[own] & (2 * se < se[own] | size > 4 * size[own] & size[own] < 10))
+  if (length(better) == 0 || size[own] >= 100) return(NULL)
+  untreated <- which(cells$rows$treatment %in% cells$own$control)
+  if (any(better %in% untreated)) better <- intersect(better, untreated)
+  cells$reference <- better[which.max(size[better])]
+  found <- cell_tables(cells, points)
+  list(
+    reference = cells$reference, bin = match(cells$reference, untreated), table = found$contrast,
+    counts = found$first$counts
+  )
+}
+
+# The outcome's floor and ceiling: an extreme that several units share, as 0 and 1 are for a vote.
+outcome_bounds <- function(y) {
+  ifelse(c(sum(y == min(y)), sum(y == max(y))) > 1, range(y), c(-Inf, Inf))
 }
 
 # Sentences on the cells that are empty, that few can reach, or whose weights are very uneven.

@@ -18,9 +18,9 @@ spill_response(
 \item{fit}{A fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}, or their list of fits.}
 
 \item{breaks}{The edges of the bins, which are open below and closed above. An exposure of
-exactly 0 has a bin of its own, and exposures beyond the edges get one too. By default the
-other exposures are cut into thirds or, for the share in a saturation design's groups, between
-its saturations.}
+exactly 0 has a bin of its own, which no other straddles, and exposures beyond the edges get
+one too. By default the other exposures are cut into thirds or, for the share in a saturation
+design's groups, between its saturations.}
 
 \item{...}{Not used: anything here is refused.}
 
@@ -62,7 +62,20 @@ A contrast uses only the units that the lottery can put in both of its cells. \c
 rest, and gives the effective number of units behind it. With controls in the fit, their fitted
 part is first taken from the outcome. A fit with a grid carries its map's uncertainty by the
 profile, over up to 40 of its values.
+
+If the reference cell is thin, every contrast is imprecise. The printout then also shows the
+contrasts with a well-filled cell.
 }
+\section{Means with controls}{
+
+Each mean is moved to the whole sample's mean of the controls. That extrapolates if a control
+nearly decides who can land in a cell, as eligibility does. So where it would more than double
+some mean's variance, each is moved only to the controls of the units that can reach its cell,
+and the printout says so. If fixed effects explain who is in a cell, the means are not adjusted.
+The contrasts are the same in each case. Means and their intervals stop at the outcome's least or
+greatest value if several units share it, as with a vote.
+}
+
 \section{Standard errors}{
 
 The residuals are held fixed and the contrast is recomputed under every assignment. Its variance

@@ -194,3 +194,76 @@ test_that("arms, periods, joint maps and units without a source have cells too",
   )
   expect_equal(tidy(quiet(spill_response(fit, 0.5)))$term, c("0", "(0, 0.5]", "(0.5, 1]"))
 })
+
+# Homes of two, in which only the first can be treated.
+paired_homes <- function(n = 200) {
+  set.seed(1)
+  data <- data.frame(home = rep(seq_len(n), each = 2), first = 1:0, x = rnorm(2 * n))
+  data$z <- data$first * sample(rep_len(0:1, n))[data$home]
+  data$g <- ave(data$z, data$home, FUN = rev)
+  data$y <- rbinom(2 * n, 1, plogis(data$x - data$first + data$z + 0.5 * data$g))
+  data
+}
+
+paired_study <- function(data) {
+  spill_study(data, ~z, design_complete(eligible = ~ first == 1), draws = 499, seed = 1)
+}
+
+test_that("a control that nearly decides the expected treatment leaves the means on scale", {
+  data <- paired_homes()
+  study <- paired_study(data)
+  w <- cbind(data$z, assignments(study))
+  g <- w[seq_len(400) + c(1, -1), ]
+  cell <- 2 * w + g
+  controls <- cbind(data$first, data$x)
+  explained <- drop(controls %*% coef(lm(data$y ~ controls + factor(cell[, 1])))[2:3])
+  left <- oracle_hajek(data$y - explained, cell)
+  means <- left$mean + apply(left$chance > 0, 2, function(reach) mean(explained[reach]))
+  slopes <- coef(lm(data$y ~ controls + factor(cell[, 1]) + rowMeans(w) + rowMeans(g)))[2:3]
+  contrasts <- oracle_hajek(drop(data$y - controls %*% slopes), cell)$estimate
+
+  for (fitter in list(spill_reach, spill_gmm)) {
+    response <- quiet(spill_response(quiet(fitter(y ~ first + x, study, exposure_group(~home)))))
+    expect_same(tidy(response)[1:3, c("mean", "estimate")], list(means, contrasts), 1e-6)
+    # No wider than for a share of one half, with no controls.
+    expect_true(all(response$means$se[1:3] < 0.5 / sqrt(tidy(response)$n[1:3]) * 1.2))
+    expect_match(printed(response), "stands only for those that can reach")
+  }
+  absorbed <- quiet(spill_response(toy_reach(study, y ~ x | home, exposure_group(~home))))
+  expect_same(tidy(absorbed)$mean[1:3], oracle_hajek(data$y, cell)$mean)
+})
+
+test_that("a mean's interval stops at the outcome's ceiling", {
+  data <- transform(paired_homes(), y = replace(y, which(g == 1)[-1], 1))
+  response <- quiet(spill_response(toy_reach(paired_study(data), y ~ 1, exposure_group(~home))))
+  expect_gt(inference_columns(response$means, "fixed", 0.95)$conf.high[2], 1)
+  expect_equal(drawn(response, "segment")$yend[2], 1)
+  expect_equal(outcome_bounds(c(0, 0, 3, 7)), c(0, Inf))
+})
+
+test_that("a thin reference cell brings the contrasts with a well-filled one", {
+  data <- toy_data(200)
+  study <- toy_study(transform(data, treated = sample(treated)), 99, design_complete())
+  fit <- toy_reach(study, exposure = exposure_ring(2))
+  thin <- quiet(spill_response(fit, c(0, 0.15, 0.6, 1), reference = 2))
+  full <- quiet(spill_response(fit, c(0, 0.15, 0.6, 1), reference = 3))
+  expect_lt(tidy(thin)$n[2], 10)
+  expect_equal(thin$beside$table, full$table)
+  expect_match(printed(thin), "Against \"untreated, (0.15, 0.6]\"", fixed = TRUE)
+  expect_match(printed(thin), "`reference = 3`", fixed = TRUE)
+  expect_no_match(printed(full), "Against")
+})
+
+test_that("no bin straddles that of 0", {
+  counts <- toy_reach(exposure = exposure_ring(2, scale = "sum"))
+  expect_equal(
+    tidy(quiet(spill_response(counts, c(-1, 1)))), tidy(quiet(spill_response(counts, c(0, 1))))
+  )
+  data <- transform(toy_data(200), treated = sample(c(-1, 0, 0, 1), 200, TRUE))
+  study <- quiet(toy_study(data, design = design_complete()))
+  fit <- toy_reach(study, exposure = exposure_ring(2, scale = "sum"))
+  table <- subset(tidy(quiet(spill_response(fit, 1))), treatment == 0)
+  expect_equal(table$term, paste0("dose 0, ", c("(-Inf, 0)", "0", "(0, 1]", "(1, Inf]")))
+  g <- drop(toy_rings(data, 2, share = FALSE)[[1]] %*% data$treated)[data$treated == 0]
+  expect_equal(table$n, c(sum(g < 0), sum(g == 0), sum(g == 1), sum(g > 1)))
+})
