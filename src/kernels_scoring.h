@@ -47,8 +47,15 @@ static TARGET void TYPED(convert)(size_t n, const double *x, double scale, void 
       __attribute__((vector_size(LANES * sizeof(REAL)), aligned(sizeof(REAL)), may_alias));
   for (size_t b = 0; b < n; b += 2 * LANES) {
     EACH (v, 2) {
-      *(Narrow *)((REAL *)out + b + v * LANES) =
-          __builtin_convertvector(scale * LOAD(x + b + v * LANES), Narrow);
+      const VEC wide = scale * LOAD(x + b + v * LANES);
+      Narrow *narrow = (Narrow *)((REAL *)out + b + v * LANES);
+#if defined(__clang__) || __GNUC__ >= 9
+      *narrow = __builtin_convertvector(wide, Narrow);
+#else
+      EACH (lane, LANES) {
+        (*narrow)[lane] = (REAL)wide[lane];
+      }
+#endif
     }
   }
 }
@@ -132,7 +139,8 @@ INLINE double TYPED(score_few)(size_t n, const Scoring job, size_t few, bool pla
     }
     for (size_t outcome = 0; outcome < (plain ? 1 : job.n_outcomes); outcome++) {
       const REAL weight = plain ? first_weight : (REAL)job.weight[outcome];
-      const REALS added[2] = {weight * left[0], weight * left[1]};
+      /* Without the casts, gcc 8 takes the two vectors for lanes of the first. */
+      const REALS added[2] = {(REALS)(weight * left[0]), (REALS)(weight * left[1])};
       TYPED(add_score)(&job, n, outcome, b, added);
     }
   }
