@@ -3,12 +3,14 @@
 
 # A declaration is an environment that holds the user's own columns, which data.table can sort in
 # place. Its cache of block numbers would not follow them, so it is left behind, as are the fields
-# that warn when read.
+# that warn when read. A formula in it would bring along all of its caller's objects.
 copy_declaration <- function(declaration) {
   if (!is.environment(declaration)) return(declaration)
   skipped <- c(".block_int", "ra_type", "cleaned_arguments", "ra_function")
   fields <- mget(setdiff(ls(declaration, all.names = TRUE), skipped), declaration)
-  fresh <- lapply(fields, function(x) if (is.atomic(x)) unserialize(serialize(x, NULL)) else x)
+  fresh <- lapply(fields, function(x) {
+    if (is.atomic(x)) unserialize(serialize(x, NULL)) else without_environments(x)
+  })
   structure(list2env(fresh, parent = emptyenv()), class = class(declaration))
 }
 

@@ -103,3 +103,23 @@ test_that("a study's declaration does not follow the user's table", {
   drawn <- randomizr::conduct_ra(study$design$declaration)
   expect_equal(as.vector(rowsum(drawn, rep(c(2, 1), 10))), c(2, 7))
 })
+
+test_that("a declaration's formula brings only what it names", {
+  skip_if_not_installed("randomizr", "2.0.0")
+  declare <- function(unused) {
+    x <- cos(1:40)
+    data <- data.frame(x = x, unused = seq_along(x))
+    force(unused)
+    list(randomizr::declare_ra(formula = ~x), randomizr::declare_ra(formula = ~x, data = data))
+  }
+  sizes <- function(declaration) {
+    set.seed(1)
+    data <- transform(toy_data(40), w = randomizr::conduct_ra(declaration))
+    study <- toy_study(data, 19, declaration, treatment = ~w)
+    expect_same(colSums(assignments(study)), rep(20, 19))
+    effect <- quiet(suppressWarnings(spill_effect(spill_gmm(y ~ 1, study, exposure_ring(5)))))
+    policy <- quiet(suppressWarnings(spill_policy(effect, declaration, draws = 9)))
+    lengths(lapply(list(study, policy), serialize, NULL))
+  }
+  expect_identical(lapply(declare(runif(1e5)), sizes), lapply(declare(NULL), sizes))
+})
