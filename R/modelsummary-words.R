@@ -87,6 +87,10 @@ statistic_words <- c(
   parameter = "Parameter"
 )
 
+statistic_labels <- function(names) {
+  unname(ifelse(names %in% names(statistic_words), statistic_words[names], capitalized(names)))
+}
+
 # A named list of texts. A statistic on which the `rows` differ has one for each.
 statistics_in_words <- function(x, rows) {
   others <- setdiff(

@@ -12,9 +12,11 @@
 #'   member. For a column each, pass `unclass(x)` or, for a path, `x$items`.
 #' * A support gives the weights at the selected support. Power gives each figure with its Monte
 #'   Carlo error, and a sieve the standard error at each size.
-#' * If `coef_map`, `coef_rename`, `coef_omit`, `gof_map` or `gof_omit` refers to a name that
-#'   `tidy()` or `glance()` uses, such as `".exposure"`, the rows keep those names. So do terms
-#'   under a `shape` with groups, such as `term ~ support`.
+#' * `coef_map`, `coef_rename`, `coef_omit`, `gof_map` and `gof_omit` pick rows by their words, or
+#'   by the names that `tidy()` and `glance()` use, such as `".exposure"`. With any such name, the
+#'   other rows keep theirs too. So do terms under a `shape` with groups, such as `term ~ support`.
+#' * Under a `future` plan, the workers hand these results back to your session, which alone knows
+#'   those arguments. `options(modelsummary_future = FALSE)` saves the trip.
 #'
 #' @return `modelsummary()` returns its usual table.
 #' @seealso [spill_estimates] and [spill_fit] for `tidy()` and `glance()`.
@@ -25,14 +27,13 @@
 #' )
 #' effect <- spill_effect(spill_reach(income ~ baseline, study, exposure_ring(12, exclude = ~ward)))
 #' tidy(effect)
-#' \dontrun{
-#' # Needs the modelsummary package.
-#' modelsummary::modelsummary(list(Income = effect), statistic = "conf.int")
+#' if (requireNamespace("modelsummary", quietly = TRUE)) {
+#'   modelsummary::modelsummary(list(Income = effect), "data.frame", statistic = "conf.int")
 #' }
 #' @name spill_tables
 NULL
 
-# modelsummary asks these three generics before it tries tidy() and glance(), which keep the names
+# modelsummary asks these methods before it tries tidy() and glance(), which keep the names
 # that programs rely on.
 
 # What modelsummary passes for the sake of other packages' methods.
@@ -43,9 +44,13 @@ table_estimates <- function(model, ci = 0.95, ...) {
   arguments[easystats_arguments] <- NULL
   if (!is.null(ci)) arguments$conf.level <- ci
   table <- do.call(table_terms, c(list(model), arguments))
-  grouped <- is.list(table_argument("shape")) && length(table_argument("shape")$group_name) > 0
-  if (!grouped && !is_addressed(table$term, c("coef_map", "coef_rename"), "coef_omit")) {
-    table$term <- make.unique(table$label, " ")
+  request <- table_request()
+  labels <- make.unique(table$label, " ")
+  renamed <- if (is.character(request$coef_rename)) names(request$coef_rename)
+  mapped <- names(request$coef_map) %||% request$coef_map
+  pickers <- list(picks_names(c(renamed, mapped)), picks_pattern(request$coef_omit))
+  if (length(request$shape$group_name) == 0) {
+    table$term <- ifelse(keeps_name(table$term, labels, pickers), table$term, labels)
   }
   table[names(table) != "label"]
 }
@@ -60,59 +65,74 @@ table_glance <- function(model, ...) {
 # modelsummary drops a statistic that is NA, which is how the unlabelled ones give way.
 table_notes <- function(x, ...) {
   rows <- table_statistics(x, ...)
+  request <- table_request()
+  mapped <- if (is.list(request$gof_map)) unlist(lapply(request$gof_map, `[[`, "raw"))
+  pickers <- list(picks_names(mapped), picks_pattern(request$gof_omit))
+  texts <- statistics_in_words(x, rows)
   # Its default `gof_map` has these two, and would take a support's `bic` for the criterion.
-  if (is_addressed(setdiff(names(rows), c("nobs", "bic")), "gof_map", "gof_omit")) return(NULL)
-  plain <- sapply(tolower(chartr("_", ".", names(rows))), function(name) NA, simplify = FALSE)
+  names <- setdiff(names(rows), c("nobs", "bic"))
+  kept <- names[keeps_name(names, statistic_labels(names), pickers)]
+  if (length(kept) > 0) texts <- texts[pickers[[1]](names(texts)) | pickers[[2]](names(texts))]
+  hidden <- setdiff(if (length(kept) > 0) names else names(rows), kept)
+  plain <- sapply(tolower(chartr("_", ".", hidden)), function(name) NA, simplify = FALSE)
   if (is_constant(rows$nobs)) plain$nobs <- rows$nobs[1]
-  list2DF(c(plain, statistics_in_words(x, rows)))
+  list2DF(c(plain, texts))
 }
 
-# An argument of the call to modelsummary(), which does not hand them on.
-table_argument <- function(name) dynGet(name, NULL, inherits = FALSE)
-
-# Whether that call picks any of `names`, in its arguments `by_name` or `by_pattern`.
-is_addressed <- function(names, by_name, by_pattern) {
-  picked <- unlist(lapply(by_name, table_argument))
-  pattern <- table_argument(by_pattern)
-  any(names %in% c(names(picked), picked)) ||
-    is.character(pattern) && any(grepl(pattern[1], names, perl = TRUE))
+# A row has a name and a label, but a table takes one text for it. Rows keep their names if one of
+# the `pickers` needs a name, except for those that are picked by their label alone.
+keeps_name <- function(names, labels, pickers) {
+  only <- function(a, b) Reduce(`|`, lapply(pickers, function(picks) picks(a) & !picks(b)))
+  by_name <- only(names, labels)
+  by_name | any(by_name) & !only(labels, names)
 }
 
-#' @rawNamespace
-#' S3method(parameters::model_parameters, spill_fit, table_estimates)
-#' S3method(parameters::model_parameters, spill_estimates, table_estimates)
-#' S3method(parameters::model_parameters, spill_exhibit, table_estimates)
-#' S3method(parameters::model_parameters, spill_comparison, table_estimates)
-#' S3method(parameters::model_parameters, spill_results, table_estimates)
-#' S3method(parameters::model_parameters, spill_path, table_estimates)
-#' S3method(parameters::model_parameters, spill_split, table_estimates)
-#' S3method(parameters::model_parameters, spill_support, table_estimates)
-#' S3method(parameters::model_parameters, spill_power, table_estimates)
-#' S3method(parameters::model_parameters, spill_sieve, table_estimates)
-NULL
+picks_names <- function(chosen) function(x) x %in% chosen
 
-#' @rawNamespace
-#' S3method(performance::model_performance, spill_fit, table_glance)
-#' S3method(performance::model_performance, spill_estimates, table_glance)
-#' S3method(performance::model_performance, spill_exhibit, table_glance)
-#' S3method(performance::model_performance, spill_comparison, table_glance)
-#' S3method(performance::model_performance, spill_results, table_glance)
-#' S3method(performance::model_performance, spill_path, table_glance)
-#' S3method(performance::model_performance, spill_split, table_glance)
-#' S3method(performance::model_performance, spill_support, table_glance)
-#' S3method(performance::model_performance, spill_power, table_glance)
-#' S3method(performance::model_performance, spill_sieve, table_glance)
-NULL
+# A pattern such as "^(?!Exposure)" omits any text whatever, and picks the rows that it spares.
+picks_pattern <- function(pattern) {
+  if (!is.character(pattern)) return(picks_names(NULL))
+  omits <- function(x) grepl(pattern[1], x, perl = TRUE)
+  function(x) omits(x) != omits("\001")
+}
 
-#' @rawNamespace
-#' S3method(modelsummary::glance_custom, spill_fit, table_notes)
-#' S3method(modelsummary::glance_custom, spill_estimates, table_notes)
-#' S3method(modelsummary::glance_custom, spill_exhibit, table_notes)
-#' S3method(modelsummary::glance_custom, spill_comparison, table_notes)
-#' S3method(modelsummary::glance_custom, spill_results, table_notes)
-#' S3method(modelsummary::glance_custom, spill_path, table_notes)
-#' S3method(modelsummary::glance_custom, spill_split, table_notes)
-#' S3method(modelsummary::glance_custom, spill_support, table_notes)
-#' S3method(modelsummary::glance_custom, spill_power, table_notes)
-#' S3method(modelsummary::glance_custom, spill_sieve, table_notes)
+# The frames of modelsummary's own functions that are running, innermost first.
+modelsummary_frames <- function() {
+  Filter(function(frame) environmentName(topenv(frame)) == "modelsummary", rev(sys.frames()))
+}
+
+# The arguments of the call to modelsummary(), which does not hand them on; or NULL.
+table_request <- function() {
+  wanted <- c("coef_map", "coef_rename", "coef_omit", "gof_map", "gof_omit", "shape")
+  call <- Find(function(frame) all(wanted %in% names(frame)), modelsummary_frames())
+  if (!is.null(call)) mget(wanted, call)
+}
+
+# Under a future plan, modelsummary sends a closure of its own to workers, which cannot see the
+# call. If they fail, it reads the models in the user's session instead.
+leave_to_session <- function(x, ...) {
+  in_closure <- function(frame) !isNamespace(parent.env(frame))
+  if (is.null(table_request()) && any(vapply(modelsummary_frames(), in_closure, NA))) {
+    abort(
+      "worker", "A worker cannot see which rows `modelsummary()` asks for. ",
+      "Set `options(modelsummary_future = FALSE)`."
+    )
+  }
+}
+
+table_registrations <- function() {
+  classes <- paste0("spill_", c(
+    "fit", "estimates", "exhibit", "comparison", "results", "path", "split", "support", "power",
+    "sieve"
+  ))
+  methods <- c(
+    table_estimates = "parameters::model_parameters",
+    table_glance = "performance::model_performance",
+    table_notes = "modelsummary::glance_custom", leave_to_session = "modelsummary::tidy_custom"
+  )
+  each <- rep(methods, each = length(classes))
+  sprintf("S3method(%s, %s, %s)", each, classes, names(each))
+}
+
+#' @evalNamespace table_registrations()
 NULL

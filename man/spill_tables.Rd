@@ -21,9 +21,11 @@ which modelsummary cannot tabulate: pass the fit, or use \code{broom::tidy()} on
 member. For a column each, pass \code{unclass(x)} or, for a path, \code{x$items}.
 \item A support gives the weights at the selected support. Power gives each figure with its Monte
 Carlo error, and a sieve the standard error at each size.
-\item If \code{coef_map}, \code{coef_rename}, \code{coef_omit}, \code{gof_map} or \code{gof_omit} refers to a name that
-\code{tidy()} or \code{glance()} uses, such as \code{".exposure"}, the rows keep those names. So do terms
-under a \code{shape} with groups, such as \code{term ~ support}.
+\item \code{coef_map}, \code{coef_rename}, \code{coef_omit}, \code{gof_map} and \code{gof_omit} pick rows by their words, or
+by the names that \code{tidy()} and \code{glance()} use, such as \code{".exposure"}. With any such name, the
+other rows keep theirs too. So do terms under a \code{shape} with groups, such as \code{term ~ support}.
+\item Under a \code{future} plan, the workers hand these results back to your session, which alone knows
+those arguments. \code{options(modelsummary_future = FALSE)} saves the trip.
 }
 }
 \examples{
@@ -33,9 +35,8 @@ study <- spill_study(spill_example("villages"), ~treated,
 )
 effect <- spill_effect(spill_reach(income ~ baseline, study, exposure_ring(12, exclude = ~ward)))
 tidy(effect)
-\dontrun{
-# Needs the modelsummary package.
-modelsummary::modelsummary(list(Income = effect), statistic = "conf.int")
+if (requireNamespace("modelsummary", quietly = TRUE)) {
+  modelsummary::modelsummary(list(Income = effect), "data.frame", statistic = "conf.int")
 }
 }
 \seealso{
