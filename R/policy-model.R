@@ -77,10 +77,42 @@ check_model_terms <- function(regression, fitted, datasets, table) {
   variables <- model_variables(fitted, table)
   absorbed <- all.vars(field_of(fitted, "fml_all")$fixef)
   warn_held_treatment(regression, variables)
+  # A coefficient need not be named after its variable.
+  responds <- function(name) {
+    other <- replace(table, name, table[[name]] + 1)
+    !identical(predictions(fitted, newdata = other), predictions(fitted, newdata = table))
+  }
   for (name in intersect(names(regression$fit$hypothesis$variables), variables)) {
     moved <- abs(mean(datasets[[1]][[name]]) - mean(datasets[[2]][[name]])) > 0
-    own <- mentions(names(coef), name)
-    if (moved && (!any(own) || anyNA(coef[own]) || name %in% absorbed)) refuse_moved(name)
+    # lm_lin() adds `_c` to what it centres.
+    own <- mentions_any(names(coef), paste0(name, c("", "_c")))
+    lost <- anyNA(coef[own]) || name %in% absorbed || !any(own) && !responds(name)
+    if (moved && lost) refuse_moved(name)
+  }
+}
+
+# A function of `k` and `by` that gives the model with that added to coefficients `k` of coef().
+# A model may keep them in a list, or beside other parameters such as a dispersion.
+coefficient_shifter <- function(fitted, found) {
+  if (inherits(fitted, "nls")) {
+    return(function(k, by) {
+      # Its parameters live in an environment, which a plain copy would share.
+      fitted$m <- unserialize(serialize(fitted$m, NULL))
+      fitted$m$setPars(replace(found$coef, k, found$coef[k] + by))
+      fitted
+    })
+  }
+  kept <- field_of(fitted, "coefficients")
+  values <- unlist(kept)
+  at <- match(found$names, names(values))
+  if (anyNA(at)) at <- seq_along(at)
+  if (!is.numeric(values) || length(values) < length(at)) {
+    abort("user", "A policy effect needs `model` to keep all of `coef()` in its `$coefficients`.")
+  }
+  function(k, by) {
+    values[at[k]] <- values[at[k]] + by
+    fitted$coefficients <- if (is.list(kept)) utils::relist(values, kept) else values
+    fitted
   }
 }
 
@@ -90,22 +122,23 @@ mean_change <- function(fitted, found, datasets, weights, design) {
     means <- Map(mean_prediction, list(fitted), datasets, weights)
     means[[1]] - means[[2]]
   }
-  if (!is.list(fitted) || length(fitted$coefficients) != length(found$coef)) {
-    abort("user", "A policy effect needs `model` to return a fit with `$coefficients`.")
-  }
+  shifted <- coefficient_shifter(fitted, found)
+  value <- change(fitted)
   errors <- sqrt(pmax(diag(found$vcov), 0))
-  # In a linear model only the design terms' coefficients can move the change.
-  can_move <- !is_linear_model(fitted) | mentions_any(names(found$coef), design)
-  moving <- which(errors > 0 & !is.na(found$coef) & can_move)
+  moving <- which(errors > 0 & !is.na(found$coef))
+  # A linear model's controls cannot move the change. Their names suggest which those are, and one
+  # uneven shift of them all confirms it.
+  controls <- moving[is_linear_model(fitted) & !mentions_any(names(found$coef)[moving], design)]
+  if (length(controls) > 0) {
+    gap <- change(shifted(controls, errors[controls] * (2 + sin(controls)))) - value
+    if (isTRUE(abs(gap) <= 1e-10 * abs(value))) moving <- setdiff(moving, controls)
+  }
   gradient <- numeric(length(errors))
   gradient[moving] <- vapply(moving, FUN.VALUE = 0, function(k) {
-    shifted <- function(by) {
-      fitted$coefficients[k] <- fitted$coefficients[k] + by
-      change(fitted)
-    }
-    (shifted(1e-3 * errors[k]) - shifted(-1e-3 * errors[k])) / (2e-3 * errors[k])
+    step <- 1e-3 * errors[k]
+    (change(shifted(k, step)) - change(shifted(k, -step))) / (2 * step)
   })
-  list(value = change(fitted), gradient = gradient)
+  list(value = value, gradient = gradient)
 }
 
 # The policy effect at one point: its `value`, `variance` and `df`, and the `units` that it averages
@@ -116,7 +149,7 @@ model_policy_point <- function(regression, data, point, ruled, chosen, first) {
   absorbs <- absorbs_nonlinearly(fitted)
   found <- model_estimates(fitted)
   df <- model_df(fitted, found, seq_along(found$coef))
-  if (absorbs) fitted <- with_perfect_fits(fitted)
+  if (inherits(fitted, "fixest")) fitted <- with_perfect_fits(fitted, first)
   sample <- policy_sample(regression, fitted, data)
   kept <- which(sample$rows %in% chosen)
   if (length(kept) == 0) abort("nothing", "`subset` holds none of the units that `model` uses.")

@@ -37,9 +37,11 @@
 #' recodes them, or computes other columns from them, is refused. The interval has the fewest
 #' degrees of freedom of the coefficients that move the effect.
 #'
-#' For `fixest::fepois()` and `fixest::feglm()`, absorbed effects count as dummies would: their
-#' errors enter the standard error, and groups that fixest drops as perfectly fitted stay in the
-#' average. The small-sample factor stays the model's own. Varying slopes must be written out.
+#' With fixest, absorbed effects count as dummies would. Singletons and other groups that it drops
+#' as perfectly fitted stay in the average, and in a nonlinear model the effects' errors enter the
+#' standard error. The small-sample factor stays the model's own. A nonlinear model's varying slopes
+#' must be written out. `predict(type = "response")` must give a mean outcome, which an ordinal or
+#' Cox model does not.
 #'
 #' @param effect The result of [spill_effect()], or of [spill_split()].
 #' @param policy,baseline Rules. Each is `"observed"`; one number, the treatment of every source; a

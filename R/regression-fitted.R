@@ -14,7 +14,8 @@ predictions <- function(fitted, ..., type = "response") {
   }
   as.double(with_context(
     suppressWarnings(stats::predict(fitted, ..., type = type)),
-    "user", "A policy effect needs a `predict()` method for the result of `model`"
+    "user", "A policy effect needs a `predict()` method for the result of `model` that gives a ",
+    "mean outcome with `type = \"response\"`"
   ))
 }
 

@@ -174,6 +174,51 @@ test_that("absorbed effects in a nonlinear model count as dummies do", {
   expect_refusal(poisson_with("iid", count ~ .treatment + .exposure | band[x]), "as dummies")
 })
 
+test_that("a negative binomial's policy allows for its theta, with or without absorbed effects", {
+  for (package in c("fixest", "MASS")) skip_if_not_installed(package)
+  case <- by_hand()
+  plain <- fixest::ssc(FALSE, "none", FALSE, FALSE)
+  negbin <- function(formula, vcov = "iid") {
+    function(data) fixest::fenegbin(formula, data, vcov = vcov, ssc = plain, notes = FALSE)
+  }
+  written <- count * band + 1 ~ .treatment + .exposure + x + factor(zone)
+  dummies <- MASS::glm.nb(written, case$data)
+  for (vcov in list("iid", "hetero", ~team)) {
+    terms <- names(coef(dummies))
+    own <- vcov(negbin(written, vcov)(case$data))[terms, terms]
+    for (formula in c(written, count * band + 1 ~ .treatment + .exposure + x | zone)) {
+      expect_roll_out(everyone(case, negbin(formula, vcov)), dummies, case$data, own, exp, exp)
+    }
+  }
+  # A group of zeros has a mean of 0 under any rule.
+  formula <- count * band * team ~ .treatment + .exposure + x | band
+  others <- everyone(case, function(data) negbin(formula)(data[data$band > 0, ]))
+  expect_same(coef(everyone(case, negbin(formula))), 0.8 * coef(others), 1e-4)
+})
+
+test_that("singletons stay in a linear model's policy", {
+  skip_if_not_installed("fixest")
+  case <- by_hand()
+  policy <- everyone(case, function(data) {
+    fixest::feols(y ~ .treatment * .exposure | pmax(id, 70), data, vcov = "iid", notes = FALSE)
+  })
+  dummies <- lm(y ~ .treatment * .exposure + factor(pmax(id, 70)), case$data)
+  expect_roll_out(policy, dummies, case$data)
+})
+
+test_that("a policy does not need coefficients that are named after their terms", {
+  skip_if_not_installed("estimatr")
+  case <- by_hand()
+  lin <- function(data) estimatr::lm_lin(y ~ .treatment, ~ .exposure + x, data)
+  formula <- y ~ .treatment * (.exposure + x)
+  robust <- vcov(estimatr::lm_robust(formula, case$data))
+  expect_roll_out(quiet(everyone(case, lin)), lm(formula, case$data), case$data, robust)
+  curve <- quiet(everyone(case, function(data) {
+    nls(y ~ a + b * .treatment + c * .exposure, data, list(a = 0, b = 1, c = 1))
+  }))
+  expect_roll_out(curve, lm(y ~ .treatment + .exposure, case$data), case$data)
+})
+
 test_that("a policy on feols with instruments equals one on ivreg", {
   for (package in c("fixest", "AER")) skip_if_not_installed(package)
   case <- by_hand()
