@@ -8,8 +8,8 @@
 #' `spillover.p.adjusted`: calling those below 0.05 spillovers makes a false claim for any outcome
 #' at most 5% of the time. For fits of one study from [spill_reach()] it is the step-down method of
 #' Westfall and Young, which gains power where outcomes are correlated. For others it is Holm's.
-#' Each arm is a family of its own. Pass the whole list to [spill_effect()] for one table of
-#' effects.
+#' Each arm is a family of its own. Outcomes are told apart by their values, whatever their names.
+#' Pass the whole list to [spill_effect()] for one table of effects.
 #'
 #' @param ... Named fits from [spill_reach()] or [spill_gmm()], or one list of them. For `plot()`,
 #'   arguments to [graphics::plot()].
@@ -48,4 +48,29 @@ spill_compare <- function(...) {
   }
   check_names(fits, "fit", "spill_compare(ring = a, gravity = b)")
   new_comparison(Map(check_fit, fits, names(fits)))
+}
+
+# Numbers the fits' outcomes. A label cannot tell them apart: in a loop, all may be `get(name)`.
+outcome_codes <- function(fits) {
+  first_alike <- function(fit) Position(function(other) same_outcome(fit, other), fits)
+  as_codes(vapply(fits, first_alike, 0L, USE.NAMES = FALSE))
+}
+
+# Fits of one outcome may differ in their samples. Their label then counts as well, since the units
+# that they share may be few or none.
+same_outcome <- function(a, b) {
+  rows_of <- function(fit) {
+    units <- fit$hypothesis$units
+    list(nrow(units$data), units$own, whole_study(fit_study(fit))$treatment)
+  }
+  if (identical(a$frame[c("rows", "y")], b$frame[c("rows", "y")])) return(TRUE)
+  if (!identical(a$frame$outcome, b$frame$outcome)) return(FALSE)
+  if (identical(rows_of(a), rows_of(b))) {
+    return(all(a$frame$y == b$frame$y[match(a$frame$rows, b$frame$rows)], na.rm = TRUE))
+  }
+  # Other tables cannot be matched by row, but one may be the other sorted or cut.
+  values <- unique(c(a$frame$y, b$frame$y))
+  excess <- tabulate(match(a$frame$y, values), length(values)) -
+    tabulate(match(b$frame$y, values), length(values))
+  all(excess >= 0) || all(excess <= 0)
 }

@@ -2,14 +2,16 @@
 
 # The fits, with each outcome's arms joined.
 fits_by_outcome <- function(fits) {
-  outcome <- vapply(fits, function(fit) check_fit(fit)$frame$outcome, "")
-  groups <- split(unclass(fits), as_codes(outcome))
+  groups <- split(unclass(fits), outcome_codes(lapply(fits, check_fit)))
   if (!all(vapply(groups, are_arms, NA))) return(unclass(fits))
-  stats::setNames(lapply(groups, join_arms), vapply(groups, FUN.VALUE = "", function(group) {
+  names <- vapply(groups, FUN.VALUE = "", function(group) {
     name <- names(group)[1]
     arm <- paste0(": ", fit_study(group[[1]])$arms$labels[fit_arm(group[[1]])[1] + 1])
     if (endsWith(name, arm)) substr(name, 1, nchar(name) - nchar(arm)) else group[[1]]$frame$outcome
-  }))
+  })
+  shared <- names %in% names[duplicated(names)]
+  names[shared] <- vapply(groups[shared], function(group) toString(names(group)), "")
+  stats::setNames(lapply(groups, join_arms), names)
 }
 
 # Whether some fits are of different arms, and of one outcome, sample and study.
@@ -18,7 +20,7 @@ are_arms <- function(fits) {
   arms <- lapply(fits, fit_arm)
   alike <- function(part) max(identity_codes(lapply(fits, part))) == 1
   length(fits) > 1 && all(lengths(arms) > 0) && !anyDuplicated(unlist(arms)) && alike(class) &&
-    alike(function(fit) fit$frame[c("outcome", "rows", "y", "weights")]) &&
+    alike(function(fit) fit$frame[c("rows", "y", "weights")]) &&
     alike(function(fit) whole_study(fit_study(fit))$assignments)
 }
 

@@ -2,7 +2,7 @@
 
 # One for each fit, or NULL unless they have several outcomes. A family is the fits of one arm.
 adjusted_p_values <- function(fits) {
-  if (length(unique(lapply(fits, function(fit) fit$frame$outcome))) < 2) return(NULL)
+  if (all(outcome_codes(fits) == 1)) return(NULL)
   p_values <- vapply(fits, function(fit) spillover_test(fit)$p.value, 0, USE.NAMES = FALSE)
   family <- identity_codes(lapply(fits, fit_arm))
   for (members in split(seq_along(fits)[!is.na(p_values)], family[!is.na(p_values)])) {

@@ -48,8 +48,8 @@ Among ten outcomes, one will often show spillovers by chance. \code{glance()} th
 \code{spillover.p.adjusted}: calling those below 0.05 spillovers makes a false claim for any outcome
 at most 5\% of the time. For fits of one study from \code{\link[=spill_reach]{spill_reach()}} it is the step-down method of
 Westfall and Young, which gains power where outcomes are correlated. For others it is Holm's.
-Each arm is a family of its own. Pass the whole list to \code{\link[=spill_effect]{spill_effect()}} for one table of
-effects.
+Each arm is a family of its own. Outcomes are told apart by their values, whatever their names.
+Pass the whole list to \code{\link[=spill_effect]{spill_effect()}} for one table of effects.
 }
 
 \examples{

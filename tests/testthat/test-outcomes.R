@@ -37,6 +37,38 @@ test_that("other fits get Holm's, arms are families of their own, and one outcom
   expect_null(glance(spill_compare(a = toy_fit(), b = toy_reach()))$spillover.p.adjusted)
 })
 
+test_that("outcomes are told apart by their values, whatever their labels", {
+  data <- transform(toy_data(slope = 0.8), copy = y, high = +(y > 2), odd = id %% 2)
+  study <- toy_study(data)
+  fit_of <- function(formula, on = study, ...) toy_reach(on, formula, exposure_ring(3), ...)
+  adjusted <- function(...) glance(spill_compare(...))$spillover.p.adjusted
+  looped <- lapply(c(a = "high", b = "odd"), function(name) fit_of(get(name) ~ x))
+  overwritten <- lapply(data[c("high", "odd")], function(values) {
+    fit_of(y ~ x, toy_study(replace(data, "y", list(values))))
+  })
+  expected <- glance(fit_of(cbind(high, odd) ~ x))$spillover.p.adjusted
+  expect_length(expected, 2)
+  expect_same(adjusted(looped), expected)
+  expect_same(adjusted(overwritten), expected)
+  expect_same(glance(spill_effect(spill_compare(looped)))$spillover.p.adjusted, expected)
+  expect_null(adjusted(
+    all = fit_of(y ~ x), renamed = fit_of(copy ~ x), some = fit_of(y ~ x, subset = ~ id > 9),
+    sorted = fit_of(y ~ x, toy_study(data[90:1, ]))
+  ))
+})
+
+test_that("arms are joined by the values of their outcome", {
+  study <- arms_study()
+  fit_of <- function(formula) toy_reach(study, formula, exposure_ring(3))
+  expected <- coef(spill_effect(fit_of(cbind(y, y2) ~ x)))
+  looped <- lapply(c(a = "y", b = "y2"), function(name) unclass(fit_of(get(name) ~ x)))
+  joined <- coef(spill_effect(spill_compare(do.call(c, looped))))
+  expect_same(joined, expected)
+  expect_identical(anyDuplicated(names(joined)), 0L)
+  respelled <- spill_compare(c(unclass(fit_of(y ~ x))[1], unclass(fit_of(I(y) ~ x))[2]))
+  expect_same(coef(spill_effect(respelled)), expected$y)
+})
+
 test_that("the effects of several outcomes make one table", {
   fits <- toy_reach(formula = cbind(first = y, y2) ~ x)
   effects <- spill_effect(fits, ~ .treatment + .exposure, recenter = TRUE)
