@@ -16,7 +16,8 @@
 #'   by the names that `tidy()` and `glance()` use, such as `".exposure"`. With any such name, the
 #'   other rows keep theirs too. So do terms under a `shape` with groups, such as `term ~ support`.
 #' * Under a `future` plan, the workers hand these results back to your session, which alone knows
-#'   those arguments. `options(modelsummary_future = FALSE)` saves the trip.
+#'   those arguments. They may warn as they do so, but the table is the same.
+#'   `options(modelsummary_future = FALSE)` saves the trip.
 #'
 #' @return `modelsummary()` returns its usual table.
 #' @seealso [spill_estimates] and [spill_fit] for `tidy()` and `glance()`.

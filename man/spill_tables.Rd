@@ -25,7 +25,8 @@ Carlo error, and a sieve the standard error at each size.
 by the names that \code{tidy()} and \code{glance()} use, such as \code{".exposure"}. With any such name, the
 other rows keep theirs too. So do terms under a \code{shape} with groups, such as \code{term ~ support}.
 \item Under a \code{future} plan, the workers hand these results back to your session, which alone knows
-those arguments. \code{options(modelsummary_future = FALSE)} saves the trip.
+those arguments. They may warn as they do so, but the table is the same.
+\code{options(modelsummary_future = FALSE)} saves the trip.
 }
 }
 \examples{
