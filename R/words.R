@@ -4,7 +4,7 @@ ticked <- function(x) paste0("`", x, "`")
 
 # Code for the user to run. Code that holds backticks of its own gets two, as in Markdown.
 as_code <- function(text) {
-  if (grepl("`", text, fixed = TRUE)) paste("``", text, "``") else ticked(text)
+  if (grepl("`", text, fixed = TRUE, useBytes = TRUE)) paste("``", text, "``") else ticked(text)
 }
 
 # An expression as the user would type it.
@@ -65,6 +65,7 @@ with_unit <- function(text, unit) if (is.null(unit)) text else paste(text, unit)
 # Lines are not broken inside code, which is to be copied, or inside "p = 0.05".
 say <- function(..., indent = 0) {
   text <- paste0(...)
+  text[!validEnc(text)] <- iconv(text[!validEnc(text)], "UTF-8", "UTF-8", sub = "byte")
   unused <- function(mark) !any(grepl(mark, text, fixed = TRUE))
   glue <- Find(unused, c("@", "#", "^", ";")) %||% " "
   whole <- gregexpr("`` .*? ``|`[^`]*`|\\bp [<=]+ ", text, perl = TRUE)

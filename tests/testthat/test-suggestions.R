@@ -146,3 +146,9 @@ test_that("the arguments that a refusal of arms offers are accepted", {
   design <- design_bernoulli(eval(str2lang(shares)))
   expect_s3_class(arms_study(data, design = design), "spill_study")
 })
+
+test_that("code stays on one line, even beside text that is not valid in this locale", {
+  code <- "`` policy = design_bernoulli(0.5, cluster = ~`ward  no.`) ``"
+  lines <- with_options(utils::capture.output(say("caf\xe9 and then ", code)), width = 30)
+  expect_identical(lines[2], code)
+})
