@@ -96,6 +96,7 @@ combined_table <- function(expression, env, joint, df, df_asked) {
   vcov <- sandwich(first$jacobian %*% joint$fixed_loadings, joint$correlation)
   se <- points[k + seq_len(k), , drop = FALSE]
   se[, 1] <- sqrt(pmax(diag(vcov), 0))
+  se[rests_on(first$jacobian, joint$no_interval), ] <- NA
   value <- matrix(points[seq_len(k), ], k, dimnames = list(labels, NULL))
   new_table(value, se, joint$excess, joint$p_value, vcov, first$vcov, df, df_asked, model_df)
 }

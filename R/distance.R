@@ -123,6 +123,7 @@ with_bands_alongside <- function(hypothesis) {
 #   table    see new_table(), for them
 #   own      the same for own treatment, or NULL
 #   largest  see largest_t()
+#   carriers  [bands] in words, for those that rest on a few units; NULL if saved in format 2
 # and the words of its printout.
 new_distance <- function(regression, measure, has_inner, left_alone) {
   fit <- regression$fit
@@ -160,6 +161,7 @@ new_distance <- function(regression, measure, has_inner, left_alone) {
     size = maps[[1]]$columns$size, exclude = maps[[1]]$columns$exclude, unit = study$space$unit,
     arm = describe_map_arm(maps[[1]], study), lag = maps[[1]]$reads$lag,
     dosed = !is_binary(study$treatment) || !is.null(study$assignments$amount),
+    carriers = solved$carriers[terms[shown]],
     n_beyond = if (measure == "nearest") counts$zero[max(terms[!is.na(solved$coef[terms, 1])])],
     covariance = regression$covariance$label, simulated = study$simulated
   ))
@@ -243,6 +245,10 @@ band_cautions <- function(x) {
   c(
     without(empty, "the lottery moves no unit's exposure there"),
     without(lost & !empty, "the other terms and the controls explain it"),
+    if (!is.null(x$carriers)) {
+      labels <- with_unit(rownames(x$table$value), x$unit)
+      leverage_caution(labels, x$carriers, is.na(x$table$se[, 1]) & !lost, "wider bands")
+    },
     if (isTRUE(x$n_beyond < 20) || x$measure == "nearest" && lost[length(lost)]) {
       paste0(
         "Each band is compared with the ", counted(x$n_beyond, "unit"), " with no treated source ",

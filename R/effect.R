@@ -30,6 +30,17 @@
 #' [spill_reach()] it is seldom below 1 / (draws + 1), since no value of the map can be ruled out
 #' more surely than that.
 #'
+#' @section Slopes by own treatment:
+#' `~ .treatment * .exposure` and `~ .treatment + factor(.treatment):.exposure` are one model, and
+#' give one fit. `I((1 - .treatment) * .exposure)` without `.exposure` gives the slope among the
+#' untreated, whatever it is among the treated.
+#'
+#' @section When the data say little:
+#' A term that rests on fewer than 20 units or so gets a wider interval, which allows for their
+#' leverage. With four or fewer it gets none, and a warning gives the count. Along a grid, such
+#' values are left out of the slope's interval, with a note. You are also warned if own treatment
+#' and the exposure are nearly collinear. None of this applies to `model`.
+#'
 #' @section Your own model:
 #' The outcome, the number of units and the degrees of freedom are the model's. With the map fixed,
 #' `confint()` is the model's own, term by term, and along a grid each value's interval uses that
@@ -223,9 +234,19 @@ effect_at <- function(regression, points, uncertainty) {
   )
   if (is_stacked(effect)) {
     scores <- influence_scores(regression, with_map = TRUE)
-    effect$solved$stacked <- joint_meat(regression$covariance, scores, fit_study(regression$fit))
-    scale <- c(solved$lot_scale, rep(1, nrow(effect$solved$stacked) - length(solved$lot_scale)))
-    effect$solved$stacked <- effect$solved$stacked * tcrossprod(scale)
+    stacked <- joint_meat(regression$covariance, scores, fit_study(regression$fit))
+    terms <- seq_len(nrow(solved$coef))
+    widening <- diag(nrow(stacked))
+    widening[terms, terms] <- solved$widening
+    effect$solved$stacked <- sandwich(widening, stacked)
+  }
+  if (!is.null(solved$carriers)) {
+    few <- leverage_caution(
+      ticked(rownames(solved$coef)), solved$carriers, solved$too_few,
+      "a map or a `formula` that gives the term to more units"
+    )
+    if (any(solved$too_few)) warn("few", few[1])
+    effect$solved$caution <- c(solved$caution, few)
   }
   identity <- array(diag(nrow(solved$coef)), c(dim(solved$coef)[c(1, 1)], ncol(solved$coef)))
   quantity <- list(value = solved$coef, gradient = identity, df = solved$df)

@@ -21,12 +21,19 @@ is_stacked <- function(effect) !is.null(effect$points$differences)
 
 form_vcov <- function(form) sandwich(form$gradient, form$vcov)
 
+# Which rows of a `gradient` move with any of the `flagged` columns.
+rests_on <- function(gradient, flagged) {
+  rowSums(gradient[, flagged %||% FALSE, drop = FALSE] != 0, na.rm = TRUE) > 0
+}
+
 effect_table <- function(effect, quantity) {
   value <- quantity$value
   variance <- vapply(seq_len(ncol(value)), FUN.VALUE = numeric(nrow(value)), function(point) {
     diag(form_vcov(linear_form(effect, quantity, point)))
   })
   first <- linear_form(effect, quantity, 1)
+  se <- matrix(sqrt(pmax(variance, 0)), nrow(value))
+  if (!is.null(quantity$gradient)) se[rests_on(first$gradient, effect$solved$too_few), ] <- NA
   # A quantity that is not a sum of the coefficients brings its own.
   carried <- function(name) {
     by_term <- effect$solved[[name]]
@@ -35,7 +42,7 @@ effect_table <- function(effect, quantity) {
   }
   lots <- carried("lot_scores")
   influence <- carried("influence")
-  new_table(value, matrix(sqrt(pmax(variance, 0)), nrow(value)),
+  new_table(value, se,
     excess = effect$points$excess, p_value = effect$points$p_value, vcov = form_vcov(first),
     delta = if (is_stacked(effect)) form_vcov(linear_form(effect, quantity, 1, TRUE)),
     df = if (!is.null(lots)) 2 * effective_df(lots) else if (!is.null(influence)) {
@@ -48,7 +55,7 @@ effect_table <- function(effect, quantity) {
 # `fields` are those of this `class`, and include its `uncertainty`. No NA goes out without its
 # reason.
 new_estimates <- function(class, fields, table, quantity = NULL) {
-  no_variance <- !is.na(table$value[, 1]) & table$se[, 1] == 0 & class == "spill_effect"
+  no_variance <- !is.na(table$value[, 1]) & table$se[, 1] %in% 0 & class == "spill_effect"
   if (any(no_variance)) {
     warn(
       "covariance", "The covariance gives ", first_few(ticked(rownames(table$value)[no_variance])),

@@ -157,6 +157,8 @@ n_own <- function(hypothesis) length(maps_of(hypothesis, "own"))
 
 searched_names <- function(hypothesis) names(maps_of(hypothesis, "searched"))
 
+are_own <- function(hypothesis) vapply(hypothesis$variables, `[[`, "", "role") == "own"
+
 # Which variables are the bands of spill_distance().
 are_bands <- function(hypothesis) vapply(maps_of(hypothesis), inherits, NA, "spill_map_band")
 

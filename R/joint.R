@@ -60,7 +60,7 @@ value_at <- function(x, point) {
 }
 
 # `at(row)` gives the inputs' values, loadings and any `model_df` at one of `n` combinations of
-# points.
+# points. `no_interval` flags the values that have none.
 joint_inputs <- function(inputs, uncertainty) {
   effects <- lapply(inputs, effect_of)
   regression <- identity_codes(lapply(effects, `[[`, "regression"))
@@ -81,6 +81,7 @@ joint_inputs <- function(inputs, uncertainty) {
   list(
     n = nrow(combinations), correlation = joint_correlation(effects[first_of(regression)], widths),
     excess = Reduce(pmax, along("excess", 0)), p_value = Reduce(pmin, along("p_value", 1)),
+    no_interval = unlist(lapply(inputs, function(x) is.na(x$table$se[, 1]))),
     fixed_loadings = do.call(rbind, lapply(each, loadings, point = 1, map_known = TRUE)),
     at = function(row) {
       points <- combinations[row, ]

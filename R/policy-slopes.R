@@ -78,8 +78,12 @@ by_unit_slopes <- function(pooled, effect, rules, chosen) {
   })
   gather <- function(name) t(unlist(lapply(found, `[[`, name)))
   left <- found[[1]]$pooled_units
+  # These scores have the regression's residuals, so they need its allowance for leverage.
+  squares <- matrix(apply(gradient, 2, tcrossprod), ncol = nrow(theta))
+  allowance <- pmax(colSums(squares * effect$solved[["leverage_vcov"]] %||% 0), 0)
+  if (rests_on(t(gradient[, 1]), effect$solved$too_few)) allowance <- NA
   list(
-    value = pooled$value + gather("gap"), variance = gather("variance"),
+    value = pooled$value + gather("gap"), variance = gather("variance") + allowance,
     lot_scores = if (!isFALSE(regression$small_sample)) found[[1]]$lot_scores,
     caution = if (left > 0) {
       paste0(

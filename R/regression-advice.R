@@ -1,4 +1,4 @@
-# Warnings for an effect whose defaults a safer option would change materially.
+# Warnings for an effect that a safer option, or another map, would change materially.
 
 # `defaults` names the arguments that the user left alone.
 advise_effect <- function(effect, defaults) {
@@ -53,4 +53,33 @@ advise_lots <- function(solved, by_lot) {
       )), ". Prefer it."
     )
   }
+}
+
+# The usual mark of collinearity: a variance inflation factor of 10.
+most_explained <- 0.9
+
+# Warns if the exposures all but determine own treatment, and returns the warning's text.
+warn_collinear <- function(solver, theta) {
+  regression <- solver$regression
+  hypothesis <- regression$fit$hypothesis
+  is_own <- are_own(hypothesis)
+  used <- rowSums(regression$terms$uses %||% matrix(TRUE, length(is_own))) > 0
+  if (!any(used & is_own) || !any(used & !is_own)) return(NULL)
+  variables <- design_variables(hypothesis, theta, solver$sites, regression$rows)[used]
+  recentred <- remove_controls(solver$controls, do.call(cbind, lapply(variables, function(x) {
+    (x$observed - x$expected)[regression$rows]
+  })))
+  own <- recentred[, is_own[used], drop = FALSE]
+  left <- qr.resid(qr(recentred[, !is_own[used], drop = FALSE]), own)
+  explained <- max(1 - colSums(left^2) / colSums(own^2), 0, na.rm = TRUE)
+  if (explained <= most_explained) return(NULL)
+  text <- paste0(
+    "Own treatment and the exposure are nearly collinear (R-squared = ",
+    number(explained, 1 - floor(log10(max(1 - explained, 1e-6)))), "), so their effects cannot be ",
+    "told apart, and either estimate may be far off. That happens when every unit gives the ",
+    "others much the same weights, or when the exposure is mostly the unit's own cluster. Use ",
+    "more local weights, or `exclude` that cluster."
+  )
+  warn("collinear", text)
+  text
 }

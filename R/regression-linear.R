@@ -30,6 +30,10 @@ linear_regression <- function(shared, formula, recenter, covariance) {
   searched <- names(maps_of(hypothesis, "searched"))
   split <- read_design_terms(frame, found$model, observed, searched, data)
   frame$x <- frame$x[, -split$columns, drop = FALSE]
+  if (is.null(split$terms$powers)) {
+    in_use <- lapply(observed, `[`, frame$rows)
+    split$terms$parts <- general_parts(split$terms, in_use, are_own(hypothesis))
+  }
   new_regression("linear", shared, frame$rows, frame$outcome,
     terms = split$terms, frame = frame,
     control_names = unlist(lapply(c(parts$controls, parts$effects), all.vars)),
@@ -54,13 +58,15 @@ regression_within.spill_regression_linear <- function(regression, keep) {
 #   delivered  see delivered_sites()
 #   controls   see new_controls()
 #   y          [units] the outcome, less what those explain
+#   carriers   see carrier_codes()
 new_solver <- function(regression) {
   frame <- regression$frame
   controls <- new_controls(frame, frame$x)
   sites <- term_sites(regression)
   fields <- list(
     regression = regression, sites = sites, delivered = delivered_sites(regression, sites),
-    controls = controls, y = as.vector(remove_controls(controls, matrix(frame$y)))
+    controls = controls, y = as.vector(remove_controls(controls, matrix(frame$y))),
+    carriers = carrier_codes(regression)
   )
   new_structure("solver", fields, c(regression = inherits(regression, "spill_regression_linear")))
 }
@@ -74,7 +80,7 @@ solver_plan <- function(solver, theta, within = needs_within(solver$regression))
   if (!within) return(plan)
   basic <- basic_terms(regression, plan, theta, solver$sites)
   own <- if (identical(regression$recenter, "own")) {
-    own_instruments(basic, regression$terms$uses, are_bands(regression$fit$hypothesis))
+    own_instruments(basic, regression$terms, regression$fit$hypothesis)
   }
   c(plan, list(
     basic = basic, instruments = own$coef %||% lapply(basic$of_term, unit_vector, basic = basic),
@@ -174,19 +180,49 @@ regression_meat.spill_cov_hac <- function(covariance, solver, plan, points, scor
   hac_meats(covariance, site_pair_sums(covariance, by_site, ncol(plan$powers), sites))
 }
 
-# For each point, the coefficients' `vcov` and whatever else widen_by_lot() gives.
-point_covariances <- function(solver, theta, plan, points) {
+# For each point, the `vcov` of the coefficients that `breads` give, and whatever else
+# widen_by_lot() gives.
+design_covariances <- function(solver, theta, plan, points, breads) {
   regression <- solver$regression
   meats <- regression_meat(regression$covariance, solver, plan, points)
-  plain <- Map(function(point, meat) list(vcov = sandwich(point$bread, meat)), points, meats)
+  plain <- Map(function(bread, meat) list(vcov = sandwich(bread, meat)), breads, meats)
   if (!by_lot(regression$covariance)) return(plain)
   hypothesis <- regression$fit$hypothesis
   loadings <- term_loadings(solver, plan, points)
   slopes <- lot_slopes(hypothesis, theta, solver$sites, plan$basic, loadings)
   lots <- lot_surprises(hypothesis$study)
-  Map(points, meats, plain, slopes, f = function(point, meat, found, slope) {
-    placebo <- sandwich(point$bread, attr(meat, "placebo"))
-    widen_by_lot(found$vcov, placebo, slope %*% t(point$bread), lots)
+  Map(breads, meats, plain, slopes, f = function(bread, meat, found, slope) {
+    widen_by_lot(found$vcov, sandwich(bread, attr(meat, "placebo")), slope %*% t(bread), lots)
+  })
+}
+
+# For each point, the coefficients' `vcov`, and the other fields of solve_regression() that come
+# with it. Errors are widened one coefficient at a time, so that is done for the coefficients of the
+# terms' parts, which do not depend on the formula's spelling.
+point_covariances <- function(solver, theta, plan, points) {
+  terms <- solver$regression$terms
+  k <- length(terms$labels)
+  to_parts <- if (!is.null(terms[["parts"]])) part_contrasts(terms$parts) else diag(k)
+  contrasts <- lapply(points, function(point) if (anyNA(point$coef)) diag(k) else to_parts)
+  breads <- Map(function(contrast, point) contrast %*% point$bread, contrasts, points)
+  found <- design_covariances(solver, theta, plan, points, breads)
+  allowances <- leverage_allowances(
+    solver, if (is.null(plan$basic)) solver_plan(solver, theta, TRUE) else plan, points, breads
+  )
+  Map(found, allowances, contrasts, f = function(found, allowance, contrast) {
+    back <- solve(contrast, tol = 0)
+    uses <- abs(back) > probe_tolerance * apply(abs(back), 1, max)
+    ranked <- order(!allowance$too_few, !allowance$few, allowance$counts[, "source"])
+    fewest <- apply(uses, 1, function(used) ranked[used[ranked]][1])
+    vcov <- sandwich(back, found$vcov * tcrossprod(allowance$scale))
+    list(
+      vcov = vcov, leverage_vcov = vcov - sandwich(back, found$vcov),
+      few = allowance$few[fewest], too_few = allowance$too_few[fewest],
+      counts = allowance$counts[fewest, , drop = FALSE],
+      lot_scores = if (!is.null(found$scores)) found$scores %*% t(back),
+      lot_scale = found$scale[fewest],
+      widening = back %*% ((found$scale %||% 1) * allowance$scale * contrast)
+    )
   })
 }
 
@@ -195,7 +231,7 @@ solve_regression.spill_regression_linear <- function(regression, theta) {
   solver <- new_solver(regression)
   labels <- regression$terms$labels
   show <- progress_meter("Refitting along the grid")
-  solved <- list()
+  solved <- along <- list()
   first <- theta[1, , drop = FALSE]
   for (rows in term_batches(regression, theta, solver$sites)) {
     batch <- theta[rows, , drop = FALSE]
@@ -205,12 +241,17 @@ solve_regression.spill_regression_linear <- function(regression, theta) {
     if (rows[1] == 1) {
       solved <- describe_estimate(solver, first, points[[1]], covariances[[1]], plan$lost)
     }
-    solved$coef <- c(solved$coef, unlist(lapply(points, `[[`, "coef")))
-    solved$vcov <- c(solved$vcov, unlist(lapply(covariances, `[[`, "vcov")))
+    along[rows] <- Map(rows, points, covariances, f = function(row, point, covariance) {
+      # Away from the estimate, a slope without an interval counts as one that cannot be estimated.
+      coef <- replace(point$coef, covariance$too_few & regression$terms$exposed & row > 1, NA)
+      c(list(coef = coef), covariance[c("vcov", "leverage_vcov")])
+    })
     show(max(rows) / nrow(theta))
   }
-  solved$coef <- matrix(solved$coef, length(labels), dimnames = list(labels, NULL))
-  solved$vcov <- matrix(solved$vcov, length(labels)^2)
+  for (name in names(along[[1]])) {
+    solved[[name]] <- matrix(unlist(lapply(along, `[[`, name)), ncol = nrow(theta))
+  }
+  dimnames(solved$coef) <- list(labels, NULL)
   solved$exposed <- regression$terms$exposed
   solved
 }
@@ -248,11 +289,14 @@ describe_estimate <- function(solver, theta, point, covariance, determined) {
   strength <- if (!is.null(regression$received) && !all(lost)) {
     first_stage(solver, solver_plan(solver, theta), point)
   }
-  list(
+  carriers <- describe_carriers(covariance$counts, regression$fit$hypothesis)
+  carriers[!covariance$few] <- NA
+  c(covariance[c("lot_scale", "widening", "too_few")], list(
     first_stage = strength, influence = if (regression$small_sample %||% few) influence,
-    lot_scores = if (!isFALSE(regression$small_sample)) covariance$scores,
-    lot_scale = covariance$scale, unidentified = reason, caution = reason
-  )
+    lot_scores = if (!isFALSE(regression$small_sample)) covariance$lot_scores,
+    carriers = carriers, unidentified = reason,
+    caution = c(reason, if (!any(lost)) warn_collinear(solver, theta))
+  ))
 }
 
 # Each term's F statistic on its own instrument, under the chosen covariance.

@@ -18,11 +18,11 @@ independent_columns <- function(x, sizes) {
 
 # One point. The instruments `z`, the regressors `x` if they differ, and the terms' `means` each
 # hold `left`, the columns, and `sizes`. Returns `coef`, the `bread`, the recentred `instruments`
-# and `regressors`, and the `residuals`.
+# and `regressors`, the `residuals`, and orthonormal columns for the means as `centre`.
 solve_point <- function(y, z, x, means) {
   k <- ncol(z$left)
-  centre <- if (!is.null(means)) independent_columns(means$left, means$sizes)$basis
-  recentred <- function(v) if (is.null(centre)) v else v - centre %*% crossprod(centre, v)
+  centre <- independent_columns(means$left %||% z$left[, 0], means$sizes)$basis
+  recentred <- function(v) v - centre %*% crossprod(centre, v)
   y <- recentred(y)
   instruments <- recentred(z$left)
   regressors <- if (is.null(x)) instruments else recentred(x$left)
@@ -45,6 +45,6 @@ solve_point <- function(y, z, x, means) {
   instruments[, is.na(coef)] <- 0
   list(
     coef = coef, bread = bread, instruments = instruments, regressors = regressors,
-    residuals = as.vector(y - regressors %*% slopes)
+    residuals = as.vector(y - regressors %*% slopes), centre = centre
   )
 }

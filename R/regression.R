@@ -28,6 +28,9 @@ new_regression <- function(kind, shared, rows, outcome, ...) {
 #   df           terms x points, the degrees of freedom of the user's model
 #   outcome      its label, if it is not the regression's
 #   lot_scores   lots x terms, and each term's `lot_scale`: see widen_by_lot()
+#   leverage_vcov  the part of `vcov` that allows for leverage
+#   widening     terms x terms, which takes the plain errors at the estimate to the widened ones
+#   carriers     [terms] the few units behind each at the estimate, in words, and if `too_few`
 #   unidentified  why the design cannot give the spillover at all
 #   nobs         if it is not the number of `rows`
 #   caution      sentences for the printout

@@ -2,8 +2,7 @@
 
 # The design's cluster of each unit's own source; else that source; else the unit alone, in all its
 # periods.
-design_clusters <- function(units, study) {
-  cluster <- source_clusters(study)
+design_clusters <- function(units, study, cluster = source_clusters(study)) {
   codes <- cluster[units$own %||% rep(NA_integer_, nrow(units$data))]
   labels <- attr(cluster, "labels") %||% seq_len(max(cluster))
   alone <- which(is.na(codes))

@@ -86,30 +86,42 @@ unit_vector <- function(basic, k) {
   lapply(seq_along(basic$square), function(a) 0 * basic$square[[a]] + (a == k))
 }
 
-# What the basic terms `among` leave of term `k`, as coefficients; all 0 where nothing is left.
-left_within <- function(basic, k, among, usable = NULL) {
-  fitted <- solve_within(basic, among, basic$covariance[[k]][among], usable)$coef
-  left <- Map(`-`, unit_vector(basic, k), fitted)
-  varies <- sum_products(left, basic$covariance[[k]]) > least_variance * basic$square[[k]]
-  lapply(left, `*`, varies)
+# What the basic terms `among` leave of their sum with these `weights`, as coefficients; all 0 where
+# nothing is left.
+left_within <- function(basic, weights, among, usable = NULL) {
+  used <- which(weights != 0)
+  target <- lapply(basic$covariance, function(row) sum_products(row[used], weights[used]))
+  left <- Map(`-`, weights, solve_within(basic, among, target[among], usable)$coef)
+  square <- sum_products(basic$square[used], weights[used]^2)
+  lapply(left, `*`, sum_products(left, target) > least_variance * square)
 }
 
-# Each design term's instrument under `recenter = "own"`, as `coef` on the basic terms. A term in
-# one variable is cleared of the other variables, and one in several of them all. `uses` is
-# variables x design terms. A variable of which nothing is left anywhere is `lost` at that point,
-# and the ones before it are not cleared of it. Variables flagged as `alike` are not cleared of each
-# other.
-own_instruments <- function(basic, uses, alike) {
+# Each design term's instrument under `recenter = "own"`, as `coef` on the basic terms. A main
+# effect is cleared of the other variables, though one band of distance is not cleared of another.
+# An interaction is cleared of them all, but for an exposure without a main effect, whose slope it
+# then carries. A variable of which nothing is left anywhere is `lost` at that point, and the ones
+# before it are not cleared of it.
+own_instruments <- function(basic, terms, hypothesis) {
   variables <- seq_len(basic$n_variables)
-  others <- function(v) variables[variables != v & !(alike & alike[v])]
+  is_own <- are_own(hypothesis)
+  is_band <- are_bands(hypothesis)
+  others <- function(v) variables[variables != v & !(is_band & is_band[v])]
   usable <- vector("list", length(basic$square))
   for (v in rev(variables)[-length(variables)]) {
-    alive <- colSums(left_within(basic, v, others(v), usable)[[v]]) > 0
-    usable[[v]] <- rep(alive, each = nrow(basic$square[[v]]))
+    left <- left_within(basic, +(seq_along(usable) == v), others(v), usable)
+    usable[[v]] <- rep(colSums(left[[v]]) > 0, each = nrow(basic$square[[v]]))
   }
+  parts <- terms[["parts"]] %||% whole_parts(terms$uses, is_own)
+  no_main <- rowSums(terms$uses) > 0 & vapply(parts[variables], function(x) all(x == 0), NA)
+  cleared_of <- c(
+    lapply(variables, others), list(which(!(no_main & is_own)), which(!(no_main & !is_own)))
+  )
+  on_basic <- outer(seq_along(usable), basic$of_term, `==`)
   coef <- lapply(seq_along(basic$of_term), function(j) {
-    among <- if (sum(uses[, j]) == 1) others(which(uses[, j])) else variables
-    left_within(basic, basic$of_term[j], among, usable)
+    has <- vapply(parts, function(part) any(part[, j] != 0), NA)
+    Reduce(function(a, b) Map(`+`, a, b), Map(parts[has], cleared_of[has], f = function(part, of) {
+      left_within(basic, as.vector(on_basic %*% part[, j]), of, usable)
+    }))
   })
   moves <- function(v) {
     any(basic$covariance[[v]][[v]][, 1] > least_variance * basic$square[[v]][, 1])

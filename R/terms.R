@@ -76,6 +76,7 @@ variable_powers <- function(variable, names) {
 #   model       the model frame, by unit
 #   moving      which of its columns depend on the assignment
 #   inputs      the data that those columns also use, by unit
+# General terms may gain their `parts`: see general_parts().
 new_design_terms <- function(labels, exposed, uses = NULL, powers = NULL, multiplier = NULL,
                              model = NULL, moving = NULL, inputs = NULL) {
   fields <- list(
@@ -153,6 +154,18 @@ check_row_by_row <- function(general, observed) {
   general
 }
 
+# General terms for these `rows` of the regression, were the design variables to have `values`.
+general_columns <- function(general, rows, values) {
+  data <- c(values, lapply(general$inputs, take_rows, rows))
+  model <- lapply(general$model, take_rows, rows)
+  model[general$moving] <- lapply(general$moving, moving_variable, general = general, data = data)
+  columns <- model_columns(structure(model,
+    class = "data.frame", row.names = .set_row_names(length(rows)),
+    terms = attr(general$model, "terms")
+  ))
+  unname(columns[, match(general$labels, colnames(columns)), drop = FALSE])
+}
+
 # General terms at one point, as a dense layer for each. Every unit is a site of its own.
 general_layers <- function(general, fields, sites) {
   count <- sites$assignments$count
@@ -160,21 +173,11 @@ general_layers <- function(general, fields, sites) {
     sites, length(fields) + 2 * length(general$labels), "the terms of `formula` under every draw"
   )
   values <- lapply(fields, function(field) field_values(field, sites)[[1]])
-  terms <- attr(general$model, "terms")
   unit_of_site <- order(sites$of_unit)
-  pieces <- lapply(batches(sites$n, 800 * count, Inf), function(chosen) {
+  columns <- do.call(rbind, lapply(batches(sites$n, 800 * count, Inf), function(chosen) {
     rows <- rep(unit_of_site[chosen], each = count)
-    inputs <- lapply(general$inputs, take_rows, rows)
-    data <- c(lapply(values, function(x) as.vector(x[, chosen])), inputs)
-    model <- lapply(general$model, take_rows, rows)
-    model[general$moving] <- lapply(general$moving, moving_variable, general = general, data = data)
-    model <- structure(model,
-      class = "data.frame", row.names = .set_row_names(length(rows)), terms = terms
-    )
-    columns <- model_columns(model)
-    columns[, match(general$labels, colnames(columns)), drop = FALSE]
-  })
-  columns <- unname(do.call(rbind, pieces))
+    general_columns(general, rows, lapply(values, function(x) as.vector(x[, chosen])))
+  }))
   if (!all(is.finite(columns))) {
     abort(
       "column", "A design term in `formula` is missing or infinite under some assignment. ",

@@ -70,7 +70,7 @@ explain_interval.spill_uncertainty_hull <- function(table, uncertainty) {
     note(
       "estimable", first_few(ticked(rownames(table$value)[known][rowSums(skipped) > 0])),
       " cannot be estimated at ", counted(sum(colSums(skipped) > 0), "plausible value"),
-      " of the map, left out of its interval."
+      " of the map, where too few units carry it. Its interval leaves out any such value."
     )
   }
   if (!any(plausible)) warn("empty", empty_union)

@@ -100,6 +100,21 @@ zero. \code{statistic} is just the estimate over \code{std.error}, and does not 
 more surely than that.
 }
 
+\section{Slopes by own treatment}{
+
+\code{~ .treatment * .exposure} and \code{~ .treatment + factor(.treatment):.exposure} are one model, and
+give one fit. \code{I((1 - .treatment) * .exposure)} without \code{.exposure} gives the slope among the
+untreated, whatever it is among the treated.
+}
+
+\section{When the data say little}{
+
+A term that rests on fewer than 20 units or so gets a wider interval, which allows for their
+leverage. With four or fewer it gets none, and a warning gives the count. Along a grid, such
+values are left out of the slope's interval, with a note. You are also warned if own treatment
+and the exposure are nearly collinear. None of this applies to \code{model}.
+}
+
 \section{Your own model}{
 
 The outcome, the number of units and the degrees of freedom are the model's. With the map fixed,

@@ -28,7 +28,7 @@ summarize_cell <- function(name, runs) {
   rows <- do.call(rbind, runs[!failed])
   table <- if (name == "index") {
     as.data.frame(t(colMeans(rows[-1])))
-  } else if (grepl("^(kinds|exhibits)", name)) {
+  } else if (grepl("^(kinds|exhibits|few|status)", name)) {
     data.frame(t(colMeans(rows, na.rm = TRUE)))
   } else if (startsWith(name, "effects")) {
     data.frame(
@@ -72,7 +72,7 @@ write_tables <- function(runs, folder) {
     if (any(chosen)) replace_rows(do.call(rbind, tables[chosen]), file.path(folder, file))
   }
   family <- sub(" .*", "", names(tables))
-  named <- c("reach", "effects", "kinds", "exhibits", "index")
+  named <- c("reach", "effects", "kinds", "exhibits", "index", "few", "status")
   for (name in named) save(family == name, paste0("simulated-", name, ".csv"))
   save(!family %in% named, "simulated-calibration.csv")
 }

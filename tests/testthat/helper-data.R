@@ -168,8 +168,8 @@ arms_study <- function(data = toy_arms(), ...) {
 }
 
 # A roll-out over three waves, with its rows in no order and some outcomes missing.
-toy_panel <- function(n = 45) {
-  villages <- toy_data(n)
+toy_panel <- function(n = 45, seed = 1) {
+  villages <- toy_data(n, seed)
   villages$start <- sample(rep_len(2:4, max(villages$ward)))[villages$ward]
   data <- merge(villages, data.frame(wave = 1:3))[sample(3 * n), ]
   rownames(data) <- NULL

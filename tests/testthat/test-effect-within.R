@@ -232,3 +232,47 @@ test_that("advice suits a lottery among some, and units that are never treated",
   share <- 2 * mean(data$treated)
   expect_silent(spill_policy(effect, rule(share + 0.1), rule(share - 0.1), slopes = "unit"))
 })
+
+test_that("a slope for one status is instrumented within that status", {
+  toy <- tied_toy()
+  for (status in 0:1) {
+    term <- (toy$w == status) * toy$g
+    instruments <- list(cleared(toy, toy$w, toy$g), cleared(toy, term, toy$w))
+    expected <- oracle_iv(toy, list(toy$w, term), instruments)$coef
+    formula <- ~ .treatment + I((.treatment == status) * .exposure) + x
+    expect_same(sort(coef(spill_effect(toy$fit, formula))), sort(expected))
+  }
+  expect_same(sort(coef(spill_effect(toy$fit, ~ .treatment / .exposure + x))), sort(expected))
+})
+
+test_that("a slope among the untreated is theirs, whatever the treated have", {
+  data <- transform(toy_data(400), treated = sample(rep(0:1, 200)))
+  g <- drop(toy_rings(data, 1.5)[[1]] %*% data$treated)
+  data$y <- data$treated + (2 + data$treated) * g + rnorm(400, 0, 0.01)
+  fit <- toy_reach(toy_study(data, 199, design_complete()), y ~ 1, exposure_ring(1.5))
+  alone <- spill_effect(fit, ~ .treatment + I((1 - .treatment) * .exposure))
+  expect_lt(abs(coef(alone)[[2]] - 2), 0.25)
+  expect_same(coef(spill_effect(fit, ~ .treatment + factor(.treatment):.exposure)), 1:3, 0.01)
+})
+
+test_that("arms that are pooled in one term keep their slope", {
+  data <- toy_arms(240)
+  treated <- data$arm != "none"
+  data$y <- treated + 2 * drop(toy_rings(data, 3)[[1]] %*% treated) + rnorm(240, 0, 0.01)
+  pooled <- spill_effect(
+    toy_reach(arms_study(data), y ~ 1, exposure_ring(3)),
+    ~ I(.treatment_cash + .treatment_food) + I(.exposure_cash + .exposure_food)
+  )
+  expect_same(coef(pooled), 1:2, 0.01)
+})
+
+test_that("own treatment and an exposure that it all but determines earn a warning", {
+  data <- transform(toy_data(), treated = sample(rep(0:1, 45)))
+  effect <- function(power) {
+    map <- exposure_weights(1 / (1 + toy_distance(data))^power, scale = "share")
+    spill_effect(toy_reach(toy_study(data, design = design_complete()), exposure = map))
+  }
+  expect_advice(dense <- effect(0.01), "collinear", "cannot be told apart")
+  expect_match(printed(dense), "nearly collinear")
+  expect_no_warning(effect(2))
+})

@@ -313,7 +313,7 @@ test_that("terms that cannot be estimated, and weak instruments, are explained",
   expect_match(printed(weak), "instrument is weak")
   noise <- toy_fit(toy_study(toy_data(slope = 0)), exposure = exposure_ring(c(0.01, 2, 3), ~size))
   noise$theta[] <- 2
-  expect_note(effect <- spill_effect(noise), "left out of its interval")
+  expect_note(effect <- spill_effect(noise), "Its interval leaves out")
   expect_true(all(is.finite(c(confint(effect), confint(spill_policy(effect))))))
 })
 
