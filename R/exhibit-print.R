@@ -57,7 +57,8 @@ line_verdict <- function(x, level) {
   }
   paste0(
     subject, "does not fit these cells (", p_equals(line$p.value), "). Do not extrapolate it. Try ",
-    "other terms in `spill_effect()`, such as `I(.exposure^2)` or `.treatment:.exposure`."
+    "other terms in `spill_effect()`, such as `I(.exposure^2)`",
+    if (!anyNA(tidy(x)$treatment)) " or `.treatment:.exposure`", "."
   )
 }
 
@@ -86,7 +87,8 @@ print.spill_response <- function(x, level = 0.95, ..., digits = 3) {
   level <- read_level("print", level, missing(level), ...)
   digits <- check_digits(digits)
   table <- tidy(x, conf.level = level)
-  say("Mean ", x$outcome, simulated_label(x), " by own treatment and exposure")
+  own <- if (!anyNA(table$treatment)) "own treatment and "
+  say("Mean ", x$outcome, simulated_label(x), " by ", own, "exposure")
   say(
     counted(x$nobs, "unit"), "; ", x$map, if (x$adjusted) "; adjusted for the controls",
     ". Each estimate ",

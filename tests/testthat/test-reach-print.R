@@ -98,6 +98,9 @@ test_that("printouts name only the terms that there are, and parameters as param
   expect_no_match(printed(effect), ".treatment|own treatment")
   expect_match(printed(suppressWarnings(spill_policy(effect, 1))), "a dose of 1 for every source")
   expect_match(printed(summary(study)), "Mean dose")
+  response <- quiet(suppressWarnings(spill_response(fit_of(effect))))
+  response$line$p.value <- 0.001
+  expect_match(printed(response), "by exposure.*`I\\(.exposure\\^2\\)`\\.")
 
   arms <- spill_effect(toy_reach(arms_study(), exposure = exposure_ring(3)))
   expect_match(printed(arms), "radius = 3 for `.exposure_cash`", fixed = TRUE)
