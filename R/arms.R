@@ -34,10 +34,11 @@ read_arm_labels <- function(spec, data, control) {
   values <- column_values(spec, data)
   x <- read_column(spec, data, values)
   refuse_missing(x, spec, data)
-  text <- trim(as_key(x))
-  named <- attr(values, "labels", exact = TRUE)
-  if (!control %in% text && control %in% trim(names(named))) {
-    text <- ifelse(x %in% named, trim(names(named))[match(x, named)], text)
+  text <- as_labels(x, spec)
+  named <- value_labels(values)
+  holds_control <- function(labels) !is.na(quietly(match_ids(control, unique(labels))))
+  if (!is.null(names(named)) && !holds_control(text) && holds_control(names(named))) {
+    text <- ifelse(x %in% named, as_labels(names(named), spec)[match(x, named)], text)
   }
   first <- !duplicated(text)
   structure(text, order = text[first][order(x[first], method = "radix")])
@@ -48,7 +49,9 @@ read_arms <- function(spec, control, data, planned) {
   control <- check_arm(control, "control", single = TRUE)
   if (is.null(control)) return(NULL)
   if (is.null(spec)) {
-    if (length(setdiff(planned, control)) == 0) {
+    planned <- as_labels(as.character(planned), list(arg = "design"))
+    planned <- planned[!seq_along(planned) %in% match_ids(control, planned)]
+    if (length(planned) == 0) {
       abort(
         "design", "Without `treatment`, the design must name the arms, as in ",
         "`prob = c(cash = 0.3, food = 0.3)`. Or give any one assignment as `treatment`."
@@ -58,7 +61,8 @@ read_arms <- function(spec, control, data, planned) {
   }
   text <- read_arm_labels(spec, data, control)
   labels <- attr(text, "order")
-  if (!control %in% labels) {
+  control <- labels[match_ids(control, labels)]
+  if (is.na(control)) {
     refuse_argument(
       "control", "a value of ", spec_title(spec), ": ", first_few(quoted(labels), 8, "or")
     )
@@ -76,7 +80,7 @@ read_arms <- function(spec, control, data, planned) {
 
 # The codes of some labels, of which `where(positions)` says where they stand.
 arm_codes <- function(text, arms, what, where = name_rows) {
-  codes <- match(trim(as_key(text)), arms$labels) - 1L
+  codes <- match_ids(as_key(text), arms$labels) - 1L
   if (anyNA(codes)) {
     abort(
       "arm", what, " holds ", first_few(quoted(unique(text[is.na(codes)]))),
@@ -109,10 +113,34 @@ unpack_arms <- function(drawn, n, chosen) {
 
 describe_arms <- function(codes, arms) first_few(quoted(arms$labels[codes + 1]), 10)
 
+sign_words <- c(
+  "+" = "plus", "-" = "minus", "%" = "pct", "<" = "lt", ">" = "gt", "=" = "eq",
+  "$" = "dollar", "&" = "and", "/" = "slash", "." = "dot", "," = "comma"
+)
+
+# A word for each label, whatever their order. Signs are spelled out where only they tell two apart.
+arm_words <- function(labels) {
+  as_word <- function(text) gsub("[^[:alnum:]]+", "_", text)
+  words <- as_word(labels)
+  shared <- words %in% words[duplicated(words)]
+  characters <- strsplit(gsub("\u2212", "-", labels[shared]), "")
+  spelled <- vapply(characters, FUN.VALUE = "", function(signs) {
+    named <- signs %in% names(sign_words)
+    paste(replace(signs, named, paste0("_", sign_words[signs[named]], "_")), collapse = "")
+  })
+  words[shared] <- gsub("^_|_$", "", as_word(spelled))
+  sorted <- order(shared, labels, method = "radix")
+  replace(words, sorted, make.unique(words[sorted], sep = "_"))
+}
+
 # A term's name for each of some sets of arms, such as `.treatment_cash`.
 arm_names <- function(stem, sets, arms) {
-  words <- make.unique(gsub("[^[:alnum:]]+", "_", arms$labels[-1]), sep = "_")
-  vapply(sets, function(set) paste(c(stem, words[set]), collapse = "_"), "", USE.NAMES = FALSE)
+  words <- arm_words(arms$labels[-1])
+  vapply(sets, FUN.VALUE = "", USE.NAMES = FALSE, function(set) {
+    # "cash" and "food" pooled are not the arm "cash + food".
+    taken <- length(set) > 1 && paste(words[set], collapse = "_") %in% words
+    paste(c(stem, if (taken) paste(words[set], collapse = "_or_") else words[set]), collapse = "_")
+  })
 }
 
 # A source that is not in one arm is likelier to be in another, so those left out are not noise.

@@ -85,8 +85,8 @@ evaluate_columns <- function(run, expression, data, env, arg, title) {
 refuse_false_lag <- function(x, expression, title) {
   if (!is.null(attr(x, "tsp")) && "lag" %in% all.names(expression)) {
     abort(
-      "column", "`lag()` in ", title, " moves no values, since the data are not a panel. Make the ",
-      "lagged column first, or pass a `plm::pdata.frame()`."
+      "column", "`lag()` in ", title, " moves no values, since it has no periods to go by. Give ",
+      "`spill_study()` a `time`, make the lagged column first, or pass a `plm::pdata.frame()`."
     )
   }
 }
@@ -101,7 +101,10 @@ column_values <- function(spec, data) {
   }
   x <- spec$values
   if (is.null(x)) {
-    run <- function(data) eval(expression, data, spec$env)
+    run <- function(data) {
+      lagged <- with_lags(expression, data, spec$env)
+      eval(lagged$expression, lagged$data, spec$env)
+    }
     x <- evaluate_columns(run, expression, data, spec$env, spec$arg, spec_title(spec))
     refuse_false_lag(x, expression, spec_title(spec))
   }

@@ -9,14 +9,20 @@ planned_arms <- function(design, data) {
   if (is.character(design[["draws"]])) return(sort(unique(c(design$draws)), method = "radix"))
   spec <- design[["prob"]] %||% design[["saturation"]]
   values <- if (!is.null(spec)) column_values(spec, data)
-  if (is.null(dim(values))) names(values) else colnames(values)
+  if (length(dim(values)) < 2) names(values) else colnames(values)
 }
 
 # Shares that are named by arm, as rows x (the control and the arms); otherwise NULL.
 read_shares <- function(spec, data, arms) {
   x <- if (!is.null(arms) && !is.null(spec)) column_values(spec, data)
-  if (is.null(dim(x))) x <- if (length(x) <= length(arms$labels) && length(x) > 0) t(x)
+  if (length(dim(x)) < 2) {
+    by_arm <- length(x) <= length(arms$labels) || length(x) < nrow(data)
+    x <- if (by_arm && length(x) > 0) t(c(x))
+  }
   if (is.null(colnames(x))) return(NULL)
+  # A table of a factor also counts the levels that no row has.
+  unused <- is.na(quietly(match_ids(colnames(x), arms$labels))) & colSums(x != 0) %in% 0
+  x <- x[, !unused, drop = FALSE]
   codes <- arm_codes(colnames(x), arms, spec_title(spec), NULL)
   absent <- setdiff(seq_along(arms$labels[-1]), codes)
   if (length(absent) > 0 || anyDuplicated(codes)) {
@@ -44,6 +50,16 @@ need_shares <- function(spec, data, arms) {
 equal_shares <- function(arms) {
   labels <- arms$labels[-1]
   as.call(c(quote(c), sapply(labels, function(label) call("/", 1, length(labels) + 1))))
+}
+
+# In a study without `control`, a table of shares has names such as 0 and 1.
+with_treated_share <- function(design) {
+  shares <- design[["prob"]]$values
+  meanings <- if (length(shares) == 2) word_meanings(tolower(trim(names(shares))))
+  if (setequal(meanings, 0:1) && isTRUE(abs(sum(shares) - 1) < 1e-6)) {
+    design$prob$values <- shares[[which(meanings == 1)]]
+  }
+  design
 }
 
 # With one arm beside the control, the design is an ordinary one.
@@ -211,7 +227,8 @@ bind_paths.spill_design_randomizr <- function(design, data, paths, arms, ids) {
 # The code that each of a declaration's arms stands for: by its name, by a column that holds those
 # names, or in any order if they are drawn alike.
 declared_codes <- function(names, prob, paths, arms, data) {
-  if (ncol(paths$values) == 1 && all(names %in% arms$labels)) return(match(names, arms$labels))
+  by_name <- match_ids(names, arms$labels)
+  if (ncol(paths$values) == 1 && !anyNA(by_name)) return(by_name)
   code <- paths$code
   found <- lapply(if (!is.null(code)) simple_columns(data), function(x) {
     arm <- match(as.character(x), names)

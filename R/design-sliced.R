@@ -25,6 +25,7 @@ new_sliced <- function(inner, panel, by_row, paths, code, layers, cluster = inne
 # Binds any design. `observed` is by row: the treatment, the arms' codes, or NULL.
 bind_study_design <- function(design, data, observed, ids, panel, arms) {
   several <- length(arms$labels) > 2
+  if (is.null(arms)) design <- with_treated_share(design)
   if (!is.null(arms) && !several) design <- with_one_arm(design, data, arms)
   if (!several) arms <- NULL
   if (is.null(panel) && is.null(arms)) return(bind_design(design, data, observed, ids))

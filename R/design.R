@@ -28,10 +28,11 @@
 #' | custom, draws | give labels | give a value for each row of the data |
 #' | randomizr | its `conditions` are the labels | a unit for each source, an arm for each path |
 #'
-#' Shares by arm are a named vector, such as `c(cash = 0.3, food = 0.3)`, or columns, as in
-#' `~ cbind(cash = p1, food = p2)`. The control has the rest. With one `saturation` for all arms, a
-#' group is taken to have drawn its arm if no group mixes them. Otherwise its treated are dealt
-#' among the arms in their overall shares. A note says which.
+#' Shares by arm are a named vector, such as `c(cash = 0.3, food = 0.3)`, a table from
+#' [prop.table()], or columns, as in `~ cbind(cash = p1, food = p2)`. The control has the rest. You
+#' are warned if the draws almost never reach an arm's observed share. With one `saturation` for all
+#' arms, a group is taken to have drawn its arm if no group mixes them. Otherwise its treated are
+#' dealt among the arms in their overall shares. A note says which.
 #'
 #' A fit of one arm holds the others where they are. A sampler, supplied draws, and groups that mix
 #' arms do not say how. There the same map is fitted to each other arm by least squares and taken as

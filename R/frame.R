@@ -67,6 +67,9 @@ control_frame <- function(controls, data, env) {
     if (name %in% names(data) && (is.character(x) || is.factor(x))) {
       check_control_text(x, name, data)
     }
+    if (is.character(x) || is.factor(x)) {
+      warn_lookalikes(as.character(unique(x)), list(arg = "formula", label = name))
+    }
   }
   frame
 }
@@ -117,7 +120,8 @@ absorb_factors <- function(frame, kept) {
 model_columns <- function(frame) {
   terms <- attr(frame, "terms")
   attr(terms, "intercept") <- 1L
-  with_context(stats::model.matrix(terms, frame), "column", "Cannot evaluate `formula`")
+  x <- with_context(stats::model.matrix(terms, frame), "column", "Cannot evaluate `formula`")
+  `colnames<-`(x, without_lag_ticks(colnames(x)))
 }
 
 rows_in_use <- function(complete, sample, outcome) {
@@ -151,16 +155,21 @@ with_held_arms <- function(x, own, arms) {
   structure(cbind(x, marks), assign = c(attr(x, "assign"), 0 * arms$held))
 }
 
-# Returns the `frame`, the `model` frame behind its controls, and the rows with a `missing` outcome.
+# Returns the `frame`, the `model` frame behind its controls, the columns that stand for their
+# `lags`, and the rows with a `missing` outcome.
 # `extra` holds columns that the formula may use. Among the controls they mask the data's own.
 read_formula <- function(parts, units, study, sample, extra = list()) {
   variables <- unlist(lapply(c(parts$outcome, parts$controls, parts$effects), all.vars))
-  data <- unit_data(units, study, variables)
+  data <- timed_unit_data(units, study, variables)
   added <- setdiff(names(extra), names(data))
   data[added] <- extra[added]
   outcome <- expression_spec(parts$outcome, parts$outcome_env %||% parts$env, "formula")
   y <- read_numbers(outcome, data, missing = TRUE)
-  frame <- control_frame(parts$controls, replace(data, names(extra), extra), parts$env)
+  lagged <- evaluate_columns(
+    function(data) with_lags(parts$controls, data, parts$env, names(extra)),
+    parts$controls, replace(data, names(extra), extra), parts$env, "formula", "`formula`"
+  )
+  frame <- control_frame(lagged$expression, lagged$data, parts$env)
   effects <- lapply(finest_terms(parts$effects), function(term) {
     read_groups(expression_spec(term, parts$env, "formula"), data, missing = TRUE)
   })
@@ -176,7 +185,8 @@ read_formula <- function(parts, units, study, sample, extra = list()) {
     if (!name %in% names(extra)) check_magnitude(size, list(arg = "formula", label = name), data)
   }
   absorbed <- absorb_factors(frame_rows(frame, rows), names(extra))
-  list(model = absorbed$frame, missing = which(is.na(y)), frame = new_frame(
+  lags <- lagged$data[setdiff(names(lagged$data), names(data))]
+  list(model = absorbed$frame, lags = lags, missing = which(is.na(y)), frame = new_frame(
     outcome$label, rows, y[rows], sample$weights[rows] %||% rep(1, length(rows)),
     with_held_arms(model_columns(absorbed$frame), units$own[rows], study$arms),
     c(lapply(effects, function(codes) as_codes(codes[rows])), absorbed$effects)

@@ -91,10 +91,45 @@ as_labels <- function(x, spec) {
   })
 }
 
+# A spec for each column of `~ a + b`, `~ a * b` or `~ a:b`. Anything else, such as `~ 100 * a + b`,
+# is one value.
+crossed_specs <- function(spec) {
+  terms <- split_terms(spec$expression, c("+", "*", ":"))
+  plain <- vapply(terms, function(term) !is_operation(term) && length(all.vars(term)) > 0, NA)
+  counted <- vapply(terms, function(term) is.call(term) && grepl("^%", deparse1(term[[1]])), NA)
+  if (length(terms) < 2 || !all(plain) || any(counted)) return(list(spec))
+  lapply(terms, expression_spec, spec$env, spec$arg)
+}
+
+# What the arithmetic in such a spec gives, or NULL if it gives no number or date for every row.
+arithmetic_values <- function(spec, data) {
+  if (":" %in% all.names(spec$expression)) return(NULL)
+  x <- tryCatch(read_column(spec, data), error = function(e) NULL, warning = function(w) NULL)
+  if (!anyNA(x)) x
+}
+
+# The row of `table` that agrees with each row of `x`. Both are lists of columns.
+match_rows <- function(x, table, match_column = match_ids) {
+  codes <- Map(x, table, f = function(column, known) {
+    distinct <- known[!duplicated(known)]
+    c(match(known, distinct), match_column(column, distinct))
+  })
+  codes <- cross_codes(codes)
+  known <- seq_along(table[[1]])
+  match(codes[-known], codes[known])
+}
+
 read_keys <- function(spec, data) {
-  keys <- read_column(spec, data)
-  refuse_missing(keys, spec, data)
-  if (is.numeric(keys)) as.vector(keys) else as_labels(keys, spec)
+  parts <- lapply(crossed_specs(spec), function(part) {
+    keys <- read_column(part, data)
+    refuse_missing(keys, part, data)
+    if (is.numeric(keys)) as.vector(keys) else as_labels(keys, part)
+  })
+  if (length(parts) == 1) return(parts[[1]])
+  keys <- combined_labels(parts)
+  # A sum that tells the same rows apart may be the id that other tables hold.
+  sums <- arithmetic_values(spec, data)
+  if (is.numeric(sums) && identical(as_codes(sums), as_codes(keys))) as.vector(sums) else keys
 }
 
 read_ids <- function(spec, data) {

@@ -2,16 +2,16 @@
 
 #   time     how the user named the periods
 #   times    [periods] their values, in order
-#   ordered  whether that order is known
+#   ordered  whether that order is known, and any `doubt` about it, which older studies lack
 #   ids      one for each source
 #   source   [rows] each row's source, and its `period`
 #   rows     sources x periods
-new_panel <- function(time, times, ordered, ids, source, period) {
+new_panel <- function(time, times, ordered, ids, source, period, doubt) {
   rows <- matrix(NA_integer_, length(ids), length(times))
   rows[cbind(source, period)] <- seq_along(source)
   new_structure("panel", list(
     time = time, times = times, ordered = ordered, ids = ids, source = source, period = period,
-    rows = rows
+    rows = rows, doubt = doubt
   ))
 }
 
@@ -19,11 +19,18 @@ read_panel <- function(time, id, data) {
   if (is.null(time)) return(NULL)
   if (is.null(id)) abort("argument", "`time` needs an `id`, to tell which rows are one source.")
   keys <- read_keys(id, data)
-  when <- read_times(time, data)
-  order <- time_order(read_column(time, data), when)
+  time <- time_as_meant(time, keys, data)
+  columns <- read_time_columns(time, data)
+  when <- lapply(columns, period_keys, time)
+  when <- if (length(when) == 1) when[[1]] else combined_labels(when)
+  when <- respelled(when, keys, time)
+  keys <- respelled(keys, when, id)
+  first <- which(!duplicated(when))
+  found <- period_order(columns, first, time)
+  times <- when[first][order(found$rank %||% first)]
   panel <- new_panel(
-    without_environments(time, names(data)), order$times, order$known, unique(keys), as_codes(keys),
-    match(when, order$times)
+    without_environments(time, names(data)), times, !is.null(found$rank), unique(keys),
+    as_codes(keys), match(when, times), found$doubt
   )
   kept <- panel$rows[cbind(panel$source, panel$period)]
   twice <- which(kept != seq_along(kept))
@@ -44,36 +51,61 @@ read_panel <- function(time, id, data) {
   panel
 }
 
-# Numbers or text, so that periods match between tables.
-read_times <- function(spec, data) {
-  x <- column_values(spec, data)
-  if (inherits(x, "POSIXt")) x <- format(x, "%Y-%m-%d %H:%M:%S", tz = "UTC")
-  if (inherits(x, "Date")) x <- format(x, "%Y-%m-%d")
-  read_keys(list(values = x, arg = spec$arg, label = spec$label), data)
+# `~ year + month` is their combinations, but `~ birth + age` is a sum: only that fills the panel.
+time_as_meant <- function(time, keys, data) {
+  sums <- if (length(crossed_specs(time)) > 1) arithmetic_values(time, data)
+  if (is.null(sums)) return(time)
+  fills <- function(codes) {
+    !anyDuplicated(cross_codes(list(as_codes(keys), codes))) &&
+      max(codes) == length(keys) / length(unique(keys))
+  }
+  crossed <- cross_codes(lapply(read_time_columns(time, data), as_codes))
+  if (fills(crossed) || !fills(as_codes(sums))) return(time)
+  warn(
+    "periods", spec_title(time), " is taken as arithmetic, since the combinations of its columns ",
+    "do not make a panel. If that is meant, write `I()` around it."
+  )
+  replace(time, "expression", list(call("I", time$expression)))
 }
 
-# Text has a known order if only its numbers differ, as in "wave 2" and "wave 10".
-time_order <- function(column, when) {
-  times <- unique(when)
-  if (is.factor(column)) {
-    times <- times[order(column[!duplicated(when)])]
-    # factor() sorts "wave 10" before "wave 9".
-    by_default <- !is.ordered(column) && is.character(times) && !is.unsorted(times)
-    known <- !by_default || identical(time_order(times, times)$times, times)
-    return(list(times = times, known = known))
+# Ids that look alike are one source if no period has both, and likewise periods within an id.
+respelled <- function(keys, within, spec) {
+  if (!is.character(keys)) return(keys)
+  merged <- one_spelling(keys, loose_form)
+  changed <- match(TRUE, merged != keys)
+  if (is.na(changed)) return(keys)
+  if (anyDuplicated(cross_codes(list(as_codes(merged), as_codes(within))))) {
+    warn_lookalikes(keys, spec)
+    return(keys)
   }
-  if (is.numeric(when)) return(list(times = sort(times), known = TRUE))
-  numbers <- suppressWarnings(as.double(times))
-  if (!anyNA(numbers) && !any(grepl("[.][0-9]+0$", times))) {
-    return(list(times = times[order(numbers)], known = TRUE))
+  note(
+    "labels", spec_title(spec), " holds spellings that differ in case, spaces or zeros, such as ",
+    quoted(keys[changed]), " and ", quoted(merged[changed]), ". Taking those as the same."
+  )
+  merged
+}
+
+# The periods as check_period_order() takes them. A study that was saved with no record of doubts
+# has its order read again.
+describe_periods <- function(panel, data) {
+  doubt <- panel[["doubt"]]
+  if (!"doubt" %in% names(panel) && panel$ordered) {
+    columns <- quietly(read_time_columns(panel$time, data))
+    found <- period_order(columns, first_of(panel$period), panel$time)
+    doubt <- if (identical(found$rank, seq_along(panel$times))) found$doubt else
+      "the column does not bear that out"
   }
-  digits <- regmatches(times, gregexpr("[0-9]+", times))
-  # After a year, the larger parts of a date come first. Otherwise they may come in any order.
-  known <- length(unique(gsub("[0-9]+", "#", times))) == 1 &&
-    all(lengths(digits) == 1 | grepl("^[^0-9]*[0-9]{4}", times))
-  if (!known) return(list(times = times, known = FALSE))
-  parts <- asplit(do.call(rbind, lapply(digits, as.double)), 2)
-  list(times = times[do.call(order, parts)], known = TRUE)
+  list(
+    title = spec_title(panel$time), times = first_few(quoted(as_key(panel$times)), 12),
+    ordered = panel$ordered, doubt = doubt
+  )
+}
+
+# The sources' table, in which a lag can be read.
+with_timeline <- function(data, panel) {
+  if (is.null(panel) || !is.null(attr(data, "timeline"))) return(data)
+  timeline <- new_timeline(describe_periods(panel, data), list(panel$source), panel$period)
+  `attr<-`(data, "timeline", timeline)
 }
 
 # A row for each source, still numbered as in the user's table.
@@ -81,7 +113,8 @@ source_table <- function(data, panel) {
   if (is.null(panel)) return(data)
   rows <- first_of(panel$source)
   structure(data[rows, , drop = FALSE],
-    input_rows = attr(data, "input_rows")[rows], n_input = NULL, input_names = NULL
+    input_rows = attr(data, "input_rows")[rows], n_input = NULL, input_names = NULL,
+    timeline = NULL
   )
 }
 
@@ -139,14 +172,10 @@ check_lag <- function(lag, study) {
   if (lag >= length(panel$times)) {
     refuse_argument("lag", "less than the number of periods, ", length(panel$times))
   }
-  if (!panel$ordered) {
-    abort(
-      "column", "`lag` needs the order of ", first_few(quoted(panel$times)), ". Make ",
-      spec_title(panel$time), " a number, a date, or a factor with its levels in order."
-    )
-  }
+  periods <- describe_periods(panel, study$data)
+  check_period_order(periods, "`lag`")
   note(
-    "lag", "The periods are taken to run ", first_few(quoted(as_key(panel$times)), 12),
+    "lag", "The periods are taken to run ", periods$times,
     ". With `lag = ", lag, "`, the exposure in ",
     first_few(quoted(as_key(panel$times[seq_len(lag)]))), " is 0, as if no one had been treated ",
     "before. If that is not so, leave those units out with `subset`."

@@ -27,6 +27,7 @@ linear_regression <- function(shared, formula, recenter, covariance) {
   if (!identical(found$frame$rows, fit$frame$rows)) found <- read()
   frame <- found$frame
   data <- unit_data(units, hypothesis$study, all.vars(parts$controls))
+  data[names(found$lags)] <- found$lags
   searched <- names(maps_of(hypothesis, "searched"))
   split <- read_design_terms(frame, found$model, observed, searched, data)
   frame$x <- frame$x[, -split$columns, drop = FALSE]

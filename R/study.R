@@ -12,23 +12,40 @@
 #' that arm and the control. That is valid whatever the other arms do. See [exposure_joint()] to
 #' compare arms, and [designs] for how each design takes them.
 #'
+#' Terms are named after their arms, as in `.exposure_cash`. Signs are spelled out if only they tell
+#' two arms apart, as in `.exposure_plus_10_pct`.
+#'
 #' @section Periods:
 #' With `time`, `data` has a row for every source in every period, with `NA` for an outcome that
 #' was not measured. What is assigned is a source's whole path over time. An exposure counts the
 #' other sources in the unit's period, less its `lag`, and a unit's cluster spans its periods. A
 #' source's place, cluster and block must not change; its `amount` and `size` may.
 #'
+#' A lag needs the order of the periods. Numbers, dates and other classes of time have their own. A
+#' factor has that of its levels, unless they are merely sorted, as `factor()` leaves them: it is
+#' then read as text. Text has an order if it counts (`"wave 10"`, `"t+1"`), is a date that sorts
+#' only one way (`"11.2021"`, `"Nov 2021"`), or names surveys in English (`"baseline"`,
+#' `"endline"`). A lag refuses other text, and warns of an order that is in doubt. An ordered factor
+#' with its levels given settles it.
+#'
+#' In a formula, `subset` or `weights`, `lag(x, n)` is the source's own value `n` of the study's
+#' periods before, and `NA` if there is none. `lead()`, data.table's `shift()`, and fixest's `l()`,
+#' `f()` and `d()` go by source and period too. A column of finer `data` can be lagged if it has one
+#' value for each source, or place, in a period.
+#'
 #' @param data A data frame, or an object of sf, sp or terra, with one row for each source. The
 #'   study keeps a copy, so later changes to it do not reach the study.
 #' @param treatment The assigned treatment, as a one-sided formula or a column's name: 0 and 1, a
 #'   logical, two words such as "Control" and "Treatment", a numeric dose, or with `control` the
-#'   labels of arms. `NULL` before the lottery is run, for [spill_power()].
+#'   labels of arms. `NULL` before the lottery is run, for [spill_power()]. Here `~ a + b` and
+#'   `~ a * b` are arithmetic; the arms of a factorial are `~ paste(a, b)`, with a `control`.
 #' @param design How treatment was assigned. See [designs].
 #' @param space Where the sources are. See [spaces]. `NULL` takes the geometry of `sf` data.
 #'   For places and a network, give both, as in `list(space_lonlat(~lon, ~lat),
 #'   space_network(edges))`: [exposure_hops()] and [cov_network()] then use the network.
 #' @param id A column that identifies sources. It is needed to link finer units, such as
-#'   households, and to read tables of distances or links.
+#'   households, and to read tables of distances or links. `~ district + village` means their
+#'   combinations.
 #' @param amount What each source gets if it is treated. It multiplies the treatment, and is needed
 #'   for untreated sources too.
 #' @param draws The number of placebo assignments, or `"all"` to list every assignment that the
@@ -36,7 +53,8 @@
 #' @param seed A seed for the draws, which leaves your random stream as it was. Without it,
 #'   [set.seed()] governs.
 #' @param control The level of `treatment` that is untreated. Every other level is an arm.
-#' @param time A column of periods, for a panel. It needs an `id`.
+#' @param time A column of periods, for a panel, or several, as in `~ year + month`. It needs an
+#'   `id`.
 #' @return An object of class `spill_study`. Check it with [summary()][summary.spill_study] and
 #'   `plot()`, then pass it to [spill_reach()].
 #' @seealso [designs], [spaces], and [spill_reach()] for the next step.
@@ -86,7 +104,11 @@ read_study <- function(data, treatment, design, space, id, amount, draws, seed, 
   id <- column_spec(id, "id")
   enumerated <- identical(forced(draws, "draws"), "all")
   if (!enumerated) draws <- check_count(draws, "draws")
-  arms <- read_arms(treatment, control, table, planned_arms(check_design(design), table))
+  panel <- read_panel(column_spec(time, "time"), id, table)
+  table <- with_timeline(table, panel)
+  design <- check_design(design)
+  check_crossed_treatment(treatment, table, panel$period, conditioning_columns(design))
+  arms <- read_arms(treatment, control, table, planned_arms(design, table))
   observed <- if (!is.null(treatment)) as.double(
     arms$observed %||% read_treatment(treatment, table)
   )
@@ -96,13 +118,13 @@ read_study <- function(data, treatment, design, space, id, amount, draws, seed, 
       "there is nothing to learn. Include the untreated sources as well as the treated."
     )
   }
-  panel <- read_panel(column_spec(time, "time"), id, table)
+  if (is.null(arms) && !is.null(observed)) warn_start_times(observed, treatment, panel)
   ids <- panel$ids %||% if (!is.null(id)) read_ids(id, table)
   amount <- column_spec(amount, "amount")
   amounts <- read_numbers(amount, table)
   spaces <- read_source_spaces(space, data, table, ids, panel)
-  written <- lapply(unclass(check_design(design))[c("cluster", "eligible")], spec_formula, table)
-  design <- bind_study_design(check_design(design), table, observed, ids, panel, arms)
+  written <- lapply(unclass(design)[c("cluster", "eligible")], spec_formula, table)
+  design <- bind_study_design(design, table, observed, ids, panel, arms)
 
   with_seed(seed, {
     drawn <- design_assignments(design, table, observed, draws)
@@ -123,6 +145,11 @@ read_study <- function(data, treatment, design, space, id, amount, draws, seed, 
   study <- with_assignments(study, drawn, check = TRUE)
   if (is.null(arms)) warn_one_arm(treatment, study, !never_changes(study))
   study
+}
+
+# The columns that a design takes as given, so that they are no part of the lottery.
+conditioning_columns <- function(design) {
+  unlist(lapply(c("block", "eligible", "prob"), function(arg) spec_variables(design[[arg]])))
 }
 
 # The study holds supplied draws as its assignments, and needs no second copy.
@@ -158,17 +185,34 @@ check_draws <- function(study, shares) {
       "Check `design` and `amount`: does some block hold both treated and untreated?"
     )
   }
+  if (is.null(study$treatment) || !isTRUE(study$design$check_share) || length(shares) < 20) return()
+  n <- n_arms(study)
+  if (n == 1) return(warn_unlikely_share(study, shares, "The mean of `treatment`", 1))
+  drawn <- study$assignments
+  by_arm <- lapply(asplit(matrix(drawn$row, ncol = n), 2), function(rows) {
+    layer <- list(values = drawn$values, count = drawn$count, row = as.vector(rows))
+    as.vector(assignment_means(layer)$by_assignment)
+  })
+  shares <- c(by_arm, list(1 - Reduce(`+`, by_arm)))
+  what <- paste("The share in", quoted(study$arms$labels[c(seq_len(n) + 1, 1)]))
+  Position(function(k) warn_unlikely_share(study, shares[[k]], what[k], n + 1), seq_along(shares))
+}
+
+# Whether the first of `shares` is far from the rest, allowing for `n_checks` such comparisons.
+warn_unlikely_share <- function(study, shares, what, n_checks) {
   drawn <- shares[-1]
-  if (is.null(study$treatment) || !isTRUE(study$design$check_share) || length(drawn) < 19) return()
   average <- function(x) stats::weighted.mean(x, study$assignments$weight[-1] %||% (0 * x + 1))
   distance <- abs(drawn - average(drawn))
   gap <- abs(shares[1] - average(drawn)) - 1e-9 * max(abs(study$treatment))
-  if (average(distance >= gap) <= 0.002 && gap > 3 * sqrt(average(distance^2))) {
+  far <- -stats::qnorm(stats::pnorm(-3) / n_checks) * sqrt(average(distance^2))
+  unlikely <- average(distance >= gap) <= 0.002 && gap > far
+  if (unlikely) {
     warn(
-      "design", "The mean of `treatment` is ", number(shares[1]), ", which the draws almost never ",
-      "reach: theirs run from ", number(min(drawn)), " to ", number(max(drawn)), ". Check `design`."
+      "design", what, " is ", number(shares[1]), ", which the draws almost never reach: theirs ",
+      "run from ", number(min(drawn)), " to ", number(max(drawn)), ". Check `design`."
     )
   }
+  unlikely
 }
 
 check_study <- function(study, arg = "study") {

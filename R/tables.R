@@ -28,7 +28,8 @@ clean_text <- function(x) {
 # A column of these classes reads rightly only with its package's methods, which readRDS() does not
 # load.
 column_packages <- c(
-  haven_labelled = "haven", integer64 = "bit64", pseries = "plm", sfc = "sf", units = "units"
+  haven_labelled = "haven", integer64 = "bit64", pseries = "plm", sfc = "sf", units = "units",
+  yearmon = "zoo", yearqtr = "zoo"
 )
 
 load_column_packages <- function(columns) {
@@ -47,6 +48,9 @@ without_missing_codes <- function(x) {
   if (!is.null(range)) coded <- coded | values >= range[1] & values <= range[2]
   `oldClass<-`(replace(values, which(coded), NA), oldClass(x))
 }
+
+# The named codes of a column from haven or foreign, or NULL.
+value_labels <- function(x) attr(x, "labels", exact = TRUE) %||% attr(x, "value.labels")
 
 # Most functions would read the bits of a 64-bit integer as those of a double.
 from_integer64 <- function(x) {

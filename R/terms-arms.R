@@ -13,7 +13,7 @@ read_arm_column <- function(spec, study) {
   arms <- study$arms
   x <- read_column(spec, study$data)
   if (holds_numbers(x) && !all(as_key(unique(x)) %in% arms$labels)) {
-    if (n_layers(study) == 1 && is.null(attr(column_values(spec, study$data), "labels"))) {
+    if (n_layers(study) == 1 && is.null(value_labels(column_values(spec, study$data)))) {
       return(NULL)
     }
     if (isTRUE(all(x == 0))) return(integer(length(x)))

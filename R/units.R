@@ -31,7 +31,7 @@ read_units <- function(study, data = NULL, location = NULL, need_place = TRUE) {
     unit_coordinates(location, data, table, kept, study)
   }
   source <- link_sources(study, table, optional = tabled || !is.null(place) || !need_place)
-  period <- if (!is.null(panel)) unit_periods(panel, table)
+  period <- if (!is.null(panel)) unit_periods(study, table)
   own <- if (is.null(panel) || is.null(source)) source else panel$rows[cbind(source, period)]
   units <- new_units(table, FALSE, own, if (!is.null(panel)) source, period, place$coordinates)
   if (tabled) units[c("space", "node")] <- tabled_space(location, units, study)
@@ -61,12 +61,18 @@ unit_coordinates <- function(location, data, table, kept, study) {
   place
 }
 
-unit_periods <- function(panel, table) {
-  time <- panel$time
+unit_periods <- function(study, table) {
+  time <- study$panel$time
   if (!any(spec_variables(time) %in% names(table))) {
     abort("column", "The units in `data` need the study's `time` column, ", ticked(time$label), ".")
   }
-  period <- match_ids(read_times(time, table), panel$times)
+  known <- read_time_columns(time, study$data)
+  rows <- if (length(known) == 1) first_of(study$panel$period) else seq_len(nrow(study$data))
+  found <- match_rows(
+    read_time_columns(time, table), lapply(known, `[`, rows),
+    function(x, periods) match_periods(x, periods, time)
+  )
+  period <- study$panel$period[rows[found]]
   refuse_rows(
     is.na(period), time, table, "of `data` is no period of the study",
     "Add that period to the study, or remove the units."
@@ -93,9 +99,12 @@ link_sources <- function(study, table, optional) {
       if (!is.null(id)) paste0("give `data` the study's `id` column, ", ticked(id$label), ".")
     )
   }
-  ids <- read_column(id, table)
+  parts <- crossed_specs(id)
+  columns <- lapply(parts, read_column, table)
+  ids <- if (length(parts) == 1) columns[[1]] else combined_labels(columns)
   if (!optional) refuse_missing(ids, id, table)
-  own <- match_ids(ids, study$ids)
+  own <- if (length(parts) == 1) match_ids(ids, study$ids) else
+    match_rows(columns, lapply(parts, read_column, source_table(study$data, study$panel)))
   unknown <- is.na(own) & !is.na(ids)
   refuse_rows(
     unknown, id, table,
@@ -123,8 +132,21 @@ unit_data <- function(units, study, variables) {
   data
 }
 
+# The same, in which a lag can be read.
+timed_unit_data <- function(units, study, variables) {
+  data <- unit_data(units, study, variables)
+  if (is.null(study$panel)) return(data)
+  if (units$are_sources) return(with_timeline(data, study$panel))
+  sources <- with_timeline(study$data, study$panel)
+  series <- Filter(length, list(if (!anyNA(units$source)) units$source, units[["same"]]))
+  `attr<-`(data, "timeline", new_timeline(
+    attr(sources, "timeline")$periods, series, units$period, sources, units$own,
+    setdiff(names(data), names(units$data))
+  ))
+}
+
 read_for_units <- function(reader, spec, units, study, ...) {
-  if (!is.null(spec)) reader(spec, unit_data(units, study, spec_variables(spec)), ...)
+  if (!is.null(spec)) reader(spec, timed_unit_data(units, study, spec_variables(spec)), ...)
 }
 
 # A grouping of the units, which site_layout() checks for gaps on the rows in use.

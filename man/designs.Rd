@@ -78,10 +78,11 @@ far less than once in 1,000 times.
 }
 
 
-Shares by arm are a named vector, such as \code{c(cash = 0.3, food = 0.3)}, or columns, as in
-\code{~ cbind(cash = p1, food = p2)}. The control has the rest. With one \code{saturation} for all arms, a
-group is taken to have drawn its arm if no group mixes them. Otherwise its treated are dealt
-among the arms in their overall shares. A note says which.
+Shares by arm are a named vector, such as \code{c(cash = 0.3, food = 0.3)}, a table from
+\code{\link[=prop.table]{prop.table()}}, or columns, as in \code{~ cbind(cash = p1, food = p2)}. The control has the rest. You
+are warned if the draws almost never reach an arm's observed share. With one \code{saturation} for all
+arms, a group is taken to have drawn its arm if no group mixes them. Otherwise its treated are
+dealt among the arms in their overall shares. A note says which.
 
 A fit of one arm holds the others where they are. A sampler, supplied draws, and groups that mix
 arms do not say how. There the same map is fitted to each other arm by least squares and taken as

@@ -23,7 +23,8 @@ study keeps a copy, so later changes to it do not reach the study.}
 
 \item{treatment}{The assigned treatment, as a one-sided formula or a column's name: 0 and 1, a
 logical, two words such as "Control" and "Treatment", a numeric dose, or with \code{control} the
-labels of arms. \code{NULL} before the lottery is run, for \code{\link[=spill_power]{spill_power()}}.}
+labels of arms. \code{NULL} before the lottery is run, for \code{\link[=spill_power]{spill_power()}}. Here \code{~ a + b} and
+\code{~ a * b} are arithmetic; the arms of a factorial are \code{~ paste(a, b)}, with a \code{control}.}
 
 \item{design}{How treatment was assigned. See \link{designs}.}
 
@@ -31,7 +32,8 @@ labels of arms. \code{NULL} before the lottery is run, for \code{\link[=spill_po
 For places and a network, give both, as in \code{list(space_lonlat(~lon, ~lat), space_network(edges))}: \code{\link[=exposure_hops]{exposure_hops()}} and \code{\link[=cov_network]{cov_network()}} then use the network.}
 
 \item{id}{A column that identifies sources. It is needed to link finer units, such as
-households, and to read tables of distances or links.}
+households, and to read tables of distances or links. \code{~ district + village} means their
+combinations.}
 
 \item{amount}{What each source gets if it is treated. It multiplies the treatment, and is needed
 for untreated sources too.}
@@ -44,7 +46,8 @@ design can make, weighted by its probability. See \link{spillgmm-package} for th
 
 \item{control}{The level of \code{treatment} that is untreated. Every other level is an arm.}
 
-\item{time}{A column of periods, for a panel. It needs an \code{id}.}
+\item{time}{A column of periods, for a panel, or several, as in \code{~ year + month}. It needs an
+\code{id}.}
 }
 \value{
 An object of class \code{spill_study}. Check it with \link[=summary.spill_study]{summary()} and
@@ -64,6 +67,9 @@ With \code{control}, the treatment is a column of labels, and every exposure tak
 one arm, the other arms' sources are held where they are, and the lottery is redrawn only between
 that arm and the control. That is valid whatever the other arms do. See \code{\link[=exposure_joint]{exposure_joint()}} to
 compare arms, and \link{designs} for how each design takes them.
+
+Terms are named after their arms, as in \code{.exposure_cash}. Signs are spelled out if only they tell
+two arms apart, as in \code{.exposure_plus_10_pct}.
 }
 
 \section{Periods}{
@@ -72,6 +78,18 @@ With \code{time}, \code{data} has a row for every source in every period, with \
 was not measured. What is assigned is a source's whole path over time. An exposure counts the
 other sources in the unit's period, less its \code{lag}, and a unit's cluster spans its periods. A
 source's place, cluster and block must not change; its \code{amount} and \code{size} may.
+
+A lag needs the order of the periods. Numbers, dates and other classes of time have their own. A
+factor has that of its levels, unless they are merely sorted, as \code{factor()} leaves them: it is
+then read as text. Text has an order if it counts (\code{"wave 10"}, \code{"t+1"}), is a date that sorts
+only one way (\code{"11.2021"}, \code{"Nov 2021"}), or names surveys in English (\code{"baseline"},
+\code{"endline"}). A lag refuses other text, and warns of an order that is in doubt. An ordered factor
+with its levels given settles it.
+
+In a formula, \code{subset} or \code{weights}, \code{lag(x, n)} is the source's own value \code{n} of the study's
+periods before, and \code{NA} if there is none. \code{lead()}, data.table's \code{shift()}, and fixest's \code{l()},
+\code{f()} and \code{d()} go by source and period too. A column of finer \code{data} can be lagged if it has one
+value for each source, or place, in a period.
 }
 
 \examples{

@@ -224,7 +224,8 @@ test_that("a declaration from randomizr may have several arms", {
   )
   expect_refusal(arms_study(data, design = declare(prob_each = uneven)), "conditions")
   coins <- randomizr::declare_ra(90, prob_each = uneven, conditions = arms, simple = TRUE)
-  expect_same(mean(assignments(arms_study(data, design = coins)) == "cash"), 0.6, 0.03)
+  expect_caution(study <- arms_study(data, design = coins), "share in \"cash\"")
+  expect_same(mean(assignments(study) == "cash"), 0.6, 0.03)
 })
 
 test_that("what was delivered may be given as arms", {
@@ -316,4 +317,78 @@ test_that("some of a list of fits or results are still such a list", {
   expect_equal(unique(tidy(spill_effect(fits)["x"])$outcome), "x")
   expect_identical(Filter(is.null, fits), stats::setNames(list(), character()))
   expect_refusal(exposures(fits), "Pick one by name")
+})
+
+test_that("each arm's share is checked against the design, and a table of shares is read", {
+  data <- transform(toy_data(), arm = rep(c("none", "cash", "food"), c(36, 45, 9)))
+  coins <- function(prob) arms_study(data, design = design_bernoulli(prob))
+  expect_caution(coins(c(cash = 0.1, food = 0.5)), "share in \"cash\" is 0.5")
+  expected <- assignments(expect_silent(coins(c(cash = 0.5, food = 0.1))))
+  unused <- factor(data$arm, c("old", "food", "none", "cash"))
+  for (prob in list(prop.table(table(data$arm)), prop.table(table(unused)))) {
+    expect_identical(assignments(coins(prob)), expected)
+  }
+  plain <- function(prob) assignments(toy_study(data, design = design_bernoulli(prob)))
+  expect_identical(plain(prop.table(table(data$treated))), plain(mean(data$treated)))
+})
+
+test_that("a term's name means one arm whatever the order of the levels", {
+  data <- toy_arms()
+  cash <- as.numeric(data$arm == "cash")
+  food <- as.numeric(data$arm == "food")
+  ring <- toy_rings(data, 3)[[1]]
+  expected <- coef(lm(data$y ~ ring %*% cbind(cash, food) + cash + food))[2:3]
+  slopes <- function(labels, order) {
+    data$arm <- factor(c("none", labels)[1 + cash + 2 * food], c("none", labels[order]))
+    fits <- toy_fit(arms_study(data), y ~ 1, exposure_ring(3))
+    coef(quiet(spill_effect(fits, recenter = FALSE)))
+  }
+  named <- list(
+    list(c("+10%", "-10%"), c("plus_10_pct", "minus_10_pct")),
+    list(c("a b", "a_b"), c("a_b", "a_b_1")), list(c("+10%", "cash+"), c("_10_", "cash_"))
+  )
+  for (case in named) {
+    for (order in list(1:2, 2:1)) {
+      expect_same(slopes(case[[1]], order)[paste0(".exposure_", case[[2]])], expected)
+    }
+  }
+})
+
+test_that("an arm is one in any Unicode form", {
+  data <- toy_arms()
+  forms <- c("cr\u00e9dit", "cre\u0301dit")
+  study <- arms_study(transform(data, arm = ifelse(arm == "cash", forms[1 + id %% 2], arm)))
+  for (form in forms) {
+    found <- exposures(toy_fit(study, exposure = arm_ring(form, 3)))$exposure
+    expect_same(found, drop(toy_rings(data, 3)[[1]] %*% (data$arm == "cash")))
+  }
+})
+
+test_that("a factorial written as arithmetic earns a warning, whose remedy gives its arms", {
+  data <- transform(toy_data(), a = id %% 2, b = id %/% 2 %% 2)
+  study <- function(treatment, design = design_complete(), ...) {
+    toy_study(data, design = design, treatment = treatment, ...)
+  }
+  expect_caution(summed <- study(~ a + b), "paste(a, b), control = \"0 0\"", fixed = TRUE)
+  expect_equal(assignments(summed), assignments(expect_silent(study(~ I(a + b)))))
+  expect_caution(study(~ a * b), "arithmetic")
+  expect_silent(study(~ a * size))
+  expect_silent(study(~ a * b, design_complete(eligible = ~ b == 1)))
+  expect_refusal(study(~ a:b), "paste")
+  expect_refusal(study(~ factor(a) + factor(b)), "paste")
+  expect_setequal(assignments(study(~ paste(a, b), control = "0 0")), paste(data$a, data$b))
+})
+
+test_that("labelled codes do not pass for doses", {
+  skip_if_not_installed("haven")
+  data <- toy_arms()
+  study <- function(labels, ...) {
+    data$arm <- haven::labelled(unname(labels)[match(data$arm, c("none", "cash", "food"))], labels)
+    toy_study(data, treatment = ~arm, ...)
+  }
+  codes <- c(none = 0, cash = 1, food = 2)
+  expect_caution(study(codes), "control = \"none\"")
+  expect_caution(study(c(Control = 0, "Arm 1" = 1, "Arm 2" = 2)), "doses")
+  expect_identical(assignments(study(codes, control = "none")), assignments(arms_study(data)))
+  expect_silent(study(c(None = 0, "$50" = 50, "USD 1,000" = 1000)))
 })

@@ -155,7 +155,7 @@ test_that("periods may be dates, factors or text, and a lag needs their order", 
   for (times in forms) {
     expect_same(lagged(times), lagged(1:3))
   }
-  expect_refusal(lagged(words), "order")
+  expect_refusal(lagged(c("wet", "dry", "harvest")), "order")
   expect_note(exposures(panel_study(data), exposure_ring(4, lag = 1)), "is 0")
   expect_refusal(exposures(panel_study(data), exposure_ring(4, lag = 3)), "`lag`")
   expect_refusal(exposures(toy_study(), exposure_ring(4, lag = 1)), "`time`")
@@ -191,5 +191,189 @@ test_that("a lag says which order it takes, and doubts one that is only alphabet
   expect_note(found <- lagged(c("2019.9", "2019.10", "2020.1")), "\"2019.9\", \"2019.10\"")
   expect_equal(found, expected)
   expect_equal(quiet(lagged(factor(c("wave 1", "wave 2", "wave 3")))), expected)
-  expect_refusal(lagged(factor(c("wave 9", "wave 10", "wave 11"))), "needs the order")
+  expect_advice(lagged(factor(c("wet", "dry", "harvest"))), "periods", "follow the alphabet")
+})
+
+# The study of `toy_panel()` with its waves written as `times`, and its exposure in the wave before.
+timed_study <- function(times, data = toy_panel()) {
+  data$when <- times[data$wave]
+  toy_study(data, design = design_complete(~ward), time = ~when)
+}
+lagged_ring <- function(study, ...) quiet(exposures(study, exposure_ring(4, lag = 1), ...))$exposure
+true_lagged_ring <- function(data = toy_panel()) drop(panel_rings(data, 4, 1)[[1]] %*% data$treated)
+in_wave <- function(data, x, back) {
+  x[match(paste(data$id, data$wave - back), paste(data$id, data$wave))]
+}
+
+test_that("text gives the order that it settles, as a factor of sorted levels too", {
+  settled <- list(
+    c("baseline", "midline", "endline"), c("Baseline", "Follow-up 1", "Follow-up 2"),
+    c("wave 9", "wave 10", "wave 11"), c("wave-1", "wave-2", "wave-3"), c("t-1", "t", "t+1"),
+    c("t-2", "t-1", "t0"), c("week -3", "week -2", "week -1"), c("-2", "-1", "0"),
+    c("11.2021", "12.2021", "01.2022"), c("Q4 2019", "Q1 2020", "Q2 2020"), c("Nov", "Dec", "Jan"),
+    c("Nov 2019", "Dec 2019", "Jan 2020"), c("30nov2019", "01dec2019", "02jan2020"),
+    c("30/11/2019", "01/12/2019", "02/01/2020"), c("11/30/2019", "12/01/2019", "01/02/2020"),
+    c("3 years ago", "2 years ago", "1 year ago"), c("wave 1", " wave 2", "Wave 3 "),
+    c("1st", "2nd", "3rd"), c("2019.25", "2019.5", "2019.75"), c("2019m9", "2019m10", "2020m1")
+  )
+  expected <- true_lagged_ring()
+  for (times in c(settled, lapply(settled, factor))) {
+    expect_same(expect_silent(lagged_ring(timed_study(times))), expected)
+  }
+})
+
+test_that("an order in doubt earns a warning, and an unknown one a refusal", {
+  expect_caution(found <- lagged_ring(timed_study(c("t-3", "t-2", "t-1"))), "hyphen")
+  expect_same(found, true_lagged_ring())
+  doubtful <- list(
+    c("day-3", "day-2", "day-1"), c("pre3", "pre2", "pre1"), c("FY98", "FY99", "FY00"),
+    c(11.2021, 12.2021, 1.2022), c(112021, 122021, 12022), c("2019.8", "2019.9", "2019.11"),
+    ordered(c("baseline", "midline", "endline"))
+  )
+  for (times in doubtful) expect_caution(lagged_ring(timed_study(times)), "takes the periods")
+  for (times in list(c("01/02/2020", "02/01/2020", "03/03/2020"), c("Jan", "May", "Sep"))) {
+    expect_refusal(lagged_ring(timed_study(times)), "needs the order")
+  }
+  expect_same(expect_silent(lagged_ring(timed_study(ordered(letters[1:3])))), true_lagged_ring())
+
+  # A saved study may hold an order that its column does not bear out.
+  saved <- timed_study(1:3)
+  saved$panel$doubt <- NULL
+  expect_same(expect_silent(lagged_ring(saved)), true_lagged_ring())
+  saved$data$when <- -saved$data$when
+  expect_caution(lagged_ring(saved), "does not bear")
+})
+
+test_that("classes of time keep their order, and a day matches its midnight", {
+  data <- toy_panel()
+  days <- as.Date(c("2019-11-01", "2019-12-01", "2020-01-01"))
+  nairobi <- as.POSIXct(format(days), tz = "Africa/Nairobi")
+  forms <- list(days, nairobi, as.POSIXct(format(days), tz = "UTC"), paste(days, "00:00:00"))
+  homes <- function(times) data.frame(id = data$id, when = times[data$wave])
+  expected <- true_lagged_ring()
+  for (times in forms) {
+    study <- timed_study(times)
+    for (other in forms) expect_same(lagged_ring(study, data = homes(other)), expected)
+  }
+  elsewhere <- structure(nairobi, tzone = "UTC")
+  expect_same(lagged_ring(timed_study(nairobi), data = homes(elsewhere)), expected)
+  expect_same(lagged_ring(timed_study(as.difftime(8:10, units = "weeks"))), expected)
+  two <- data[data$wave > 1, ]
+  expect_same(lagged_ring(timed_study(c(NA, FALSE, TRUE), two)), true_lagged_ring(two))
+  skip_if_not_installed("zoo")
+  for (times in list(zoo::as.yearmon(days), zoo::as.yearqtr(2019 + 3:5 / 4))) {
+    expect_same(lagged_ring(timed_study(times), data = homes(times)), expected)
+  }
+})
+
+test_that("`time` and `id` may be several columns, and arithmetic stays arithmetic", {
+  data <- transform(toy_panel(),
+    year = c(2019, 2019, 2020)[wave], month = c(6, 12, 6)[wave], born = id %% 3,
+    district = id %/% 10, village = id %% 10
+  )
+  data <- transform(data, name = month.abb[month], age = wave - born)
+  study <- function(time, id = ~id) {
+    spill_study(data, ~treated, design_complete(~ward), space_xy(~east, ~north),
+      id = id, time = time, draws = 19
+    )
+  }
+  expected <- true_lagged_ring()
+  homes <- transform(data[135:1, ], village = sprintf("%02d", village))
+  for (time in c(~ year + month, ~ month * year, ~ year:name, ~ 12 * year + month)) {
+    crossed <- expect_silent(study(time, ~ district + village))
+    expect_same(expect_silent(lagged_ring(crossed)), expected)
+    expect_same(lagged_ring(crossed, data = homes), rev(expected))
+  }
+  expect_caution(summed <- study(~ born + age), "arithmetic")
+  expect_same(lagged_ring(summed, data = homes), rev(expected))
+  expect_refusal(lagged_ring(crossed, data = within(homes, district[3] <- 9)), "row 3")
+})
+
+test_that("a panel's ids and periods are one in any spelling that leaves no doubt", {
+  data <- toy_panel()
+  spelled <- transform(data,
+    id = sprintf(c("V%03d", "v%d", "V%d\u200b")[wave], id),
+    wave = paste(ifelse(id %% 2 == 0, "Wave", "wave"), wave)
+  )
+  expect_same(lagged_ring(quiet(panel_study(spelled))), true_lagged_ring())
+  expect_caution(panel_study(transform(data, id = c("a", "A", 3:45)[id])), "look like one")
+})
+
+test_that("a lag in a formula is the source's own earlier value", {
+  data <- toy_panel()
+  data$g <- drop(panel_rings(data, 4)[[1]] %*% data$treated)
+  study <- panel_study(data)
+  slopes <- function(formula, ...) {
+    fit <- toy_fit(study, formula, exposure_ring(4), ...)
+    coef(quiet(spill_effect(fit, recenter = FALSE)))
+  }
+  with_control <- function(control, ...) coef(lm(y ~ treated + g + control, data, ...))[2:3]
+  x <- function(back) in_wave(data, data$x, back)
+  expect_same(slopes(y ~ lag(x)), with_control(x(1)))
+  expect_same(slopes(y ~ stats::lag(x, k = 1)), with_control(x(1)))
+  expect_same(slopes(y ~ lag(lag(x^2))), with_control(x(2)^2))
+  expect_same(slopes(y ~ lead(x)), with_control(x(-1)))
+  expect_same(slopes(y ~ shift(x, type = "lead")), with_control(x(-1)))
+  expect_same(slopes(y ~ l(x, 0:1)), with_control(cbind(x(0), x(1))))
+  expect_same(slopes(y ~ d(x)), with_control(x(0) - x(1)))
+  expect_same(slopes(y ~ lag(x, default = 0)), with_control(replace(x(1), data$wave == 1, 0)))
+  expect_same(
+    slopes(I(y - lag(y)) ~ 1), coef(lm(y - in_wave(data, y, 1) ~ treated + g, data))[2:3]
+  )
+  expect_same(
+    slopes(y ~ 1, subset = ~ lag(x) > -1, weights = ~ lag(dose)),
+    coef(lm(y ~ treated + g, data, x(1) > -1, in_wave(data, dose, 1)))[2:3]
+  )
+  expect_refusal(slopes(y ~ lag(x, -1)), "lead")
+  expect_refusal(slopes(y ~ lag(x, 0.5)), "whole number")
+  local({
+    lag <- function(x) x^3
+    expect_same(slopes(y ~ lag(x)), with_control(x(0)^3))
+  })
+
+  fit <- toy_fit(study, y ~ 1, exposure_ring(4))
+  effect <- function(formula) coef(quiet(spill_effect(fit, formula, recenter = FALSE)))
+  expect_named(effect(~ .exposure * lag(x)), c(".exposure", ".exposure:lag(x)"))
+  expect_same(effect(~ .exposure * lag(x)), coef(lm(y ~ g * x(1), data))[c(2, 4)])
+  expect_same(effect(~ I(.exposure * lag(x))), coef(lm(y ~ I(g * x(1)), data))[2])
+  expect_refusal(effect(~ .exposure + lag(.exposure)), "lag = 1")
+
+  skip_if_not_installed("dplyr")
+  expect_same(slopes(y ~ dplyr::lag(x, n = 1, order_by = wave)), with_control(x(1)))
+  lag <- dplyr::lag
+  expect_same(slopes(y ~ lag(x)), with_control(x(1)))
+})
+
+test_that("finer units take a lag from their source, or from their own one row a period", {
+  data <- toy_panel()
+  data$g <- drop(panel_rings(data, 4)[[1]] %*% data$treated)
+  study <- panel_study(data)
+  rows <- sample(135, 300, TRUE)
+  homes <- data.frame(data[rows, c("id", "wave")], spend = rnorm(300), v = rnorm(300))
+  slopes <- function(formula, units) {
+    fit <- toy_fit(study, formula, exposure_ring(4), data = units)
+    coef(quiet(spill_effect(fit, recenter = FALSE)))
+  }
+  before <- in_wave(data, data$x, 1)
+  expect_same(
+    slopes(spend ~ lag(x), homes),
+    coef(lm(homes$spend ~ treated + g + before[rows], data[rows, ]))[2:3]
+  )
+  expect_refusal(slopes(spend ~ lag(v), homes), "one unit over time")
+  once <- !duplicated(rows)
+  single <- homes[once, ]
+  expect_same(
+    slopes(spend ~ lag(v), single),
+    coef(lm(single$spend ~ treated + g + in_wave(single, single$v, 1), data[rows[once], ]))[2:3]
+  )
+})
+
+test_that("the period of first treatment does not pass for a dose", {
+  data <- toy_panel()
+  study <- function(treatment) panel_study(data, treatment = treatment)
+  expect_caution(study(~ ifelse(start > 3, 0, start)), "when treatment starts")
+  expect_caution(study(~ 2010 + start), "when treatment starts")
+  expect_silent(study(~ start - 2))
+  expect_silent(study(~ (start == 2) * (wave > 1)))
+  expect_silent(study(~ 2000 * treated))
 })

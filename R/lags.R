@@ -1,0 +1,164 @@
+# Lags and leads in a user's expression. In a panel, each is the source's own value in another
+# period, whichever package's function names it.
+
+# What a lag needs to know of a table, which carries it as its attribute "timeline".
+#   periods   their column's `title`, their `times` in words, and the panel's `ordered` and `doubt`
+#   series    ways to tell which rows are one thing over time, each as [rows] codes
+#   period    [rows] each one's place among the periods
+#   sources   for finer units, the study's data, with each unit's `own` row in it and the names of
+#             the columns that the units have `borrowed`
+new_timeline <- function(periods, series, period, sources = NULL, own = NULL, borrowed = NULL) {
+  list(
+    periods = periods, series = series, period = period, sources = sources, own = own,
+    borrowed = borrowed
+  )
+}
+
+# Each function's step back in time, and its arguments in their order.
+lag_functions <- list(
+  lag = list(step = 1, arguments = function(x, n, default, order_by, k) NULL),
+  lead = list(step = -1, arguments = function(x, n, default, order_by, k) NULL),
+  shift = list(step = 1, arguments = function(x, n, fill, type) NULL),
+  l = list(step = 1, arguments = function(x, k, fill, lag) NULL),
+  f = list(step = -1, arguments = function(x, k, fill, lead) NULL),
+  d = list(step = 1, arguments = function(x, k, fill, lag) NULL)
+)
+
+# The `name` and `package` of the function that `call` uses, if it is a lag and not the user's own.
+lag_function <- function(call, env) {
+  head <- call[[1]]
+  qualified <- is.call(head) && identical(head[[1]], quote(`::`))
+  name <- if (qualified) as.character(head[[3]]) else if (is.name(head)) as.character(head)
+  if (!isTRUE(name %in% names(lag_functions))) return(NULL)
+  found <- if (!qualified) get0(name, env, mode = "function")
+  package <- if (qualified) as.character(head[[2]]) else
+    if (is.null(found)) "" else environmentName(environment(found) %||% baseenv())
+  known <- !qualified && is.null(found) ||
+    package %in% c("stats", "dplyr", "data.table", "fixest", "plm")
+  if (known) list(name = name, package = package)
+}
+
+# The `expression` with each lag replaced by the name of a new column of `data`. The variables in
+# `moving` change with the assignment, so they have no one earlier value.
+with_lags <- function(expression, data, env, moving = NULL) {
+  in_panel <- length(attr(data, "timeline")[["period"]]) == nrow(data) &&
+    any(names(lag_functions) %in% all.names(expression))
+  replace_lags <- function(call) {
+    if (identical(call[[1]], quote(`function`))) return(call)
+    fun <- lag_function(call, env)
+    values <- if (!is.null(fun)) lagged_values(call, fun, data, env, moving)
+    if (!is.null(values)) {
+      data[[deparse1(call)]] <<- values
+      return(as.name(deparse1(call)))
+    }
+    for (k in which(vapply(as.list(call), is.call, NA))) call[[k]] <- replace_lags(call[[k]])
+    call
+  }
+  if (in_panel && is.call(expression)) expression <- replace_lags(expression)
+  list(expression = expression, data = data)
+}
+
+# Terms are named as they were written, without the backticks of those columns.
+without_lag_ticks <- function(names) {
+  functions <- paste(names(lag_functions), collapse = "|")
+  gsub(paste0("`(([a-z.]+::)?(", functions, ")\\([^`]*\\))`"), "\\1", names)
+}
+
+refuse_lag <- function(call, ...) abort("column", ticked(deparse1(call)), " ", ...)
+
+# The expression `x` to move, its `steps` back in time, and the `fill` where there is no such row.
+lag_arguments <- function(call, fun, env) {
+  kind <- lag_functions[[fun$name]]
+  given <- tryCatch(as.list(match.call(kind$arguments, call))[-1], error = function(error) NULL)
+  value <- function(names, default) {
+    at <- match(TRUE, names(given) %in% names)
+    if (is.na(at)) default else eval(given[[at]], env)
+  }
+  steps <- value(c("n", "k", "lag", "lead"), 1)
+  type <- value("type", "lag")
+  whole <- is.numeric(steps) && length(steps) > 0 && isTRUE(all(steps %% 1 == 0))
+  if (is.null(given[["x"]]) || !whole || !isTRUE(type %in% c("lag", "lead", "shift"))) {
+    refuse_lag(call, "must name a column and a whole number of periods, as in `lag(x, 2)`.")
+  }
+  if (fun$package == "stats" && any(steps < 0)) {
+    refuse_lag(
+      call, "looks back in a time series but ahead in a panel. Write `lag(x, 1)` for the period ",
+      "before, or `lead(x, 1)` for the one after."
+    )
+  }
+  list(
+    x = given[["x"]], steps = steps * kind$step * if (type == "lead") -1 else 1,
+    fill = value(c("default", "fill"), NA)
+  )
+}
+
+# The values of one lag by row, or NULL if it is plm's to compute.
+lagged_values <- function(call, fun, data, env, moving) {
+  timeline <- attr(data, "timeline")
+  if (any(all.vars(call) %in% moving)) {
+    refuse_lag(
+      call, "changes with the assignment. For an earlier exposure, give the fit a map with `lag`, ",
+      "as in `given = list(before = exposure_ring(5, lag = 1))`."
+    )
+  }
+  used <- intersect(all.vars(call), names(data))
+  if (length(used) > 0 && all(used %in% timeline$borrowed)) {
+    values <- lagged_values(call, fun, timeline$sources, env, moving)
+    return(if (!is.null(values)) take_rows(values, timeline$own))
+  }
+  if (fun$package %in% c("stats", "plm") && plm_can_lag(.subset(data, used), timeline)) return(NULL)
+  arguments <- lag_arguments(call, fun, env)
+  inner <- with_lags(arguments$x, data, env)
+  x <- align_rows(plain_column(eval(inner$expression, inner$data, env)), data)
+  if (NROW(x) != nrow(data)) refuse_lag(call, "must have one value for each row.")
+  check_period_order(timeline$periods, ticked(deparse1(call)))
+  series <- lag_series(x, timeline, call)
+  cell <- function(step) complex(real = series, imaginary = timeline$period - step)
+  columns <- lapply(arguments$steps, function(step) {
+    rows <- match(cell(step), cell(0))
+    moved <- take_rows(x, rows)
+    if (fun$name == "d") moved <- x - moved
+    if (!all(is.na(arguments$fill))) moved[is.na(rows)] <- arguments$fill
+    moved
+  })
+  if (length(columns) == 1) return(columns[[1]])
+  if (!holds_numbers(x)) refuse_lag(call, "must hold numbers. Write each lag as a term of its own.")
+  do.call(cbind, stats::setNames(columns, arguments$steps))
+}
+
+# A pdata.frame knows its own rows. But it takes periods that are words in the alphabet's order.
+plm_can_lag <- function(columns, timeline) {
+  index <- attr(Find(function(x) inherits(x, "pseries"), columns), "index")
+  if (is.null(index)) return(FALSE)
+  counted <- !anyNA(suppressWarnings(as.double(levels(index[[2]]))))
+  counted || anyDuplicated(do.call(cbind, c(timeline$series, list(timeline$period)))) > 0
+}
+
+# The first series in which `x` has one value for each period.
+lag_series <- function(x, timeline, call) {
+  values <- lapply(as.data.frame(x), function(column) match(column, column))
+  for (series in timeline$series) {
+    cell <- complex(real = series, imaginary = timeline$period)
+    first <- match(cell, cell)
+    if (all(vapply(values, function(v) all(v == v[first]), NA))) return(series)
+  }
+  refuse_lag(
+    call, "cannot tell which rows of `data` are one unit over time, since a period has several ",
+    "for one source or place. Make the lagged column first, or use `plm::lag()` on a ",
+    "`plm::pdata.frame()`."
+  )
+}
+
+# `what` needs the order of the periods.
+check_period_order <- function(periods, what) {
+  remedy <- paste(
+    "Make", periods$title, "a count, a date, or an `ordered()` factor with its `levels` given."
+  )
+  if (!periods$ordered) abort("column", what, " needs the order of ", periods$times, ". ", remedy)
+  if (!is.null(periods$doubt)) {
+    warn(
+      "periods", what, " takes the periods to run ", periods$times, ", but ", periods$doubt, ". ",
+      remedy
+    )
+  }
+}
