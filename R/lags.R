@@ -66,7 +66,8 @@ without_lag_ticks <- function(names) {
 
 refuse_lag <- function(call, ...) abort("column", ticked(deparse1(call)), " ", ...)
 
-# The expression `x` to move, its `steps` back in time, and the `fill` where there is no such row.
+# The expression `x` to move, its `steps` back in time, the `fill` where there is no such row, and
+# any expression to `order_by`.
 lag_arguments <- function(call, fun, env) {
   kind <- lag_functions[[fun$name]]
   given <- tryCatch(as.list(match.call(kind$arguments, call))[-1], error = function(error) NULL)
@@ -88,7 +89,7 @@ lag_arguments <- function(call, fun, env) {
   }
   list(
     x = given[["x"]], steps = steps * kind$step * if (type == "lead") -1 else 1,
-    fill = value(c("default", "fill"), NA)
+    fill = value(c("default", "fill"), NA), order_by = given[["order_by"]]
   )
 }
 
@@ -113,6 +114,12 @@ lagged_values <- function(call, fun, data, env, moving) {
   if (NROW(x) != nrow(data)) refuse_lag(call, "must have one value for each row.")
   check_period_order(timeline$periods, ticked(deparse1(call)))
   series <- lag_series(x, timeline, call)
+  if (!is.null(arguments$order_by)) {
+    by <- xtfrm(plain_column(eval(arguments$order_by, data, env)))
+    if (!identical(order(series, by), order(series, timeline$period))) {
+      refuse_lag(call, "has an `order_by` that is not the study's `time`. Leave it out.")
+    }
+  }
   cell <- function(step) complex(real = series, imaginary = timeline$period - step)
   columns <- lapply(arguments$steps, function(step) {
     rows <- match(cell(step), cell(0))

@@ -340,6 +340,7 @@ test_that("a lag in a formula is the source's own earlier value", {
 
   skip_if_not_installed("dplyr")
   expect_same(slopes(y ~ dplyr::lag(x, n = 1, order_by = wave)), with_control(x(1)))
+  expect_refusal(slopes(y ~ dplyr::lag(x, order_by = -wave)), "order_by")
   lag <- dplyr::lag
   expect_same(slopes(y ~ lag(x)), with_control(x(1)))
 })
