@@ -55,11 +55,7 @@ warn_start_times <- function(x, spec, panel) {
   starts <- setdiff(x, c(0, 9999))
   if (is_binary(x) || length(starts) == 0) return()
   constant <- !is.null(panel) && all(x == x[first_of(panel$source)][panel$source])
-  times <- suppressWarnings(as.double(sub("^([0-9]{4})-.*", "\\1", panel$times)))
-  # One more value may stand for never, or for a start after the last period.
-  later <- starts[starts > max(times, -Inf)]
-  periods <- constant && !anyNA(times) && length(later) < min(2, length(starts)) &&
-    all(setdiff(starts, later) %in% times[times > min(times) | is_year(times)])
+  periods <- constant && are_later_periods(starts, panel$times)
   years <- (constant || is.null(panel)) && length(starts) > 1 && all(is_year(starts)) &&
     any(starts %% 10 != 0)
   if (periods || years) {
@@ -73,6 +69,15 @@ warn_start_times <- function(x, spec, panel) {
       }, "."
     )
   }
+}
+
+are_later_periods <- function(starts, times) {
+  times <- suppressWarnings(as.double(sub("^([0-9]{4})-.*", "\\1", times)))
+  if (anyNA(times)) return(FALSE)
+  # One more value may stand for never, or for a start after the last period.
+  beyond <- starts > max(times)
+  sum(beyond) < min(2, length(starts)) &&
+    all(starts[!beyond] %in% times[times > min(times) | is_year(times)])
 }
 
 # In a model, `cash + food` and `cash * food` are the arms of a factorial. Here they are arithmetic,
@@ -130,13 +135,13 @@ phrase_meanings <- function(phrases) {
   ifelse(is.na(word_meanings(phrases)), hinted, word_meanings(phrases))
 }
 
-# For advice: the one of some `labels` that reads like a control, in quotes.
 treated_if <- function(spec, value) {
   as_code(paste("~", typed(call("==", written_column(spec), value))))
 }
 
 written_column <- function(spec) spec$expression %||% as.name(spec$name %||% spec$arg)
 
+# For advice: `control =` with the one of some `labels` that reads like a control.
 likely_control <- function(labels, before = "") {
   found <- labels[phrase_meanings(labels) %in% 0]
   # Where no label says that it is the control, each is offered, so that none is recommended.
