@@ -129,3 +129,124 @@ shared_title <- function(charts) {
 
 # Panels sit side by side, which suits a page that is wider than it is tall.
 panel_columns <- function(n) if (n <= 3) n else ceiling(sqrt(n))
+
+# Base graphics ------------------------------------------------------------------------------------
+
+# `...` are the user's graphical arguments.
+draw_charts <- function(charts, ...) {
+  settings <- with_context(list(...), "argument", "Cannot read a graphical argument")
+  charts <- restyled(charts, settings)
+  entries <- with_context(legend_entries(charts), "argument", "Cannot use `col`, `lty` or `pch`")
+  title <- settings[["main"]] %||% shared_title(charts)
+  size <- settings[["cex.main"]] %||% 1
+  settings <- settings[!names(settings) %in% c(style_names, "main")]
+  if (length(charts) == 1) {
+    draw_chart(charts[[1]], settings)
+    rows <- legend_rows(entries, 0.8, centred_room())
+    draw_legend(entries, "npc", 0.8, rows)
+    size <- fitting_size(title, if (n_lines(title) > 1) 0.85 * size else size, centred_room())
+    graphics::title(title, line = 0.7 + 0.9 * rows, cex.main = size)
+    return(invisible())
+  }
+  before <- graphics::par(c("mfrow", "mar", "oma", "mgp", "cex", "mex", "tcl"))
+  on.exit(graphics::par(before))
+  columns <- panel_columns(length(charts))
+  own_titles <- is.null(shared_title(charts))
+  graphics::par(mfrow = c(ceiling(length(charts) / columns), columns))
+  graphics::par(
+    cex = if (length(charts) > 6) 0.55 else 0.75, mar = c(3, 3.6, 0.6 + own_titles, 0.8),
+    mgp = c(1.9, 0.5, 0), tcl = -0.3
+  )
+  width <- graphics::par("din")[1]
+  rows <- legend_rows(entries, 1, 0.95 * width)
+  graphics::par(oma = c(0, 0, 1.2 + rows + 1.4 * n_lines(title), 0))
+  for (chart in charts) {
+    draw_chart(chart, settings)
+    if (own_titles) graphics::title(
+      chart$title, line = 0.5, cex.main = fitting_size(chart$title, 1, centred_room())
+    )
+  }
+  draw_legend(entries, "nic", 1, rows)
+  size <- fitting_size(title, 1.3 * size, width)
+  graphics::title(title, line = 1.2 + rows, outer = TRUE, cex.main = size)
+}
+
+n_lines <- function(text) {
+  if (is.character(text)) length(unlist(strsplit(text, "\n", fixed = TRUE))) else length(text) > 0
+}
+
+# The inches that text has if it is centred over the plot.
+centred_room <- function() {
+  graphics::par("pin")[1] + 2 * min(graphics::par("mai")[c(2, 4)])
+}
+
+# Text shrinks before it is cut off.
+fitting_size <- function(text, size, inches) {
+  if (!is.character(text)) return(size)
+  min(size, 0.95 * inches / max(graphics::strwidth(text, "inches", font = 2), 1e-6))
+}
+
+draw_chart <- function(chart, settings) {
+  defaults <- c(chart[c("xlab", "ylab", "asp")], list(
+    x = chart$xlim, y = chart$ylim, type = "n", bty = "l", cex.axis = 0.85,
+    # Long numbers would run into the axis's label.
+    las = as.integer(max(nchar(gsub("[-.]", "", format(pretty(chart$ylim))))) <= 3),
+    xaxt = if (is.null(chart$xticks)) "s" else "n", yaxt = if (is.null(chart$yticks)) "s" else "n",
+    cex.lab = min(
+      fitting_size(chart$xlab, 1, 0.9 * graphics::par("fin")[1]),
+      fitting_size(chart$ylab, 1, 1.05 * graphics::par("fin")[2])
+    )
+  ))
+  do.call(graphics::plot, utils::modifyList(defaults, settings[names(settings) != "type"]))
+  for (side in 1:2) {
+    ticks <- chart[[c("xticks", "yticks")[side]]]
+    if (!is.null(ticks) && !identical(settings[[c("xaxt", "yaxt")[side]]], "n")) {
+      graphics::axis(
+        side, ticks, names(ticks), las = 1, cex.axis = settings[["cex.axis"]] %||% 0.85,
+        padj = if (side == 1) 0.5 * grepl("\n", names(ticks)) else NA
+      )
+    }
+  }
+  for (mark in chart$marks) draw_mark(mark)
+  graphics::box(bty = settings[["bty"]] %||% "l")
+}
+
+draw_mark <- function(mark) {
+  at <- mark$data
+  stroke <- function(draw, ...) draw(..., col = mark$col, lty = mark$lty, lwd = mark$lwd)
+  inside <- function(x, edges) pmin(pmax(x, min(edges)), max(edges))
+  across <- graphics::grconvertX(0:1, "npc")
+  up <- graphics::grconvertY(0:1, "npc")
+  switch(mark$kind,
+    band = graphics::rect(
+      inside(at$left, across), inside(at$bottom, up), inside(at$right, across), inside(at$top, up),
+      col = mark$col, border = mark$col
+    ),
+    line = stroke(graphics::lines, at$x, at$y),
+    point = graphics::points(at$x, at$y, col = mark$col, pch = mark$pch, cex = mark$cex),
+    segment = stroke(graphics::segments, at$x, inside(at$y, up), at$xend, inside(at$yend, up)),
+    hline = stroke(graphics::abline, h = at$y),
+    vline = stroke(graphics::abline, v = at$x)
+  )
+}
+
+legend_rows <- function(entries, size, inches) {
+  if (is.null(entries)) return(0)
+  widths <- graphics::strwidth(paste0(entries$label, "mmmm"), "inches", cex = size)
+  if (sum(widths) > inches) 2 else 1
+}
+
+# Above the `region`, where it cannot hide any data.
+draw_legend <- function(entries, region, size, rows) {
+  if (rows == 0) return()
+  filled <- !is.na(entries$fill)
+  columns <- ceiling(nrow(entries) / rows)
+  text <- graphics::strwidth(paste0(entries$label, "m"), cex = size)
+  graphics::legend(graphics::grconvertX(0.5, region), graphics::grconvertY(1, region),
+    legend = entries$label, lty = entries$lty, lwd = entries$lwd,
+    pch = ifelse(filled, 15, entries$pch),
+    col = ifelse(filled, entries$fill, entries$col), pt.cex = ifelse(filled, 2, 1), pt.lwd = 1,
+    ncol = columns, text.width = as.vector(tapply(text, ceiling(seq_along(text) / rows), max)),
+    xjust = 0.5, yjust = 0.1, bty = "n", cex = size, xpd = NA, x.intersp = 0.5, seg.len = 1.6
+  )
+}

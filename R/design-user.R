@@ -25,11 +25,6 @@ design_randomizr <- function(declaration) {
   new_choice("design", "randomizr", "a randomizr declaration", declaration = declaration)
 }
 
-check_design <- function(design, arg = "design") {
-  if (inherits(forced(design, arg), "ra_declaration")) return(design_randomizr(design))
-  check_saved(design, arg, "spill_design", "a `design_*()` function or `randomizr::declare_ra()`")
-}
-
 bind_user_design <- function(design, data) {
   design$cluster <- read_groups(design$cluster, data)
   design$check_share <- TRUE

@@ -254,3 +254,62 @@ effect_at <- function(regression, points, uncertainty) {
 }
 
 check_effect <- function(x, arg) check_saved(x, arg, "spill_effect", "`spill_effect()`")
+
+# Advice -------------------------------------------------------------------------------------------
+
+# Warnings for an effect that a safer option, or another map, would change materially.
+
+# `defaults` names the arguments that the user left alone.
+advise_effect <- function(effect, defaults) {
+  regression <- effect$regression
+  if (!inherits(regression, "spill_regression_linear")) return()
+  hypothesis <- regression$fit$hypothesis
+  instead <- function(name, value) {
+    regression[[name]] <- value
+    tryCatch(
+      quietly(solve_regression(regression, effect$points$theta[1, , drop = FALSE])),
+      spillgmm_error = function(error) NULL
+    )
+  }
+  if ("recenter" %in% defaults && isTRUE(regression$recenter) && length(hypothesis$variables) > 1) {
+    advise_recenter(effect$solved, instead("recenter", "own"))
+  }
+  if ("covariance" %in% defaults && !by_lot(regression$covariance) && knows_lots(hypothesis)) {
+    advise_lots(effect$solved, instead("covariance", replace(regression$covariance, "lots", TRUE)))
+  }
+}
+
+advise_recenter <- function(solved, own) {
+  if (is.null(own)) return()
+  if (!is.null(own$unidentified)) {
+    return(warn(
+      "recenter",
+      "Under this design the exposure is determined by own treatment, so an own effect ",
+      "that varies passes for a spillover. With `recenter = \"own\"` the slope is NA."
+    ))
+  }
+  coef <- solved$coef[, 1]
+  moved <- which(abs(own$coef[, 1] - coef) > 0.5 * sqrt(diag(as_square(solved$vcov[, 1]))))
+  if (length(moved) > 0) {
+    warn(
+      "recenter",
+      "This design ties the exposure to own treatment. `recenter = \"own\"` allows for ",
+      "that, and moves ", first_few(paste(
+        ticked(rownames(solved$coef)[moved]), "from", number(coef[moved]), "to",
+        number(own$coef[moved, 1])
+      )), ". Prefer it."
+    )
+  }
+}
+
+advise_lots <- function(solved, by_lot) {
+  wider <- which((by_lot$lot_scale %||% 1) > 1.25)
+  if (length(wider) > 0) {
+    warn(
+      "covariance", "Effects seem to vary between places. `covariance = cov_placebo(lots = TRUE)` ",
+      "allows for that, and widens the standard error of ", first_few(paste(
+        ticked(rownames(solved$coef)[wider]), "by", percent(signif(by_lot$lot_scale[wider] - 1, 2))
+      )), ". Prefer it."
+    )
+  }
+}

@@ -1,3 +1,99 @@
+# Stage 1: a test of a hypothesis, evaluated at any values of its parameter.
+
+# Tests and answers --------------------------------------------------------------------------------
+
+# A test pairs design functions with a statistic. A fit holds an answer to three questions:
+#   spillovers  does the assignment move the outcome beyond own treatment and `given`?
+#   parameter   which values of the parameter fit?
+#   map         does the map fit at its best value?
+# One from spill_reach() may hold a fourth:
+#   rivals      does another map fit better?
+# and one from spill_gmm() another:
+#   between     does a rejected map fit between the values of its grid?
+
+#   dictionary  see new_dictionary()
+#   statistic   see new_statistic()
+#   projection  the user's choice
+#   covariance  the user's choice, bound
+#   adjust      whether the outcome is first regressed on the controls and the variables
+new_test <- function(dictionary, statistic, projection, covariance, adjust) {
+  fields <- list(
+    dictionary = dictionary, statistic = statistic, projection = projection,
+    covariance = covariance, adjust = adjust
+  )
+  new_structure("test", fields, c(
+    dictionary = inherits(dictionary, "spill_dictionary"),
+    statistic = inherits(statistic, "spill_statistic"),
+    projection = inherits(projection, "spill_projection"),
+    covariance = inherits(covariance, "spill_cov"), adjust = is.logical(adjust)
+  ))
+}
+
+# A statistic is known by its methods for the generics below. `label` names it on an axis.
+new_statistic <- function(kind, label, ...) {
+  new_structure("statistic", list(label = label, ...), variety = kind)
+}
+
+# The test for each question, by name. `settings` holds the `projection`, the bound `covariance`,
+# the `method` and `adjust`.
+choose_tests <- function(moments, hypothesis, settings) UseMethod("choose_tests")
+
+test_with <- function(dictionary, statistic, settings) {
+  new_test(dictionary, statistic, settings$projection, settings$covariance, settings$adjust)
+}
+
+# What a test found for one outcome.
+#   test       the test
+#   parameter  as the search left it; NULL if the searched variables were left out
+#   path       a row of results for each row of the parameter's values
+#   theta      the estimate, as one row
+#   result     the row of results there
+#   weight     moments x moments, if the search held it fixed
+#   linear     from linearize(), if the search made it
+#   by_assignment  [assignments] the statistic, if it was kept
+new_answer <- function(test, parameter, path, theta, result, weight = NULL, linear = NULL,
+                       by_assignment = NULL) {
+  rownames(result) <- NULL
+  fields <- list(
+    test = test, parameter = parameter, path = path, theta = theta, result = result,
+    weight = weight, linear = linear, by_assignment = by_assignment
+  )
+  new_structure("answer", fields, c(
+    test = inherits(test, "spill_test"), path = NROW(path) == (nrow(parameter$values) %||% 1),
+    theta = identical(colnames(theta), colnames(parameter$values)), result = NROW(result) == 1
+  ))
+}
+
+is_accepted <- function(p_value, level) is.na(p_value) | p_value > 1 - level + 1e-12
+
+check_level_draws <- function(study, test, level) {
+  # A joint test shares the level among its channels.
+  shares <- max(1, length(Filter(is_estimated, test$statistic[["grids"]])))
+  needed <- ceiling(shares / (1 - check_level(level)) - 1 - 1e-9)
+  draws <- study$assignments$count - 1
+  if (by_randomization(test$covariance) && !study$enumerated && draws < needed) {
+    abort(
+      "draws", "A `level` of ", level, " needs at least ", big(needed),
+      " draws, and the study has ", draws, ". Raise `draws` in `spill_study()`."
+    )
+  }
+}
+
+check_enough_draws <- function(hypothesis, test) {
+  study <- hypothesis$study
+  basis <- projection_plan(test$projection, length(hypothesis$variables), n_own(hypothesis))
+  count <- n_moments(test$dictionary)
+  needed <- max(ncol(basis$powers) + count, if (by_randomization(test$covariance)) 19)
+  if (!study$enumerated && study$assignments$count - 1 < needed) {
+    abort(
+      "draws", "The study has ", counted(study$assignments$count - 1, "draw"), ", but a 5% test ",
+      "of ", counted(count, "moment"), " needs at least ", needed, ". Raise `draws`."
+    )
+  }
+}
+
+# Engines ------------------------------------------------------------------------------------------
+
 # An engine is a hypothesis, a test and some outcomes, with what is worth computing once. It is
 # never saved.
 
@@ -120,4 +216,159 @@ outcome_engine <- function(engine, k) {
 # The k-th outcome's part of a pass.
 outcome_pass <- function(pass, engine, k) {
   pass_columns(pass, seq(k, length(pass$df), by = length(engine$frames)))
+}
+
+# Moments ------------------------------------------------------------------------------------------
+
+# The moments at any points: steps 1 to 3 of the method.
+
+# The `weights` of the moments, weight times adjusted outcome summed by site, as sites x
+# (transforms, outcomes, points); and whether each of those columns was fitted `exact`ly.
+moment_weights <- function(engine, held, exposure, column) {
+  sites <- engine$sites
+  adjust <- engine$test$adjust
+  if (!adjust || is.null(exposure)) {
+    scale <- if (adjust) held$controls$root else engine$frames[[1]]$weights
+    by_site <- sum_by(held$outcomes * scale, sites$of_unit)
+    return(list(weights = rep(by_site, length(column)), exact = 0))
+  }
+  powers <- cbind(exposure_powers(engine, held), mean_powers(held))
+  adjust_outcomes(held, sites, summarize_columns(exposure, column, sites), powers)
+}
+
+summarize_columns <- function(field, column, sites) {
+  lapply(summarize_field(field, sites), function(x) {
+    if (ncol(x) > length(column)) x[, column, drop = FALSE] else x
+  })
+}
+
+# Terms across units have a row of powers for each held variable, the exposure and its mean.
+exposure_powers <- function(engine, held) {
+  n_variables <- length(held$fields) + 1
+  powers <- adjustment_powers(engine$test$projection, n_variables, held$n_own)
+  rbind(powers[, powers[n_variables, ] != 0, drop = FALSE], 0L)
+}
+
+mean_powers <- function(held) matrix(c(integer(length(held$fields) + 1), 1L))
+
+# What moment_weights() returns, once these terms in the summarized exposure `g` are removed too.
+adjust_outcomes <- function(held, sites, g, powers) {
+  .Call(ffi_adjust, core_args(
+    controls = held$controls, n_sites = sites$n, site = sites$of_unit, outcomes = held$outcomes,
+    held = held$observed, observed = g$observed, expected = g$expected, powers = powers
+  ))
+}
+
+# The pass at one batch of points, with one of the C core's statistics: "quadratic", the same for
+# the "observed" assignment alone, or "largest". `theta = NULL` leaves the searched variables out.
+# It gains a row of flags, `exact`, for the outcomes that the variables explain without error.
+moment_pass <- function(engine, theta, statistic, keep = "nothing", on_progress = NULL) {
+  sites <- engine$sites
+  dictionary <- engine$test$dictionary
+  held <- held_at(engine, theta)
+  plan <- moment_plan(dictionary, engine$hypothesis, theta, sites)
+  exposure <- if (!is.null(theta)) tested_field(engine, plan$theta)
+  adjusted <- moment_weights(engine, held, exposure, plan$column)
+  run <- function(projection, statistic, keep, span = NULL) {
+    n_variables <- length(held$fields) + !is.null(exposure)
+    pass <- run_pass(sites,
+      held = held$fields, exposure = exposure, column = plan$column, psi = plan$psi,
+      projection = projection_plan(projection, n_variables, held$n_own),
+      psi_of = dictionary$psi_of, weight_of = dictionary$weight_of,
+      n_weights = n_transforms(engine), weights = adjusted$weights, statistic = statistic,
+      keep = keep, span = span$directions, span_df = span$df, on_progress = on_progress
+    )
+    c(pass, if (!is.null(span)) list(span = span$directions, span_df = span$df))
+  }
+  unpenalized <- engine$test$projection$df_from
+  span <- if (!is.null(unpenalized) && statistic != "largest") {
+    run(unpenalized, "observed", "nothing")
+  }
+  pass <- run(engine$test$projection, statistic, keep, span)
+  exact <- matrix(adjusted$exact, n_transforms(engine), length(pass$df))
+  pass$exact <- matrix(colSums(exact) == nrow(exact), 1)
+  pass
+}
+
+# Statistics ---------------------------------------------------------------------------------------
+
+# What the estimator asks of a statistic. The defaults suit any that is ranked among assignments
+# and has no known distribution, so such a one needs only compute_statistic().
+
+# The pass at one batch of points, with its `statistic` and `df` filled in, and its `p.value` too
+# if `ranked`.
+compute_statistic <- function(statistic, engine, theta, ranked, on_progress) {
+  UseMethod("compute_statistic")
+}
+
+# A pass's results, as a data frame with a row for each of its columns: `statistic`, `df`,
+# `p.value`, and the chi-square tail `p.chisq` with its `log_p`. With no moments left they are NA.
+pass_results <- function(engine, pass) UseMethod("pass_results", engine$test$statistic)
+
+# What a search minimizes: the `loss` at each point of one outcome's pass. To refine between points
+# it needs `loss_of` any other pass. It may hold a `weight` fixed, and add `columns` to the path.
+search_objective <- function(engine, pass) UseMethod("search_objective", engine$test$statistic)
+
+# The heights `y` and the `label` with which to plot a path; `is_p_value` if they are those, and
+# their `df` if they are near chi-square.
+path_curve <- function(statistic, path) UseMethod("path_curve")
+
+#' @export
+pass_results.spill_statistic <- function(engine, pass) {
+  df <- as.vector(pass$df)
+  p_value <- pmin(as.vector(pass$p.value), 1)
+  # A map that explains the outcome without error meets every moment, unless any map would.
+  held <- engine$held
+  used <- (held$controls$n_coefficients %||% 0) + 5 + length(held$fields)
+  met <- as.vector(pass$exact) & nrow(held$outcomes) > used
+  df[met] <- if (any(df > 0)) max(df) else n_moments(engine$test$dictionary)
+  p_value[met] <- 1
+  unknown <- rep(NA_real_, length(df))
+  list2DF(list(
+    statistic = pmax(as.vector(pass$statistic), 0), df = df,
+    p.value = replace(p_value, df == 0, NA), p.chisq = unknown, log_p = unknown
+  ))
+}
+
+# The least statistic among the points with the largest p-value.
+#' @export
+search_objective.spill_statistic <- function(engine, pass) {
+  path <- pass_results(engine, pass)
+  tied <- path$p.value >= max(path$p.value, na.rm = TRUE) - 1e-12
+  list(loss = ifelse(tied, path$statistic, NA))
+}
+
+#' @export
+path_curve.spill_statistic <- function(statistic, path) {
+  list(y = path$statistic, label = statistic$label)
+}
+
+# The engine's test at every row of `theta`, or without the searched variables if that is NULL.
+evaluate <- function(engine, theta, ranked = TRUE) {
+  count <- n_moments(engine$test$dictionary)
+  n_outcomes <- length(engine$frames)
+  scores <- if (by_randomization(engine$test$covariance)) 0 else 2 * count
+  columns <- 4 + n_outcomes * (n_transforms(engine) + scores)
+  bytes <- point_bytes(engine$hypothesis, engine$sites, columns) + 40 * n_outcomes * count^2
+  n <- nrow(theta) %||% 1
+  show <- if (ranked && n > 1) progress_meter("Testing the grid")
+  join_passes(lapply(theta_batches(engine$hypothesis, theta, bytes), function(rows) {
+    on_progress <- if (!is.null(show)) function(done) show((rows[1] - 1 + done * length(rows)) / n)
+    batch <- theta[rows, , drop = FALSE]
+    # Left to itself, R keeps the last batch's arrays while it makes the next one's.
+    if (engine$sites$n > 1e5) gc(FALSE)
+    pass_columns(compute_statistic(engine$test$statistic, engine, batch, ranked, on_progress), TRUE)
+  }))
+}
+
+# The same as results: a row for each outcome within each point.
+results_at <- function(engine, theta) UseMethod("results_at", engine$test$statistic)
+
+#' @export
+results_at.spill_statistic <- function(engine, theta) pass_results(engine, evaluate(engine, theta))
+
+# Values that differ by rounding alone are ties, and the first wins.
+first_least <- function(loss) {
+  least <- min(loss, na.rm = TRUE)
+  which(loss <= least + 1e-10 * abs(least))[1]
 }

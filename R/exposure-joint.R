@@ -57,17 +57,3 @@ single_exposure <- function(exposure, arg) {
   if (inherits(exposure, "spill_exposure_joint")) refuse_argument(arg, "one map, not a joint one")
   exposure
 }
-
-# The exposures to search, named as their terms will be.
-channels_of <- function(exposure) exposure[["channels"]] %||% list(.exposure = exposure)
-
-# One exposure for each arm, by its label, if the study has several and `exposure` names none.
-# Otherwise NULL.
-exposures_by_arm <- function(exposure, study) {
-  channels <- channels_of(exposure)
-  if (n_arms(study) == 1 || any(lengths(lapply(channels, `[[`, "arm")) > 0)) return(NULL)
-  lapply(stats::setNames(nm = study$arms$labels[-1]), function(label) {
-    armed <- lapply(channels, replace, "arm", label)
-    if (length(armed) == 1) armed[[1]] else replace(exposure, "channels", list(armed))
-  })
-}

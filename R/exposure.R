@@ -182,3 +182,171 @@ fixed_map <- function(map, theta) {
 
 # Whether the map's values come from R, as a matrix for each point.
 is_dense <- function(map) is.null(map$scale)
+
+# The exposures to search, named as their terms will be.
+channels_of <- function(exposure) exposure[["channels"]] %||% list(.exposure = exposure)
+
+# One exposure for each arm, by its label, if the study has several and `exposure` names none.
+# Otherwise NULL.
+exposures_by_arm <- function(exposure, study) {
+  channels <- channels_of(exposure)
+  if (n_arms(study) == 1 || any(lengths(lapply(channels, `[[`, "arm")) > 0)) return(NULL)
+  lapply(stats::setNames(nm = study$arms$labels[-1]), function(label) {
+    armed <- lapply(channels, replace, "arm", label)
+    if (length(armed) == 1) armed[[1]] else replace(exposure, "channels", list(armed))
+  })
+}
+
+# Fields -------------------------------------------------------------------------------------------
+
+# Fields, as the C core takes them. A field gives each site one or more columns, and each column has
+# a value under every assignment.
+
+# Column k sums over the sources with lower[k] < distance <= upper[k].
+kernel_field <- function(map, sites, upper, lower = -1, shape = "flat", rate = 0, alpha = 0,
+                         space = NULL) {
+  n <- max(length(upper), length(rate))
+  upper <- with_slack(upper, sites$study$space)
+  space <- space %||% site_space(sites, max(upper), map$details[["network"]])
+  in_layers <- function(x) if (n_layers(sites$study) > 1) rep(x, n_layers(sites$study)) else x
+  c(slice_plan(map, sites), list(
+    kind = "kernel", space = space, own = or_zero(sites$source),
+    outside = outside_counts(space, map),
+    shape = shape, upper = rep_len(upper, n), rate = rep_len(as.double(rate), n),
+    lower = rep_len(ifelse(lower > 0, with_slack(lower, sites$study$space), -1), n),
+    alpha = alpha, share = !identical(map$scale, "sum"), size = in_layers(map$size),
+    source_group = in_layers(map$exclude$source),
+    site_group = as.vector(map$exclude$unit[sites$row])
+  ))
+}
+
+# Where some rows of the study's data stand in the layer that a map reads.
+in_layer <- function(rows, map, study) rows + nrow(study$data) * ((map$reads$layer %||% 1L) - 1L)
+
+# The period that each site reads, or 0 if that is before the first.
+read_periods <- function(map, sites) {
+  pmax((sites$period %||% rep(1L, sites$n)) - (map$reads$lag %||% 0L), 0L)
+}
+
+# Which of the assignments' sources each source of the space stands for, at each site.
+slice_plan <- function(map, sites) {
+  study <- sites$study
+  if (is.null(study$panel) && n_layers(study) == 1) return(NULL)
+  list(
+    n_places = n_sources(study), source_at = in_layer(rows_by_period(study), map, study),
+    slice = read_periods(map, sites)
+  )
+}
+
+# The untreated neighbours that are not sources. They matter only to a share.
+outside_counts <- function(space, map) {
+  if (is.null(space$outside) || identical(map$scale, "sum")) return(NULL)
+  needed <- c("size", "exclude")[c(!is.null(map$size), !is.null(map$exclude))]
+  if (length(needed) > 0) {
+    abort(
+      "space", "A share with ", ticked(needed[1]), " needs that column for every neighbour, but ",
+      "the ids kept by `unknown = \"untreated\"` have none. Use `scale = \"sum\"`, or add them ",
+      "to `data` as sources that are not `eligible`."
+    )
+  }
+  space$outside
+}
+
+# `layers` are matrices of assignments x sites.
+dense_field <- function(layers, mixing = NULL) {
+  list(kind = "dense", layers = layers, mixing = mixing)
+}
+
+check_dense_memory <- function(sites, n_layers, purpose) {
+  bytes <- 8 * sites$n * sites$assignments$count * n_layers
+  check_memory(bytes, purpose, "Use fewer draws, bands or units")
+}
+
+field_values <- function(field, sites) {
+  .Call(
+    ffi_field_values, core_args(assignments = sites$assignments, n_sites = sites$n, field = field)
+  )
+}
+
+# Terms in the variables `held` and `exposure`: their observed values and their means over
+# assignments, each sites x (terms within exposure columns).
+summarize_terms <- function(sites, powers, held = list(), exposure = NULL) {
+  assignments <- sites$assignments
+  kinds <- vapply(c(held, if (!is.null(exposure)) list(exposure)), `[[`, "", "kind")
+  linear <- !"dense" %in% kinds && all(powers >= 0) && all(colSums(powers) <= 1)
+  if (linear && identical(assignments, sites$study$assignments)) {
+    assignments <- remember(sites, "observed and mean", observed_and_mean(sites$study))
+  }
+  .Call(ffi_summarize_terms, core_args(
+    assignments = assignments, n_sites = sites$n, held = held, exposure = exposure,
+    powers = powers
+  ))
+}
+
+summarize_field <- function(field, sites) {
+  found <- summarize_terms(sites, matrix(1L), exposure = field)
+  if (is.null(field[["level"]])) found else lapply(found, `+`, field$level)
+}
+
+# Levels -------------------------------------------------------------------------------------------
+
+# A custom map may have any level, as a logarithm has. The projections hold a constant, so a level
+# cannot matter, but it would: beside a large one a square passes for collinear and a float loses
+# the variation, and "the exposure is nonzero" would change its meaning. So it is taken out first.
+#
+# Such a field has `untreated(k)`: each site's value in column k when no one is treated, or NULL.
+
+# The field, measured from each column's `zero` as far as that is near. Each site's `shift` is taken
+# from its values, and summarize_field() adds back its `level`, so that the sites share one origin.
+without_level <- function(field, zero = unexposed_value) {
+  if (is.null(field[["untreated"]])) return(field)
+  ranges <- lapply(field$layers, attr, "range")
+  zeros <- vapply(seq_along(ranges), zero, 0, field = field)
+  shift <- do.call(rbind, Map(nearby_origins, ranges, zeros))
+  common <- unlist(Map(function(x, zero) nearby_origins(matrix(range(x)), zero), ranges, zeros))
+  c(field, list(shift = shift, level = t(shift - common)))
+}
+
+# The same for a plan from term_plan(), whose `level` is sites x (terms within points). The
+# intercept absorbs a variable's origin only if its terms are all the plain variable, so any other
+# variable stays as it is. See new_design_terms() for `terms`.
+plan_without_levels <- function(plan, terms, n_points) {
+  if (is.null(terms$powers)) return(plan)
+  fields <- c(plan$held, list(plan$exposure))
+  plain <- colSums(abs(terms$powers)) == 1 & colSums(terms$multiplier != 1) == 0
+  free <- rowSums(terms$powers[, !plain, drop = FALSE] != 0) == 0
+  fields[free] <- lapply(fields[free], without_level, zero = function(k, field) -Inf)
+  levels <- lapply(fields, `[[`, "level")
+  if (all(lengths(levels) == 0)) return(plan)
+  n_sites <- nrow(Find(length, levels))
+  by_term <- lapply(apply(terms$powers, 2, which.max), function(v) {
+    matrix(levels[[v]] %||% 0, n_sites, n_points)
+  })
+  plan$held[] <- fields[-length(fields)]
+  plan$exposure <- fields[[length(fields)]]
+  plan$level <- matrix(do.call(rbind, by_term), n_sites)
+  plan
+}
+
+# The value in column k that stands for no exposure, or -Inf if there is none. It is the one that
+# most sites have when no one is treated. Failing that, or if treatment only lowers the exposure, it
+# is a floor that a tenth of them reach. A floor of 0 spares the user's function a second call.
+unexposed_value <- function(k, field) {
+  ranges <- attr(field$layers[[k]], "range")
+  lowest <- min(ranges)
+  has_floor <- mean(ranges[1, ] == lowest) > 0.1
+  if (has_floor && lowest == 0) return(0)
+  untreated <- field$untreated(k) %||% NA_real_
+  usual <- stats::median(untreated)
+  shared <- isTRUE(mean(untreated == usual) > 0.5)
+  if (shared && (!has_floor || usual < max(ranges))) usual else if (has_floor) lowest else -Inf
+}
+
+# For each column of `ranges`, the point nearest to `zero` that is within four widths of it. A range
+# that is mere rounding must stay so, and takes the widest one's width.
+nearby_origins <- function(ranges, zero) {
+  width <- ranges[2, ] - ranges[1, ]
+  varies <- width > 1e-12 * pmax(abs(ranges[1, ]), abs(ranges[2, ]))
+  width[!varies] <- if (any(varies)) max(width[varies]) else max(abs(ranges))
+  pmin(pmax(zero, ranges[1, ] - 4 * width), ranges[2, ] + 4 * width)
+}

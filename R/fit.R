@@ -2,7 +2,7 @@
 
 #   hypothesis  see new_hypothesis()
 #   frame       the outcome's data
-#   answers     by question; see test.R
+#   answers     by question; see engine.R
 #   parameter   as the search left it
 #   theta       the estimate, as one row
 #   n_clusters  among the units in use
@@ -223,3 +223,47 @@ outcome_title <- function(fit, text = fit$frame$outcome) {
 
 # What was said as the study was read and the fit made.
 fit_notes <- function(fit) union(fit_study(fit)$notes, fit$notes)
+
+# Lists of results ---------------------------------------------------------------------------------
+
+# Results of one kind for several outcomes or arms, as a named list.
+
+new_results <- function(items) {
+  structure(items, class = c("spill_results", "list"), format_version = format_version)
+}
+
+# `make(formula, exposure)` for each outcome in `formula` and each arm that needs one of its own.
+for_outcomes_and_arms <- function(formula, exposure, study, make) {
+  formulas <- formulas_by_outcome(formula)
+  by_arm <- exposures_by_arm(exposure, study)
+  if (is.null(formulas) && is.null(by_arm)) return(make(formula, exposure))
+  items <- once_each(lapply(formulas %||% list(formula), function(one) {
+    lapply(by_arm %||% list(exposure), make, formula = one)
+  }))
+  new_results(stats::setNames(do.call(c, items), crossed_names(names(formulas), names(by_arm))))
+}
+
+# Numbers the fits' outcomes. A label cannot tell them apart: in a loop, all may be `get(name)`.
+outcome_codes <- function(fits) {
+  first_alike <- function(fit) Position(function(other) same_outcome(fit, other), fits)
+  as_codes(vapply(fits, first_alike, 0L, USE.NAMES = FALSE))
+}
+
+# Fits of one outcome may differ in their samples. Their label then counts as well, since the units
+# that they share may be few or none.
+same_outcome <- function(a, b) {
+  rows_of <- function(fit) {
+    units <- fit$hypothesis$units
+    list(nrow(units$data), units$own, whole_study(fit_study(fit))$treatment)
+  }
+  if (identical(a$frame[c("rows", "y")], b$frame[c("rows", "y")])) return(TRUE)
+  if (!identical(a$frame$outcome, b$frame$outcome)) return(FALSE)
+  if (identical(rows_of(a), rows_of(b))) {
+    return(all(a$frame$y == b$frame$y[match(a$frame$rows, b$frame$rows)], na.rm = TRUE))
+  }
+  # Other tables cannot be matched by row, but one may be the other sorted or cut.
+  values <- unique(c(a$frame$y, b$frame$y))
+  excess <- tabulate(match(a$frame$y, values), length(values)) -
+    tabulate(match(b$frame$y, values), length(values))
+  all(excess >= 0) || all(excess <= 0)
+}

@@ -1,3 +1,5 @@
+# Bands, and the user's own ------------------------------------------------------------------------
+
 #' Choose the moments
 #'
 #' A moment is the covariance, across units, of the outcome with a *design function*: some summary
@@ -154,4 +156,220 @@ psi_field.spill_functions_custom <- function(functions, map, sites) {
     unname(custom_psi(functions$fun, sites, map)), as_layer, sites, functions$numbering,
     "The `fun` of `moments_custom()`"
   ))
+}
+
+# The scan -----------------------------------------------------------------------------------------
+
+#' @rdname moments
+#' @export
+moments_scan <- function(breaks = NULL) {
+  new_choice("moments", "scan", "a scan of nearby grid values", bands = moments_bands(breaks))
+}
+
+#' @export
+bind_moments.spill_moments_scan <- function(moments, hypothesis) {
+  if (!is_line(hypothesis$parameter) || is_joint(hypothesis)) {
+    abort("argument", "`moments_scan()` needs an exposure with one parameter and a grid.")
+  }
+  offsets <- doubling_offsets(nrow(hypothesis$parameter$values))
+  partners <- new_design_functions("partners", ".exposure", length(offsets), offsets = offsets)
+  new_dictionary(moments$label, list(partners), variety = "scan")
+}
+
+doubling_offsets <- function(n_values) {
+  steps <- 2^(0:floor(log2(max(n_values - 1, 1))))
+  c(-rev(steps), steps)
+}
+
+# The grid values that lie `offsets` steps from `value`, NA past the ends. A value off the grid
+# counts its steps from the grid values on either side of it.
+values_at_offsets <- function(value, grid, offsets) {
+  at <- offsets + ifelse(offsets < 0, sum(grid < value) + 1, sum(grid <= value))
+  grid[ifelse(at < 1, NA, at)]
+}
+
+# The plan for points whose design functions are the exposure at `partners`, a column for each.
+partner_plan <- function(theta, partners, parameter) {
+  needed <- sort(unique(c(theta[, 1], partners)))
+  list(
+    psi = list(kind = "partners", partners = match(partners, needed, nomatch = 0L)),
+    theta = as_theta(needed, parameter), column = match(theta[, 1], needed)
+  )
+}
+
+#' @export
+moment_plan.spill_dictionary_scan <- function(dictionary, hypothesis, theta, sites) {
+  offsets <- dictionary$functions[[1]]$offsets
+  grid <- hypothesis$parameter$values[, 1]
+  partners <- vapply(theta[, 1], values_at_offsets, offsets, grid, offsets)
+  partner_plan(theta, partners, hypothesis$parameter)
+}
+
+# The sieve ----------------------------------------------------------------------------------------
+
+#' @rdname moments
+#' @export
+moments_sieve <- function(size) {
+  size <- sort(unique(check_numbers(size, "size", low = 2, whole = TRUE)))
+  check_moment_count(max(size))
+  if (length(size) == 1) size <- unique(c(2^seq_len(floor(log2(size))), size))
+  new_choice("moments", "sieve", "a sieve of bands and transforms", sizes = size)
+}
+
+# Bands as fractions of the reach: the whole, its lower half, the lower half of each half, and so
+# on. The first 2^k of them split the reach into 2^k equal parts.
+nested_bands <- function(n) {
+  later <- seq_len(n - 1)
+  parts <- 2^floor(log2(later))
+  lower <- (later - parts) / parts
+  list(lower = c(0, lower), upper = c(1, lower + 0.5 / parts))
+}
+
+# The order in which pairs join the dictionary. Up to 8 bands come first; transforms and bands then
+# double in turn.
+dictionary_order <- function(size, most_bands) {
+  pairs <- expand.grid(band = seq_len(min(most_bands, 64)), transform = 1:4)
+  stage <- pmax(
+    2 * pmax(ceiling(log2(pairs$band)) - 3, 0), 2 * ceiling(log2(pairs$transform)) - 1
+  )
+  utils::head(pairs[order(stage, pairs$transform, pairs$band), ], size)
+}
+
+# After the outcome itself, cosines of its ranks, which are bounded and free of its units.
+sieve_transform <- function(k) {
+  if (k == 1) return(identity)
+  self_contained(function(y) cospi(k * (rank(y) - 0.5) / length(y)))
+}
+
+#' @export
+bind_moments.spill_moments_sieve <- function(moments, hypothesis) {
+  study <- hypothesis$study
+  breaks <- default_breaks(searched_map(hypothesis), places_of(hypothesis$units), study)
+  if (is.null(breaks) || is_joint(hypothesis)) {
+    abort("argument", "`moments_sieve()` needs one exposure over distance. Use `moments_custom()`.")
+  }
+  reach <- max(breaks)
+  whole <- identical(study$space$kind, "network") || searched_map(hypothesis)$parameter$whole
+  pairs <- dictionary_order(max(moments$sizes), if (whole) floor(reach) else Inf)
+  if (nrow(pairs) < max(moments$sizes)) {
+    refuse_argument("size", "at most ", nrow(pairs), " here: four transforms for each hop")
+  }
+  n_bands <- max(pairs$band)
+  bands <- if (whole) list(lower = seq_len(n_bands) - 1, upper = seq_len(n_bands) + 0) else
+    lapply(nested_bands(n_bands), `*`, reach)
+  transforms <- lapply(seq_len(max(pairs$transform)), sieve_transform)
+  sieve_dictionary(moments, bands, transforms, pairs$band, pairs$transform, reach)
+}
+
+sieve_dictionary <- function(moments, bands, transforms, psi_of, weight_of, reach) {
+  functions <- new_design_functions("nested", ".exposure", length(bands$lower),
+    lower = bands$lower, upper = bands$upper
+  )
+  new_dictionary(moments$label, list(functions), transforms, psi_of, weight_of, reach,
+    sizes = moments$sizes
+  )
+}
+
+#' @export
+psi_field.spill_functions_nested <- function(functions, map, sites) {
+  kernel_field(map, sites, upper = functions$upper, lower = functions$lower)
+}
+
+# A sieve that outgrows the clusters or the draws looks more precise than it is.
+guard_sieve <- function(dictionary, sites) {
+  if (is.null(dictionary$sizes)) return()
+  size <- n_moments(dictionary)
+  clusters <- max(sites$cluster)
+  draws <- sites$assignments$count - 1
+  if (size >= clusters) {
+    abort(
+      "draws", "A dictionary of ", size, " moments outgrows the ", counted(clusters, "cluster"),
+      ". Use a `size` of at most ", max(2, floor(min(clusters / 3, draws / 10))), "."
+    )
+  }
+  if (3 * size > clusters || 10 * size > draws) {
+    warn(
+      "sieve", "A dictionary of ", size, " moments is large for ", counted(clusters, "cluster"),
+      " and ", counted(draws, "draw"), ", so its variance will look better than it is. ",
+      "Keep `size` under a third of the clusters and a tenth of the draws."
+    )
+  }
+}
+
+# Dictionaries -------------------------------------------------------------------------------------
+
+# A dictionary is the user's moments, bound to a hypothesis.
+
+# Moment j pairs design function psi_of[j] with transform weight_of[j] of the outcome.
+#   label              for the summary
+#   functions          a list from new_design_functions(), whose columns are numbered in turn
+#   transforms         a list of functions of the outcome; NULL for the outcome itself
+#   psi_of, weight_of  [moments]; by default, every pair
+#   reach, keys        as in new_map()
+#   sizes              those of the nested dictionaries in a sieve, or NULL
+new_dictionary <- function(label, functions, transforms = NULL, psi_of = NULL, weight_of = NULL,
+                           reach = 0, keys = list(), sizes = NULL, variety = NULL) {
+  n_psi <- sum(vapply(functions, `[[`, 0, "count"))
+  n_transforms <- max(1, length(transforms))
+  check_moment_count(if (is.null(psi_of)) n_psi * n_transforms else length(psi_of))
+  psi_of <- psi_of %||% rep(seq_len(n_psi), n_transforms)
+  weight_of <- weight_of %||% rep(seq_len(n_transforms), each = n_psi)
+  fields <- list(
+    label = label, functions = functions, transforms = transforms, psi_of = psi_of,
+    weight_of = weight_of, reach = reach, keys = keys, sizes = sizes
+  )
+  new_structure("dictionary", fields, variety = variety, c(
+    functions = all_inherit(functions, "spill_functions"), psi_of = all(psi_of <= n_psi),
+    weight_of = length(weight_of) == length(psi_of) && all(weight_of <= n_transforms)
+  ))
+}
+
+# `count` design functions that make one field. They are built on the map of the hypothesis's
+# `variable`, by name, and `...` holds what their `kind` needs.
+new_design_functions <- function(kind, variable, count, ...) {
+  fields <- list(variable = variable, count = count, ...)
+  new_structure("functions", fields, c(count = count >= 1), kind)
+}
+
+# Returns the dictionary.
+bind_moments <- function(moments, hypothesis) UseMethod("bind_moments")
+
+psi_field <- function(functions, map, sites) UseMethod("psi_field")
+
+# What the C core needs to test the rows of `theta`: `psi`, and the `theta` at which to build the
+# exposure, with the `column` of each point among them.
+moment_plan <- function(dictionary, hypothesis, theta, sites) UseMethod("moment_plan")
+
+#' @export
+moment_plan.spill_dictionary <- function(dictionary, hypothesis, theta, sites) {
+  fields <- remember(sites, dictionary$functions, lapply(dictionary$functions, function(functions) {
+    psi_field(functions, hypothesis$variables[[functions$variable]]$map, sites)
+  }))
+  list(
+    psi = list(kind = "fields", fields = fields), theta = theta,
+    column = seq_len(nrow(theta) %||% 1)
+  )
+}
+
+n_moments <- function(dictionary) length(dictionary$psi_of)
+
+check_moment_count <- function(count) {
+  if (count > most_moments) {
+    abort(
+      "limit", "This job has ", big(count), " moments, and the limit is ", most_moments,
+      ". Use fewer bands or transforms."
+    )
+  }
+}
+
+transform_outcome <- function(dictionary, y) {
+  if (is.null(dictionary$transforms)) return(matrix(y))
+  vapply(dictionary$transforms, FUN.VALUE = y, USE.NAMES = FALSE, function(transform) {
+    values <- with_context(transform(y), "user", "A transform in `outcome` failed")
+    valid <- holds_numbers(values) && length(values) == length(y)
+    if (!valid || !isTRUE(all(abs(values) < 1e60))) {
+      abort("user", "Each transform in `outcome` must return a finite number for every unit.")
+    }
+    as.double(values)
+  })
 }

@@ -1,4 +1,4 @@
-# What a map leaves to be estimated. Each kind's methods are in the file parameter-<kind>.R.
+# What a map leaves to be estimated. Each kind's methods are in a `search-` file.
 
 # `kind` gives its classes, and `...` any fields of its own.
 #   values        candidates x parameters, with named columns

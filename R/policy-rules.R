@@ -1,4 +1,6 @@
-# The rules that a policy compares, from the user's arguments.
+# The rules that a policy compares, and whether the design supports them.
+
+# Rules --------------------------------------------------------------------------------------------
 
 # A rule as assignments, with a `label`.
 read_rule <- function(rule, arg, regression, draws) {
@@ -53,4 +55,200 @@ describe_rule <- function(values, spec, study) {
     "1" = "treating everyone",
     paste("giving everyone", number(values[1]))
   )
+}
+
+refuse_held_arms <- function(held, arms, arg) {
+  abort(
+    "arm", ticked(arg), " moves ", describe_arms(held, arms),
+    ", which this fit holds where it is. ",
+    "To compare arms, give `spill_effect()` the fits of them all, or fit `exposure_joint()`."
+  )
+}
+
+# A rule's `values` in the study's layers, with its `label`; or NULL as in read_arm_column().
+read_arm_rule <- function(rule, arg, study) {
+  arms <- study$arms
+  if (is.factor(rule)) rule <- as.character(rule)
+  is_column <- is.character(rule) && length(rule) == 1 && !trim(rule) %in% arms$labels &&
+    rule %in% names(study$data)
+  spec <- if (is.character(rule) && !is_column) list(values = rule, arg = arg) else
+    column_spec(rule, arg, optional = FALSE)
+  codes <- read_arm_column(spec, study)
+  if (is.null(codes)) return(NULL)
+  if (any(codes %in% arms$held)) refuse_held_arms(intersect(arms$held, codes), arms, arg)
+  label <- if (any(codes != codes[1])) describe_column_rule(spec) else
+    if (codes[1] == 0) "treating no one" else
+      paste("giving everyone", describe_arms(codes[1], arms))
+  list(values = in_layers(codes, arms$layers), label = label)
+}
+
+describe_column_rule <- function(spec) {
+  if (is.null(spec$label)) "the given assignment" else paste("the rule", as_code(spec$label))
+}
+
+# Support ------------------------------------------------------------------------------------------
+
+# Whether the design gives each unit the exposure that a policy would.
+
+# For each rule, the share of the `chosen` units whose exposure under it lies outside what the
+# design gives that unit, and whether any lies `beyond` the range `seen` over all units.
+unsupported <- function(name, effect, rules, chosen) {
+  regression <- effect$regression
+  hypothesis <- regression$fit$hypothesis
+  map <- hypothesis$variables[[name]]$map
+  theta <- split_theta(hypothesis, effect$points$theta[1, , drop = FALSE])[[name]]
+  rows <- regression$rows
+  counts <- tabulate(chosen, length(rows))
+  most <- max(hypothesis$study$assignments$count, vapply(rules, `[[`, 0, "count"))
+  runs <- lapply(batches(length(rows), 64 * most, if (is_dense(map)) Inf else 2e4), function(run) {
+    sites <- site_layout(hypothesis$study, hypothesis$units, rows[run], map$keys)
+    under <- function(sites) field_values(exposure_field(map, theta, sites), sites)[[1]]
+    seen <- apply(under(sites), 2, range)
+    slack <- 1e-8 * max(abs(seen))
+    units <- as.vector(sum_by(counts[run], sites$of_unit))
+    vapply(rules, FUN.VALUE = numeric(5), function(drawn) {
+      asked <- t(under(under_assignments(sites, drawn)))
+      outside <- asked < seen[1, ] - slack | asked > seen[2, ] + slack
+      ends <- asked[units > 0, ]
+      c(
+        units %*% outside %*% prop.table(assignment_weights(drawn)), min(ends, Inf),
+        max(ends, -Inf),
+        range(seen)
+      )
+    })
+  })
+  lapply(stats::setNames(seq_along(rules), names(rules)), function(k) {
+    found <- vapply(runs, function(run) run[, k], numeric(5))
+    seen <- range(found[4:5, ])
+    beyond <- max(seen[1] - min(found[2, ]), max(found[3, ]) - seen[2]) > 1e-8 * diff(seen)
+    list(
+      share = sum(found[1, ]) / sum(counts), beyond = beyond && rules[[k]]$count == 1, seen = seen
+    )
+  })
+}
+
+# What unsupported() finds for the rules that go too far, in the first exposure where any does.
+extrapolated <- function(effect, rules, chosen, most = 0.1) {
+  rules <- Filter(Negate(is_observed_rule), rules)
+  if (length(rules) == 0) return(NULL)
+  Find(length, lapply(searched_names(effect$regression$fit$hypothesis), function(name) {
+    Filter(function(x) x$share > most || x$beyond, unsupported(name, effect, rules, chosen))
+  }))
+}
+
+warn_extrapolation <- function(effect, rules, chosen) {
+  far <- extrapolated(effect, rules, chosen)
+  if (is.null(far)) return()
+  shares <- percent(signif(vapply(far, `[[`, 0, "share"), 2))
+  beyond <- Find(function(x) x$beyond, far)
+  warn(
+    "extrapolation", first_few(paste(ticked(names(far)), "gives", shares)), " of the units an ",
+    "exposure that the design never gives them",
+    if (!is.null(beyond)) {
+      ends <- number(beyond$seen)
+      paste(", in places outside the", ends[1], "to", ends[2], "that it gives to any unit")
+    },
+    ". The effect extrapolates the regression, and is wrong if the response bends. ",
+    supported_contrast(effect, chosen)
+  )
+}
+
+# Advice. A contrast is named only after its rules have been drawn, and found to be supported.
+supported_contrast <- function(effect, chosen) {
+  regression <- effect$regression
+  study <- fit_study(regression$fit)
+  if (!is_binary(study$treatment)) return("The design supports rules near the doses that it gave.")
+  is_supported <- function(calls) {
+    rules <- lapply(calls, function(call) {
+      with_seed(1, read_rule(eval(call, topenv()), "policy", regression, draws = 199))
+    })
+    # The margin is for the user's run, which has other draws.
+    is.null(extrapolated(effect, rules, chosen, most = 0.08))
+  }
+  calls <- tryCatch(
+    quietly(Find(is_supported, nearby_contrasts(study))), spillgmm_error = function(error) NULL
+  )
+  if (is.null(calls)) {
+    return(paste(
+      "Stay nearer the design: set the observed assignment against a column in which a few more",
+      "of the lottery's sources are treated."
+    ))
+  }
+  arguments <- c(calls, if (has_unit_slopes(regression) && !is_stacked(effect)) c(slopes = "unit"))
+  code <- paste(names(arguments), "=", vapply(arguments, typed, ""), collapse = ", ")
+  paste0("The design supports a contrast such as ", as_code(code), ".")
+}
+
+# Pairs of calls for designs that treat more than the study's and less, in its first arm, each pair
+# nearer than the last. NULL if the treatment changes over time, or no column says how the sources
+# were assigned.
+nearby_contrasts <- function(study) {
+  n_rows <- nrow(study$data)
+  if (n_slices(study$assignments) > n_layers(study) || length(study$arms$held) > 0) return(NULL)
+  drawn <- rowSums(matrix(!never_changes(study), n_rows)) > 0
+  written <- study[["written"]]
+  columns <- list()
+  if (assigned_by_cluster(study)) {
+    columns["cluster"] <- list(
+      written$cluster %||% grouping_formula(study$design$cluster, study$data)
+    )
+  }
+  # Coin flips for all would also treat the sources that the lottery left alone.
+  partial <- mean(!drawn) > 0.05
+  if (partial) {
+    columns["eligible"] <- list(written$eligible %||% condition_formula(drawn, study$data))
+  }
+  if (any(lengths(columns) == 0)) return(NULL)
+  shares <- colMeans(matrix(study$row_mean[study$assignments$row], n_rows)[drawn, , drop = FALSE])
+  if (n_layers(study) > 1) {
+    if (!identical(study$arms$layers, as.list(seq_len(n_arms(study))))) return(NULL)
+    names(shares) <- study$arms$labels[-1]
+  }
+  steps <- min(0.1, shares[1] / 4, (1 - sum(shares)) / 4) / c(1, 2, 4)
+  lapply(steps, function(step) {
+    lapply(c(policy = step, baseline = -step), function(change) {
+      prob <- round(replace(shares, 1, shares[1] + change), max(2, 1 - floor(log10(2 * step))))
+      # Fixed counts stray less than coin flips.
+      coins <- !partial && step == steps[1]
+      design <- if (coins) list(quote(design_bernoulli), prob) else
+        list(quote(design_complete), prob = prob)
+      as.call(c(design, columns))
+    })
+  })
+}
+
+# `~column`, or `~ a + b`, whose groups are these `codes`; NULL if the data hold none. Labels are
+# tried before measurements, which can tell the groups apart by accident.
+grouping_formula <- function(codes, data) {
+  columns <- Filter(Negate(anyNA), simple_columns(data))
+  measured <- vapply(columns, function(x) is.double(x) && any(x != round(x)), NA)
+  columns <- lapply(columns[order(measured)], as_codes)
+  coarser <- Filter(function(x) all(x == x[first_of(codes)][codes]), columns)
+  # Combining columns is slow, so few are paired.
+  pairs <- if (length(coarser) > 1) {
+    utils::combn(utils::head(names(coarser), 12), 2, simplify = FALSE)
+  }
+  found <- Find(
+    function(names) max(cross_codes(coarser[names])) == max(codes), c(names(coarser), pairs)
+  )
+  if (!is.null(found)) call("~", join_terms(lapply(found, as.name), "+"))
+}
+
+# A formula such as `~ column == 1` that holds in just the `flagged` rows; NULL if there is none.
+condition_formula <- function(flagged, data) {
+  columns <- Filter(Negate(anyNA), simple_columns(data))
+  for (name in names(columns)) {
+    x <- if (holds_numbers(columns[[name]])) columns[[name]] else as.character(columns[[name]])
+    if (is.numeric(x)) x <- as.double(x)
+    values <- list("==" = x[flagged][1], "!=" = x[!flagged][1])
+    if (is.numeric(x)) values[c(">=", "<=")] <- range(x[flagged])
+    for (operator in names(values)) {
+      # The condition is printed with 15 digits, and must hold as printed.
+      value <- values[[operator]]
+      if (is.numeric(value)) value <- as.double(sprintf("%.15g", value))
+      if (all(match.fun(operator)(x, value) == flagged)) {
+        return(call("~", call(operator, as.name(name), value)))
+      }
+    }
+  }
 }

@@ -179,3 +179,183 @@ plant_and_fit <- function(shared) {
   })
   cbind(effect = shared$effect, do.call(rbind, rows))
 }
+
+# From a fit ---------------------------------------------------------------------------------------
+
+# What spill_power() takes from a fit: its setup, its outcome, and the sizes worth planting.
+
+# `given` flags, by name, the arguments that the user gave as well.
+check_power_fit <- function(fit, test, given) {
+  fit <- check_fit(fit, "study")
+  if (!is.null(test)) given["test"] <- test != test_of_fit(fit)
+  if (any(given)) {
+    abort(
+      "argument", "A fit brings its own map, outcome and tests, so `spill_power()` cannot use ",
+      first_few(ticked(names(given)[given]), last = "or"), ". Change the fit with `update()`, or ",
+      "give the study in its place. Give `at`, `effect` and `times` by name."
+    )
+  }
+  fit
+}
+
+test_of_fit <- function(fit) if (inherits(fit, "spill_reach")) "reach" else "gmm"
+
+# The tests of spill_reach() change as it refines its grid, so they are read afresh.
+setup_of_fit <- function(fit) {
+  hypothesis <- fit$hypothesis
+  if (test_of_fit(fit) == "gmm") {
+    questions <- stats::setNames(nm = c("spillovers", "parameter", "map"))
+    return(new_setup("gmm", hypothesis, lapply(questions, fit_test, fit = fit)))
+  }
+  arguments <- fit$arguments[names(fit$arguments) != "formula"]
+  arguments$study <- whole_study(fit_study(fit))
+  arguments$data <- kept_units(hypothesis$units, arguments[["location"]])
+  quietly(do.call(read_reach, arguments, quote = TRUE))
+}
+
+# The regression of spill_effect(), with its defaults but for the plain covariance.
+default_regression <- function(fit) {
+  shared <- read_regression(fit, NULL, NULL, NULL, NULL, NULL)
+  linear_regression(shared, NULL, effect_defaults(fit)$recenter, cov_placebo())
+}
+
+# A slope for each of the hypothesis's variables, in their order.
+coef_at_estimate <- function(fit) {
+  regression <- default_regression(fit)
+  solver <- new_solver(regression)
+  point <- solve_points(solver, fit$theta, solver_plan(solver, fit$theta))[[1]]
+  stats::setNames(point$coef, regression$terms$labels)
+}
+
+# The fit's frame, less the estimated effects of own treatment and of every exposure.
+net_frame <- function(fit) {
+  frame <- fit$frame
+  sites <- hypothesis_sites(fit$hypothesis, frame$rows)
+  variables <- design_variables(fit$hypothesis, fit$theta, sites, frame$rows)
+  observed <- do.call(cbind, lapply(variables, function(x) x$observed[frame$rows]))
+  slopes <- quietly(coef_at_estimate(fit))[seq_along(variables)]
+  frame$y <- frame$y - as.vector(observed %*% replace(slopes, is.na(slopes), 0))
+  frame
+}
+
+# Sizes around the one that a test of the slope at `theta` would find 80% of the time, were the map
+# known. They reach farther above it, since a search over maps costs power.
+sizes_to_plant <- function(fit, frame, theta, level) {
+  regression <- quietly(default_regression(fit))
+  regression$frame$y <- frame$y[match(regression$rows, frame$rows)]
+  solved <- tryCatch(
+    quietly(solve_regression(regression, theta)), spillgmm_error_estimable = function(error) NULL
+  )
+  searched <- match(searched_names(fit$hypothesis), names(fit$hypothesis$variables))
+  variance <- if (!is.null(solved)) diag(as_square(solved$vcov[, 1]))[searched]
+  variance <- variance[which(variance > 0)]
+  if (length(variance) == 0) {
+    abort(
+      "estimable", "The slope of this exposure has no standard error, so there is no detectable ",
+      "size to start from. Give `effect`, or another `at`."
+    )
+  }
+  detectable <- sum(stats::qnorm(c((1 + level) / 2, 0.8))) * sqrt(min(variance))
+  signif(c(0.5, 1, 1.5, 2) * detectable / stats::sd(frame$y), 2)
+}
+
+# Methods ------------------------------------------------------------------------------------------
+
+#' @rdname spill_power
+#' @export
+tidy.spill_power <- function(x, ...) {
+  runs <- check_saved(x, "x", "spill_power", "`spill_power()`")$runs
+  warn_settled_level("tidy", x$level, "`spill_power()`", ...)
+  do.call(rbind, lapply(unique(runs$effect), function(effect) {
+    row <- data.frame(effect = effect)
+    for (name in c("power", "coverage", "length", "j.size")) {
+      values <- stats::na.omit(runs[[name]][runs$effect == effect])
+      average <- if (length(values) > 0) mean(values) else NA_real_
+      row[paste0(name, c("", ".se"))] <- list(
+        average, sqrt(mean((values - average)^2) / length(values))
+      )
+    }
+    cbind(row, times = x$times, failed = nrow(x$failures))
+  }))
+}
+
+# nolint start: object_name_linter. The generic fixes these arguments' names.
+#' @rdname spill_power
+#' @export
+as.data.frame.spill_power <- function(x, row.names = NULL, optional = FALSE, ...) {
+  with_row_names(tidy(x, ...), row.names)
+}
+# nolint end
+
+#' @export
+summary.spill_power <- function(object, ...) tidy(object, ...)
+
+#' @rdname spill_power
+#' @param digits The significant digits of printed tables.
+#' @export
+print.spill_power <- function(x, ..., digits = 3) {
+  warn_settled_level("print", x$level, "`spill_power()`", ...)
+  digits <- check_digits(digits)
+  table <- tidy(x)
+  say("Power by simulation, planting ", trimws(x$truth), simulated_label(x))
+  say(
+    counted(x$times, "lottery", "lotteries"), "; tests",
+    if (identical(x$test, "reach")) " of `spill_reach()`", " at ", percent(1 - x$level),
+    "; Monte Carlo errors in brackets."
+  )
+  writeLines("")
+  shown <- table["effect"]
+  for (name in c("power", "coverage", "length", "j.size")) {
+    if (all(is.na(table[[name]]))) next
+    shown[[name]] <- paste0(
+      number(table[[name]], digits), " (", number(table[[paste0(name, ".se")]], 2), ")"
+    )
+  }
+  print(shown, row.names = FALSE)
+  if (!is.null(x[["net_of"]])) say("The outcome is ", x$net_of, ", net of the estimated effects.")
+  if (!is.null(x[["sd"]])) {
+    say("An effect of 1 is a slope of ", number(x$sd, digits), " in the outcome's own units.")
+  }
+  if (any(unlist(table[c("power", "coverage", "j.size")]) %in% 0:1)) {
+    say("A share of 0 or 1 shows no error, but may be off by ", number(min(3 / x$times, 1), 2), ".")
+  }
+  say_failures(x$failures)
+  invisible(x)
+}
+
+#' @rdname spill_power
+#' @export
+plot.spill_power <- function(x, ...) {
+  draw_charts(charts_of(x), ...)
+  invisible(x)
+}
+
+#' @export
+charts_of.spill_power <- function(x, level, ...) {
+  table <- tidy(x)
+  table <- table[order(table$effect), ]
+  curve <- function(name, label, pch, lty, most = 1) {
+    value <- table[[name]]
+    margin <- 2 * table[[paste0(name, ".se")]]
+    if (all(is.na(value))) return(NULL)
+    list(
+      line_mark(table$effect, value, label, TRUE, lty = lty),
+      interval_mark(table$effect, pmax(value - margin, 0), pmin(value + margin, most), main = TRUE),
+      point_mark(table$effect, value, label, TRUE, pch = pch)
+    )
+  }
+  chart <- function(marks, ylab, ...) {
+    title <- "Simulated lotteries, with two Monte Carlo errors"
+    new_chart(marks, "planted effect (outcome SDs per exposure)", ylab, title, ...)
+  }
+  shares <- c(
+    list(hline_mark(c(1 - x$level, x$level), col = "grey70")),
+    curve("power", "spillovers show", 19, 1),
+    curve("coverage", "set covers", 1, 2), curve("j.size", "map rejected", 2, 3)
+  )
+  lengths <- c(list(zero_mark()), curve("length", NULL, 15, 1, Inf))
+  c(
+    list(chart(shares, "share of lotteries", ylim = 0:1)),
+    if (!anyNA(table$length)) list(chart(lengths, x$length_label))
+  )
+}

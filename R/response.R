@@ -217,3 +217,133 @@ thin_cells <- function(x) {
     if (any(lost | few | uneven)) "Wider `breaks`, or another `reference`, may help."
   )
 }
+
+# The line -----------------------------------------------------------------------------------------
+
+# The regression's line, set against the cells of spill_response().
+
+# The regression's `slope`, what it predicts for each cell's `mean` and `contrast`, and the
+# `p.value` of its fit.
+response_line <- function(fit, cells, point) {
+  coef <- tryCatch(spillgmm_error = function(error) NULL, quietly(coef_at_estimate(fit)))
+  slope <- unname(coef[match(cells$channel, gsub("`", "", names(coef)))] %||% NA_real_)
+  if (is.na(slope)) {
+    return(list(slope = NA_real_, p.value = NA_real_, contrast = NA_real_, mean = NA_real_))
+  }
+  own <- replace(coef, is.na(coef), 0)[seq_len(ncol(point$own))]
+  fitted <- point$own %*% own + slope * point$exposure
+  predicted <- lapply(point$weights, crossprod, fitted)
+  left <- as.vector(point$y - fitted)
+  level <- stats::weighted.mean(left, cells$frame$weights)
+  known <- function(x, value) replace(as.vector(x), is.na(value), NA)
+  list(
+    slope = slope, p.value = line_p_value(left - level, cells, point),
+    contrast = known(predicted$contrast, point$contrast$value),
+    mean = known(level + predicted$mean, point$mean$value)
+  )
+}
+
+# If the line is right, what it has `left` has the same mean in a cell as among all who can reach
+# it. The gaps make a quadratic form, less the directions in which fitting the line shrinks them.
+line_p_value <- function(left, cells, point) {
+  tested <- point$counts$n > 0
+  weights <- point$weights$mean[, tested, drop = FALSE]
+  terms <- cbind(point$own, point$exposure)
+  if (sum(tested) <= 1 + ncol(terms)) return(NA_real_)
+  among_all <- reach_shares(point$reaches[, tested], cells$frame)
+  gaps <- t(point$placebo(left)$mean[, tested]) - as.vector(crossprod(among_all, left))
+  gaps[is.na(gaps)] <- 0
+  drawn <- cells$sites$assignments
+  whiten <- covariance_root(gaps %*% (t(gaps) * prop.table(assignment_weights(drawn))), TRUE)
+  fitted <- qr(whiten %*% crossprod(weights - among_all, terms))
+  statistics <- colSums(qr.resid(fitted, whiten %*% gaps)^2)
+  # Slopes that vary make some cells noisier than fixed values can show.
+  around <- left - as.vector((weights > 0) %*% crossprod(weights, left))
+  statistics[1] <- statistics[1] / mean(extra_noise(weights, around))
+  share_as_large(statistics, statistics[1], drawn)
+}
+
+# The two-stage table ------------------------------------------------------------------------------
+
+# The two-stage table of a saturation design, from each group's means.
+
+# A row for each mean and effect: its `term`, `saturation`, the saturation that it is `against`, the
+# number of `groups` behind it, its `estimate`, `se` and `df`.
+saturation_table <- function(cells, average) {
+  study <- cells$hypothesis$study
+  drawn <- drawn_saturations(study)
+  if (is.null(drawn) || n_own(cells$hypothesis) != 1) return(NULL)
+  groups <- group_means(cells, drawn, average)
+  levels <- sort(unique(groups$saturation))
+  if (!length(levels) %in% 1:10) return(NULL)
+  chances <- prop.table(
+    table(drawn$block, factor(drawn$saturation, union(levels, drawn$saturation))), 1
+  )
+  chance <- function(level) chances[groups$block, match(level, levels)]
+  part <- function(column, level, other = level) {
+    used <- groups$saturation == level & chance(other) > 0 & !is.na(groups[[column]])
+    mean_of_groups(groups[[column]][used], (groups$weight / chance(level))[used])
+  }
+  row <- function(term, level, a, b = NULL) {
+    parts <- rbind(a, b)
+    data.frame(
+      term = term, saturation = level, against = if (is.null(b)) NA else levels[1],
+      groups = sum(parts[, "groups"]),
+      estimate = sum(parts[, "mean"] * c(1, -1)[seq_len(nrow(parts))]),
+      se = sqrt(sum(parts[, "variance"])),
+      df = sum(parts[, "variance"])^2 / sum(parts[, "variance"]^2 / (parts[, "groups"] - 1))
+    )
+  }
+  single <- c("mean, untreated" = "untreated", "mean, treated" = "treated", direct = "direct")
+  paired <- list(
+    indirect = "untreated", "indirect on the treated" = "treated",
+    total = c("treated", "untreated"),
+    overall = "everyone"
+  )
+  rows <- c(
+    lapply(
+      names(single),
+      function(term) lapply(levels, function(level) row(term, level, part(single[[term]], level)))
+    ),
+    lapply(names(paired), function(term) {
+      columns <- rep_len(paired[[term]], 2)
+      lapply(levels[-1], function(level) {
+        row(term, level, part(columns[1], level, levels[1]), part(columns[2], levels[1], level))
+      })
+    })
+  )
+  do.call(rbind, unlist(rows, recursive = FALSE))
+}
+
+# A row for each group with units, with the means of its `treated`, its `untreated` and `everyone`.
+# Any controls are taken out, with the slopes that they have beside the design's cells.
+group_means <- function(cells, drawn, average) {
+  study <- cells$hypothesis$study
+  frame <- cells$frame
+  own <- cells$hypothesis$units$own[frame$rows]
+  group <- drawn$group[own]
+  treated <- study$treatment[own] != 0
+  cell <- as_codes(paste(drawn$saturation[group], treated))
+  none <- matrix(0, length(own), 1, dimnames = list(NULL, cells$channel))
+  member <- outer(cell, seq_len(max(cell)), `==`)
+  y <- adjusted_outcome(cells, member, list(observed = none, expected = none))$y
+  total <- function(x) tapply(x * frame$weights, group, sum)
+  mean_among <- function(among) as.vector(total(y * among) / total(among))
+  at <- sort(unique(group))
+  groups <- data.frame(
+    block = drawn$block[at], saturation = drawn$saturation[at],
+    weight = if (average == "units") as.vector(total(1)) else 1, treated = mean_among(treated),
+    untreated = mean_among(!treated), everyone = mean_among(TRUE)
+  )
+  groups$direct <- groups$treated - groups$untreated
+  groups[!is.na(groups$saturation), ]
+}
+
+mean_of_groups <- function(x, weight) {
+  n <- length(x)
+  share <- weight / sum(weight)
+  mean <- if (n > 0) sum(share * x) else NA
+  c(
+    groups = n, mean = mean, variance = if (n > 1) sum((share * (x - mean))^2) * n / (n - 1) else NA
+  )
+}

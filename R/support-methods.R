@@ -67,3 +67,259 @@ tidy.spill_support <- function(x, ...) {
   warn_settled_level("tidy", x$level, "`spill_support()`", ...)
   own_copy(cbind(x$table, bic = x$bic_values, j.p.value = j_p_value))
 }
+
+# Results along the supports -----------------------------------------------------------------------
+
+#' Effects along a support path
+#'
+#' See how much an effect depends on the support. Given the result of [spill_support()],
+#' [spill_effect()] returns an effect for every support, and [spill_policy()] and [spill_combine()]
+#' carry such paths on. `plot()` draws the effects with their intervals, and the support test, with
+#' the selected support marked.
+#'
+#' @param x,object A path.
+#' @param parm Names or positions of the terms; all by default.
+#' @param level,conf.level The confidence level.
+#' @param split A result of [spill_split()] for the same terms, to draw as diamonds.
+#' @param row.names Names for the rows.
+#' @param optional Not used.
+#' @inheritParams spill_estimates
+#' @param ... For `plot()`, passed to [graphics::plot()]. The other methods warn of an argument that
+#'   they do not use.
+#' @return `tidy()` and `as.data.frame()` give a row for each support and term. `coef()`, `vcov()`,
+#'   `confint()` and `nobs()` are those at the selected support, whose whole result is `$selected`.
+#'   `$items` holds every support's.
+#' @seealso [spill_support()], [spill_split()].
+#' @examples
+#' study <- spill_study(spill_example("transfers"), ~treated,
+#'   design_saturation(~sublocation, ~saturation), space_lonlat(~lon, ~lat),
+#'   id = ~village, amount = ~amount, draws = 99, seed = 1
+#' )
+#' support <- spill_support(spending ~ baseline, study,
+#'   exposure_index(c(0, 2, 4, 6), size = ~population),
+#'   data = spill_example("households")
+#' )
+#' path <- spill_policy(spill_effect(support), subset = ~ recipient == 0)
+#' path
+#' plot(path)
+#' @name spill_path
+NULL
+
+# nolint start: object_name_linter. The generics fix these arguments' names.
+
+#' @rdname spill_path
+#' @export
+tidy.spill_path <- function(x, conf.level = 0.95, ..., conf.int = TRUE, uncertainty = NULL,
+                            exponentiate = FALSE) {
+  level <- read_level("tidy", conf.level, missing(conf.level), ...)
+  x <- check_path(x, "x")
+  table <- do.call(rbind, Map(function(item, at) {
+    rows <- tidy(path_item_as(item, uncertainty), conf.level = level)
+    cbind(support = at, rows, selected = at == x$support$selected)
+  }, x$items, x$support$table$support))
+  shape_table(table, conf.int, exponentiate)
+}
+
+#' @rdname spill_path
+#' @export
+as.data.frame.spill_path <- function(x, row.names = NULL, optional = FALSE, ...) {
+  with_row_names(tidy(x, ...), row.names)
+}
+
+# nolint end
+
+# A support of one band has no weights to estimate, so its interval is always the fixed one.
+path_item_as <- function(item, uncertainty) {
+  if (item$uncertainty == "fixed" && identical(uncertainty, "delta") && one_band(item)) return(item)
+  read_as(item, uncertainty)
+}
+
+one_band <- function(item) {
+  inherits(item, "spill_combination") || !is_estimated(fit_of(item)$parameter)
+}
+
+#' @export
+coef.spill_path <- function(object, ...) coef(object$selected, ...)
+
+#' @export
+vcov.spill_path <- function(object, uncertainty = NULL, ...) {
+  vcov(path_item_as(object$selected, uncertainty), ...)
+}
+
+#' @export
+confint.spill_path <- function(object, parm, level = 0.95, uncertainty = NULL, ...) {
+  level <- read_level("confint", level, missing(level), ...)
+  confint(path_item_as(object$selected, uncertainty), parm, level)
+}
+
+#' @export
+nobs.spill_path <- function(object, ...) nobs(object$selected, ...)
+
+#' @export
+glance.spill_path <- function(x, ...) cbind(support = x$support$selected, glance(x$selected, ...))
+
+#' @rdname spill_path
+#' @export
+summary.spill_path <- function(object, ...) summary(object$selected, ...)
+
+#' @rdname spill_path
+#' @export
+print.spill_path <- function(x, level = 0.95, ..., uncertainty = NULL, digits = 3) {
+  level <- read_level("print", level, missing(level), ...)
+  digits <- check_digits(digits)
+  x <- check_path(x, "x")
+  table <- tidy(x, conf.level = level, uncertainty = uncertainty)
+  widest <- path_item_as(x$items[[length(x$items)]], uncertainty)
+  say(estimates_title(x$selected), ", at each support")
+  say(uncertainty_words(widest), " They do not allow for choosing the support.")
+  writeLines("")
+  table$selected <- ifelse(table$selected, "*", "")
+  print(table[c("support", "term", "estimate", "conf.low", "conf.high", "selected")],
+    row.names = FALSE, digits = digits
+  )
+  for (text in reading_words(x$selected)) say(text)
+  invisible(x)
+}
+
+#' @rdname spill_path
+#' @export
+plot.spill_path <- function(x, parm, level = 0.95, split = NULL, ...) {
+  draw_charts(charts_of(check_path(x, "x"), level, parm, split), ...)
+  invisible(x)
+}
+
+# Sample splitting ---------------------------------------------------------------------------------
+
+# nolint start: object_name_linter. The generics fix these arguments' names.
+
+#' @rdname spill_split
+#' @inheritParams spill_estimates
+#' @export
+tidy.spill_split <- function(x, ..., conf.int = TRUE, exponentiate = FALSE) {
+  rows <- check_split(x, "x")$estimates
+  warn_settled_level("tidy", x$level, "`spill_split()`", ...)
+  terms <- unique(rows$term)
+  medians <- lapply(rows[c("estimate", "conf.low", "conf.high")], function(values) {
+    vapply(terms, function(term) stats::median(values[rows$term == term], na.rm = TRUE), 0)
+  })
+  splits <- vapply(terms, function(term) sum(!is.na(rows$conf.low[rows$term == term])), 0L)
+  table <- data.frame(term = terms, medians, splits = splits, row.names = NULL)
+  shape_table(table, conf.int, exponentiate)
+}
+
+#' @rdname spill_split
+#' @export
+as.data.frame.spill_split <- function(x, row.names = NULL, optional = FALSE, ...) {
+  with_row_names(tidy(x, ...), row.names)
+}
+
+# nolint end
+
+#' @export
+summary.spill_split <- function(object, ...) tidy(object, ...)
+
+#' @export
+nobs.spill_split <- function(object, ...) nobs(object$path, ...)
+
+#' @export
+glance.spill_split <- function(x, ...) {
+  warn_unused("glance", ...)
+  data.frame(nobs = nobs(x), splits = length(x$halves), failed = nrow(x$failures), level = x$level)
+}
+
+#' @export
+coef.spill_split <- function(object, ...) {
+  warn_unused("coef", ...)
+  table <- tidy(object)
+  stats::setNames(table$estimate, table$term)
+}
+
+#' @export
+confint.spill_split <- function(object, parm, level = object$level, ...) {
+  warn_settled_level("confint", object$level, "`spill_split()`", level = level, ...)
+  table <- tidy(object)
+  interval_matrix(table$conf.low, table$conf.high, table$term, object$level, parm)
+}
+
+#' @rdname spill_split
+#' @export
+print.spill_split <- function(x, ..., digits = 3) {
+  warn_settled_level("print", x$level, "`spill_split()`", ...)
+  digits <- check_digits(digits)
+  x <- check_split(x, "x")
+  table <- tidy(x)
+  chosen <- table(unlist(lapply(x$halves, `[[`, "support")))
+  unit <- fit_study(fit_of(x$path$selected))$space$unit
+  say(estimates_title(x$path$selected))
+  say(
+    "Medians over ", counted(length(x$halves), "split"), ", with ", percent(x$level),
+    " intervals. ",
+    "Supports selected: ", first_few(paste0(with_unit(names(chosen), unit), " (", chosen, ")"), 20),
+    "."
+  )
+  writeLines("")
+  print(table, row.names = FALSE, digits = digits)
+  say_failures(x$failures)
+  invisible(x)
+}
+
+#' @rdname spill_split
+#' @export
+plot.spill_split <- function(x, ...) {
+  plot(check_split(x, "x")$path, split = x, ...)
+  invisible(x)
+}
+
+# Plots --------------------------------------------------------------------------------------------
+
+# The figures along the supports of an index.
+
+#' @export
+charts_of.spill_support <- function(x, level, ...) {
+  at <- x$table$support
+  p_value <- sqrt(x$table$p.value)
+  marks <- list(
+    level_mark(x$level), line_mark(at, p_value, main = TRUE), point_mark(at, p_value, main = TRUE)
+  )
+  list(support_chart(x, marks, "p-value", outcome_title(x$fit), ylim = 0:1, yticks = p_value_ticks))
+}
+
+support_chart <- function(support, marks, ylab, title, ...) {
+  at <- support$table$support
+  half <- max(half_step(at), at[1] / 4 * (length(at) == 1))
+  selected <- vline_mark(support$selected, label = "selected support", lty = 2, col = "grey55")
+  new_chart(c(list(selected), marks), distance_label("support", fit_study(support$fit)$space), ylab,
+    title,
+    xlim = range(at) + c(-half, half), xticks = at, ...
+  )
+}
+
+#' @export
+charts_of.spill_path <- function(x, level, parm, split = NULL, uncertainty = NULL, ...) {
+  names <- rownames(confint(x, parm, level))
+  table <- tidy(x, conf.level = level, uncertainty = uncertainty)
+  medians <- if (!is.null(split)) tidy(check_split(split, "split"))
+  if (!is.null(split) && !all(names %in% medians$term)) {
+    refuse_argument(
+      "split", "for the same terms as the path. Apply the same `spill_policy()` to it"
+    )
+  }
+  title <- short_title(x$selected)
+  label <- paste("estimate, with its", percent(level), "interval")
+  charts <- lapply(names, function(name) {
+    rows <- table[table$term == name, ]
+    median <- medians[medians$term == name, ]
+    marks <- c(
+      list(zero_mark(), line_mark(rows$support, rows$estimate, col = "grey40")),
+      estimate_marks(rows$support, rows$estimate, rows$conf.low, rows$conf.high, label),
+      estimate_marks(x$support$selected + half_step(rows$support) / 2, median$estimate,
+        median$conf.low, median$conf.high, "median over splits", 5, 3, FALSE
+      )
+    )
+    support_chart(x$support, marks, effect_label(x$selected, name), title)
+  })
+  c(charts, lapply(charts_of(x$support), replace, "title", title))
+}
+
+#' @export
+charts_of.spill_split <- function(x, level, ...) charts_of(x$path, level, split = x)

@@ -1,0 +1,292 @@
+# Each kind of design ------------------------------------------------------------------------------
+
+# Each kind of design, when what it assigns is a code: one of several arms, or a path over time.
+
+# A bound design that draws the rows of `paths$values`; see distinct_paths().
+bind_paths <- function(design, data, paths, arms, ids) UseMethod("bind_paths")
+
+# The arms that a design names, for a study without `treatment`.
+planned_arms <- function(design, data) {
+  if (inherits(design, "spill_design_randomizr")) return(declared_arms(design$declaration))
+  if (is.character(design[["draws"]])) return(sort(unique(c(design$draws)), method = "radix"))
+  spec <- design[["prob"]] %||% design[["saturation"]]
+  values <- if (!is.null(spec)) column_values(spec, data)
+  if (length(dim(values)) < 2) names(values) else colnames(values)
+}
+
+# Shares that are named by arm, as rows x (the control and the arms); otherwise NULL.
+read_shares <- function(spec, data, arms) {
+  x <- if (!is.null(arms) && !is.null(spec)) column_values(spec, data)
+  if (length(dim(x)) < 2) {
+    by_arm <- length(x) <= length(arms$labels) || length(x) < nrow(data)
+    x <- if (by_arm && length(x) > 0) t(c(x))
+  }
+  if (is.null(colnames(x))) return(NULL)
+  # A table of a factor also counts the levels that no row has.
+  unused <- is.na(quietly(match_ids(colnames(x), arms$labels))) & colSums(x != 0) %in% 0
+  x <- x[, !unused, drop = FALSE]
+  codes <- arm_codes(colnames(x), arms, spec_title(spec), NULL)
+  absent <- setdiff(seq_along(arms$labels[-1]), codes)
+  if (length(absent) > 0 || anyDuplicated(codes)) {
+    refuse_argument(spec$arg, "one share for each of ", first_few(quoted(arms$labels[-1]), 10))
+  }
+  shares <- matrix(0, nrow(data), length(arms$labels), dimnames = list(NULL, arms$labels))
+  for (k in seq_along(codes)) {
+    shares[, codes[k] + 1] <- read_numbers(list(values = x[, k], arg = spec$arg), data, 0, 1)
+  }
+  if (!0 %in% codes) shares[, 1] <- pmax(1 - rowSums(shares), 0)
+  refuse_rows(
+    abs(rowSums(shares) - 1) > 1e-6, spec, data, "does not sum to 1 over the arms",
+    "Give exact shares, such as 1 / 3, or leave the control's out."
+  )
+  shares / rowSums(shares)
+}
+
+need_shares <- function(spec, data, arms) {
+  read_shares(spec, data, arms) %||% refuse_argument(
+    spec$arg, "named by arm, as in ", as_code(typed(equal_shares(arms))),
+    ", or a formula that joins a column for each with `cbind()`"
+  )
+}
+
+equal_shares <- function(arms) {
+  labels <- arms$labels[-1]
+  as.call(c(quote(c), sapply(labels, function(label) call("/", 1, length(labels) + 1))))
+}
+
+# With one arm beside the control, the design is an ordinary one.
+with_one_arm <- function(design, data, arms) {
+  for (arg in intersect(c("prob", "saturation"), names(design))) {
+    shares <- read_shares(design[[arg]], data, arms)
+    if (!is.null(shares)) design[[arg]] <- list(values = shares[, 2], arg = arg)
+  }
+  with_arm_codes(design, arms, 0)
+}
+
+# The user's own assignments hold labels, and the design needs codes that start at `first`.
+with_arm_codes <- function(design, arms, first) {
+  if (!is.null(design[["draws"]])) {
+    n <- nrow(design$draws)
+    where <- function(at) name_rows(unique((at - 1) %% n + 1))
+    codes <- label_codes(as.vector(design$draws), arms, "`draws`", where)
+    design$draws <- array(codes + first, dim(design$draws), dimnames(design$draws))
+  }
+  if (!is.null(design[["sampler"]])) design$arm_codes <- list(arms = arms, first = first)
+  design
+}
+
+#' @export
+bind_paths.spill_design <- function(design, data, paths, arms, ids) {
+  bind_design(with_arm_codes(design, arms, 1), data, paths$code, ids)
+}
+
+#' @export
+bind_paths.spill_design_complete <- function(design, data, paths, arms, ids) {
+  if (is.null(design$prob) && !is.null(paths$code)) {
+    if (all(paths$code == paths$code[1])) {
+      abort("nothing", "Every source has the same path of treatment, so there is nothing to learn.")
+    }
+    return(bind_design(design, data, paths$code, ids))
+  }
+  spec <- design$prob %||% abort("design", "`design_complete()` needs `prob`, each arm's share.")
+  shares <- need_shares(spec, data, arms)
+  cluster <- read_groups(design$cluster, data)
+  block <- read_groups(design$block, data)
+  eligible <- read_flags(design$eligible, data) %||% rep(TRUE, nrow(data))
+  dealt_in_blocks(design$label, data, paths$code, shares, cluster, block, eligible)
+}
+
+# Fixed counts in each block. Rows that are not `eligible` keep their code.
+dealt_in_blocks <- function(label, data, code, shares, cluster, block, eligible = TRUE) {
+  n <- nrow(data)
+  eligible <- rep_len(eligible, n)
+  kept <- code %||% rep(1, n)
+  stratum <- as_codes(ifelse(eligible, block %||% 1L, -kept))
+  row <- as_codes(ifelse(eligible, cluster %||% seq_len(n), -kept))
+  shares[!eligible, ] <- diag(ncol(shares))[kept[!eligible], ]
+  if (!is.null(cluster) && !is.null(block)) group_values(block, cluster, data, "`block`", "cluster")
+  everyone <- structure(rep(1L, n), labels = "the whole study")
+  check_group_shares(shares, block %||% everyone, data, "`prob`", "block", which(eligible))
+  if (!is.null(code)) {
+    check_codes(code, shares, cluster, data, which(eligible))
+    leader <- first_of(row)
+    expected <- shares * tabulate(stratum[leader])[stratum]
+    counts <- rowsum(diag(ncol(shares))[code[leader], , drop = FALSE], stratum[leader])[stratum, ]
+    for (k in seq_len(ncol(shares))) check_treated_counts(counts[, k], expected[, k], data)
+    if (all(abs(counts - expected) < 1e-6)) {
+      return(new_lottery(row, row, stratum, code,
+        doses = TRUE, label = label, cluster = cluster, block = block
+      ))
+    }
+  }
+  new_dealing(row, stratum, stratum, shares, label = label, cluster = cluster, block = block)
+}
+
+check_group_shares <- function(shares, groups, data, ...) {
+  for (k in seq_len(ncol(shares))) group_values(round(shares[, k], 12), groups, data, ...)
+}
+
+check_codes <- function(code, shares, cluster, data, rows = seq_along(code)) {
+  if (!is.null(cluster)) group_values(code, cluster, data, "`treatment`", "cluster", rows)
+  impossible <- which(shares[cbind(seq_along(code), code)] == 0)
+  if (length(impossible) > 0) {
+    refuse_assignment(
+      "it gives no chance to the arm of ", name_rows(impossible, data), ". Check its shares."
+    )
+  }
+}
+
+dealt_by_coins <- function(label, data, code, shares, cluster) {
+  if (!is.null(cluster)) check_group_shares(shares, cluster, data, "`prob`", "cluster")
+  if (!is.null(code)) check_codes(code, shares, cluster, data)
+  row <- cluster %||% seq_len(nrow(data))
+  new_dealing(row, row, row, shares, label = label, cluster = cluster, check_share = TRUE)
+}
+
+#' @export
+bind_paths.spill_design_bernoulli <- function(design, data, paths, arms, ids) {
+  shares <- need_shares(design$prob, data, arms)
+  dealt_by_coins(design$label, data, paths$code, shares, read_groups(design$cluster, data))
+}
+
+#' @export
+bind_paths.spill_design_saturation <- function(design, data, paths, arms, ids) {
+  code <- paths$code
+  group <- read_groups(design$group, data)
+  block <- read_groups(design$block, data)
+  spec <- design$saturation
+  shares <- if (is.null(code)) need_shares(spec, data, arms) else
+    read_shares(spec, data, arms) %||% split_saturation(read_numbers(spec, data, 0, 1), code, group)
+  check_group_shares(shares, group, data, "`saturation`", "group")
+  if (!is.null(block)) group_values(block, group, data, "`block`", "group")
+  if (!is.null(code)) {
+    check_codes(code, cbind(1, shares[, -1]), NULL, data)
+    for (k in seq_len(ncol(shares))[-1]) {
+      warn_unlikely_counts(
+        as.vector(rowsum(0 + (code == k), group)), shares[first_of(group), k], group
+      )
+    }
+  }
+  new_dealing(seq_len(nrow(data)), group, block %||% rep(1L, nrow(data)), shares,
+    label = design$label, cluster = group, block = block
+  )
+}
+
+# One saturation for all arms. If no group mixes them, each group drew its arm along with it.
+split_saturation <- function(saturation, code, group) {
+  counts <- unclass(table(group, factor(code, seq_len(max(code))[-1])))
+  overall <- prop.table(colSums(counts))
+  mix <- matrix(overall, nrow(counts), ncol(counts), byrow = TRUE)
+  if (all(rowSums(counts > 0) <= 1)) {
+    mix[rowSums(counts) > 0, ] <- (counts > 0)[rowSums(counts) > 0, ]
+    note("design", "Taking each group to have drawn one arm, along with its `saturation`.")
+  } else {
+    note(
+      "design", "Taking each group's treated to be dealt among the arms as they are overall. If ",
+      "not, give each arm's share, as in `saturation = ~ cbind(a = share_a, b = share_b)`."
+    )
+  }
+  cbind(1 - saturation, saturation * mix[group, , drop = FALSE])
+}
+
+#' @export
+bind_paths.spill_design_randomizr <- function(design, data, paths, arms, ids) {
+  declaration <- design$declaration <- read_declaration(design)
+  prob <- declaration$probabilities_matrix
+  if (NROW(prob) != nrow(data)) {
+    abort(
+      "design", "The randomizr declaration must have one unit for each of the ", nrow(data),
+      " sources."
+    )
+  }
+  design <- with_declared_groups(design)
+  code_of <- declared_codes(declared_arms(declaration), prob, paths, arms, data)
+  shares <- prob %*% diag(nrow(paths$values))[code_of, , drop = FALSE]
+  kind <- declared_kind(design)
+  label <- design$label
+  if (kind == "coins") return(dealt_by_coins(label, data, paths$code, shares, design$cluster))
+  if (kind == "counts") {
+    return(dealt_in_blocks(label, data, paths$code, shares, design$cluster, design$block))
+  }
+  if (kind != "matrix") {
+    abort("design", "This kind of declaration cannot be read with arms. Use `design_custom()`.")
+  }
+  listed <- declaration$permutation_matrix
+  codes <- code_of[match(as.character(listed), declared_arms(declaration))]
+  replace(bind_design(design_draws(array(codes, dim(listed))), data, paths$code), "label", label)
+}
+
+# The code that each of a declaration's arms stands for: by its name, by a column that holds those
+# names, or in any order if they are drawn alike.
+declared_codes <- function(names, prob, paths, arms, data) {
+  by_name <- match_ids(names, arms$labels)
+  if (ncol(paths$values) == 1 && !anyNA(by_name)) return(by_name)
+  code <- paths$code
+  found <- lapply(if (!is.null(code)) simple_columns(data), function(x) {
+    arm <- match(as.character(x), names)
+    code_of <- code[match(seq_along(names), arm)]
+    if (!anyNA(c(arm, code_of)) && all(code_of[arm] == code)) code_of
+  })
+  found <- unique(Filter(length, found))
+  if (length(found) == 1) return(found[[1]])
+  if (length(names) == nrow(paths$values) && all(abs(prob - prob[, 1]) < 1e-12)) {
+    return(seq_along(names))
+  }
+  abort(
+    "design", "Cannot match the declaration's arms, ", first_few(quoted(names), 10), ", to the ",
+    "treatment. Declare them as `conditions`, or keep each source's draw in a column of `data`."
+  )
+}
+
+# Dealing ------------------------------------------------------------------------------------------
+
+# A lottery over several codes. Sources sit in lots, lots in groups, and groups in blocks. The
+# groups' shares are permuted within blocks, and then dealt among each group's lots.
+
+#   row      [sources] each one's lot
+#   group    [lots], and `stratum` [groups]
+#   shares   groups x codes, each row summing to 1
+# The arguments are all by source.
+new_dealing <- function(row, group, stratum, shares, ...) {
+  group <- as_codes(group)
+  leader <- first_of(group)
+  structure(class = "spill_dealing", list(
+    row = as.vector(row), group = group[first_of(row)], stratum = as_codes(stratum[leader]),
+    shares = unname(shares[leader, , drop = FALSE]), ...
+  ))
+}
+
+# Lots are lined up at random, at even steps from a random start, and cut where the shares end. So
+# each count is its expected value rounded up or down.
+#' @export
+draw_assignments.spill_dealing <- function(design, count, data, observed) {
+  group <- design$group
+  size <- tabulate(group)
+  n_codes <- ncol(design$shares)
+  ends <- (design$shares %*% upper.tri(diag(n_codes), diag = TRUE))[, -n_codes, drop = FALSE]
+  by_block <- order(design$stratum)
+  steps <- sequence(size)
+  one <- function(draw) {
+    from <- rank <- integer()
+    from[by_block] <- order(design$stratum, stats::runif(length(size)))
+    rank[order(group, stats::runif(length(group)))] <- steps
+    position <- (rank - stats::runif(length(size))[group]) / size[group]
+    1 + rowSums(position > ends[from[group], , drop = FALSE])
+  }
+  check_assignment_memory(length(group), count, FALSE)
+  values <- t(matrix(vapply(seq_len(count), one, numeric(length(group))), ncol = count))
+  with_observed(list(values = values, count = count, row = design$row), observed)
+}
+
+are_coins <- function(design) max(design$stratum) == length(design$group)
+
+#' @export
+list_assignments.spill_dealing <- function(design) {
+  if (!are_coins(design)) return(list_assignments.default(design))
+  listed <- join_distributions(length(design$group), function(lot) {
+    shares <- design$shares[design$group[lot], ]
+    list(values = t(which(shares > 0)), prob = shares[shares > 0])
+  })
+  listed$values <- listed$values[design$row, , drop = FALSE]
+  listed
+}

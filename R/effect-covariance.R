@@ -1,0 +1,249 @@
+# What widens the errors of Stage 2: effects that vary over space, and too little data.
+
+# By unit of randomization -------------------------------------------------------------------------
+
+# The covariance by lot. Effects that vary over space make the units around one lot err together,
+# which sums over the units' own clusters miss. These sum the scores by the lot that moves them.
+
+# How much each quantity's scores move with each lot's treatment: for each point, lottery rows x
+# quantities.
+# A term that is not linear in the assignment counts by its slopes on the variables.
+lot_slopes <- function(hypothesis, theta, sites, basic, loadings) {
+  variables <- seq_len(basic$n_variables)
+  slopes <- lapply(seq_along(basic$square), function(k) {
+    if (k %in% variables) return(unit_vector(basic, k))
+    solve_within(basic, variables, basic$covariance[[k]][variables])$coef
+  })
+  fields <- variable_fields(hypothesis, theta, sites)
+  sums <- Reduce(`+`, lapply(variables, function(v) {
+    on_variable <- lapply(loadings, sum_products, lapply(slopes, `[[`, v))
+    lot_weights(fields[[v]], join_by_term(on_variable), sites)
+  }))
+  n <- length(loadings)
+  lapply(seq_len(nrow(theta)), function(point) sums[, (point - 1) * n + seq_len(n), drop = FALSE])
+}
+
+# Sums columns of `weights`, by site, into lottery rows by the weight that the field gives to each.
+lot_weights <- function(field, weights, sites) {
+  drawn <- sites$assignments
+  if (field$kind == "kernel") {
+    return(.Call(ffi_lots_weights, core_args(
+      assignments = drawn, n_sites = sites$n, exposure = field, loadings = weights
+    ))$sums)
+  }
+  own <- field$own[field$own > 0]
+  row <- drawn$row[own]
+  sums <- matrix(0, ncol(drawn$values), ncol(weights))
+  weights <- weights[field$own > 0, , drop = FALSE]
+  sums[sort(unique(row)), ] <- rowsum(weights * (drawn$amount[own] %||% 1), row)
+  sums
+}
+
+# Whether every map's weights on the lots are known: not those of an index or a custom map.
+knows_lots <- function(hypothesis) {
+  !any(vapply(maps_of(hypothesis), inherits, NA, c("spill_map_custom", "spill_map_index")))
+}
+
+# Each lottery row's observed treatment less its mean, its `surprise`; and the `covariance` of each
+# pair of `slices` over assignments, as lots x pairs.
+lot_surprises <- function(study) {
+  drawn <- study$assignments
+  mean <- study$row_mean
+  surprise <- as.vector(unpack_rows(drawn, 1)) - mean
+  if (n_slices(drawn) > 1) return(c(list(surprise = surprise), slice_covariances(drawn, mean)))
+  variance <- if (is.raw(drawn$values)) mean * (1 - mean) else
+    colSums(t(t(drawn$values) - mean)^2 * prop.table(assignment_weights(drawn)))
+  list(surprise = surprise, slices = cbind(1, 1), covariance = matrix(variance))
+}
+
+slice_covariances <- function(drawn, mean) {
+  rows <- t(matrix(seq_along(mean), n_slices(drawn)))
+  pairs <- which(upper.tri(diag(ncol(rows)), diag = TRUE), arr.ind = TRUE)
+  by_row <- list(
+    values = drawn$values, count = drawn$count, row = seq_along(mean), weight = drawn$weight
+  )
+  covariance <- vapply(seq_len(nrow(pairs)), FUN.VALUE = numeric(nrow(rows)), function(k) {
+    both <- lapply(pairs[k, ], function(slice) list(kind = "own", own = rows[, slice]))
+    products <- .Call(ffi_summarize_terms, core_args(
+      assignments = by_row, n_sites = nrow(rows), held = both, powers = matrix(c(1L, 1L))
+    ))
+    as.vector(products$expected) - mean[both[[1]]$own] * mean[both[[2]]$own]
+  })
+  list(slices = pairs, covariance = matrix(covariance, nrow(rows)))
+}
+
+# `vcov` with each variance raised, where that is larger, to the `placebo` one times the lots'
+# observed squared scores over their mean. `slopes` is lottery rows x quantities. Also returns the
+# lots' `scores`, and the factor `scale` on each standard error.
+widen_by_lot <- function(vcov, placebo, slopes, lots) {
+  n <- max(lots$slices)
+  slice <- function(x, k) x[seq(k, nrow(x), by = n), , drop = FALSE]
+  scores <- Reduce(`+`, lapply(seq_len(n), slice, x = slopes * lots$surprise))
+  by_slice <- lapply(seq_len(n), slice, x = slopes)
+  expected <- Reduce(`+`, lapply(seq_len(nrow(lots$slices)), function(k) {
+    pair <- lots$slices[k, ]
+    colSums(by_slice[[pair[1]]] * by_slice[[pair[2]]] * lots$covariance[, k]) * length(unique(pair))
+  }))
+  by_lot <- diag(placebo) * colSums(scores^2) / expected
+  scale <- ifelse(expected > 0 & diag(vcov) > 0, sqrt(pmax(by_lot / diag(vcov), 1)), 1)
+  list(vcov = vcov * tcrossprod(scale), scores = scores, scale = scale)
+}
+
+# Leverage -----------------------------------------------------------------------------------------
+
+# Coefficients that rest on a few units. Those units fit themselves, so their residuals understate
+# their errors, and with two of them the residuals vanish.
+
+# With fewer effective sources than this, a standard error allows for leverage. On real places and
+# outcomes, the plain one holds its level from there on.
+few_sources <- 20
+
+# Four sources have too few assignments for any result to be as rare as 5%. Nor is there an interval
+# if the residuals keep under a tenth of the errors' variance.
+fewest_sources <- 4.5
+
+least_retained <- 0.1
+
+# Clusters beyond these many, by their share of the variance, are taken to have no leverage.
+most_levered_clusters <- 40
+
+# The source and the design's cluster of each of the regression's units, as codes.
+carrier_codes <- function(regression) {
+  hypothesis <- regression$fit$hypothesis
+  study <- hypothesis$study
+  groups <- list(
+    source = study$panel$source %||% seq_len(nrow(study$data)), cluster = source_clusters(study)
+  )
+  lapply(groups, function(by) {
+    as_codes(design_clusters(hypothesis$units, study, by)[regression$rows])
+  })
+}
+
+# Satterthwaite's effective number of sources and of clusters, columns x 2, from each unit's share
+# of some variances.
+effective_counts <- function(shares, carriers) {
+  do.call(cbind, lapply(carriers, function(codes) {
+    sums <- sum_by(shares, codes)
+    sums <- sums / rep(colSums(sums), each = nrow(sums))
+    replace(1 / colSums(sums^2), is.na(sums[1, ]), Inf)
+  }))
+}
+
+# Clusters are few if they are also under a fifth of all. A study that has few in all is left to its
+# t quantiles.
+are_few <- function(counts, carriers) {
+  least <- max(fewest_sources, min(few_sources, max(carriers$cluster) / 5))
+  counts[, "source"] < few_sources | counts[, "cluster"] < least
+}
+
+# Each unit's share of each coefficient's variance over assignments, were the errors alike, at
+# point `at` of a plan with basic terms.
+design_shares <- function(solver, plan, at, bread) {
+  site <- solver$sites$of_unit
+  by_unit <- function(values) vapply(values, function(x) x[site, at], numeric(length(site)))
+  multiplier <- matrix(solver$regression$terms$multiplier %||% 1, length(site), nrow(bread))
+  instruments <- lapply(plan$instruments, by_unit)
+  covariance <- lapply(plan$basic$covariance, by_unit)
+  solver$controls$root^4 * apply(bread, 1, function(row) {
+    loading <- sum_products(instruments, split(t(row * t(multiplier)), col(multiplier)))
+    pmax(rowSums(loading * sum_products(covariance, split(loading, col(loading)))), 0)
+  })
+}
+
+# The share of a coefficient's variance that the clusters' residuals retain, were the errors
+# independent and alike (Bell and McCaffrey 2002). `influence` is each unit's weight in it.
+retained_variance <- function(solver, point, influence) {
+  cluster <- solver$carriers$cluster
+  shares <- as.vector(sum_by(influence^2, cluster))
+  largest <- utils::head(order(shares, decreasing = TRUE), most_levered_clusters)
+  columns <- outer(cluster, largest, `==`) * influence / solver$controls$root
+  left <- remove_controls(solver$controls, columns)
+  left <- left - point$centre %*% crossprod(point$centre, left)
+  left <- left - point$instruments %*% t(point$bread) %*% crossprod(point$regressors, left)
+  min(1, (sum(left^2) + sum(shares[-largest])) / sum(shares))
+}
+
+# For the coefficients that `breads` give at each point:
+#   counts   coefficients x 2, the effective numbers of sources and of clusters
+#   few      whether those are few, and if they are `too_few` for an interval
+#   scale    the factor on the standard error, which is the jackknife's if leverages are equal
+# `plan` has basic terms, which take a pass, so it is evaluated only if some count is low.
+leverage_allowances <- function(solver, plan, points, breads) {
+  carriers <- solver$carriers
+  k <- nrow(breads[[1]])
+  influences <- Map(function(point, bread) tcrossprod(point$instruments, bread), points, breads)
+  observed <- effective_counts((solver$controls$root * do.call(cbind, influences))^2, carriers)
+  lapply(seq_along(points), function(at) {
+    counts <- most <- observed[(at - 1) * k + seq_len(k), , drop = FALSE]
+    # The placebo variance also draws on units that this assignment happened to leave unexposed.
+    if (any(are_few(counts, carriers))) {
+      shares <- design_shares(solver, plan, at, breads[[at]])
+      most <- pmax(counts, effective_counts(shares, carriers))
+    }
+    few <- are_few(most, carriers)
+    retained <- rep(1, k)
+    for (j in which(few)) {
+      retained[j] <- retained_variance(solver, points[[at]], influences[[at]][, j])
+    }
+    too_few <- most[, "source"] < fewest_sources | retained < least_retained
+    list(counts = counts, few = few, too_few = too_few, scale = ifelse(too_few, 1, 1 / retained))
+  })
+}
+
+# For each of some `counts`, whichever of its sources and clusters are few.
+describe_carriers <- function(counts, hypothesis) {
+  noun <- if (hypothesis$units$are_sources || !has_own(hypothesis)) "unit" else "source"
+  apply(counts, 1, function(count) {
+    if (count[1] < few_sources) counted(round(count[1]), noun) else
+      counted(round(count[2]), "cluster")
+  })
+}
+
+# What a reader should know of the terms that rest on few units. `carriers` is NA for the others.
+leverage_caution <- function(labels, carriers, too_few, remedy) {
+  rests <- function(chosen) {
+    about <- ifelse(is.na(carriers), "one that has few", paste("about", carriers))
+    paste("The estimate", first_few(paste("for", labels, "rests on", about)[chosen]))
+  }
+  levered <- !is.na(carriers) & !too_few
+  c(
+    if (any(too_few)) {
+      paste0(
+        rests(too_few), ". So few fit themselves, and leave no error to measure, so there is no ",
+        "interval or p-value. Use ", remedy, "."
+      )
+    },
+    if (any(levered)) paste0(rests(levered), ", so the interval is widened for their leverage.")
+  )
+}
+
+# Collinearity -------------------------------------------------------------------------------------
+
+# The usual mark of collinearity: a variance inflation factor of 10.
+most_explained <- 0.9
+
+# Warns if the exposures all but determine own treatment, and returns the warning's text.
+warn_collinear <- function(solver, theta) {
+  regression <- solver$regression
+  hypothesis <- regression$fit$hypothesis
+  is_own <- are_own(hypothesis)
+  used <- rowSums(regression$terms$uses %||% matrix(TRUE, length(is_own))) > 0
+  if (!any(used & is_own) || !any(used & !is_own)) return(NULL)
+  variables <- design_variables(hypothesis, theta, solver$sites, regression$rows)[used]
+  recentred <- remove_controls(solver$controls, do.call(cbind, lapply(variables, function(x) {
+    (x$observed - x$expected)[regression$rows]
+  })))
+  own <- recentred[, is_own[used], drop = FALSE]
+  left <- qr.resid(qr(recentred[, !is_own[used], drop = FALSE]), own)
+  explained <- max(1 - colSums(left^2) / colSums(own^2), 0, na.rm = TRUE)
+  if (explained <= most_explained) return(NULL)
+  text <- paste0(
+    "Own treatment and the exposure are nearly collinear (R-squared = ",
+    number(explained, 1 - floor(log10(max(1 - explained, 1e-6)))), "), so their effects cannot be ",
+    "told apart, and either estimate may be far off. That happens when every unit gives the ",
+    "others much the same weights, or when the exposure is mostly the unit's own cluster. Use ",
+    "more local weights, or `exclude` that cluster."
+  )
+  warn("collinear", text)
+  text
+}

@@ -1,0 +1,357 @@
+# The package's own Stage 2: weighted least squares, or 2SLS, at any number of points.
+# Columns here carry the square root of the weights, and have had the controls removed.
+
+# Its own fields are:
+#   terms          see new_design_terms()
+#   frame          with the controls alone in `x`
+#   control_names  the columns that the formula uses
+#   formula        in full, for update()
+#   recenter       whether the terms' means are controls, or "own" for instruments as well
+#   covariance     the user's choice, bound
+linear_regression <- function(shared, formula, recenter, covariance) {
+  fit <- shared$fit
+  hypothesis <- fit$hypothesis
+  units <- hypothesis$units
+  covariance <- bind_covariance(check_covariance(covariance), units, hypothesis$study)
+  if (by_lot(covariance) && !knows_lots(hypothesis)) {
+    note("covariance", "An index or a custom map has no covariance by lot. Using the plain one.")
+    covariance[c("label", "lots")] <- cov_placebo()[c("label", "lots")]
+  }
+  parts <- effect_formula(fit, formula)
+  rows <- mappable_rows(hypothesis)
+  variables <- design_variables(hypothesis, fit$theta, hypothesis_sites(hypothesis, rows), rows)
+  observed <- lapply(variables, `[[`, "observed")
+  read <- function() read_formula(parts, units, hypothesis$study, shared$sample, observed)
+  found <- quietly(read())
+  # The fit has already said what it dropped, so only another sample is worth a note.
+  if (!identical(found$frame$rows, fit$frame$rows)) found <- read()
+  frame <- found$frame
+  data <- unit_data(units, hypothesis$study, all.vars(parts$controls))
+  data[names(found$lags)] <- found$lags
+  searched <- names(maps_of(hypothesis, "searched"))
+  split <- read_design_terms(frame, found$model, observed, searched, data)
+  frame$x <- frame$x[, -split$columns, drop = FALSE]
+  if (is.null(split$terms$powers)) {
+    in_use <- lapply(observed, `[`, frame$rows)
+    split$terms$parts <- general_parts(split$terms, in_use, are_own(hypothesis))
+  }
+  new_regression("linear", shared, frame$rows, frame$outcome,
+    terms = split$terms, frame = frame,
+    control_names = unlist(lapply(c(parts$controls, parts$effects), all.vars)),
+    formula = self_contained(join_formula(parts), c(names(data), names(observed))),
+    recenter = recenter, covariance = covariance
+  )
+}
+
+#' @export
+regression_within.spill_regression_linear <- function(regression, keep) {
+  at <- keep[regression$rows]
+  regression$rows <- regression$rows[at]
+  regression$frame <- frame_within(regression$frame, keep)
+  for (part in c("multiplier", "model", "inputs")) {
+    regression$terms[part] <- list(regression$terms[[part]][at, , drop = FALSE])
+  }
+  regression
+}
+
+# A solver holds what is the same at every point. It is never saved.
+#   regression, sites
+#   delivered  see delivered_sites()
+#   controls   see new_controls()
+#   y          [units] the outcome, less what those explain
+#   carriers   see carrier_codes()
+new_solver <- function(regression) {
+  frame <- regression$frame
+  controls <- new_controls(frame, frame$x)
+  sites <- term_sites(regression)
+  fields <- list(
+    regression = regression, sites = sites, delivered = delivered_sites(regression, sites),
+    controls = controls, y = as.vector(remove_controls(controls, matrix(frame$y))),
+    carriers = carrier_codes(regression)
+  )
+  new_structure("solver", fields, c(regression = inherits(regression, "spill_regression_linear")))
+}
+
+# The plan of term_plan(). If `within`, it gains the `basic` terms, each design term's `instruments`
+# as coefficients on those, and the variables that are `lost` at the first point.
+solver_plan <- function(solver, theta, within = needs_within(solver$regression)) {
+  regression <- solver$regression
+  plan <- term_plan(regression, theta, solver$sites)
+  plan <- plan_without_levels(plan, regression$terms, nrow(theta))
+  if (!within) return(plan)
+  basic <- basic_terms(regression, plan, theta, solver$sites)
+  own <- if (identical(regression$recenter, "own")) {
+    own_instruments(basic, regression$terms, regression$fit$hypothesis)
+  }
+  c(plan, list(
+    basic = basic, instruments = own$coef %||% lapply(basic$of_term, unit_vector, basic = basic),
+    lost = names(regression$fit$hypothesis$variables)[own$lost]
+  ))
+}
+
+needs_within <- function(regression) {
+  identical(regression$recenter, "own") || by_lot(regression$covariance)
+}
+
+solve_points <- function(solver, theta, plan) {
+  regression <- solver$regression
+  prepare <- function(columns) {
+    list(
+      left = remove_controls(solver$controls, columns),
+      sizes = sqrt(as.vector(crossprod(regression$frame$weights, columns^2)))
+    )
+  }
+  assigned <- term_values(regression, plan, solver$sites)
+  all <- list(
+    z = prepare(assigned$observed),
+    means = if (!isFALSE(regression$recenter)) prepare(assigned$expected)
+  )
+  if (identical(regression$recenter, "own")) {
+    by_site <- lapply(plan$instruments, sum_products, plan$basic$centred)
+    by_unit <- join_by_term(by_site)[solver$sites$of_unit, , drop = FALSE]
+    all$x <- all$z
+    all$z <- prepare(by_unit * as.vector(regression$terms$multiplier %||% 1))
+  }
+  if (!is.null(solver$delivered)) {
+    delivered <- term_plan(regression, theta, solver$delivered)
+    delivered <- plan_without_levels(delivered, regression$terms, nrow(theta))
+    all$x <- prepare(term_values(regression, delivered, solver$delivered)$observed)
+  }
+  k <- length(regression$terms$labels)
+  lapply(seq_len(nrow(theta)), function(point) {
+    columns <- (point - 1) * k + seq_len(k)
+    pick <- function(part) {
+      if (!is.null(part)) {
+        list(left = part$left[, columns, drop = FALSE], sizes = part$sizes[columns])
+      }
+    }
+    solve_point(solver$y, pick(all$z), pick(all$x), pick(all$means))
+  })
+}
+
+# The meat at each of `points`, as a list; or, with `scores`, the first point's scores themselves.
+regression_meat <- function(covariance, solver, plan, points, scores = FALSE) {
+  UseMethod("regression_meat")
+}
+
+# Weight times residual times each term's multiplier, as sites x (terms within points).
+score_weights <- function(solver, points) {
+  multiplier <- solver$controls$root * (solver$regression$terms$multiplier %||% 1)
+  weights <- do.call(cbind, lapply(points, function(point) {
+    outer(point$residuals, !is.na(point$coef)) * multiplier
+  }))
+  sum_by(weights, solver$sites$of_unit)
+}
+
+# The same times each term's instrument, as loadings.
+term_loadings <- function(solver, plan, points) {
+  weights <- split_by_term(score_weights(solver, points), length(plan$instruments))
+  Map(function(weight, instrument) lapply(instrument, `*`, weight), weights, plan$instruments)
+}
+
+# The scores are weight times residual times each instrument less its mean over assignments. Each
+# meat carries the plain `placebo` one.
+#' @export
+regression_meat.spill_cov_placebo <- function(covariance, solver, plan, points, scores = FALSE) {
+  k <- ncol(plan$powers)
+  keep <- if (scores) "clusters" else "nothing"
+  pass <- if (is.null(plan$basic)) {
+    run_pass(solver$sites,
+      held = plan$held, exposure = plan$exposure, column = seq_along(points),
+      psi = list(kind = "terms", powers = plan$powers),
+      projection = list(kind = "poly", powers = matrix(0L, nrow(plan$powers), 1)),
+      psi_of = seq_len(k), weight_of = seq_len(k), n_weights = k,
+      weights = score_weights(solver, points), statistic = "observed", keep = keep
+    )
+  } else {
+    loading_pass(plan$basic, term_loadings(solver, plan, points), solver$sites, keep = keep)
+  }
+  if (scores) return(pass$scores)
+  lapply(seq_along(points), function(point) {
+    structure(placebo_meat(pass_point(pass, point)), placebo = as_square(pass$sigma[, point]))
+  })
+}
+
+#' @export
+regression_meat.spill_cov_hac <- function(covariance, solver, plan, points, scores = FALSE) {
+  sites <- solver$sites
+  by_unit <- lapply(points, function(point) point$instruments * point$residuals)
+  by_site <- sum_by(do.call(cbind, by_unit), sites$of_unit)
+  if (scores) return(by_site)
+  hac_meats(covariance, site_pair_sums(covariance, by_site, ncol(plan$powers), sites))
+}
+
+# For each point, the `vcov` of the coefficients that `breads` give, and whatever else
+# widen_by_lot() gives.
+design_covariances <- function(solver, theta, plan, points, breads) {
+  regression <- solver$regression
+  meats <- regression_meat(regression$covariance, solver, plan, points)
+  plain <- Map(function(bread, meat) list(vcov = sandwich(bread, meat)), breads, meats)
+  if (!by_lot(regression$covariance)) return(plain)
+  hypothesis <- regression$fit$hypothesis
+  loadings <- term_loadings(solver, plan, points)
+  slopes <- lot_slopes(hypothesis, theta, solver$sites, plan$basic, loadings)
+  lots <- lot_surprises(hypothesis$study)
+  Map(breads, meats, plain, slopes, f = function(bread, meat, found, slope) {
+    widen_by_lot(found$vcov, sandwich(bread, attr(meat, "placebo")), slope %*% t(bread), lots)
+  })
+}
+
+# For each point, the coefficients' `vcov`, and the other fields of solve_regression() that come
+# with it. Errors are widened one coefficient at a time, so that is done for the coefficients of the
+# terms' parts, which do not depend on the formula's spelling.
+point_covariances <- function(solver, theta, plan, points) {
+  terms <- solver$regression$terms
+  k <- length(terms$labels)
+  to_parts <- if (!is.null(terms[["parts"]])) part_contrasts(terms$parts) else diag(k)
+  contrasts <- lapply(points, function(point) if (anyNA(point$coef)) diag(k) else to_parts)
+  breads <- Map(function(contrast, point) contrast %*% point$bread, contrasts, points)
+  found <- design_covariances(solver, theta, plan, points, breads)
+  allowances <- leverage_allowances(
+    solver, if (is.null(plan$basic)) solver_plan(solver, theta, TRUE) else plan, points, breads
+  )
+  Map(found, allowances, contrasts, f = function(found, allowance, contrast) {
+    back <- solve(contrast, tol = 0)
+    uses <- abs(back) > probe_tolerance * apply(abs(back), 1, max)
+    ranked <- order(!allowance$too_few, !allowance$few, allowance$counts[, "source"])
+    fewest <- apply(uses, 1, function(used) ranked[used[ranked]][1])
+    vcov <- sandwich(back, found$vcov * tcrossprod(allowance$scale))
+    list(
+      vcov = vcov, leverage_vcov = vcov - sandwich(back, found$vcov),
+      few = allowance$few[fewest], too_few = allowance$too_few[fewest],
+      counts = allowance$counts[fewest, , drop = FALSE],
+      lot_scores = if (!is.null(found$scores)) found$scores %*% t(back),
+      lot_scale = found$scale[fewest],
+      widening = back %*% ((found$scale %||% 1) * allowance$scale * contrast)
+    )
+  })
+}
+
+#' @export
+solve_regression.spill_regression_linear <- function(regression, theta) {
+  solver <- new_solver(regression)
+  labels <- regression$terms$labels
+  show <- progress_meter("Refitting along the grid")
+  solved <- along <- list()
+  first <- theta[1, , drop = FALSE]
+  for (rows in term_batches(regression, theta, solver$sites)) {
+    batch <- theta[rows, , drop = FALSE]
+    plan <- solver_plan(solver, batch)
+    points <- solve_points(solver, batch, plan)
+    covariances <- point_covariances(solver, batch, plan, points)
+    if (rows[1] == 1) {
+      solved <- describe_estimate(solver, first, points[[1]], covariances[[1]], plan$lost)
+    }
+    along[rows] <- Map(rows, points, covariances, f = function(row, point, covariance) {
+      # Away from the estimate, a slope without an interval counts as one that cannot be estimated.
+      coef <- replace(point$coef, covariance$too_few & regression$terms$exposed & row > 1, NA)
+      c(list(coef = coef), covariance[c("vcov", "leverage_vcov")])
+    })
+    show(max(rows) / nrow(theta))
+  }
+  for (name in names(along[[1]])) {
+    solved[[name]] <- matrix(unlist(lapply(along, `[[`, name)), ncol = nrow(theta))
+  }
+  dimnames(solved$coef) <- list(labels, NULL)
+  solved$exposed <- regression$terms$exposed
+  solved
+}
+
+# Checks the regression at the estimate `theta`, and returns what is measured only there.
+# `determined` names the variables that the others leave nothing of.
+describe_estimate <- function(solver, theta, point, covariance, determined) {
+  regression <- solver$regression
+  labels <- regression$terms$labels
+  lost <- is.na(point$coef)
+  reason <- if (length(determined) > 0 && any(lost)) {
+    paste0(
+      "Under this design, own treatment", if (length(regression$terms$labels) > 2) " or `given`",
+      " determines ", first_few(ticked(determined)), " for every unit, as when a fixed number is ",
+      "treated in each group. No spillover can be told from an own effect that varies, so its ",
+      "slope and any policy effect are NA, and the other terms may hold both."
+    )
+  }
+  if (!is.null(reason)) {
+    warn("estimable", reason)
+  } else if (any(lost)) {
+    (if (all(lost)) abort else warn)(
+      "estimable", first_few(ticked(labels[lost])), " cannot be estimated: among these units it ",
+      "does not vary, or the controls and other terms explain it",
+      if (!is.null(regression$received)) ", or its instrument does not move it",
+      ". Check `formula` and `subset`.",
+      if (identical(labels[lost], ".treatment")) {
+        " If they all have the same treatment, give a `formula` without it, such as `~.exposure`."
+      }
+    )
+  }
+  influence <- cluster_influence(solver, point)
+  few <- by_randomization(regression$covariance) &&
+    any(effective_df(influence)[!lost] < few_clusters)
+  strength <- if (!is.null(regression$received) && !all(lost)) {
+    first_stage(solver, solver_plan(solver, theta), point)
+  }
+  carriers <- describe_carriers(covariance$counts, regression$fit$hypothesis)
+  carriers[!covariance$few] <- NA
+  c(covariance[c("lot_scale", "widening", "too_few")], list(
+    first_stage = strength, influence = if (regression$small_sample %||% few) influence,
+    lot_scores = if (!isFALSE(regression$small_sample)) covariance$lot_scores,
+    carriers = carriers, unidentified = reason,
+    caution = c(reason, if (!any(lost)) warn_collinear(solver, theta))
+  ))
+}
+
+# Each term's F statistic on its own instrument, under the chosen covariance.
+first_stage <- function(solver, plan, point) {
+  kept <- which(!is.na(point$coef))
+  inverse <- scaled_inverse(crossprod(point$instruments))
+  strength <- vapply(kept, FUN.VALUE = 0, function(k) {
+    slopes <- inverse %*% crossprod(point$instruments, point$regressors[, k])
+    point$residuals <- as.vector(point$regressors[, k] - point$instruments %*% slopes)
+    meat <- quietly(regression_meat(solver$regression$covariance, solver, plan, list(point)))[[1]]
+    slopes[k]^2 / max(sandwich(inverse, meat)[k, k], 0)
+  })
+  names(strength) <- solver$regression$terms$labels[kept]
+  weak <- which(!(strength >= 10))
+  if (length(weak) > 0) {
+    warn(
+      "weak", "The assignment is a weak instrument for ", first_few(ticked(names(weak))),
+      " (first-stage F = ", first_few(number(strength[weak], 2)), "), so the intervals may be too ",
+      "short. Check `received`, or leave it out to estimate the effect of assignment."
+    )
+  }
+  strength
+}
+
+# Each cluster's share in each coefficient, were the errors alike within it: clusters x terms.
+cluster_influence <- function(solver, point) {
+  sites <- solver$sites
+  sum_by(solver$controls$root * point$instruments %*% t(point$bread), sites$cluster[sites$of_unit])
+}
+
+# Influence ----------------------------------------------------------------------------------------
+
+# The scores behind a joint covariance: each estimate's error is, to first order, a sum of them.
+
+# A list from new_scores(): the coefficients' with the map held at its estimate, and then the map's
+# own if `with_map`.
+influence_scores <- function(regression, with_map) {
+  solver <- new_solver(regression)
+  theta <- regression$fit$theta
+  plan <- solver_plan(solver, theta)
+  points <- solve_points(solver, theta, plan)
+  scores <- regression_meat(regression$covariance, solver, plan, points, scores = TRUE)
+  own <- new_scores(scores %*% t(points[[1]]$bread), solver$sites)
+  c(list(own), if (with_map) list(map_influence(regression)))
+}
+
+# To first order the map's error is -(G' W G)^-1 G' W times the moments.
+map_influence <- function(regression) {
+  fit <- regression$fit
+  covariance <- regression$covariance
+  linear <- linearize_fit(fit, regression$step)
+  if (is.null(linear$inverse)) abort("wald", flat_moments, " Or choose another `uncertainty`.")
+  engine <- fit_engine(fit, "map", covariance$cluster)
+  pass <- moment_pass(engine, fit$theta, "observed", scores_needed(covariance))
+  response <- linear$weight %*% linear$jacobian %*% t(widened(linear, linear$inverse))
+  new_scores(-pass$scores %*% response, engine$sites)
+}

@@ -1,0 +1,401 @@
+#' Read effects, policy effects and their combinations
+#'
+#' These methods serve the results of [spill_effect()], [spill_policy()] and [spill_combine()].
+#' `summary()` sets the interval that takes the map as known beside the one that does not. `plot()`
+#' draws each effect against the map's parameter, with the confidence set marked; without a grid, it
+#' draws the intervals.
+#'
+#' When the map's 95% set is wide, the printout gives each estimate's range over it. A p-value that
+#' more draws could lower is printed as a bound, such as `<=0.0012`; `tidy()` holds the number.
+#'
+#' The covariance is chosen when fitting, so `cluster =` or `vcov =` here earns a warning: use
+#' `update(effect, covariance = cov_cluster(~group))`. `as.data.frame()` takes the arguments of
+#' `tidy()`.
+#'
+#' @param x,object The result.
+#' @param parm Names or positions of the terms; all by default.
+#' @param level,conf.level The confidence level. Either name serves in every method that has one.
+#' @param uncertainty Another kind of interval than the result's own: `"fixed"`, or for an effect
+#'   or policy that was fitted along the grid, `"profile"` or `"union"`.
+#' @param conf.int Whether to add the interval.
+#' @param exponentiate Whether to report the exponentials of the estimates and their limits, such as
+#'   odds ratios. As in broom, `std.error` stays on the original scale.
+#' @param complete Whether to keep the terms that could not be estimated.
+#' @param digits The significant digits of printed tables.
+#' @param row.names Names for the rows.
+#' @param optional Not used.
+#' @param ... For `plot()`: `col`, `lty`, `lwd`, `pch` and `cex` style the data, and the rest go to
+#'   [graphics::plot()]. The other methods warn of an argument that they do not use.
+#' @return `coef()`, `vcov()`, `confint()` and `nobs()` return what they do for other models.
+#'   `tidy()` and `as.data.frame()` give a row for each term: see [spill_effect()] for the columns,
+#'   and for what a standard error means under a profile or union interval. `glance()` has `nobs`,
+#'   the kind of `uncertainty` and, but for a combination, the map's estimate and the fit's
+#'   `j.p.value` and `spillover.p.value`.
+#' @seealso [spill_effect()], [spill_policy()], [autoplot].
+#' @examples
+#' study <- spill_study(spill_example("villages"), ~treated,
+#'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
+#'   draws = 199, seed = 1
+#' )
+#' fit <- spill_gmm(income ~ baseline, study, exposure_ring(1:20, ~population, exclude = ~ward))
+#' effect <- spill_effect(fit)
+#' tidy(effect)
+#' confint(effect, ".exposure", level = 0.9)
+#' plot(effect)
+#' @name spill_estimates
+NULL
+
+#' @rdname spill_estimates
+#' @export
+coef.spill_estimates <- function(object, ..., complete = TRUE) {
+  warn_unused("coef", ...)
+  value <- check_estimates(object, "object")$table$value
+  estimate <- stats::setNames(value[, 1], rownames(value))
+  if (check_flag(complete, "complete")) estimate else estimate[!is.na(estimate)]
+}
+
+#' @rdname spill_estimates
+#' @export
+vcov.spill_estimates <- function(object, uncertainty = NULL, ..., complete = TRUE) {
+  warn_unused("vcov", ...)
+  object <- read_as(object, uncertainty)
+  kept <- check_flag(complete, "complete") | !is.na(object$table$value[, 1])
+  reported_vcov(object$table, object$uncertainty)[kept, kept, drop = FALSE]
+}
+
+#' @rdname spill_estimates
+#' @export
+confint.spill_estimates <- function(object, parm, level = 0.95, uncertainty = NULL, ...) {
+  level <- read_level("confint", level, missing(level), ...)
+  object <- read_as(object, NULL)
+  check_level(level)
+  is_empty <- function(x, level) !any(plausible_points(x$table, x$uncertainty, level))
+  announced <- is_empty(object, 0.95)
+  object <- read_as(object, uncertainty)
+  if (object$uncertainty == "union" && !inherits(object, "spill_combination")) {
+    check_fit_level(fit_of(object), level)
+  }
+  if (is_empty(object, level) && !announced) warn("empty", empty_union)
+  limits <- interval_limits(object$table, object$uncertainty, level)
+  interval_matrix(limits[, 1], limits[, 2], names(coef(object)), level, parm)
+}
+
+# The same result under another uncertainty that its table already holds.
+read_as <- function(x, uncertainty) {
+  x <- check_estimates(x, "x")
+  own <- x$uncertainty
+  hulls <- if (along_grid(own) && !inherits(x, "spill_combination")) c("profile", "union")
+  x$uncertainty <- check_choice(uncertainty %||% own, "uncertainty", unique(c(own, "fixed", hulls)))
+  x
+}
+
+#' @rdname spill_estimates
+#' @export
+nobs.spill_estimates <- function(object, ...) {
+  warn_unused("nobs", ...)
+  object$nobs %||% object$n_chosen %||% object$solved$nobs %||% length(object$regression$rows)
+}
+
+# nolint start: object_name_linter. The generics fix these arguments' names.
+
+#' @rdname spill_estimates
+#' @export
+tidy.spill_estimates <- function(x, conf.int = TRUE, conf.level = 0.95, uncertainty = NULL, ...,
+                                 exponentiate = FALSE) {
+  level <- read_level("tidy", conf.level, missing(conf.level), ...)
+  x <- read_as(x, uncertainty)
+  estimate <- coef(x)
+  error <- unname(sqrt(diag(vcov(x))))
+  table <- data.frame(
+    term = names(estimate), estimate = unname(estimate), std.error = error,
+    statistic = unname(estimate) / error,
+    p.value = vapply(seq_along(estimate), function(k) zero_p_value(x$table, x$uncertainty, k), 0)
+  )
+  if (check_flag(conf.int, "conf.int")) {
+    table[c("conf.low", "conf.high")] <- as.data.frame(confint(x, level = level))
+  }
+  shape_table(table, conf.int, exponentiate)
+}
+
+#' @rdname spill_estimates
+#' @export
+as.data.frame.spill_estimates <- function(x, row.names = NULL, optional = FALSE, ...) {
+  with_row_names(tidy(x, ...), row.names)
+}
+
+# nolint end
+
+#' @rdname spill_estimates
+#' @export
+glance.spill_estimates <- function(x, ...) {
+  warn_unused("glance", ...)
+  x <- check_estimates(x, "x")
+  row <- data.frame(nobs = nobs(x), uncertainty = x$uncertainty)
+  if (inherits(x, "spill_combination")) return(row)
+  fit <- fit_of(x)
+  if (is_scalar(fit$parameter)) row[colnames(fit$theta)] <- fit$theta[1]
+  cbind(row, glance(fit)[c("j.p.value", "spillover.p.value")])
+}
+
+estimates_title <- function(x) {
+  if (inherits(x, "spill_combination")) {
+    return(paste0("Combination of ", first_few(x$inputs), simulated_label(x)))
+  }
+  outcome <- outcome_title(fit_of(x), effect_of(x)$regression$outcome)
+  if (inherits(x, "spill_effect")) return(paste("Effects on", outcome))
+  paste("Effect on", outcome, "of", policy_words(x))
+}
+
+policy_words <- function(x) {
+  paste(x$request$rules$policy$label, "against", x$request$rules$baseline$label)
+}
+
+uncertainty_words <- function(x) {
+  paste0(
+    describe_uncertainty(x$uncertainty),
+    if (any(is.finite(table_df(x$table, x$uncertainty)))) {
+      if (is.null(x$table$model_df)) ", with t quantiles on the effective number of clusters" else
+        ", with t quantiles on the model's degrees of freedom"
+    },
+    "."
+  )
+}
+
+setting_words <- function(x) {
+  if (inherits(x, "spill_combination")) return(NULL)
+  regression <- effect_of(x)$regression
+  fit <- regression$fit
+  method <- if (inherits(regression, "spill_regression_model")) "your model" else paste0(
+    if (is.null(regression$received)) "least squares" else "two-stage least squares",
+    if (identical(regression$recenter, "own") && has_own(fit$hypothesis)) {
+      " recentred on own treatment"
+    },
+    ", ", regression$covariance$label
+  )
+  paste0(
+    if (inherits(x, "spill_policy")) "Mean over ", counted(nobs(x), "unit"),
+    if (identical(x$request$slopes, "unit")) ", each by its own slopes",
+    if (!is.null(x$request$subset)) paste(" with", x$request$subset), "; ",
+    with_article(map_label(fit$hypothesis)),
+    if (!is_joint(fit$hypothesis)) describe_map_arm(searched_map(fit$hypothesis), fit_study(fit)),
+    if (has_wide_set(fit)) paste0(", ", wide_set_words(fit), ", at its best fit"),
+    estimate_phrase(fit$parameter, fit$theta), "; ", method, ". "
+  )
+}
+
+# A slope on a dose is per unit of it, which the name of its term does not show.
+dose_words <- function(x) {
+  if (!inherits(x, "spill_effect")) return(NULL)
+  study <- fit_study(fit_of(x))
+  dose <- c(
+    if (!is_binary(study$treatment)) ticked(study$treatment_name %||% "treatment"),
+    if (!is.null(study$assignments$amount)) ticked(study$amount_name %||% "amount")
+  )
+  if (length(dose) > 0) {
+    paste0(
+      "Treatment enters as a dose, so effects are per unit of ", paste(dose, collapse = " times "),
+      "."
+    )
+  }
+}
+
+wide_set_words <- function(fit) {
+  parameter <- fit$parameter
+  kept <- is_accepted(fit$answers$parameter$path$p.value, 0.95)
+  spans <- vapply(varying_names(parameter), FUN.VALUE = "", function(name) {
+    ends <- unique(number(range(parameter$values[kept, name]), 4))
+    span <- with_unit(paste(ends, collapse = " to "), part_of(parameter, name)$unit)
+    describe_values(parameter, name, "=", span)
+  })
+  paste("whose 95% set spans", first_few(spans, 10))
+}
+
+# Under a wide set, the estimate at the best fit is one of many that the data allow.
+range_words <- function(x) {
+  combined <- inherits(x, "spill_combination")
+  if (!(if (combined) isTRUE(x[["wide_set"]]) else has_wide_set(fit_of(x)))) return(NULL)
+  if (length(x$table$p_value) < 2) {
+    return(paste(
+      "The map's 95% set is wide, and this is the estimate at its best fit alone. Fit the effect",
+      "with `uncertainty = \"profile\"` for its range over the set."
+    ))
+  }
+  values <- x$table$value[, is_accepted(x$table$p_value, 0.95), drop = FALSE]
+  values <- values[!is.na(x$table$value[, 1]) & rowSums(!is.na(values)) > 0, , drop = FALSE]
+  if (nrow(values) == 0) return(NULL)
+  ends <- apply(values, 1, range, na.rm = TRUE)
+  terms <- if (inherits(x, "spill_policy")) "the effect" else vapply(rownames(values), as_code, "")
+  paste0(
+    "The map's 95% set is wide, and the estimate is that at its best fit. Over the set, ",
+    first_few(paste(terms, "runs from", number(ends[1, ]), "to", number(ends[2, ])), 10), "."
+  )
+}
+
+# Whether each p-value is held up by values of the map that the draws reject as surely as they can.
+held_by_draws <- function(x) {
+  table <- x$table
+  floor <- if (inherits(x, "spill_combination")) x[["p_floor"]] else hull_floor(x)
+  capped <- at_floor(table$p_value, floor %||% 0)
+  terms <- seq_len(nrow(table$value))
+  if (!along_grid(x$uncertainty) || !any(capped) || capped[1]) return(logical(length(terms)))
+  without <- table
+  without$value[, capped] <- NA
+  vapply(terms, FUN.VALUE = NA, function(k) {
+    p_value <- zero_p_value(table, x$uncertainty, k)
+    isTRUE(p_value >= 1e-4 && zero_p_value(without, x$uncertainty, k) < 0.99 * p_value)
+  })
+}
+
+p_value_column <- function(p_values, bounds) {
+  p_column(p_values, bounds, 2, format.pval(p_values, digits = 2, eps = 1e-4))
+}
+
+bound_words <- function(bounds) {
+  if (any(bounds)) {
+    "A p-value after <= is a bound: these draws can reject no value of the map more surely."
+  }
+}
+
+# The sentences that follow a result's table.
+reading_words <- function(x) c(range_words(x), dose_words(x), cautions(x))
+
+print_estimates <- function(x, table, digits) {
+  x <- check_estimates(x, "x")
+  say(estimates_title(x))
+  say(setting_words(x), uncertainty_words(x))
+  writeLines("")
+  bounds <- held_by_draws(x)
+  table$p.value <- p_value_column(table$p.value, bounds)
+  print(table, row.names = FALSE, digits = digits)
+  for (text in c(bound_words(bounds), reading_words(x))) say(text)
+}
+
+#' @rdname spill_estimates
+#' @export
+print.spill_estimates <- function(x, level = 0.95, ..., uncertainty = NULL, digits = 3) {
+  level <- read_level("print", level, missing(level), ...)
+  shown <- read_as(x, uncertainty)
+  columns <- c("term", "estimate", "conf.low", "conf.high", "std.error", "p.value")
+  print_estimates(shown, tidy(shown, conf.level = level)[columns], check_digits(digits))
+  invisible(x)
+}
+
+#' @rdname spill_estimates
+#' @export
+summary.spill_estimates <- function(object, level = 0.95, uncertainty = NULL, ...) {
+  level <- read_level("summary", level, missing(level), ...)
+  object <- read_as(object, uncertainty)
+  table <- tidy(object, conf.level = level)
+  table <- table[c("term", "estimate", "conf.low", "conf.high", "p.value")]
+  table[c("fixed.low", "fixed.high")] <- as.data.frame(
+    interval_limits(object$table, "fixed", level)
+  )
+  structure(list(estimates = object, table = table, level = level),
+    class = "summary.spill_estimates"
+  )
+}
+
+#' @export
+print.summary.spill_estimates <- function(x, ..., digits = 3) {
+  warn_settled_level("print", x$level, "`summary()`", ...)
+  print_estimates(x$estimates, x$table, check_digits(digits))
+  say("The ", percent(x$level), " limits `fixed.low` and `fixed.high` take the map as known.")
+  strength <- effect_of(x$estimates)$solved$first_stage
+  if (!is.null(strength)) {
+    say("First-stage F: ", first_few(paste(names(strength), number(strength)), 10), ".")
+  }
+  result <- check_estimates(x$estimates, "x")
+  if (!inherits(result, "spill_combination")) {
+    say_notes(unique(c(fit_notes(fit_of(result)), effect_of(result)$notes, result$notes)))
+  }
+  invisible(x)
+}
+
+# Plots --------------------------------------------------------------------------------------------
+
+#' @rdname spill_estimates
+#' @export
+plot.spill_estimates <- function(x, parm, level = 0.95, ...) {
+  draw_charts(charts_of(check_estimates(x, "x"), level, parm), ...)
+  invisible(x)
+}
+
+#' @export
+charts_of.spill_estimates <- function(x, level, parm, ...) {
+  names <- rownames(confint(x, parm, level))
+  if (!has_grid(x)) return(list(interval_chart(x, names, level)))
+  if (missing(parm) && ".exposure" %in% names) names <- names[mentions(names, ".exposure")]
+  lapply(names, along_grid_chart, x, grid_table(x, level), level)
+}
+
+has_grid <- function(x) {
+  !inherits(x, "spill_combination") && is_line(fit_of(x)$parameter) &&
+    !inherits(fit_of(x), "spill_arms_fit")
+}
+
+# Each term at each grid value, with the interval that takes that value as known.
+grid_table <- function(x, level) {
+  table <- (if (along_grid(x$uncertainty)) x else with_uncertainty(x, "profile"))$table
+  grid <- fit_of(x)$parameter$values[, 1]
+  estimate <- as.vector(table$value[, -1])
+  margin <- as.vector((stats::qt((1 + level) / 2, point_df(table, "fixed")) * table$se)[, -1])
+  data.frame(
+    theta = rep(grid, each = nrow(table$value)), term = rownames(table$value), estimate = estimate,
+    conf.low = estimate - margin, conf.high = estimate + margin
+  )
+}
+
+short_title <- function(x) {
+  if (inherits(x, "spill_combination")) return(estimates_title(x))
+  subject <- if (inherits(x, "spill_policy")) policy_words(x) else x$regression$outcome
+  outcome_title(fit_of(x), subject)
+}
+
+# The axis for one term, or without a `name` for several.
+effect_label <- function(x, name = NULL) {
+  if (inherits(x, "spill_combination")) return(name %||% "value")
+  outcome <- effect_of(x)$regression$outcome
+  if (inherits(x, "spill_policy") || is.null(name)) return(paste("effect on", outcome))
+  paste(outcome, "per", term_words(name))
+}
+
+# ".treatment:.exposure_cash" reads "own treatment x exposure (cash)".
+term_words <- function(terms) {
+  words <- gsub("(^|[:(])[.](treatment|exposure)_([^:]+)", "\\1.\\2 (\\3)", terms)
+  words <- gsub("(^|[:(])[.]treatment", "\\1own treatment", words)
+  gsub(":", " x ", gsub("(^|[:(])[.]exposure", "\\1exposure", words), fixed = TRUE)
+}
+
+along_grid_chart <- function(name, x, table, level) {
+  fit <- fit_of(x)
+  table <- table[table$term == name, ]
+  own <- confint(x, name, level)
+  # Tiny radii can give huge intervals, which would flatten the rest.
+  heights <- c(
+    0, own, stats::quantile(table$conf.low, 0.05, na.rm = TRUE),
+    stats::quantile(table$conf.high, 0.95, na.rm = TRUE)
+  )
+  limit <- function(y) line_mark(table$theta, y, label = "if the map were known", lty = 3)
+  marks <- c(
+    list(
+      set_mark(fit, 1, level), zero_mark(), limit(table$conf.low), limit(table$conf.high),
+      line_mark(table$theta, table$estimate, main = TRUE, lwd = 1.5)
+    ),
+    estimate_marks(fit$theta[1], coef(x)[name], own[1], own[2], paste(x$uncertainty, "interval"))
+  )
+  new_chart(marks, parameter_label(fit$parameter), effect_label(x, name), short_title(x),
+    ylim = range(heights, finite = TRUE), xticks = if (fit$parameter$whole) table$theta
+  )
+}
+
+interval_chart <- function(x, names, level) {
+  limits <- confint(x, names, level)
+  at <- seq_along(names)
+  label <- paste("estimate, with its", percent(level), "interval")
+  marks <- c(list(zero_mark()), estimate_marks(at, coef(x)[names], limits[, 1], limits[, 2], label))
+  # base graphics would drop a label that ran into the next.
+  words <- vapply(strwrap(term_words(names), 10, simplify = FALSE), paste, "", collapse = "\n")
+  new_chart(marks, "", effect_label(x), short_title(x),
+    xlim = range(at) + c(-0.5, 0.5), xticks = stats::setNames(at, words)
+  )
+}

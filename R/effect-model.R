@@ -1,0 +1,379 @@
+# Stage 2 through the user's own regression.
+
+# Its own fields are the user's `model`, and `recenter`, which is "own" or not.
+model_regression <- function(shared, model, recenter) {
+  hypothesis <- shared$fit$hypothesis
+  masked <- intersect(names(hypothesis$variables), column_names(hypothesis))
+  masked <- setdiff(masked, c(".treatment", ".exposure"))
+  if (length(masked) > 0) {
+    note("given", "In `model`, ", first_few(ticked(masked)), " is the exposure of that name.")
+  }
+  rows <- mappable_rows(hypothesis)
+  rows <- rows[shared$sample$keep[rows] %||% TRUE]
+  if (length(rows) < 2) abort("nothing", "`subset` leaves fewer than two units.")
+  new_regression(
+    "model", shared, rows, shared$fit$frame$outcome, model = model, recenter = recenter
+  )
+}
+
+#' @export
+regression_within.spill_regression_model <- function(regression, keep) {
+  regression$rows <- regression$rows[keep[regression$rows]]
+  regression
+}
+
+# A function of one point that gives the data for the user's model.
+model_data <- function(regression, sites) {
+  hypothesis <- regression$fit$hypothesis
+  rows <- regression$rows
+  study <- hypothesis$study
+  base <- unit_data(hypothesis$units, study, names(study$data))[rows, , drop = FALSE]
+  delivered <- delivered_sites(regression, sites)
+  function(theta) {
+    assigned <- design_variables(hypothesis, theta, sites, rows)
+    if (identical(regression$recenter, "own") && has_own(hypothesis)) {
+      assigned <- given_own(assigned, variable_fields(hypothesis, theta, sites), sites, rows)
+    }
+    actual <- if (!is.null(delivered)) design_variables(hypothesis, theta, delivered, rows)
+    data <- base
+    for (name in names(assigned)) {
+      data[[name]] <- (actual %||% assigned)[[name]]$observed[rows]
+      data[[paste0(name, "_expected")]] <- assigned[[name]]$expected[rows]
+      if (!is.null(actual)) data[[paste0(name, "_assigned")]] <- assigned[[name]]$observed[rows]
+    }
+    data
+  }
+}
+
+# The design variables, with each exposure's `expected` value taken given own treatment.
+given_own <- function(variables, fields, sites, rows) {
+  site <- sites$of_unit[match(seq_len(sites$n_unit_rows), rows)]
+  n_own <- sum(vapply(fields, `[[`, "", "kind") == "own")
+  if (n_own > 1) return(given_own_arm(variables, fields, n_own, sites, site))
+  own <- variables[[1]]
+  for (k in seq_along(fields)[-1]) {
+    products <- summarize_terms(sites, cbind(c(2L, 0L), 1L), fields[1], fields[[k]])
+    products <- products$expected[site, ]
+    variance <- products[, 1] - own$expected^2
+    slope <- (products[, 2] - own$expected * variables[[k]]$expected) / variance
+    slope[!(variance > least_variance * products[, 1])] <- 0
+    variables[[k]]$expected <- variables[[k]]$expected + slope * (own$observed - own$expected)
+  }
+  variables
+}
+
+# The same with several own arms: the mean among the assignments that give the unit its arm.
+given_own_arm <- function(variables, fields, n_own, sites, site) {
+  arms <- seq_len(n_own)
+  observed <- do.call(cbind, lapply(variables[arms], function(own) own$observed != 0))
+  observed <- cbind(observed, rowSums(observed) == 0)
+  by_arm <- function(power, field) {
+    powers <- rbind(cbind(-diag(1L, n_own), 0L), power)
+    storage.mode(powers) <- "integer"
+    means <- summarize_terms(sites, powers, fields[arms], field)$expected[site, , drop = FALSE]
+    means[, n_own + 1] <- means[, n_own + 1] - rowSums(means[, arms, drop = FALSE])
+    rowSums(means * observed)
+  }
+  for (k in seq_along(fields)[-arms]) {
+    variables[[k]]$expected <- by_arm(1L, fields[[k]]) / by_arm(0L, fields[[k]])
+  }
+  variables
+}
+
+# The columns of the model's data that depend on the assignment.
+design_columns <- function(regression) {
+  names <- names(regression$fit$hypothesis$variables)
+  c(names, if (!is.null(regression$received)) paste0(names, "_assigned"))
+}
+
+# fixest writes an instrumented term as `fit_term`.
+model_labels <- function(names) sub("^fit_(?=[.])", "", names, perl = TRUE)
+
+mentions <- function(labels, name) {
+  pattern <- paste0("(?<![[:alnum:]._])\\Q", name, "\\E(?![[:alnum:]._])")
+  grepl(pattern, labels, perl = TRUE)
+}
+
+mentions_any <- function(labels, names) Reduce(`|`, lapply(names, mentions, labels = labels))
+
+# The coefficients to report: those of the design variables, and of what `model` makes of them, such
+# as `.treatmentTRUE`. A model that renames the exposure is reported whole.
+reported_labels <- function(coef, hypothesis) {
+  labels <- names(coef)
+  variables <- names(hypothesis$variables)
+  searched <- searched_names(hypothesis)
+  if (!any(mentions_any(labels, searched))) {
+    if (all(is.finite(coef))) {
+      note(
+        "estimable", "`model` has no coefficient named after ",
+        first_few(ticked(searched), 5, "or"),
+        ", so all are reported."
+      )
+    }
+    return(labels)
+  }
+  made <- grepl(
+    "(?<![[:alnum:]._])[.](treatment|exposure)(?![[:alnum:]_]*_expected)", labels, perl = TRUE
+  )
+  labels[made | mentions_any(labels, variables)]
+}
+
+# The model's coefficients and their covariance, with NA for those that it dropped, and its own
+# `names` for them.
+model_estimates <- function(fitted) {
+  what <- "The result of `model` needs `coef()` and `vcov()` methods"
+  coef <- with_context(stats::coef(fitted), "user", what)
+  vcov <- with_context(as.matrix(stats::vcov(fitted)), "user", what)
+  if (!is.numeric(coef) || is.null(names(coef))) abort("user", what, ", with named coefficients.")
+  at <- if (is.null(rownames(vcov))) seq_along(coef) else match(names(coef), rownames(vcov))
+  list(
+    coef = stats::setNames(coef, model_labels(names(coef))), vcov = vcov[at, at, drop = FALSE],
+    names = names(coef)
+  )
+}
+
+# The model at one point. Away from the estimate, an exposure that barely varies may make it fail,
+# and its notes would only repeat those made at the estimate.
+run_model <- function(regression, data, first) {
+  # A model that uses data.table may write into its data.
+  on_copy <- function(data) call_model(regression$model, own_copy(data))
+  run <- function() with_context(run_on_columns(on_copy, data), "user", "`model` failed")
+  if (first) return(run())
+  tryCatch(suppressMessages(suppressWarnings(run())), spillgmm_error = function(error) NULL)
+}
+
+#' @export
+solve_regression.spill_regression_model <- function(regression, theta) {
+  data_at <- model_data(regression, regression_sites(regression))
+  show <- progress_meter("Refitting `model` along the grid")
+  data <- data_at(theta[1, , drop = FALSE])
+  first <- run_model(regression, data, TRUE)
+  labels <- reported_labels(model_estimates(first)$coef, regression$fit$hypothesis)
+  n <- length(labels)
+  points <- lapply(seq_len(nrow(theta)), function(k) {
+    show(k / nrow(theta))
+    fitted <- if (k == 1) first else run_model(regression, data_at(theta[k, , drop = FALSE]), FALSE)
+    if (is.null(fitted)) return(c(rep(NA_real_, n), rep(Inf, n), numeric(n^2)))
+    found <- model_estimates(fitted)
+    at <- match(labels, names(found$coef))
+    vcov <- found$vcov[at, at]
+    c(found$coef[at], model_df(fitted, found, at), replace(vcov, is.na(vcov), 0))
+  })
+  values <- unname(do.call(cbind, points))
+  coef <- matrix(values[seq_len(n), ], n, dimnames = list(labels, NULL))
+  if (anyNA(coef[, 1])) {
+    warn(
+      "estimable", "`model` could not estimate ", first_few(ticked(labels[is.na(coef[, 1])])), "."
+    )
+  }
+  list(
+    coef = coef, vcov = values[-seq_len(2 * n), , drop = FALSE],
+    df = values[n + seq_len(n), , drop = FALSE], caution = model_cautions(regression, first, data),
+    outcome = model_outcome(first, data, design_columns(regression)), nobs = model_count(first)
+  )
+}
+
+model_count <- function(fitted) {
+  residuals <- field_of(fitted, "residuals")
+  or_null(stats::nobs(fitted)) %||% if (!is.null(residuals)) NROW(residuals)
+}
+
+model_cautions <- function(regression, fitted, data) {
+  design <- design_columns(regression)
+  recoded <- recoded_columns(fitted, data, design, design)
+  text <- c(names(model_estimates(fitted)$coef), deparse(body(regression$model)))
+  uses <- function(suffix) any(grepl(suffix, text, fixed = TRUE))
+  c(
+    if (length(recoded) > 0) {
+      paste0("`model` recodes ", first_few(ticked(recoded)), ", so the estimates are on its scale.")
+    },
+    if (!uses("_expected")) "`model` has no `_expected` term, so it is not recentred.",
+    if (!is.null(regression$received) && !uses("_assigned")) {
+      "`model` does not instrument by the `_assigned` terms, so it may be confounded."
+    }
+  )
+}
+
+# The fitted model ---------------------------------------------------------------------------------
+
+# What the user's fitted model really used: its outcome, its rows, its columns and its degrees of
+# freedom. `model` may do anything to the `data` that it is given, so these are read from the fit.
+
+or_null <- function(code) {
+  tryCatch(suppressMessages(suppressWarnings(code)), error = function(error) NULL)
+}
+
+field_of <- function(fitted, name) if (is.list(fitted)) fitted[[name]]
+
+predictions <- function(fitted, ..., type = "response") {
+  # fixest's predict() forgets the instrumented terms when the formula has no others.
+  if (isTRUE(field_of(fitted, "is_iv")) && length(all.vars(fitted$fml[[3]])) == 0) {
+    fitted$fml[[3]] <- call("+", fitted$fml[[3]], fitted$fml_all$iv[[2]])
+  }
+  as.double(with_context(
+    suppressWarnings(stats::predict(fitted, ..., type = type)),
+    "user", "A policy effect needs a `predict()` method for the result of `model` that gives a ",
+    "mean outcome with `type = \"response\"`"
+  ))
+}
+
+# fixest nests the formula of its instruments around the outcome's.
+model_response <- function(fitted) {
+  formula <- unclass(or_null(stats::formula(fitted)))
+  if (length(formula) != 3 || !is.call(formula)) return(NULL)
+  while (is_call_to(formula, "~")) formula <- formula[[2]]
+  formula
+}
+
+model_variables <- function(fitted, data) {
+  offset <- or_null(stats::getCall(fitted))[["offset"]]
+  intersect(c(or_null(all.vars(stats::formula(fitted))), all.vars(offset)), names(data))
+}
+
+# Calls `model`, and keeps the frame of that call on the result, for fitted_table().
+call_model <- function(model, data) {
+  frame <- NULL
+  # The argument is forced while `model` is running, so its frame is then on the stack.
+  supply <- function() {
+    at <- Position(function(k) identical(sys.function(k), model), seq_len(sys.nframe()))
+    if (!is.na(at)) frame <<- sys.frame(at)
+    data
+  }
+  fitted <- model(supply())
+  if (is.list(fitted)) attr(fitted, "model_frame") <- frame
+  fitted
+}
+
+encloses <- function(outer, env) {
+  while (is.environment(env) && !identical(env, emptyenv())) {
+    env <- parent.env(env)
+    if (identical(env, outer)) return(TRUE)
+  }
+  FALSE
+}
+
+# The table on which the model was fitted, after whatever `model` did to it; or NULL.
+fitted_table <- function(fitted) {
+  frame <- attr(fitted, "model_frame")
+  home <- field_of(fitted, "call_env") %||% or_null(environment(stats::formula(fitted))) %||%
+    or_null(environment(stats::terms(fitted)))
+  # A formula written outside `model` would lead to the user's other tables.
+  for (env in c(if (!encloses(home, frame)) home, frame)) {
+    table <- or_null(eval(stats::getCall(fitted)[["data"]], env))
+    if (is.data.frame(table) && any(startsWith(names(table), "."))) return(as.data.frame(table))
+  }
+}
+
+same_values <- function(x, y) {
+  if (is.numeric(x) != is.numeric(y)) return(FALSE)
+  if (!is.numeric(x)) return(identical(as.character(x), as.character(y)))
+  x <- as.double(unclass(x))
+  y <- as.double(unclass(y))
+  identical(is.na(x), is.na(y)) && all(x == y | abs(x - y) <= 1e-10 * abs(y), na.rm = TRUE)
+}
+
+# Those of `columns` that `table` added, or holds with other values than these `rows` of `data`.
+changed_columns <- function(table, data, rows, columns) {
+  Filter(x = columns, function(name) {
+    !name %in% names(data) || !same_values(table[[name]], take_rows(data[[name]], rows))
+  })
+}
+
+# The row of `data` that each row of `table` came from, or NULL if the `design` columns disagree.
+trace_rows <- function(table, data, design) {
+  design <- intersect(design, intersect(names(table), names(data)))
+  agree <- function(rows, columns) {
+    !anyNA(rows) && length(changed_columns(table, data, rows, columns)) == 0
+  }
+  if (length(design) == 0) return(NULL)
+  by_name <- match(rownames(table), rownames(data))
+  if (agree(by_name, design)) return(by_name)
+  # Merges, tibbles and data.tables lose the row names, so the most varied intact columns stand in.
+  intact <- Filter(x = setdiff(intersect(names(data), names(table)), design), function(name) {
+    is.atomic(data[[name]]) && is.null(dim(data[[name]])) && all(table[[name]] %in% data[[name]])
+  })
+  variety <- vapply(data[intact], function(x) length(unique(x)), 0L)
+  columns <- c(design, utils::head(intact[order(-variety)], 3))
+  key <- function(x) do.call(paste, lapply(columns, function(name) match(x[[name]], data[[name]])))
+  by_value <- match(key(table), key(data))
+  if (agree(by_value, design)) by_value
+}
+
+# The fitted values, with the real regressors where fixest holds those of the first stage.
+own_predictions <- function(fitted) {
+  values <- or_null(stats::predict(fitted, type = "response")) %||%
+    field_of(fitted, "fitted.values")
+  second_stage <- field_of(fitted, "iv_residuals")
+  if (!is.null(second_stage)) values <- values + second_stage - fitted$residuals
+  if (is.numeric(values)) drop(values)[!is.na(values)]
+}
+
+# The rows of `table` on which predictions give back the model's `own`, or NULL.
+reproducing_rows <- function(fitted, table, own) {
+  complete <- or_null(which(stats::complete.cases(table[model_variables(fitted, table)])))
+  guesses <- list(
+    if (inherits(fitted, "fixest")) or_null(fixest::obs(fitted)),
+    match(names(own), rownames(table)), complete
+  )
+  count <- if (is.null(own)) or_null(stats::nobs(fitted)) %||% length(complete) else length(own)
+  Find(x = guesses, function(rows) {
+    if (length(rows) != count || anyNA(rows)) return(FALSE)
+    found <- or_null(predictions(fitted, newdata = table[rows, , drop = FALSE]))
+    if (length(found) != count) return(FALSE)
+    is.null(own) || isTRUE(mean(abs(found - own)) <= 1e-4 * stats::sd(own) + 1e-10 * max(abs(own)))
+  })
+}
+
+# The model's sample, or NULL if it cannot be traced to `data` with the `design` columns intact.
+#   data  its rows, as the model saw them
+#   rows  where they are in `data`
+model_sample <- function(fitted, data, design) {
+  own <- own_predictions(fitted)
+  for (table in list(fitted_table(fitted), data)) {
+    used <- if (!is.null(table)) reproducing_rows(fitted, table, own)
+    if (is.null(used)) next
+    # A weight of zero is one more way to take a subset.
+    weights <- if (!inherits(fitted, "fixest")) or_null(stats::na.omit(stats::weights(fitted)))
+    if (length(weights) == length(used)) used <- used[weights != 0]
+    table <- table[used, , drop = FALSE]
+    rows <- trace_rows(table, data, design)
+    if (!is.null(rows)) return(list(data = table, rows = rows))
+  }
+}
+
+# Those of `columns` that `model` rewrote before fitting, as far as can be told.
+recoded_columns <- function(fitted, data, design, columns) {
+  table <- fitted_table(fitted)
+  if (is.null(table)) return(character())
+  columns <- intersect(columns, intersect(names(table), names(data)))
+  rows <- trace_rows(table, data, design) %||% trace_rows(table, data, paste0(design, "_expected"))
+  if (!is.null(rows)) return(changed_columns(table, data, rows, columns))
+  Filter(function(name) !all(table[[name]] %in% data[[name]]), columns)
+}
+
+model_outcome <- function(fitted, data, design) {
+  response <- model_response(fitted)
+  if (is.null(response)) return("the outcome of `model`")
+  recoded <- recoded_columns(fitted, data, design, all.vars(response))
+  paste0(deparse1(response), if (length(recoded) > 0) " (as `model` recodes it)")
+}
+
+# The degrees of freedom behind the model's own confint(), for the coefficients `at`. Packages keep
+# them under many names and rules, but all show them in the width of an interval. Inf stands for
+# normal quantiles, which also serve where confint() would profile a likelihood.
+model_df <- function(fitted, found, at) {
+  df <- rep(Inf, length(at))
+  if (inherits(fitted, c("glm", "nls", "polr"))) return(df)
+  limits <- or_null(as.matrix(stats::confint(fitted, level = 0.95)))
+  if (!is.numeric(limits) || ncol(limits) != 2) return(df)
+  limits <- limits[match(found$names[at], rownames(limits)), , drop = FALSE]
+  half <- (limits[, 2] - limits[, 1]) / 2
+  critical <- unname(half / sqrt(diag(found$vcov)[at]))
+  symmetric <- abs(rowMeans(limits) - found$coef[at]) <= 1e-6 * half
+  from_t <- which(symmetric & critical > stats::qnorm(0.975) + 1e-9 & critical < 1e6)
+  df[from_t] <- vapply(critical[from_t], FUN.VALUE = 0, function(value) {
+    gap <- function(log_df) stats::pt(-value, exp(log_df)) - 0.025
+    exp(stats::uniroot(gap, c(-3, 30), tol = 1e-12)$root)
+  })
+  df
+}

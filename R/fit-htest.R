@@ -1,0 +1,195 @@
+#' Test the map, one value of its parameter, or the absence of spillovers
+#'
+#' Ask one question of a fit: whether its map is right, whether a radius that you planned on is
+#' rejected, or whether there are spillovers at all. Each is answered from a rank. With \eqn{T_0} a
+#' statistic under the observed assignment and \eqn{T_b} the same under each of \eqn{B} placebo
+#' ones,
+#' \deqn{p = \frac{1 + \sum_b 1\{T_b \ge T_0\}}{1 + B}.}{p = (1 + the count of T_b >= T_0) / (1 +
+#'   B).}
+#'
+#' A fit from [spill_reach()] tests its map in two ways. Against its *rivals*, the p-value is the
+#' largest over the estimate and the 95% set, so a map is rejected only if a rival fits better than
+#' all of those. Against the *bands*, it is the rank of their quadratic form at the estimate, which
+#' has some power against any pattern over distance.
+#'
+#' A fit from [spill_gmm()] has the J test. That of a ring is conservative, because a search along a
+#' rough criterion uses up more than one degree of freedom. With `times`, its distribution is
+#' simulated instead: the fitted response is planted on new runs of the lottery, and the search is
+#' repeated on each. That costs `times` fits.
+#'
+#' @inheritSection spill_power Running on more cores
+#' @param fit A fit from [spill_reach()] or [spill_gmm()].
+#' @param at `NULL` to test whether the map fits. A value of the parameter, on the grid or off it,
+#'   to test that value: a number, or a named vector for several parameters. `"none"` to test that
+#'   there are no spillovers beyond own treatment and `given`.
+#' @param times,seed The number of lotteries for a simulated J test, such as 199, and their seed.
+#' @param against What to test the map against: `"rivals"`, the default for a fit from
+#'   [spill_reach()], or `"bands"`. For one from [spill_gmm()], `"bands"` is its J test.
+#' @return An object of class `htest`, with the `statistic`, the `p.value` and the `method`. The
+#'   `p.value` is `NA`, with a note, if there is nothing to test against. A simulated test also
+#'   holds `p.chisq`, the usual p-value, and `simulated`, the usual p-value in each lottery. A
+#'   p-value that is the least that the draws allow is printed as a bound.
+#' @inherit spillgmm-package references
+#' @seealso [confidence_set()], [spill_compare()].
+#' @examples
+#' study <- spill_study(spill_example("villages"), ~treated,
+#'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
+#'   draws = 199, seed = 1
+#' )
+#' fit <- spill_reach(income ~ baseline, study, exposure_ring(1:20, ~population, exclude = ~ward))
+#' spill_test(fit, at = "none")
+#' spill_test(fit, at = 20)
+#' spill_test(fit)
+#' spill_test(fit, against = "bands")
+#' @export
+spill_test <- function(fit, at = NULL, times = NULL, seed = NULL, against = NULL) {
+  fit <- check_fit(fit)
+  label <- map_label(fit$hypothesis)
+  for_map <- c(
+    times = !is.null(forced(times, "times")), against = !is.null(forced(against, "against"))
+  )
+  if (!is.null(forced(at, "at")) && any(for_map)) {
+    use <- c("`times` is for the J test", "`against` is for the map's test")[for_map][1]
+    abort("argument", use, ", so it cannot go with `at`.")
+  }
+  if (for_map[["against"]]) against <- check_choice(against, "against", c("rivals", "bands"))
+  result <- if (is.null(at)) {
+    map_htest(fit, with_article(label), against, times, seed)
+  } else if (identical(at, "none")) {
+    name <- statistic_name(fit, "spillovers")
+    as_htest(spillover_test(fit), name, "Test of no spillovers", fit, spillover_floor(fit))
+  } else {
+    theta <- read_theta(at, fit$parameter, fit_study(fit)$space)
+    name <- statistic_name(fit, "parameter")
+    test <- as_htest(test_at(fit, theta), name, paste("Test of one", label), fit,
+      floor = parameter_floor(fit)
+    )
+    test$null.value <- theta[1, ]
+    test$alternative <- "two.sided"
+    test
+  }
+  if (is.na(result$p.value)) {
+    note("untested", "There is no test: ", result$reason %||% "no moments are left over for it.")
+  }
+  result
+}
+
+statistic_name <- function(fit, question) fit_test(fit, question)$statistic[["symbol"]] %||% "S"
+
+# The test of whether the `map`, in words, fits.
+map_htest <- function(fit, map, against, times, seed) UseMethod("map_htest")
+
+#' @export
+map_htest.spill_fit <- function(fit, map, against, times, seed) {
+  if (identical(against, "rivals")) {
+    abort("argument", "Only a fit from `spill_reach()` can be tested against rivals.")
+  }
+  method <- paste("J test that", map, "fits")
+  if (is.null(times)) return(as_htest(map_test(fit), "J", method, fit))
+  result <- simulate_j(fit, times, seed)
+  as_htest(result, "J", paste0(method, ", by simulating the search"), fit,
+    floor = 1 / (1 + length(result$simulated))
+  )
+}
+
+#' @export
+map_htest.spill_reach <- function(fit, map, against, times, seed) {
+  if (!is.null(times)) {
+    abort("argument", "`times` simulates the J test of `spill_gmm()`. This fit's tests need none.")
+  }
+  if (identical(against, "bands")) {
+    return(as_htest(map_test(fit), "S", paste("Test of", map, "against the bands"), fit))
+  }
+  rivals <- fit$answers$rivals
+  method <- paste("Test of", map, "against", rivals$test$dictionary$label %||% "its rivals")
+  test <- as_htest(
+    rivals$result %||% list(statistic = NA_real_, p.value = NA_real_), "LR", method, fit
+  )
+  if (is.null(rivals)) {
+    test$reason <- paste(c(
+      "this map has no rivals.",
+      if (!is_joint(fit$hypothesis)) "Give `rivals` when you fit it.",
+      if (!is.na(map_test(fit)$p.value)) "You can use `against = \"bands\"`."
+    ), collapse = " ")
+  }
+  test
+}
+
+as_htest <- function(result, name, method, fit, floor = map_floor(fit)) {
+  structure(class = c("spill_htest", "htest"), floor = floor, c(list(
+    statistic = stats::setNames(result$statistic, name), parameter = c(df = result$df),
+    p.value = result$p.value, method = method, data.name = outcome_title(fit)
+  ), as.list(result)[names(result) %in% c("p.chisq", "p.ratio", "simulated", "failures")]))
+}
+
+#' @export
+print.spill_htest <- function(x, digits = getOption("digits"), prefix = "\t", ...) {
+  warn_unused("print", ...)
+  plain <- utils::capture.output(print(`class<-`(x, "htest"), digits = digits, prefix = prefix))
+  text <- paste(plain, collapse = "\n")
+  if (at_floor(x$p.value, attr(x, "floor")) && x$p.value > 0) {
+    bound <- paste0("p-value\\1<=\\2", rounded_up(x$p.value, 4))
+    text <- sub("p-value(\\s)=(\\s)\\S+", bound, text)
+  }
+  writeLines(text)
+  invisible(x)
+}
+
+# The simulated J test -----------------------------------------------------------------------------
+
+# The J test, with its distribution found by rerunning the lottery and the search.
+#
+# A ring's criterion is rough, so a search lowers it by more than the one degree of freedom that the
+# chi-square allows for. Simulating the search takes that in.
+
+# The polynomial in own treatment and the exposures at the estimate, and the mean exposure.
+response_terms <- function(hypothesis, test, rows, theta) {
+  sites <- test_sites(hypothesis, list(test), rows)
+  found <- lapply(variable_fields(hypothesis, theta, sites), summarize_field, sites)
+  observed <- do.call(cbind, lapply(found, `[[`, "observed"))
+  powers <- adjustment_powers(test$projection, length(found), n_own(hypothesis))
+  list(
+    terms = evaluate_powers(powers, observed)[sites$of_unit, , drop = FALSE],
+    expected = do.call(cbind, lapply(found[searched_names(hypothesis)], function(x) {
+      x$expected[sites$of_unit]
+    }))
+  )
+}
+
+# The outcome as a fixed part plus `slopes` times the terms.
+fitted_response <- function(hypothesis, test, frame, theta) {
+  found <- response_terms(hypothesis, test, frame$rows, theta)
+  controls <- new_controls(frame, cbind(frame$x, found$expected))
+  kept <- sweep_columns(controls, found$terms, in_turn = TRUE)$kept == 1
+  slopes <- numeric(length(kept))
+  slopes[kept] <- qr.coef(
+    qr(remove_controls(controls, found$terms[, kept, drop = FALSE]), tol = 0),
+    remove_controls(controls, matrix(frame$y))
+  )
+  list(slopes = slopes, fixed = frame$y - as.vector(found$terms %*% slopes))
+}
+
+j_under_new_lottery <- function(shared) {
+  hypothesis <- shared$hypothesis
+  frame <- shared$frame
+  hypothesis$study <- rerun_lottery(hypothesis$study)
+  terms <- response_terms(hypothesis, shared$test, frame$rows, shared$theta)$terms
+  frame$y <- shared$fixed + as.vector(terms %*% shared$slopes)
+  engine <- new_engine(hypothesis, shared$test, list(frame))
+  j_test(search_parameter(hypothesis$parameter, engine)[[1]])$p.value
+}
+
+simulate_j <- function(fit, times, seed) {
+  test <- map_test(fit)
+  if (is.na(test$p.value)) return(test)
+  shared <- c(fit[c("hypothesis", "frame")], fit$answers$map[c("test", "theta")])
+  shared <- c(shared, do.call(fitted_response, shared))
+  runs <- repeat_task(j_under_new_lottery, shared, times, seed, "Rerunning the search")
+  simulated <- unlist(runs$results)
+  as_small <- !is.na(simulated) & simulated <= test$p.value * (1 + 1e-9)
+  list(
+    statistic = test$statistic, df = test$df, p.chisq = test$p.value,
+    p.value = (1 + sum(as_small)) / (1 + length(simulated)), simulated = simulated,
+    failures = runs$failures
+  )
+}

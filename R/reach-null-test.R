@@ -1,0 +1,238 @@
+# The test of no spillovers in spill_reach(): the largest standardized moment of the exposure
+# itself, along its grid.
+
+spillover_statistic <- function() {
+  new_statistic(c("spillover", "reach"), "largest standardized moment", symbol = "max |z|")
+}
+
+#' @export
+compute_statistic.spill_statistic_spillover <- function(statistic, engine, theta, ranked,
+                                                        on_progress) {
+  sites <- engine$sites
+  tried <- engine$test$dictionary$functions[[1]]$theta
+  effects <- effect_sums(engine$held$controls, sites)
+  n_columns <- length(engine$frames) + ncol(engine$held$controls$basis) + 2
+  bytes <- point_bytes(engine$hypothesis, sites, 3 * n_columns) +
+    24 * sites$assignments$count * effects$count
+  points <- unlist(recursive = FALSE, lapply(batches(nrow(tried), bytes), function(rows) {
+    spillover_moments(engine, tried[rows, , drop = FALSE], effects)
+  }))
+  largest <- Reduce(pmax, lapply(points, abs))
+  list(
+    statistic = largest[1, , drop = FALSE], df = t(as.integer(colSums(largest) > 0)),
+    p.value = t(share_as_large(largest, largest[1, ], sites$assignments)), by_assignment = largest
+  )
+}
+
+# For each column of assignments x statistics, the share that reach its `observed` value.
+share_as_large <- function(statistics, observed, drawn) {
+  weight <- assignment_weights(drawn)
+  least <- rep(observed - 1e-9 * (1 + observed), each = length(weight))
+  colSums((as.matrix(statistics) >= least) * weight) / sum(weight)
+}
+
+#' @export
+pass_results.spill_statistic_spillover <- function(engine, pass) {
+  p_value <- replace(pmin(as.vector(pass$p.value), 1), pass$df == 0, NA)
+  list2DF(list(statistic = as.vector(pass$statistic), p.value = p_value))
+}
+
+# The residual is held fixed across assignments. Fitting own treatment spreads an outlier over all
+# who share its treatment, which ties that residual to the observed assignment alone.
+warn_outlier <- function(engine, p_value) {
+  if (is.null(engine$sites$own) || is_accepted(p_value, 0.9)) return(invisible())
+  squares <- sum_by(engine$held$outcomes^2, engine$sites$cluster[engine$sites$of_unit])
+  share <- max(squares) / sum(squares)
+  if (isTRUE(share > 0.5)) {
+    warn(
+      "outlier", "One unit or cluster holds ", round(100 * share),
+      "% of the outcome's unexplained ",
+      "variation, so spillovers show too easily. Check that they also show in its ranks, with ",
+      as_code(ranked_outcome(engine)), " as the outcome."
+    )
+  }
+}
+
+# An outcome's label is a column's name, or else code already.
+ranked_outcome <- function(engine) {
+  outcome <- engine$frames[[1]]$outcome
+  if (outcome %in% column_names(engine$hypothesis)) outcome <- typed(as.name(outcome))
+  paste0("rank(", outcome, ", na.last = \"keep\")")
+}
+
+# For each row of `theta`, the corrected z as assignments x outcomes.
+spillover_moments <- function(engine, theta, effects) {
+  sites <- engine$sites
+  held <- engine$held
+  exposure <- tested_field(engine, theta)
+  mass <- site_mass(engine)
+  bases <- lapply(asplit(summarize_field(exposure, sites)$expected, 2), base_at, held, sites, mass)
+  found <- .Call(ffi_spillover_sums, core_args(
+    assignments = sites$assignments, n_sites = sites$n, cluster = sites$cluster, held = held$fields,
+    exposure = exposure, powers = held_powers(engine, held), n_outcomes = ncol(held$outcomes),
+    mass = mass, loadings = unlist(lapply(bases, `[[`, "loadings"), use.names = FALSE),
+    levels = effects
+  ))
+  weight <- assignment_weights(sites$assignments)
+  lapply(seq_along(bases), function(k) {
+    # The core pads its vectors, and leaves in them the roots of the assignments' weights.
+    part <- function(x, power) {
+      width <- ncol(x) / length(bases)
+      x[seq_along(weight), (k - 1) * width + seq_len(width), drop = FALSE] / weight^(power / 2)
+    }
+    sums <- list(
+      sums = part(found$sums, 1), squares = part(found$squares, 2), norm = part(found$norms, 2),
+      raw = found$raw[, k]
+    )
+    corrected_moments(sums, bases[[k]], effects, weight, function(scores) {
+      mutual_sums(engine$hypothesis, theta[k, , drop = FALSE], sites, scores)
+    })
+  })
+}
+
+# The base at one point, whose mean exposure by site is `mean`.
+#   loadings  sites x columns: the weighted residuals of the outcomes, and then an orthonormal basis
+#             of all that is not a fixed effect, each times the root of the weights
+#   left      [outcomes] the residuals' weighted sums of squares
+base_at <- function(mean, held, sites, mass) {
+  variables <- cbind(held$observed, 0, as.vector(mean))
+  terms <- evaluate_powers(base_powers(held), variables)
+  swept <- sweep_columns(held$controls, terms[sites$of_unit, , drop = FALSE], in_turn = TRUE)
+  normalize <- function(x) t(t(x) / sqrt(colSums(x^2)))
+  added <- 0 * terms[sites$of_unit, , drop = FALSE]
+  added[, swept$kept == 1] <- normalize(swept$residuals[, swept$kept == 1, drop = FALSE])
+  residuals <- held$outcomes - added %*% crossprod(added, held$outcomes)
+  residuals[, colSums(residuals^2) <= 1e-20 * colSums(held$outcomes^2)] <- 0
+  by_site <- function(x) sum_by(x * held$controls$root, sites$of_unit)
+  scores <- without_rounding(by_site(residuals), mass)
+  basis <- cbind(normalize(held$controls$basis), added)
+  list(loadings = cbind(scores, by_site(basis)), left = colSums(residuals^2))
+}
+
+# A strong signal in a small study inflates its own variance, which dividing by the root of
+# 1 - r^2 undoes. `mutual(scores)` gives the covariance between neighbours.
+corrected_moments <- function(sums, base, effects, weight, mutual) {
+  outcomes <- seq_along(base$left)
+  dense <- seq_len(ncol(base$loadings))
+  explained <- rowSums(sums$sums[, dense[-outcomes], drop = FALSE]^2) +
+    effects$explained(sums$sums[, -dense, drop = FALSE])
+  unexplained <- pmax(as.vector(sums$norm) - explained, 0)
+  vapply(outcomes, FUN.VALUE = weight, function(k) {
+    m <- sums$sums[, k]
+    sigma <- stats::weighted.mean(m^2, weight)
+    if (!varies(sigma, sums$raw[k])) return(0 * m)
+    within <- sums$squares[, k]
+    between <- pmax(mutual(base$loadings[, k]), 0)
+    z <- standardize(m, within, sigma, stats::weighted.mean(within, weight), between)
+    z / sqrt(1 - pmin(m^2 / (base$left[k] * unexplained), 0.99, na.rm = TRUE))
+  })
+}
+
+# Whether a moment's variance `sigma` is more than rounding on its `raw` scale.
+varies <- function(sigma, raw) sigma > 1e-14 * raw & sigma > 0
+
+# Sums `m` over their own `within`-cluster variance, plus what the placebo variance `sigma` has
+# beyond the mean of that, plus any `extra`.
+standardize <- function(m, within, sigma, mean_within, extra = 0) {
+  variance <- pmax(sigma - mean_within, 0) + within + extra
+  ifelse(variance > 1e-16 * sigma, m / sqrt(variance), 0)
+}
+
+# Under each assignment, the covariance that an uneven own effect creates between lots that expose
+# each other. `scores` are by site.
+mutual_sums <- function(hypothesis, theta, sites, scores) {
+  if (is.null(sites$own) || is_dense(searched_map(hypothesis))) return(0)
+  study <- sites$study
+  drawn <- study$assignments
+  lot <- source_lots(drawn)[sites$own]
+  cluster <- as.vector(source_clusters(study))
+  as.vector(.Call(ffi_lots_mutual, core_args(
+    assignments = drawn, n_sites = sites$n, n_slices = n_slices(drawn),
+    exposure = searched_field(hypothesis, theta, sites), weights = scores, mean = study$row_mean,
+    source_cluster = rep_len(cluster, length(drawn$row)),
+    site_cluster = or_zero(cluster[sites$own]),
+    sites = order(lot, na.last = NA), site_start = run_starts(lot, n_lots(drawn))
+  ))$sums)
+}
+
+# Fixed effects ------------------------------------------------------------------------------------
+
+# How much of a column the fixed effects explain, from its weighted sums within their levels. That
+# serves columns that are never held whole, such as an exposure under every assignment.
+
+# The fields of `Levels` in src/spillover.h, and `explained`: a function of columns x `count` sums,
+# giving the squares that the later factors explain beyond the first.
+effect_sums <- function(controls, sites) {
+  weights <- controls$root^2
+  site <- sites$of_unit
+  first <- open_levels(controls$factors[[1]]$level, site, sites$n)
+  mass <- as.vector(sum_by(weights, first$level))
+  n_open <- max(first$slot)
+  sizes <- vapply(controls$factors[-1], `[[`, 0, "n_levels")
+  rest <- Map(
+    function(factor, before) factor$level + before, controls$factors[-1], cumsum(sizes) - sizes
+  )
+  runs <- function(row, n, columns, x) {
+    cells <- cell_totals(rep(row, length(columns)), unlist(columns), rep(x, length(columns)))
+    list(start = run_starts(cells$row, n), level = as.integer(cells$column), mass = cells$total)
+  }
+  later <- lapply(rest, `+`, n_open)
+  explained <- explained_by_rest(first$level, mass, rest, weights)
+  list(
+    count = n_open + sum(sizes), n_open = n_open, closed = first$closed, first_mass = mass,
+    of_site = runs(site, sites$n, c(list(first$slot), later), weights),
+    of_first = runs(first$level, length(mass), later, -weights / mass[first$level]),
+    explained = function(sums) explained(sums[, -seq_len(n_open), drop = FALSE])
+  )
+}
+
+# Cuts the sites into stretches that share no level. Returns each unit's `level`, numbered along
+# them, and its `slot` within its stretch; and how many levels are `closed` before each site.
+open_levels <- function(level, site, n_sites) {
+  sorted <- order(site)
+  level[sorted] <- as_codes(level[sorted])
+  last <- highest <- integer()
+  last[level[sorted]] <- site[sorted]
+  highest[site[order(level)]] <- sort(level)
+  seen <- cummax(highest)
+  closed <- c(0L, cummax(ifelse(cummax(last)[seen] == seq_len(n_sites), seen, 0L)))
+  list(level = level, slot = level - closed[site], closed = closed)
+}
+
+# The `total` of `x` in each cell that occurs, in order of `row`.
+cell_totals <- function(row, column, x) {
+  if (length(row) == 0) return(list(row = integer(), column = integer(), total = numeric()))
+  codes <- cross_codes(list(row, column))
+  leader <- first_of(codes)
+  sorted <- order(row[leader])
+  list(row = row[leader][sorted], column = column[leader][sorted], total = sum_by(x, codes)[sorted])
+}
+
+# The `rest` of the factors, net of the `first`, go through a Cholesky factor.
+explained_by_rest <- function(first, mass, rest, weights) {
+  nothing <- function(sums) 0
+  if (length(rest) == 0) return(nothing)
+  n_rest <- max(unlist(rest))
+  check_memory(24 * n_rest * (n_rest + length(mass)), "its fixed effects", "Use fewer sets of them")
+  cross <- function(factors, n) {
+    totals <- matrix(0, n_rest, n)
+    for (a in rest) {
+      for (b in factors) {
+        cells <- cell_totals(a, b, weights)
+        totals[cbind(cells$row, cells$column)] <- cells$total
+      }
+    }
+    totals
+  }
+  with_first <- cross(list(first), length(mass))
+  among <- cross(rest, n_rest)
+  scale <- sqrt(diag(among))
+  net <- (among - with_first %*% (t(with_first) / mass)) / tcrossprod(scale)
+  if (max(diag(net)) <= 1e-10) return(nothing)
+  root <- suppressWarnings(chol(net, pivot = TRUE, tol = 1e-10))
+  kept <- attr(root, "pivot")[seq_len(attr(root, "rank"))]
+  function(sums) {
+    scaled <- (t(sums) / scale)[kept, , drop = FALSE]
+    colSums(backsolve(root, scaled, k = length(kept), transpose = TRUE)^2)
+  }
+}

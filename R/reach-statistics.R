@@ -1,0 +1,194 @@
+# The tests of spill_reach(), but for that of no spillovers.
+
+# The base -----------------------------------------------------------------------------------------
+
+# What the statistics of spill_reach() share: their base regressors and their weights.
+
+reach_test <- function(dictionary, statistic) {
+  new_test(dictionary, statistic, projection_poly(), cov_placebo(), adjust = TRUE)
+}
+
+# The variables and their means, and the square of own treatment.
+#' @export
+held_controls.spill_statistic_reach <- function(test, held, searched) {
+  cbind(held$observed, held$observed[, seq_len(held$n_own), drop = FALSE]^2, held$expected)
+}
+
+# The rest of the base, as in mean_powers(): the mean exposure, and own treatment times it. Without
+# the second, an own effect that is larger where neighbours are many passes for a spillover.
+base_powers <- function(held) {
+  mean <- mean_powers(held)
+  do.call(cbind, c(list(mean), lapply(seq_len(held$n_own), replace, x = mean, values = 1L)))
+}
+
+# The projection's terms that do not involve the exposure, in the held variables alone.
+held_powers <- function(engine, held) {
+  projection_plan(engine$test$projection, length(held$fields), held$n_own)$powers
+}
+
+# Weighted residuals by site, as exactly 0 where only rounding is left. If one or two units alone
+# have a neighbour, the base fits them exactly, and their rounding would pass for a moment.
+without_rounding <- function(scores, mass) {
+  typical <- sqrt(colSums(scores^2 / mass) / sum(mass))
+  replace(scores, abs(scores) <= 1e-9 * outer(mass, typical), 0)
+}
+
+site_mass <- function(engine) as.vector(sum_by(engine$frames[[1]]$weights, engine$sites$of_unit))
+
+# Design functions ---------------------------------------------------------------------------------
+
+# The design functions of spill_reach(). Each is some map's exposure at some value.
+
+# The exposure itself, at up to 16 grid values that thin out along the grid.
+spillover_dictionary <- function(parameter) {
+  n <- nrow(parameter$values)
+  rows <- if (n <= 16) seq_len(n) else unique(round(n^(0:15 / 15)))
+  theta <- parameter$values[rows, , drop = FALSE]
+  functions <- new_design_functions("values", ".exposure", length(rows), theta = theta)
+  new_dictionary("the exposure along its grid", list(functions))
+}
+
+# The exposure 1, 2, 4, ... steps to either side, and at the grid's ends.
+partner_dictionary <- function(parameter) {
+  grid <- as.vector(parameter$values)
+  between <- c(grid, grid[-1] - diff(grid) / 2)
+  count <- max(1, lengths(lapply(between, partners_of, grid)))
+  functions <- new_design_functions("partners", ".exposure", count, grid = grid)
+  new_dictionary("other grid values", list(functions), variety = "partners")
+}
+
+partners_of <- function(value, grid) {
+  near <- values_at_offsets(value, grid, doubling_offsets(length(grid)))
+  setdiff(c(near, range(grid)), c(NA, value))
+}
+
+#' @export
+moment_plan.spill_dictionary_partners <- function(dictionary, hypothesis, theta, sites) {
+  if (ncol(theta) == 0) {
+    return(list(psi = list(kind = "partners", partners = 0L), theta = theta, column = 1L))
+  }
+  functions <- dictionary$functions[[1]]
+  partners <- vapply(theta[, 1], FUN.VALUE = numeric(functions$count), function(value) {
+    partners_of(value, functions$grid)[seq_len(functions$count)]
+  })
+  partner_plan(theta, partners, hypothesis$parameter)
+}
+
+# Other maps, by name, at all their grid values.
+rival_dictionary <- function(maps) {
+  functions <- lapply(unname(maps), function(map) {
+    new_design_functions("rival", ".exposure", nrow(map$parameter$values), map = map)
+  })
+  new_dictionary(first_few(names(maps), last = "or"), functions,
+    reach = max(vapply(maps, `[[`, 0, "reach")), keys = keys_of(maps)
+  )
+}
+
+#' @export
+psi_field.spill_functions_rival <- function(functions, map, sites) {
+  without_level(exposure_field(functions$map, functions$map$parameter$values, sites))
+}
+
+# The likelihood ratio -----------------------------------------------------------------------------
+
+# The likelihood ratio of one value of a map against other exposures, its partners.
+
+# `spillovers` is the p-value of no spillovers. If that is plausible, so is every value.
+ratio_statistic <- function(spillovers = 0) {
+  new_statistic(c("ratio", "reach"), "likelihood ratio",
+    symbol = "LR", spillovers = max(spillovers, 0, na.rm = TRUE)
+  )
+}
+
+#' @export
+compute_statistic.spill_statistic_ratio <- function(statistic, engine, theta, ranked, on_progress) {
+  size <- as.double(engine$sites$n) * engine$sites$assignments$count
+  single <- check_flag(getOption("spillgmm.single", size >= 5e5), "spillgmm.single")
+  pass <- ratio_pass(engine, theta, single, on_progress)
+  doubtful <- colSums(matrix(pass$doubtful, length(engine$frames))) > 0
+  if (!any(doubtful)) return(pass)
+  again <- ratio_pass(engine, theta[doubtful, , drop = FALSE], FALSE)
+  Map(replace, pass, list(rep(doubtful, each = length(engine$frames))), again)
+}
+
+# A pass with the rows that src/ratio.h describes, and `exact` as in moment_pass().
+ratio_pass <- function(engine, theta, single, on_progress = NULL) {
+  sites <- engine$sites
+  held <- held_at(engine, theta)
+  plan <- moment_plan(engine$test$dictionary, engine$hypothesis, theta, sites)
+  exposure <- tested_field(engine, plan$theta)
+  g <- summarize_columns(exposure, plan$column, sites)
+  powers <- base_powers(held)
+  base <- adjust_outcomes(held, sites, g, powers)
+  full <- adjust_outcomes(held, sites, g, cbind(powers, exposure_powers(engine, held)))
+  mass <- site_mass(engine)
+  pass <- .Call(ffi_ratio, core_args(
+    assignments = sites$assignments, n_sites = sites$n, cluster = sites$cluster, held = held$fields,
+    exposure = exposure, column = plan$column, psi = plan$psi,
+    projection = projection_plan(engine$test$projection, length(held$fields) + 1, held$n_own),
+    weights = rbind(without_rounding(full$weights, mass), without_rounding(base$weights, mass)),
+    n_weights = 2, mass = mass, single = single, on_progress = on_progress
+  ))
+  lapply(c(pass, list(exact = full$exact == 1)), matrix, nrow = 1)
+}
+
+#' @export
+pass_results.spill_statistic_ratio <- function(engine, pass) {
+  p_ratio <- pass_results.spill_statistic(engine, pass)$p.value
+  statistic <- ifelse(pass$df == 0, 0, pass$statistic)
+  list2DF(list(
+    t = as.vector(pass$t), statistic = replace(as.vector(statistic), is.na(p_ratio), NA),
+    p.ratio = p_ratio, p.value = pmax(p_ratio, engine$test$statistic$spillovers)
+  ))
+}
+
+#' @export
+path_curve.spill_statistic_ratio <- function(statistic, path) {
+  list(y = path$p.value, label = "p-value", is_p_value = TRUE)
+}
+
+# The estimate has the least statistic in the 95% set, or on the whole grid if the set holds no
+# tested value. With nothing to choose by, it is the value whose exposure shows most.
+ratio_answer <- function(test, parameter, path) {
+  loss <- ifelse(is_accepted(path$p.value, 0.95), path$statistic, NA)
+  if (all(is.na(loss))) loss <- path$statistic
+  if (all(is.na(loss))) loss <- -abs(path[["t"]] %||% numeric(nrow(path)))
+  best <- first_least(loss)
+  new_answer(test, parameter, path, parameter$values[best, , drop = FALSE], path[best, ])
+}
+
+# Shared steps -------------------------------------------------------------------------------------
+
+# What the fits of one map and of a joint one share in spill_reach().
+
+bands_test <- function(hypothesis) {
+  test <- reach_test(bind_moments(moments_bands(), hypothesis), quadratic_statistic("cue"))
+  check_enough_draws(hypothesis, test)
+  test
+}
+
+beyond_known <- function(hypothesis) {
+  known <- c(
+    if (has_own(hypothesis)) "own treatment", if (length(maps_of(hypothesis, "given"))) "`given`"
+  )
+  if (length(known) > 0) paste(", beyond what is explained by", first_few(known))
+}
+
+refuse_unexposed <- function(hypothesis, channel = NULL) {
+  space <- hypothesis$study$space
+  abort(
+    "nothing", "At no value on the grid does the lottery move ",
+    if (is.null(channel)) "the exposure" else ticked(channel), beyond_known(hypothesis),
+    ", so there is nothing to learn. Check the grid and `exclude`. ",
+    if (!is.null(space)) describe_distances(space, places_of(hypothesis$units))
+  )
+}
+
+# The engine's test at some values of the parameter that `answer` estimated. Its result is the one
+# with the largest p-value.
+answer_among <- function(engine, answer, theta) {
+  path <- results_at(engine, theta)
+  best <- c(which.max(path$p.value), 1)[1]
+  parameter <- replace(answer$parameter, "values", list(theta))
+  new_answer(engine$test, parameter, path, theta[best, , drop = FALSE], path[best, ])
+}

@@ -1,0 +1,257 @@
+# Grids --------------------------------------------------------------------------------------------
+
+# A parameter that is searched over the rows of its `values`.
+
+#' @export
+search_parameter.spill_parameter_grid <- function(parameter, engine) {
+  pass <- evaluate(engine, parameter$values)
+  lapply(seq_along(engine$frames), function(k) {
+    grid_answer(parameter, outcome_engine(engine, k), outcome_pass(pass, engine, k))
+  })
+}
+
+# One outcome's answer, from its pass over the grid.
+grid_answer <- function(parameter, engine, pass) UseMethod("grid_answer")
+
+#' @export
+grid_answer.spill_parameter_grid <- function(parameter, engine, pass) {
+  path <- pass_results(engine, pass)
+  if (all(path$df == 0)) refuse_untestable(engine$hypothesis)
+  objective <- search_objective(engine, pass)
+  path[names(objective$columns)] <- objective$columns
+  best <- first_least(objective$loss)
+  theta <- parameter$values[best, , drop = FALSE]
+  new_answer(engine$test, parameter, path, theta, path[best, ], objective$weight)
+}
+
+refuse_untestable <- function(hypothesis) {
+  space <- hypothesis$study$space
+  abort(
+    "nothing", "No value on the grid can be tested: the moments hold nothing that the exposure ",
+    "does not explain, so there is nothing to learn. Check the grid, the bands in `moments`, the ",
+    "`projection` and the `covariance`. ",
+    if (!is.null(searched_map(hypothesis)$exclude)) "Does `exclude` leave anyone a neighbour? ",
+    if (!is.null(space)) describe_distances(space, places_of(hypothesis$units))
+  )
+}
+
+# The path as users see it, with the values in front.
+path_table <- function(answer) {
+  theta <- answer$parameter$values
+  values <- if (ncol(theta) > 1) as.data.frame(theta, optional = TRUE) else
+    data.frame(theta = c(theta, NA)[seq_len(nrow(theta))])
+  own_copy(`rownames<-`(cbind(values, answer$path[names(answer$path) != "log_p"]), NULL))
+}
+
+#' @export
+parameter_set.spill_parameter_grid <- function(parameter, answer, level) {
+  kept <- is_accepted(answer$path$p.value, level)
+  if (ncol(parameter$values) > 1) return(path_table(answer)[kept, , drop = FALSE])
+  if (ncol(parameter$values) == 0) return(data.frame(lower = numeric(), upper = numeric()))
+  set_pieces(parameter$values[, 1], kept)
+}
+
+# The values of one parameter that are accepted along with some values of the others.
+own_set <- function(answer, name, level) {
+  grid <- answer$parameter$values[, name]
+  values <- sort(unique(grid))
+  set_pieces(values, values %in% grid[is_accepted(answer$path$p.value, level)])
+}
+
+# The unbroken runs of increasing `values` that are `kept`.
+set_pieces <- function(values, kept) {
+  runs <- rle(kept)
+  last <- cumsum(runs$lengths)[runs$values]
+  data.frame(
+    lower = unname(values[last - runs$lengths[runs$values] + 1]), upper = unname(values[last])
+  )
+}
+
+#' @export
+default_interval.spill_parameter_grid <- function(parameter) "inversion"
+
+#' @export
+difference_points.spill_parameter_grid <- function(parameter, theta, step) {
+  whole <- vapply(colnames(theta), function(name) part_of(parameter, name)$whole, NA)
+  free <- which(apply(parameter$values, 2, function(values) any(values != values[1])) & !whole)
+  upper <- lower <- theta[rep(1, length(free)), , drop = FALSE]
+  for (k in seq_along(free)) {
+    values <- sort(unique(parameter$values[, free[k]]))
+    at <- theta[1, free[k]]
+    half <- step[min(k, length(step))] %||% grid_step(values, at)
+    # A custom function need not be defined outside its grid.
+    limits <- if (is.finite(parameter$domain[1])) parameter$domain else range(values)
+    upper[k, free[k]] <- min(at + half, limits[2])
+    lower[k, free[k]] <- max(at - half, limits[1])
+  }
+  list(
+    theta = rbind(upper, lower), width = rowSums(upper - lower),
+    directions = diag(ncol(theta))[, free, drop = FALSE]
+  )
+}
+
+grid_step <- function(values, at) {
+  nearest <- which.min(abs(values - at))
+  min(diff(values)[intersect(nearest - 1:0, seq_len(length(values) - 1))])
+}
+
+#' @export
+effect_uncertainty.spill_parameter_grid <- function(parameter, asked) asked %||% "profile"
+
+# One value ----------------------------------------------------------------------------------------
+
+# A grid of one row. It is its own estimate, tested or not, and Stage 2 takes it as known.
+
+#' @export
+grid_answer.spill_parameter_fixed <- function(parameter, engine, pass) {
+  result <- pass_results(engine, pass)
+  new_answer(engine$test, parameter, result, parameter$values, result)
+}
+
+#' @export
+effect_uncertainty.spill_parameter_fixed <- function(parameter, asked) "fixed"
+
+# Smooth grids -------------------------------------------------------------------------------------
+
+# A grid whose estimate is refined between its values.
+
+#' @export
+grid_answer.spill_parameter_smooth <- function(parameter, engine, pass) {
+  answer <- NextMethod()
+  objective <- search_objective(engine, pass)
+  if (is.null(objective$loss_of)) return(answer)
+  best <- first_least(objective$loss)
+  between <- parameter$values[c(max(best - 1, 1), min(best + 1, nrow(parameter$values))), 1]
+  refined <- stats::optimize(interval = between, tol = 1e-4 * diff(between), function(value) {
+    pass <- evaluate(engine, as_theta(value, parameter), ranked = FALSE)
+    min(objective$loss_of(pass), 1e300, na.rm = TRUE)
+  })
+  if (refined$objective >= objective$loss[best] * (1 - 1e-10)) return(answer)
+  theta <- as_theta(refined$minimum, parameter)
+  new_answer(engine$test, parameter, answer$path, theta, results_at(engine, theta), answer$weight)
+}
+
+# A refined estimate can be accepted though the grid values around it are not.
+#' @export
+parameter_set.spill_parameter_smooth <- function(parameter, answer, level) {
+  values <- parameter$values[, 1]
+  kept <- is_accepted(answer$path$p.value, level)
+  estimate <- answer$theta[1]
+  before <- findInterval(estimate, values)
+  alone <- !estimate %in% values && !any(kept[before + 0:1])
+  if (!alone || !is_accepted(answer$result$p.value, level)) return(set_pieces(values, kept))
+  set_pieces(append(values, estimate, before), append(kept, TRUE, before))
+}
+
+# Refinement ---------------------------------------------------------------------------------------
+
+# A truth between grid points often leaves the set empty, or with one wrong value. So a small set
+# gets finer values around it.
+
+enough_values <- 5
+
+most_refinements <- 3
+
+# Whether values between those of the grid can give other exposures, at a known cost.
+can_refine <- function(hypothesis, map = searched_map(hypothesis)) {
+  whole <- map$parameter$whole ||
+    inherits(map, "spill_map_ring") && identical(hypothesis$study$space$kind, "network")
+  is_line(map$parameter) && !whole && !is_dense(map)
+}
+
+# The values to add in the gaps on both sides of each accepted one, or else of the estimate. Fifths
+# and halves keep a round grid round.
+finer_values <- function(answer, column = 1) {
+  grid <- answer$parameter$values[, column]
+  values <- sort(unique(grid))
+  kept <- which(values %in% grid[is_accepted(answer$path$p.value, 0.95)])
+  if (length(kept) >= min(enough_values, length(values))) return(numeric())
+  around <- union(kept, match(answer$theta[1, column], values))
+  gaps <- intersect(c(around - 1, around), seq_len(length(values) - 1))
+  parts <- if (length(gaps) <= 3) 5 else 2
+  added <- values[gaps] + outer(diff(values)[gaps], seq_len(parts - 1) / parts)
+  setdiff(signif(added, 12), signif(values, 12))
+}
+
+# `engine` has the one outcome that gave `answer`. New values change the partners of the old, so
+# every value is tested again, though those far from the set wait until the grid is settled.
+refine_answer <- function(answer, engine) {
+  for (round in seq_len(most_refinements)) {
+    added <- finer_values(answer)
+    if (length(added) == 0) break
+    parameter <- answer$parameter
+    before <- parameter$values[, 1]
+    parameter$values <- as_grid(c(before, added), colnames(parameter$values))
+    engine$test$dictionary <- partner_dictionary(parameter)
+    retested <- function(path, rows) {
+      if (any(rows)) path[rows, ] <- results_at(engine, parameter$values[rows, , drop = FALSE])
+      ratio_answer(engine$test, parameter, `rownames<-`(path, NULL))
+    }
+    new <- !parameter$values %in% before
+    near <- new | c(new[-1], FALSE) | c(FALSE, new[-length(new)])
+    answer <- retested(answer$path[match(parameter$values, before), ], near)
+    if (round == most_refinements || length(finer_values(answer)) == 0) {
+      answer <- retested(answer$path, !near)
+    }
+  }
+  answer
+}
+
+# An answer of spill_gmm() whose J test rejects may only have missed the truth. This is the best
+# value between those beside its estimate, if J accepts that, and otherwise NULL.
+answer_between <- function(answer, engine) {
+  rejected <- function(answer) !is_accepted(j_test(answer)$p.value, 0.95)
+  coarse <- can_refine(engine$hypothesis) &&
+    !inherits(answer$parameter, c("spill_parameter_smooth", "spill_parameter_joint"))
+  if (!coarse || !rejected(answer)) return(NULL)
+  for (round in seq_len(most_refinements)) {
+    parameter <- answer$parameter
+    beside <- pmin(pmax(grid_row(parameter, answer$theta) + -1:1, 1), nrow(parameter$values))
+    finer <- stats::approx(parameter$values[beside], n = 17)$y
+    parameter$values <- as_grid(signif(finer, 12), colnames(parameter$values))
+    answer <- search_parameter(parameter, engine)[[1]]
+    if (!rejected(answer)) return(answer)
+  }
+}
+
+# Other arms ---------------------------------------------------------------------------------------
+
+# The other arms' maps, where the design does not say how to hold those arms.
+
+# The hypothesis with each such map at the grid value that least squares prefers, found in turn with
+# the searched maps. Every exposure comes with its mean over assignments.
+fit_alongside <- function(hypothesis, frame) {
+  maps <- c(hypothesis$alongside, maps_of(hypothesis, "searched"))
+  sites <- hypothesis_sites(hypothesis, frame$rows)
+  columns <- function(map, rows = TRUE) {
+    theta <- map$parameter$values[rows, , drop = FALSE]
+    found <- summarize_field(without_level(exposure_field(map, theta, sites)), sites)
+    cbind(found$observed, found$expected)[sites$of_unit, , drop = FALSE]
+  }
+  known <- lapply(maps_of(hypothesis)[setdiff(names(hypothesis$variables), names(maps))], columns)
+  best <- stats::setNames(vector("list", length(maps)), names(maps))
+  for (name in rep(names(maps), 3)) {
+    others <- Filter(length, best[names(best) != name])
+    held <- c(known, Map(columns, maps[names(others)], others))
+    controls <- new_controls(frame, do.call(cbind, c(list(frame$x), held)))
+    y <- remove_controls(controls, matrix(frame$y))
+    runs <- batches(nrow(maps[[name]]$parameter$values), 100 * length(y), 64)
+    best[[name]] <- which.max(unlist(lapply(runs, function(rows) {
+      squares_explained(y, remove_controls(controls, columns(maps[[name]], rows)))
+    })))
+  }
+  for (name in names(hypothesis$alongside)) {
+    map <- maps[[name]]
+    hypothesis$variables[[name]]$map <- fixed_map(map, map$parameter$values[best[[name]], ])
+  }
+  hypothesis
+}
+
+# What each exposure explains of `y` beyond its mean. `x` holds the exposures and then their means.
+squares_explained <- function(y, x) {
+  n <- ncol(x) / 2
+  vapply(seq_len(n), FUN.VALUE = 0, function(k) {
+    left <- qr.resid(qr(x[, n + k]), x[, k])
+    if (sum(left^2) > 1e-14 * max(colSums(x^2))) sum(left * y)^2 / sum(left^2) else 0
+  })
+}
