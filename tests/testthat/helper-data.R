@@ -196,3 +196,45 @@ drawn <- function(x, kind, label = NULL, level = 0.95) {
   matches <- function(mark) mark$kind == kind && (is.null(label) || identical(mark$label, label))
   Find(matches, charts_of(x, level)[[1]]$marks)$data
 }
+
+arm_ring <- function(arm, radii = 2:5) exposure_ring(radii, arm = arm)
+
+changed <- function(..., data = toy_data()) {
+  data[names(list(...))] <- list(...)
+  data
+}
+
+index_toy <- function(seed, weights = c(0.7, 0.5, -0.2), share = TRUE) {
+  data <- toy_data(240, seed)
+  toy <- toy_parts(data, toy_study(data, 79, design_complete()))
+  toy$annuli <- oracle_bands(toy$distance, 0:3 * 1.5, toy$w, 1, toy$self, share)
+  toy$index <- function(weights) Reduce(`+`, Map(`*`, toy$annuli, weights))
+  signal <- toy$index(weights)[, 1]
+  toy$data$y <- toy$data$x + signal / sd(signal) + rnorm(240, 0, 0.5)
+  toy$study <- toy_study(toy$data, 79, design_complete())
+  toy$map <- exposure_index(0:3 * 1.5, scale = if (share) "share" else "sum")
+  toy
+}
+
+ring_fit <- function(study = toy_study(), ...) {
+  toy_fit(study, exposure = exposure_ring(3, ~size), ...)
+}
+
+# 50 regions over 30 industries, whose shocks have uneven means.
+toy_shares <- function() {
+  set.seed(1)
+  industries <- data.frame(code = paste0("i", 1:30), mean = rnorm(30))
+  draw <- function(data) rnorm(30, data$mean)
+  industries$shock <- draw(industries)
+  study <- spill_study(industries, ~shock, design_custom(draw), id = ~code, draws = 59, seed = 1)
+  x <- matrix(rlnorm(1500) * (runif(1500) < 0.2), 50)
+  regions <- data.frame(region = sample(101:150), y = drop(x %*% industries$shock) + rnorm(50))
+  at <- which(x > 0, arr.ind = TRUE)
+  table <- data.frame(
+    region = regions$region[at[, 1]], code = industries$code[at[, 2]], share = x[at]
+  )
+  list(
+    study = study, x = x, regions = regions, table = table,
+    w = cbind(industries$shock, assignments(study))
+  )
+}

@@ -159,3 +159,9 @@ test_that("too few draws are refused with the number needed", {
   expect_refusal(toy_fit(toy_study(draws = 25), moments = moments_bands(0:30)), "at least 37")
   expect_refusal(confidence_set(toy_fit(), 0.999), "at least 999")
 })
+
+test_that("draws that are named by id are matched to the sources", {
+  data <- transform(toy_data(), id = id + 1000)
+  drawn <- `rownames<-`(assignments(toy_study(data)), data$id)
+  expect_same(assignments(quiet(toy_study(data, design = design_draws(drawn[90:1, ])))), drawn)
+})

@@ -1,5 +1,4 @@
 spill_effect <- without_advice("spill_effect")
-spill_policy <- without_advice("spill_policy")
 
 test_that("a ring on a line is as worked by hand", {
   line <- data.frame(
@@ -100,99 +99,6 @@ test_that("a group map tests spillovers but not itself", {
   expect_equal(spill_effect(fit)$uncertainty, "fixed")
 })
 
-test_that("a custom map that copies a ring gives the ring's results", {
-  toy <- toy_parts()
-  ring <- function(w, theta) oracle_exposure(toy$distance <= theta, w, toy$data$size, toy$self)
-  bands <- moments_custom(
-    function(w) oracle_bands(toy$distance, c(0, 2.5, 4, 6), w, toy$data$size, toy$self)
-  )
-  custom <- toy_fit(toy$study,
-    exposure = exposure_custom(ring, 1:5), moments = bands, subset = ~ id > 4
-  )
-  built_in <- toy_fit(toy$study, subset = ~ id > 4)
-  expect_same(as.data.frame(custom), as.data.frame(built_in))
-  results <- function(fit) tidy(spill_policy(spill_effect(fit), 1))
-  expect_same(results(custom), results(built_in))
-  scan <- function(exposure) {
-    tests_of(toy_fit(toy$study, exposure = exposure, moments = moments_scan()))
-  }
-  expect_same(scan(exposure_custom(ring, 1:5)), scan(exposure_ring(1:5, ~size)))
-})
-
-test_that("a constant added to a custom map changes no test, slope or standard error", {
-  data <- toy_data()
-  rings <- toy_rings(data, 1:9)
-  results <- function(fit) {
-    effect <- tidy(spill_effect(fit, recenter = "own", covariance = cov_placebo()))
-    list(as.data.frame(fit)$statistic, glance(fit)$spillover.p.value, effect[2:3])
-  }
-  reach <- function(exposure, given) {
-    results(quiet(spill_reach(y ~ x, toy_study(), exposure, given = given, refine = FALSE)))[-2]
-  }
-  bands <- function(exposure, given) {
-    results(toy_fit(exposure = exposure, given = given, moments = moments_bands(0:5)))
-  }
-  # Most units are at times without a treated neighbour within 3, and never within 9.
-  radii <- c(2, 3, 6, 9)
-  built_in <- list(exposure_ring(radii), list(near = exposure_ring(1)))
-  expected <- do.call(bands, built_in)
-  custom <- function(offset) {
-    list(
-      exposure_custom(function(w, theta) offset + rings[[theta]] %*% w, radii),
-      list(near = exposure_custom(function(w) rings[[1]] %*% w - offset))
-    )
-  }
-  plain <- do.call(reach, custom(0))
-  expect_same(plain[[1]], do.call(reach, built_in)[[1]])
-  for (offset in c(1, 1e3, -1e6)) {
-    expect_same(do.call(bands, custom(offset)), expected, 1e-6)
-    expect_same(do.call(reach, custom(offset)), plain, 1e-6)
-    expect_same(with_options(do.call(reach, custom(offset)), spillgmm.single = TRUE), plain, 1e-4)
-  }
-})
-
-test_that("a custom map that barely moves around each unit's own level keeps its square", {
-  toy <- toy_parts()
-  kernel <- exp(-toy$distance / 2) * !toy$self
-  level <- 1e4 * toy$data$north
-  fit_of <- function(fun) {
-    toy_fit(exposure = exposure_custom(fun), moments = moments_bands(0:5), adjust = FALSE)
-  }
-  fit <- fit_of(function(w) level + log(kernel %*% w))
-  expect_same(tests_of(fit), tests_of(fit_of(function(w) log(kernel %*% w))), 1e-6)
-  expect_same(exposures(fit)$exposure, level + log(kernel %*% toy$data$treated))
-})
-
-test_that("a custom map may have several parameters", {
-  toy <- toy_parts()
-  kernel <- function(theta) (toy$distance <= theta$radius) * exp(-theta$decay * toy$distance)
-  grid <- expand.grid(radius = 2:5, decay = c(0, 0.5, 1))
-  map <- exposure_custom(
-    function(w, theta) oracle_exposure(kernel(theta), w, toy$data$size, toy$self), grid
-  )
-  fit <- toy_fit(toy$study, exposure = map, moments = moments_bands())
-  psi <- lapply(unique(round(seq(1, 12, length.out = 8))), function(k) toy$under(kernel(grid[k, ])))
-  scores <- oracle_scores(toy$data$y, list(toy$w, toy$under(kernel(grid[2, ]))), psi, toy$data$x)
-  expect_same(tests_of(fit)[2, ], oracle_test(scores, toy$data$ward))
-  expect_named(coef(fit), c("radius", "decay"))
-  expect_equal(as.data.frame(fit)[1:2], grid, ignore_attr = TRUE)
-  expect_equal(nrow(confidence_set(fit)), sum(as.data.frame(fit)$p.value > 0.05))
-  expect_equal(dim(confint(fit)), c(2, 2))
-  expect_equal(dim(vcov(fit)), c(2, 2))
-  expect_equal(
-    spill_test(fit, at = c(decay = 0, radius = 3))$p.value, as.data.frame(fit)$p.value[2]
-  )
-  expect_match(printed(fit), "grid rows")
-  expect_true(all(is.finite(confint(spill_effect(fit)))))
-})
-
-test_that("a custom function's faults are named", {
-  fit <- function(fun) toy_fit(exposure = exposure_custom(fun, 1:2))
-  expect_refusal(fit(function(w, theta) stop("{oops} 100%s")), "{oops} 100%s", fixed = TRUE)
-  expect_refusal(fit(function(w, theta) t(w)), "90 units by 60")
-  expect_refusal(fit(function(w, theta) w / (seq_len(90) != 7)), "row 7")
-})
-
 test_that("a new exposure needs no edit to the estimator", {
   add_methods("spill_exposure_doughnut", bind_exposure = function(exposure, units, study) {
     summing_map(exposure, units, study, grid_parameter(as_grid(exposure$grid, "outer")))
@@ -208,24 +114,27 @@ test_that("a new exposure needs no edit to the estimator", {
   }))
 })
 
-test_that("a custom map can be tested against bands of distance, as shares", {
-  data <- toy_data()
-  ring <- toy_rings(data, 3)[[1]]
-  fit_of <- function(exposure) toy_fit(exposure = exposure, moments = moments_bands(0:5))
-  expect_same(
-    spill_test(fit_of(exposure_custom(function(w) ring %*% w)))$statistic,
-    spill_test(fit_of(exposure_ring(3)))$statistic
-  )
-})
+test_that("the default map follows the space and the design, and says so", {
+  data <- toy_data(300)
+  expect_note(fit <- spill_reach(y ~ x, toy_study(data), refine = FALSE), "a ring.*own cluster")
+  radii <- as.data.frame(fit)$theta
+  distance <- toy_distance(data) + ifelse(outer(data$ward, data$ward, `==`), Inf, 0)
+  expect_true(length(radii) > 20 && length(radii) < 60)
+  expect_lte(radii[1], quantile(apply(distance, 1, min), 0.1))
+  expect_equal(median(rowSums(distance <= max(radii))), 100, tolerance = 0.1)
+  named <- toy_reach(toy_study(data), exposure = exposure_ring(radii, exclude = ~ward))
+  expect_equal(as.data.frame(fit), as.data.frame(named))
+  metres <- toy_study(data[300:1, ], space = space_xy(~ 1000 * east, ~ 1000 * north))
+  expect_equal(as.data.frame(toy_reach(metres, exposure = NULL))$theta, 1000 * radii)
+  tabled <- toy_study(data, space = space_distances(toy_distance(data)))
+  expect_equal(as.data.frame(toy_reach(tabled, exposure = NULL)), as.data.frame(fit))
 
-test_that("a custom function is called once for each grid value, if its results fit in memory", {
-  data <- toy_data()
-  rings <- toy_rings(data, 1:5)
-  seen <- new.env()
-  exposure <- exposure_custom(grid = 1:5, function(w, theta) {
-    seen$values <- c(seen$values, theta)
-    rings[[theta]] %*% w
-  })
-  toy_reach(exposure = exposure)
-  expect_same(sort(seen$values), 1:5)
+  default <- function(...) toy_reach(toy_study(data, ...), exposure = NULL)
+  expect_no_match(printed(default(design = design_complete())), "outside")
+  network <- default(space = space_network(data.frame(from = 1:299, to = 2:300)))
+  expect_equal(as.data.frame(network)$theta, 1:3)
+  data$share <- ave(data$treated, data$id %% 20)
+  groups <- default(design = design_saturation(~ id %% 20, ~share), space = NULL)
+  expect_equal(glance(groups), glance(update(groups, exposure = exposure_group(~ id %% 20))))
+  expect_refusal(default(design = design_complete(), space = NULL), "give an `exposure`")
 })

@@ -118,3 +118,19 @@ test_that("what a fit settles cannot be given again", {
   expect_refusal(spill_power(toy_study(), exposure_ring(1:3), effect = 1), "`at`.*`radius`")
   expect_refusal(spill_power(toy_study(), exposure_ring(1:3), at = 2), "`effect`")
 })
+
+test_that("workers find what a sampler takes from attached packages and the workspace", {
+  skip_on_cran()
+  skip_if_not_installed("future.apply")
+  output <- run_rscript(c(
+    "library(tools); set.seed(1); far <- 2",
+    "d <- data.frame(x = runif(60, 0, 9), y = runif(60, 0, 9), w = 0:1)",
+    "design <- design_custom(function(data) sample(data$w) * nchar(toTitleCase('a')))",
+    "study <- spill_study(d, ~w, design, space_xy(~x, ~y), draws = 39)",
+    "map <- exposure_custom(function(w, theta) w[c(2:60, 1), ] * far + theta * w[60:1, ], 0:1)",
+    "power <- function() spill_power(study, map, 0, 1, times = 2, seed = 1)$runs",
+    "serial <- suppressMessages(power()); future::plan('multisession', workers = 2)",
+    "cat(isTRUE(all.equal(suppressMessages(power()), serial)))"
+  ))
+  expect_equal(utils::tail(output, 1), "TRUE")
+})

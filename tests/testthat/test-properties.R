@@ -73,12 +73,3 @@ test_that("batching the grid, or searching without a table, changes nothing", {
   assign("space", located(study$space, places_of(engine$sites)), engine$sites$found)
   expect_same(evaluate(engine, cbind(1:5))$statistic, tests_of(fit)$statistic[1:5 * 200])
 })
-
-test_that("a fit completes in a forked child after a threaded fit", {
-  skip_on_os("windows")
-  skip_on_cran()
-  study <- toy_study(toy_data(300))
-  expected <- tests_of(toy_fit(study))
-  jobs <- parallel::mclapply(1:2, function(k) tests_of(toy_fit(study)), mc.cores = 2)
-  expect_same(jobs, list(expected, expected), 1e-10)
-})

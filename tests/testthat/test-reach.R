@@ -224,31 +224,6 @@ test_that("what the tests cannot take is refused", {
   expect_refusal(spill_test(toy_fit(), against = "rivals"), "spill_reach")
 })
 
-test_that("the default map follows the space and the design, and says so", {
-  data <- toy_data(300)
-  expect_note(fit <- spill_reach(y ~ x, toy_study(data), refine = FALSE), "a ring.*own cluster")
-  radii <- as.data.frame(fit)$theta
-  distance <- toy_distance(data) + ifelse(outer(data$ward, data$ward, `==`), Inf, 0)
-  expect_true(length(radii) > 20 && length(radii) < 60)
-  expect_lte(radii[1], quantile(apply(distance, 1, min), 0.1))
-  expect_equal(median(rowSums(distance <= max(radii))), 100, tolerance = 0.1)
-  named <- toy_reach(toy_study(data), exposure = exposure_ring(radii, exclude = ~ward))
-  expect_equal(as.data.frame(fit), as.data.frame(named))
-  metres <- toy_study(data[300:1, ], space = space_xy(~ 1000 * east, ~ 1000 * north))
-  expect_equal(as.data.frame(toy_reach(metres, exposure = NULL))$theta, 1000 * radii)
-  tabled <- toy_study(data, space = space_distances(toy_distance(data)))
-  expect_equal(as.data.frame(toy_reach(tabled, exposure = NULL)), as.data.frame(fit))
-
-  default <- function(...) toy_reach(toy_study(data, ...), exposure = NULL)
-  expect_no_match(printed(default(design = design_complete())), "outside")
-  network <- default(space = space_network(data.frame(from = 1:299, to = 2:300)))
-  expect_equal(as.data.frame(network)$theta, 1:3)
-  data$share <- ave(data$treated, data$id %% 20)
-  groups <- default(design = design_saturation(~ id %% 20, ~share), space = NULL)
-  expect_equal(glance(groups), glance(update(groups, exposure = exposure_group(~ id %% 20))))
-  expect_refusal(default(design = design_complete(), space = NULL), "give an `exposure`")
-})
-
 test_that("spillovers that show beside one huge outcome come with a warning", {
   data <- toy_data()
   fit <- function(formula) {
@@ -259,4 +234,14 @@ test_that("spillovers that show beside one huge outcome come with a warning", {
   data$y[1] <- data$y[1] + 2 * sqrt(nrow(data)) * sd(data$y)
   expect_caution(fit(y ~ 1), "One unit or cluster holds [6-9]")
   expect_length(capture_warnings(fit(rank(y, na.last = "keep") ~ 1)), 0)
+})
+
+test_that("the outlier warning ranks the user's own outcome", {
+  data <- toy_data(slope = 0)
+  data[["net pay"]] <- replace(data$y, 7, 1000)
+  study <- toy_study(data)
+  engine <- fit_engine(suppressWarnings(toy_reach(study, `net pay` ~ x)), "spillovers")
+  said <- tryCatch(warn_outlier(engine, 0.01), spillgmm_warning_outlier = conditionMessage)
+  ranked <- toy_reach(study, stats::reformulate("x", str2lang(code_in(said))))
+  expect_same(ranked$frame$y, rank(data[["net pay"]]))
 })

@@ -63,28 +63,3 @@ test_that("the core checks each element that it is given", {
   outcomes <- vapply(spoiled(args), run, "")
   expect_gt(mean(outcomes == "refused"), 0.6)
 })
-
-test_that("jobs past a limit are refused, with what to reduce", {
-  data <- toy_data()
-  expect_refusal(toy_study(data, "all", design_complete()), "assignments to list")
-  expect_refusal(toy_study(data, "all", design_bernoulli(0.4)), "assignments to list")
-  expect_refusal(toy_study(data, 1e6), "fewer `draws`")
-  expect_refusal(exposure_ring(1:20000), "coarser grid")
-  expect_refusal(toy_fit(moments = moments_bands(0:300)), "fewer bands")
-  expect_refusal(with_options(toy_study(data), spillgmm.max_units = 50), "rows in `data`")
-  expect_refusal(with_options(toy_fit(), spillgmm.max_pairs = 100), "largest radius")
-  expect_refusal(
-    with_options(toy_study(data, 9999), spillgmm.memory = 1e-5), "for its assignments"
-  )
-  expect_refusal(with_options(toy_fit(), spillgmm.memory = 1e-4), "spillgmm.memory")
-  expect_refusal(with_options(toy_fit(), spillgmm.threads = 0), "spillgmm.threads")
-})
-
-test_that("a fit can be stopped midway, and the next one is unharmed", {
-  engine <- fit_engine(toy_fit(), "parameter")
-  expected <- moment_pass(engine, cbind(1:5), "quadratic")
-  expect_error(
-    moment_pass(engine, cbind(1:5), "quadratic", on_progress = function(done) stop("halt")), "halt"
-  )
-  expect_identical(moment_pass(engine, cbind(1:5), "quadratic"), expected)
-})

@@ -228,3 +228,10 @@ test_that("invalid polygons, heights and measures are read", {
   )
   for (x in inputs) expect_same(place(x), cbind(data$lon, data$lat), 1e-7)
 })
+
+test_that("row numbers on a matrix are not taken for ids in silence", {
+  data <- toy_data()
+  distances <- space_distances(as.matrix(dist(data[c("east", "north")])))
+  expect_caution(toy_study(transform(data, id = 90:1), space = distances), "ids or row numbers")
+  expect_same(toy_path(transform(data, id = id + 10), space = distances), toy_path(data))
+})

@@ -1,3 +1,41 @@
+fixed_ring <- exposure_ring(3, ~size)
+
+test_that("update() takes what is not changed from the object", {
+  study <- toy_study()
+  map <- fixed_ring
+  least <- 10
+  fit <- spill_gmm(y ~ x, study, map, subset = ~ id > least)
+  effect <- spill_effect(fit)
+  support <- spill_support(y ~ x, study, exposure_index(c(0, 2, 4)), subset = ~ id > least)
+  expected <- spill_gmm(y ~ x + east, study, map, subset = ~ id > 10)
+  study <- toy_study(toy_data(60, 2))
+  map <- exposure_ring(5)
+  least <- 50
+  expect_equal(tests_of(update(fit, . ~ . + east)), tests_of(expected))
+  expect_equal(nobs(update(support$fits[[2]])), 80)
+  expect_named(coef(update(support$fits[[1]])), "0-2")
+  expect_equal(nobs(update(fit, study = study, subset = NULL)), 60)
+  conley <- vcov(spill_effect(fit, covariance = cov_conley(6)))
+  fit <- expected
+  expect_equal(vcov(lapply(list(effect), update, covariance = cov_conley(6))[[1]]), conley)
+  expect_equal(
+    update(effect, recenter = FALSE)$call, quote(spill_effect(fit = fit, recenter = FALSE))
+  )
+  both <- update(spill_gmm(cbind(y, y2) ~ x, toy_study(), fixed_ring), . ~ . | zone)
+  expect_equal(tests_of(both$y2), tests_of(spill_gmm(y2 ~ x | zone, toy_study(), fixed_ring)))
+})
+
+test_that("update() keeps units that their geometry placed", {
+  skip_if_not_installed("sf")
+  data <- transform(toy_data(), lon = east / 100, lat = north / 100)
+  study <- toy_study(data, space = space_lonlat(~lon, ~lat))
+  markets <- sf::st_as_sf(data[1:50, c("lon", "lat", "y")], coords = 1:2, crs = 4326)
+  fit <- spill_gmm(y ~ 1, study, exposure_ring(3), markets)
+  rm(markets)
+  expect_equal(tests_of(update(fit)), tests_of(fit))
+})
+
+# The tests from here on leave out the advice on safer options.
 spill_effect <- without_advice("spill_effect")
 
 test_that("update() changes controls and fixed effects separately", {

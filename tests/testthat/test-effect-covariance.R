@@ -71,3 +71,33 @@ test_that("a profile leaves out a value at which two units carry the slope", {
   expect_note(effect <- spill_effect(fit), "1 plausible value")
   expect_identical(is.na(effect$table$value[".exposure", ]), c(FALSE, TRUE, FALSE, FALSE))
 })
+
+# The tests from here on leave out the advice on safer options.
+spill_effect <- without_advice("spill_effect")
+spill_policy <- without_advice("spill_policy")
+
+test_that("the placebo covariance agrees with the oracle, for simple and general terms", {
+  toy <- toy_parts()
+  g <- toy$under(toy$distance <= 3)
+  fit <- fixed_fit(toy, weights = ~weight)
+  cases <- list(
+    list(NULL, list(toy$w, g)),
+    list(~ I(.exposure^2) + .treatment:east + x, list(g^2, toy$w * toy$data$east)),
+    list(~ x + factor(zone):.exposure, list(g * (toy$data$zone == 1), g * (toy$data$zone == 2))),
+    list(~ x + poly(.exposure, 2, raw = TRUE), list(g, g^2))
+  )
+  for (case in cases) {
+    expected <- oracle_effect(toy, case[[2]], weights = toy$data$weight)
+    effect <- spill_effect(fit, case[[1]])
+    expect_same(coef(effect), expected$coef)
+    expect_same(vcov(effect), expected$vcov)
+  }
+  expected <- oracle_effect(toy, list(log1p(g * toy$data$east), (g > 0.4) + 0),
+    weights = toy$data$weight
+  )
+  effect <- spill_effect(fit, ~ log1p(.exposure * east) + I(.exposure > 0.4) + x)
+  expect_same(vcov(effect), expected$vcov)
+  change <- cbind(log1p(g[, 1] * toy$data$east), g[, 1] > 0.4) %*% expected$coef
+  expect_same(coef(spill_policy(effect)), weighted.mean(change, toy$data$weight))
+  expect_refusal(spill_effect(fit, ~ log(.exposure)), "infinite")
+})

@@ -86,11 +86,3 @@ test_that("two searched variables are both conditioned on", {
   expected <- lm(y ~ treated + g[[1]][, 1] + g[[2]][, 1] + x, toy$data)
   expect_same(coef(spill_effect(fit, recenter = FALSE)), coef(expected)[2:4])
 })
-
-test_that("a structure refuses fields that do not agree", {
-  fit <- toy_fit()
-  frame <- fit$frame
-  expect_refusal(new_frame("y", frame$rows, frame$y[-1], frame$weights, frame$x, list()), "`y`")
-  expect_refusal(new_variable("given", searched_map(fit$hypothesis)), "`map`")
-  expect_refusal(new_engine(fit$hypothesis, fit$answers$map, list(frame)))
-})

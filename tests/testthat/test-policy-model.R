@@ -3,25 +3,6 @@
 spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
-# `data` holds the design variables from the oracle. `reached` is each unit's exposure when everyone
-# is treated.
-by_hand <- function(radius = 3) {
-  data <- toy_data(slope = 1)
-  data$count <- rpois(90, exp(0.4 * data$y))
-  data$patchy <- replace(data$y2, 1:25, NA)
-  data$got <- data$treated * (data$id %% 4 > 0)
-  data$band <- data$id %% 5
-  data$team <- data$id %% 7
-  toy <- toy_parts(data)
-  ring <- function(w) as.vector(oracle_exposure(toy$distance <= radius, w, data$size, toy$self))
-  list(
-    fit = toy_fit(toy$study, exposure = exposure_ring(radius, ~size)), study = toy$study,
-    data = cbind(data,
-      .treatment = data$treated, .exposure = ring(data$treated), reached = ring(rep(1, 90))
-    )
-  )
-}
-
 everyone <- function(case, model, ...) spill_policy(spill_effect(case$fit, model = model, ...), 1)
 
 # Treating everyone against no one, from a model with an explicit design matrix.
@@ -42,6 +23,8 @@ expect_roll_out <- function(policy, model, data, vcov = stats::vcov(model), ...)
   expect_same(stats::vcov(policy), expected$gradient %*% vcov %*% expected$gradient, 1e-4)
   expect_equal(nobs(policy), nrow(data))
 }
+
+roll_out <- function(...) unname(coef(spill_policy(spill_effect(...), 1)))
 
 test_that("a policy averages over the rows that the model used, however it chose them", {
   case <- by_hand()
@@ -91,54 +74,6 @@ test_that("a model may recode its controls, but not what a policy moves", {
   expect_refusal(everyone(case, flags), "recodes `.treatment`")
   squared <- after(function(data) transform(data, x = .exposure^2))
   expect_refusal(everyone(case, squared), "computes `x`")
-})
-
-test_that("at a fixed map, intervals and p-values are the model's own", {
-  for (package in c("estimatr", "fixest", "AER")) skip_if_not_installed(package)
-  case <- by_hand()
-  terms <- c(".treatment", ".exposure")
-  formula <- y ~ .treatment + .exposure + x
-  models <- list(
-    function(data) lm(formula, data[1:30, ]),
-    function(data) estimatr::lm_robust(formula, data, clusters = band),
-    function(data) fixest::feols(formula, data, cluster = ~band, nthreads = 1),
-    function(data) AER::ivreg(formula, ~ .treatment + .exposure + y2, data = data)
-  )
-  for (model in models) {
-    effect <- spill_effect(case$fit, model = model)
-    own <- model(case$data)
-    expect_same(confint(effect, level = 0.8), as.matrix(confint(own, level = 0.8))[terms, ])
-    expect_same(vcov(effect), vcov(own)[terms, terms])
-    if (!inherits(own, "ivreg")) {
-      table <- if (inherits(own, "fixest")) own$coeftable else coef(summary(own))
-      expect_same(log(tidy(effect)$p.value), log(table[terms, 4]))
-    }
-  }
-  logit <- function(data) glm(y > 2 ~ .treatment + .exposure, binomial, data)
-  expect_same(
-    confint(spill_effect(case$fit, model = logit)), confint.default(logit(case$data))[terms, ]
-  )
-})
-
-test_that("policies, combinations and grids keep the model's degrees of freedom", {
-  skip_if_not_installed("estimatr")
-  case <- by_hand()
-  model <- function(data) estimatr::lm_robust(y ~ .treatment + .exposure, data, clusters = band)
-  own <- model(case$data)
-  effect <- spill_effect(case$fit, model = model)
-  policy <- spill_policy(effect, 1)
-  expect_same(diff(confint(policy)[1, ]) / 2, qt(0.975, min(own$df[-1])) * sqrt(vcov(policy)[1]))
-  for (k in 1:2) {
-    expect_same(confint(spill_combine(~ 3 * a[k], a = effect)), 3 * confint(own)[k + 1, ], 1e-6)
-  }
-  fit <- toy_fit(case$study)
-  union <- spill_effect(fit, model = model, uncertainty = "union")
-  limits <- lapply(which(as.data.frame(fit)$p.value > 0.05), function(radius) {
-    confint(model(by_hand(radius)$data))[".exposure", ]
-  })
-  expect_same(confint(union, ".exposure"), range(limits))
-  profile <- spill_effect(fit, model = model)
-  expect_lt(min(abs(confint(profile, 1, level = 1 - tidy(profile)$p.value[1]))), 1e-6)
 })
 
 test_that("absorbed effects in a nonlinear model count as dummies do", {
@@ -248,4 +183,41 @@ test_that("a policy on feols with instruments equals one on ivreg", {
       read(function(data) AER::ivreg(pair[[2]], data = data)), 1e-6
     )
   }
+})
+
+test_that("a nonlinear model's policy effect averages its predictions", {
+  toy <- toy_parts(toy_data(slope = 1))
+  data <- at_ring(toy)
+  effect <- spill_effect(fixed_fit(toy),
+    model = function(data) glm(y > 2 ~ .treatment + .exposure + x, binomial, data)
+  )
+  model <- glm(y > 2 ~ treated + g + x, binomial, data)
+  everyone <- cbind(1, 1, data$mean_g > 0, data$x)
+  no_one <- cbind(1, 0, 0, data$x)
+  index <- function(x) as.vector(x %*% coef(model))
+  gradient <- colMeans(dlogis(index(everyone)) * everyone - dlogis(index(no_one)) * no_one)
+  policy <- spill_policy(effect, 1)
+  expect_same(coef(policy), mean(plogis(index(everyone)) - plogis(index(no_one))))
+  expect_same(vcov(policy), gradient %*% vcov(model) %*% gradient, 1e-5)
+  half <- coef(spill_policy(effect, design_bernoulli(0.5)))
+  expect_true(half > 0 && half < coef(policy))
+  expect_refusal(spill_combine(~ a / b, a = policy, b = effect), "no scores")
+  expect_same(confint(spill_combine(~ 2 * a, a = policy)), 2 * confint(policy))
+})
+
+test_that("a model that cannot predict under a rule is refused", {
+  refuse <- function(model, pattern) {
+    expect_refusal(suppressWarnings(roll_out(ring_fit(), model = model)), pattern)
+  }
+  refuse(function(d) lm(d$y ~ d$.treatment + d$.exposure), "row by row")
+  refuse(function(d) lm(y ~ I(.exposure - mean(.exposure)), d), "row by row")
+  refuse(function(d) lm(y ~ .exposure, transform(d, .exposure = 100 * .exposure)), "row by row")
+  refuse(function(d) lm(y ~ factor(ward) + .treatment + .exposure, d), "moves `.treatment`")
+  reduced <- function(d) lm(y ~ .treatment_assigned + .exposure_assigned, d)
+  expect_equal(
+    quiet(roll_out(ring_fit(), received = ~ treated * (id > 9), model = reduced)),
+    roll_out(ring_fit(), ~ .treatment + .exposure, recenter = FALSE)
+  )
+  naive <- spill_effect(ring_fit(), received = ~treated, model = function(d) lm(y ~ .exposure, d))
+  expect_match(printed(naive), "not recentred.*does not instrument")
 })

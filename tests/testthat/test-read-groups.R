@@ -70,3 +70,11 @@ test_that("clustering in several ways agrees with sandwich and fixest", {
   )
   expect_same(vcov(effect(~ row + column)), vcov(theirs)[2:3, 2:3])
 })
+
+test_that("formula operators cross groups, and do no arithmetic on them", {
+  study <- toy_study(transform(toy_data(), year = id %% 5 + 1))
+  fit <- function(formula) tests_of(ring_fit(study, formula = formula))
+  expect_equal(fit(y ~ x | zone * year), fit(y ~ x | zone^year))
+  expect_equal(fit(y ~ x | (zone + year)), fit(y ~ x | zone + year))
+  expect_refusal(fit(y ~ x | ward[year]), "varying slopes")
+})

@@ -1,28 +1,5 @@
 # The code that printouts and warnings suggest is run here, as it was printed.
 
-# The `value` of a call, and all that it `said` in warnings, notes and its printout.
-heard <- function(code) {
-  said <- character()
-  keep <- function(condition) {
-    said <<- c(said, conditionMessage(condition))
-    tryInvokeRestart("muffleWarning")
-    tryInvokeRestart("muffleMessage")
-  }
-  value <- withCallingHandlers(code, spillgmm_warning = keep, spillgmm_message = keep)
-  list(value = value, said = c(said, utils::capture.output(print(summary(value)))))
-}
-
-code_in <- function(text) {
-  spans <- unlist(regmatches(text, gregexpr("`` .*? ``|`[^`]*`", text, perl = TRUE)))
-  unique(sub("^`(` )?(.*?)( `)?`$", "\\2", spans, perl = TRUE))
-}
-
-# Calls `fun` on `first` and the arguments in some code.
-run_with <- function(fun, first, code) {
-  arguments <- as.list(str2lang(paste0("f(", code, ")")))[-1]
-  heard(eval(as.call(c(list(as.name(fun), quote(first)), arguments))))
-}
-
 # Goes from a fit to a policy, runs whatever that suggests, and returns the suggested contrast.
 follow_advice <- function(make_fit, policy = 1) {
   fit <- heard(make_fit)
@@ -48,6 +25,35 @@ follow_advice <- function(make_fit, policy = 1) {
 wide_fit <- function(study, exposure = exposure_ring(c(8, 9)), ...) {
   toy_reach(study, exposure = exposure, ...)
 }
+
+test_that("extrapolation is judged unit by unit, and the contrast that it names is supported", {
+  data <- toy_data(300)
+  data[1:2, c("east", "north")] <- cbind(40, c(40, 41))
+  data$treated <- sample(rep(0:1, 150))
+  effect <- spill_effect(
+    toy_reach(toy_study(data, 199, design_complete()), exposure = exposure_ring(3))
+  )
+  expect_advice(spill_policy(effect, 1), "extrapolation", "`policy` gives 9.%.*bernoulli\\(0.6\\)")
+  expect_no_warning(
+    spill_policy(effect, design_bernoulli(0.6), design_bernoulli(0.4), slopes = "unit")
+  )
+})
+
+test_that("advice suits a lottery among some, and units that are never treated", {
+  data <- toy_data(240)
+  data$treated <- data$treated * data$id %% 2
+  study <- toy_study(data, 79, design_complete(eligible = ~ id %% 2 == 1))
+  fit <- spill_reach(y ~ x, study, exposure_ring(4), subset = ~ id %% 2 == 0)
+  expect_advice(spill_effect(fit), "estimable", "without it, such as `~.exposure`")
+  effect <- spill_effect(fit, ~ .exposure + x)
+  expect_advice(
+    everyone <- spill_policy(effect, 1), "extrapolation", "complete\\(prob = .*, eligible = "
+  )
+  expect_match(printed(everyone), "the spillover alone")
+  rule <- function(prob) design_complete(prob = prob, eligible = ~ id %% 2 == 1)
+  share <- 2 * mean(data$treated)
+  expect_silent(spill_policy(effect, rule(share + 0.1), rule(share - 0.1), slopes = "unit"))
+})
 
 test_that("the supported contrast runs under each design, with the user's own clusters", {
   data <- toy_data()
@@ -116,39 +122,4 @@ test_that("the advice runs with arms and periods, or is in words", {
   expect_equal(follow_advice(wide_fit(panel_study(), exposure_ring(12))), "")
   constant <- merge(toy_data(), data.frame(wave = 1:2))
   expect_match(follow_advice(wide_fit(panel_study(constant))), "cluster = ~ward")
-})
-
-test_that("the outlier warning ranks the user's own outcome", {
-  data <- toy_data(slope = 0)
-  data[["net pay"]] <- replace(data$y, 7, 1000)
-  study <- toy_study(data)
-  engine <- fit_engine(suppressWarnings(toy_reach(study, `net pay` ~ x)), "spillovers")
-  said <- tryCatch(warn_outlier(engine, 0.01), spillgmm_warning_outlier = conditionMessage)
-  ranked <- toy_reach(study, stats::reformulate("x", str2lang(code_in(said))))
-  expect_same(ranked$frame$y, rank(data[["net pay"]]))
-})
-
-test_that("the arguments that a refusal of arms offers are accepted", {
-  offered <- function(code) code_in(tryCatch(code, spillgmm_error = conditionMessage))
-  data <- toy_arms()
-  data[["the arm"]] <- c(none = "A", cash = "B \"+\"", food = "K")[data$arm]
-  controls <- grep("^control", offered(toy_study(data, treatment = "the arm")), value = TRUE)
-  expect_length(controls, 3)
-  for (code in controls) {
-    study <- run_with("toy_study", data, paste("treatment = \"the arm\",", code))$value
-    expect_equal(ncol(summary(study)$blocks), 7)
-  }
-  two <- data[data$arm != "food", ]
-  for (code in grep("^~", offered(toy_study(two, treatment = "the arm")), value = TRUE)) {
-    expect_s3_class(run_with("toy_study", two, paste("treatment =", code))$value, "spill_study")
-  }
-  shares <- grep("^c\\(", offered(arms_study(data, design = design_bernoulli(0.5))), value = TRUE)
-  design <- design_bernoulli(eval(str2lang(shares)))
-  expect_s3_class(arms_study(data, design = design), "spill_study")
-})
-
-test_that("code stays on one line, even beside text that is not valid in this locale", {
-  code <- "`` policy = design_bernoulli(0.5, cluster = ~`ward  no.`) ``"
-  lines <- with_options(utils::capture.output(say("caf\xe9 and then ", code)), width = 30)
-  expect_identical(lines[2], code)
 })

@@ -104,37 +104,3 @@ test_that("saved haven and bit64 columns read the same without those packages lo
   ))
   expect_same(scan(text = output, quiet = TRUE), expected, 1e-6)
 })
-
-test_that("a treatment's labels are heeded", {
-  skip_if_not_installed("haven")
-  data <- toy_data()
-  coded <- function(values, ...) {
-    toy_study(replace(data, "treated", list(haven::labelled(values, ...))))
-  }
-  expect_caution(coded(1 - data$treated, c(Treated = 0, "Pure control" = 1)), "0 is \"Treated\"")
-  expect_no_warning(coded(data$treated, c(Control = 0, Cash = 1)))
-  expect_note(study <- coded(2 - data$treated, c(Treatment = 1, Control = 2)), "\"Treatment\" as")
-  expect_equal(tests_of(toy_fit(study)), tests_of(toy_fit()))
-  expect_caution(toy_study(transform(data, control = 1 - treated), treatment = ~control), "name")
-})
-
-test_that("advice on arms offers every arm that could be treated, and no control", {
-  advice <- function(...) {
-    data <- transform(toy_data(), treated = c(...)[ward %% ...length() + 1])
-    sub(".*as in ", "", conditionMessage(expect_refusal(toy_study(data))))
-  }
-  expect_equal(advice("Treatment", "Pure control"), "`~ treated == \"Treatment\"`.")
-  expect_match(advice("A", "B"), "\"[AB]\"` or `~ treated == \"[AB]\"")
-})
-
-test_that("instruments in a formula point to `received`", {
-  expect_refusal(toy_fit(formula = y ~ x | zone | size ~ weight), "`received`")
-  expect_refusal(spill_effect(toy_fit(), y ~ x | .exposure ~ weight), "`received`")
-})
-
-test_that("printouts work with a decimal comma", {
-  fit <- function() toy_fit(toy_study(draws = 1001), exposure = exposure_index(c(0, 1.5, 3)))
-  expect_no_warning(text <- with_options(printed(summary(fit())), OutDec = ","))
-  expect_match(text, "1 001 placebo")
-  expect_named(with_options(coef(fit()), OutDec = ","), c("0-1.5", "1.5-3"))
-})

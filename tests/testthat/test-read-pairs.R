@@ -207,3 +207,8 @@ test_that("edges to unknown ids are counted on the study", {
   saved$unknown <- NULL
   expect_match(quiet(study_on(s$data[1:28, ], saved))$space$remarks, "^Dropped")
 })
+
+test_that("the study's printout counts edges to unknown ids", {
+  edges <- data.frame(from = 1:90, to = c(2:88, 501:503))
+  expect_match(printed(quiet(toy_study(space = space_network(edges)))), "3 edges")
+})

@@ -1,13 +1,4 @@
-# Effects that are recentred on own treatment, summed by lot, or taken by each unit's slopes.
-
-# A fixed ring that holds the unit's own ward, so that the design ties it to own treatment.
-tied_toy <- function(data = toy_data(150), ...) {
-  toy <- toy_parts(data, toy_study(data, 99, ...))
-  toy$kernel <- oracle_weights(toy$distance <= 3, data$size, toy$self)
-  toy$g <- toy$kernel %*% toy$w
-  toy$fit <- toy_reach(toy$study, exposure = exposure_ring(3, ~size), weights = ~weight)
-  toy
-}
+# Effects that are recentred on own treatment, or summed by lot.
 
 by_unit <- function(toy, fun) t(sapply(seq_len(nrow(toy$w)), fun))
 
@@ -15,23 +6,6 @@ cleared <- function(toy, x, ...) {
   by_unit(
     toy, function(i) lm.fit(cbind(1, sapply(list(...), function(v) v[i, ])), x[i, ])$residuals
   )
-}
-
-# 2SLS of y on the observed `terms`, with the rows of `instruments` under every assignment.
-oracle_iv <- function(toy, terms, instruments, rows = TRUE) {
-  data <- toy$data
-  weight <- data$weight * rows
-  net <- function(x) {
-    controls <- cbind(1, data$x, sapply(terms, rowMeans))
-    x - controls %*% replace(coef <- lm.wfit(controls, x, weight)$coefficients, is.na(coef), 0)
-  }
-  z <- net(sapply(instruments, function(v) v[, 1]))
-  x <- net(sapply(terms, function(v) v[, 1]))
-  bread <- solve(crossprod(z, weight * x))
-  coef <- bread %*% crossprod(z, weight * data$y)
-  score <- weight * drop(net(data$y) - x %*% coef)
-  scores <- simplify2array(lapply(instruments, `*`, score))
-  list(coef = drop(coef), bread = bread, score = score, scores = scores)
 }
 
 test_that("recentring on own treatment instruments each term by what the others leave", {
@@ -147,90 +121,6 @@ test_that("an effect from spill_gmm() names the safer options where they matter"
     spill_effect(toy_fit(study, exposure = exposure_ring(3, scale = "sum"))), "covariance",
     "lots = TRUE"
   )
-})
-
-test_that("unit slopes add each unit's own estimate of what the pooled ones miss", {
-  toy <- tied_toy()
-  data <- toy$data
-  centred <- lapply(list(toy$w, toy$g), function(v) v - rowMeans(v))
-  found <- oracle_iv(toy, list(toy$w, toy$g), centred)
-  change <- cbind(1, rowSums(toy$kernel))
-  parts <- lapply(seq_len(150), function(i) {
-    z <- sapply(centred, function(v) v[i, ])
-    a <- pseudo_inverse(crossprod(z) / 100) %*% change[i, ]
-    spans <- all(abs(crossprod(z) %*% a / 100 - change[i, ]) < 1e-6)
-    list(spans = spans, values = drop(z %*% a) * spans)
-  })
-  spans <- sapply(parts, `[[`, "spans")
-  summands <- found$score / sum(data$weight) * t(sapply(parts, `[[`, "values"))
-  gradient <- function(rows) colSums(change * data$weight * rows) / sum(data$weight)
-  effect <- spill_effect(toy$fit, recenter = TRUE, covariance = cov_placebo())
-  policy <- suppressWarnings(spill_policy(effect, 1, slopes = "unit"))
-  expect_same(coef(policy), sum(gradient(TRUE) * found$coef) + sum(summands[, 1]))
-  rest <- drop(gradient(!spans) %*% found$bread)
-  scores <- summands + found$scores[, , 1] * rest[1] + found$scores[, , 2] * rest[2]
-  expect_same(vcov(policy), oracle_meat(array(scores, c(150, 100, 1)), data$ward))
-  pooled <- suppressWarnings(spill_policy(effect))
-  expect_refusal(spill_combine(~ a - b, a = policy, b = pooled), "cannot be combined")
-  expect_refusal(
-    spill_policy(spill_effect(toy$fit, received = ~treated), 1, slopes = "unit"), "`received`"
-  )
-})
-
-test_that("units that cannot mimic a policy keep the pooled slopes, and are counted", {
-  data <- transform(toy_data(), treated = treated * (ward > 4))
-  study <- toy_study(data, design = design_complete(~ward, eligible = ~ ward > 4))
-  effect <- spill_effect(toy_reach(study, exposure = exposure_ring(3, exclude = ~ward)))
-  policy <- suppressWarnings(spill_policy(effect, 1, slopes = "unit"))
-  expect_match(printed(policy), "kept for 12 units")
-})
-
-test_that("a count fitted as a share is flagged, and unit slopes mend it", {
-  set.seed(1)
-  data <- data.frame(
-    id = 1:800, east = c(runif(400, 0, 12), runif(400, 12, 60)), north = runif(800, 0, 20)
-  )
-  near <- toy_distance(data) <= 1.5 & !diag(800)
-  data$treated <- sample(rep(0:1, 400))
-  data$y <- drop(near %*% data$treated) + rnorm(800, 0, 0.5)
-  effect <- function(scale) {
-    study <- toy_study(data, 199, design_complete())
-    spill_effect(toy_reach(study, y ~ 1, exposure_ring(1.5, scale = scale)))
-  }
-  expect_advice(pooled <- spill_policy(effect("share"), 1), "slopes", "slopes = \"unit\"")
-  truth <- mean(rowSums(near))
-  expect_lt(confint(pooled)[2], truth)
-  limits <- confint(suppressWarnings(spill_policy(effect("share"), 1, slopes = "unit")))
-  expect_true(limits[1] < truth && truth < limits[2])
-})
-
-test_that("extrapolation is judged unit by unit, and the contrast that it names is supported", {
-  data <- toy_data(300)
-  data[1:2, c("east", "north")] <- cbind(40, c(40, 41))
-  data$treated <- sample(rep(0:1, 150))
-  effect <- spill_effect(
-    toy_reach(toy_study(data, 199, design_complete()), exposure = exposure_ring(3))
-  )
-  expect_advice(spill_policy(effect, 1), "extrapolation", "`policy` gives 9.%.*bernoulli\\(0.6\\)")
-  expect_no_warning(
-    spill_policy(effect, design_bernoulli(0.6), design_bernoulli(0.4), slopes = "unit")
-  )
-})
-
-test_that("advice suits a lottery among some, and units that are never treated", {
-  data <- toy_data(240)
-  data$treated <- data$treated * data$id %% 2
-  study <- toy_study(data, 79, design_complete(eligible = ~ id %% 2 == 1))
-  fit <- spill_reach(y ~ x, study, exposure_ring(4), subset = ~ id %% 2 == 0)
-  expect_advice(spill_effect(fit), "estimable", "without it, such as `~.exposure`")
-  effect <- spill_effect(fit, ~ .exposure + x)
-  expect_advice(
-    everyone <- spill_policy(effect, 1), "extrapolation", "complete\\(prob = .*, eligible = "
-  )
-  expect_match(printed(everyone), "the spillover alone")
-  rule <- function(prob) design_complete(prob = prob, eligible = ~ id %% 2 == 1)
-  share <- 2 * mean(data$treated)
-  expect_silent(spill_policy(effect, rule(share + 0.1), rule(share - 0.1), slopes = "unit"))
 })
 
 test_that("a slope for one status is instrumented within that status", {

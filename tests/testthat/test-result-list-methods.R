@@ -57,18 +57,6 @@ test_that("outcomes are told apart by their values, whatever their labels", {
   ))
 })
 
-test_that("arms are joined by the values of their outcome", {
-  study <- arms_study()
-  fit_of <- function(formula) toy_reach(study, formula, exposure_ring(3))
-  expected <- coef(spill_effect(fit_of(cbind(y, y2) ~ x)))
-  looped <- lapply(c(a = "y", b = "y2"), function(name) unclass(fit_of(get(name) ~ x)))
-  joined <- coef(spill_effect(spill_compare(do.call(c, looped))))
-  expect_same(joined, expected)
-  expect_identical(anyDuplicated(names(joined)), 0L)
-  respelled <- spill_compare(c(unclass(fit_of(y ~ x))[1], unclass(fit_of(I(y) ~ x))[2]))
-  expect_same(coef(spill_effect(respelled)), expected$y)
-})
-
 test_that("the effects of several outcomes make one table", {
   fits <- toy_reach(formula = cbind(first = y, y2) ~ x)
   effects <- spill_effect(fits, ~ .treatment + .exposure, recenter = TRUE)
@@ -87,4 +75,12 @@ test_that("the effects of several outcomes make one table", {
 
   joined <- spill_effect(toy_reach(arms_study(), cbind(first = y, y2) ~ x, exposure_ring(3)))
   expect_equal(lengths(coef(joined)), c(first = 4, y2 = 4))
+})
+
+test_that("some of a list of fits or results are still such a list", {
+  fits <- toy_reach(arms_study(), cbind(y, x) ~ 1, exposure_ring(3:4))
+  expect_equal(glance(fits[c(1, 3)])$fit, names(fits)[c(1, 3)])
+  expect_equal(unique(tidy(spill_effect(fits)["x"])$outcome), "x")
+  expect_identical(Filter(is.null, fits), stats::setNames(list(), character()))
+  expect_refusal(exposures(fits), "Pick one by name")
 })

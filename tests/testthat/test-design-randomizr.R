@@ -123,3 +123,22 @@ test_that("a declaration's formula brings only what it names", {
   }
   expect_identical(lapply(declare(runif(1e5)), sizes), lapply(declare(NULL), sizes))
 })
+
+# The tests from here on leave out the advice on safer options.
+spill_effect <- without_advice("spill_effect")
+spill_policy <- without_advice("spill_policy")
+
+test_that("a declaration's arm is printed, and is the one that a policy treats", {
+  skip_if_not_installed("randomizr")
+  data <- toy_data()
+  declare <- function(cash) {
+    randomizr::declare_ra(90, m_each = c(cash, 90 - cash), conditions = c("cash", "food"))
+  }
+  study <- quiet(toy_study(data, design = declare(sum(data$treated))))
+  expect_match(printed(study), "\"cash\" is the treated one")
+  effect <- spill_effect(toy_fit(study))
+  expect_equal(
+    coef(quiet(spill_policy(effect, declare(81)))),
+    coef(spill_policy(effect, design_complete(prob = 0.9))), tolerance = 0.01
+  )
+})

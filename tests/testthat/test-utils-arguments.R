@@ -1,5 +1,3 @@
-# Arguments that reach a method's `...`.
-
 spill_policy <- without_advice("spill_policy")
 
 saved_results <- function() {
@@ -92,4 +90,39 @@ test_that("what other packages pass as a matter of course is taken in silence", 
       capture.output(print(list(x), digits = 4, quote = FALSE, right = TRUE))
     })
   }
+})
+
+test_that("bad arguments are refused by name", {
+  study <- toy_study()
+  expect_refusal(spill_study(1, ~treated, design_complete()), "`data`")
+  expect_refusal(spill_study(toy_data(), ~treated), "`design`")
+  expect_refusal(toy_study(draws = 10.5), "`draws`")
+  expect_refusal(spill_gmm(~x, study, exposure_ring(1)), "`formula`")
+  expect_refusal(spill_gmm(y ~ ., study, exposure_ring(1)), "`formula`")
+  expect_refusal(spill_gmm(y ~ x, study, 1:5), "`exposure`")
+  expect_refusal(toy_fit(study, method = "gmm"), "`method`")
+  expect_refusal(toy_fit(study, adjust = NA), "`adjust`")
+  expect_refusal(toy_fit(study, given = list(a = exposure_ring(1:2))), "fixed maps")
+  expect_refusal(toy_fit(study, given = exposure_ring(1)), "a name")
+  expect_refusal(toy_fit(study, moments = moments_bands(outcome = function(y) NA)), "finite number")
+  expect_refusal(exposure_ring(c(1, NA)), "`radius`")
+  expect_refusal(moments_bands(c(2, 1)), "increasing")
+  expect_refusal(confint(toy_fit(study), levl = 0.9), "`levl`")
+  expect_refusal(spill_example("towns"), "`name`")
+})
+
+test_that("jobs past a limit are refused, with what to reduce", {
+  data <- toy_data()
+  expect_refusal(toy_study(data, "all", design_complete()), "assignments to list")
+  expect_refusal(toy_study(data, "all", design_bernoulli(0.4)), "assignments to list")
+  expect_refusal(toy_study(data, 1e6), "fewer `draws`")
+  expect_refusal(exposure_ring(1:20000), "coarser grid")
+  expect_refusal(toy_fit(moments = moments_bands(0:300)), "fewer bands")
+  expect_refusal(with_options(toy_study(data), spillgmm.max_units = 50), "rows in `data`")
+  expect_refusal(with_options(toy_fit(), spillgmm.max_pairs = 100), "largest radius")
+  expect_refusal(
+    with_options(toy_study(data, 9999), spillgmm.memory = 1e-5), "for its assignments"
+  )
+  expect_refusal(with_options(toy_fit(), spillgmm.memory = 1e-4), "spillgmm.memory")
+  expect_refusal(with_options(toy_fit(), spillgmm.threads = 0), "spillgmm.threads")
 })

@@ -76,70 +76,6 @@ test_that("the simulated J test ranks the usual p-value among those of new lotte
   expect_refusal(spill_test(fit, at = 2, times = 9), "J test")
 })
 
-test_that("the scan agrees with the oracle, and borrows its other answers from bands", {
-  toy <- toy_parts()
-  grid <- seq(1, 5, 0.5)
-  test <- function(radius, partners) {
-    psi <- lapply(grid[partners[partners %in% 1:9]], function(r) toy$under(toy$distance <= r))
-    scores <- oracle_scores(
-      toy$data$y, list(toy$w, toy$under(toy$distance <= radius)), psi, toy$data$x
-    )
-    sums <- colSums(scores)
-    within <- apply(scores, 2:3, function(x) sum(rowsum(x, toy$data$ward)^2))
-    between <- pmax(colMeans(sums^2) - colMeans(within), 0)
-    largest <- apply(abs(sums) / sqrt(t(t(within) + between)), 1, max)
-    c(largest[1], mean(largest >= largest[1]))
-  }
-  steps <- c(1, 2, 4, 8)
-  fit <- toy_fit(toy$study,
-    exposure = exposure_ring(grid, ~size), moments = moments_scan(c(0, 2.5, 4, 6))
-  )
-  path <- as.data.frame(fit)
-  expect_same(
-    as.matrix(path[c("statistic", "p.value")]),
-    oracle_path(1:9, function(k) test(grid[k], k + c(-steps, steps)))
-  )
-  expect_same(spill_test(fit, at = 2.2)$statistic, test(2.2, c(4 - steps, 3 + steps))[1])
-  expect_equal(coef(fit), c(radius = grid[order(-path$p.value, path$statistic)[1]]))
-  bands <- toy_fit(toy$study, exposure = exposure_ring(grid, ~size))
-  expect_equal(glance(fit), glance(bands))
-  expect_same(confint(spill_effect(fit)), confint(spill_effect(bands)))
-  expect_true(all(is.finite(confint(spill_effect(fit, uncertainty = "delta")))))
-  expect_refusal(toy_fit(moments = moments_scan(), covariance = cov_conley(3)), "cov_placebo")
-  expect_refusal(toy_fit(exposure = exposure_ring(3), moments = moments_scan()), "a grid")
-})
-
-test_that("the sieve's variances and combination agree with the oracle", {
-  data <- toy_data(150)
-  toy <- toy_parts(data, toy_study(data, 129))
-  fit <- toy_fit(toy$study,
-    exposure = exposure_gravity(c(0.3, 0.5, 0.7), 6, ~size), moments = moments_sieve(12)
-  )
-  sieve <- spill_sieve(fit)
-  bands <- sieve$combination[1:8, ]
-  expect_equal(bands$upper, 6 * c(8, 4, 2, 6, 1, 3, 5, 7) / 8)
-  psi <- Map(
-    function(a, b) toy$under(toy$distance > a & toy$distance <= b), bands$lower, bands$upper
-  )
-  scores <- function(decay) {
-    g <- toy$under(exp(-decay * toy$distance) * (toy$distance <= 6))
-    all <- oracle_scores(
-      cbind(data$y, cospi(2 * (rank(data$y) - 0.5) / 150)), list(toy$w, g), psi, data$x
-    )
-    structure(all[, , 1:12], prob = attr(all, "prob"), raw = attr(all, "raw")[1:12])
-  }
-  jacobian <- colSums(scores(coef(fit) + 0.2)[, 1, ] - scores(coef(fit) - 0.2)[, 1, ]) / 0.4
-  parts <- oracle_split(scores(coef(fit)), data$ward)
-  sigma <- parts$sigma %*% parts$into %*% parts$total[[1]] %*% t(parts$sigma %*% parts$into)
-  variance <- function(k) 1 / sum(jacobian[1:k] * solve(sigma[1:k, 1:k], jacobian[1:k]))
-  expect_same(tidy(sieve)$variance, sapply(c(2, 4, 8, 12), variance), 1e-6)
-  expect_same(sieve$combination$weight, solve(sigma, jacobian), 1e-6)
-  expect_match(printed(summary(fit)), "by dictionary size")
-  expect_caution(toy_fit(moments = moments_sieve(16)), "large for 30 clusters")
-  expect_refusal(toy_fit(moments = moments_sieve(32)), "outgrows")
-  expect_refusal(spill_sieve(toy_fit()), "moments_sieve")
-})
-
 test_that("fits compare side by side, and update() refits", {
   study <- toy_study()
   ring <- spill_gmm(y ~ x | zone, study, exposure_ring(1:5))
@@ -156,4 +92,18 @@ test_that("fits compare side by side, and update() refits", {
   )
   expect_equal(nrow(as.data.frame(update(ring, exposure = exposure_ring(1:3)))), 3)
   expect_equal(update(spill_effect(ring), uncertainty = "fixed")$uncertainty, "fixed")
+})
+
+test_that("a coarse grid is blamed before the map", {
+  study <- toy_study(toy_data(300, slope = 8), 99)
+  fit <- function(...) toy_fit(study, exposure = exposure_ring(c(1.2, 2.2, 3.7, 5.2), ~size, ...))
+  coarse <- fit()
+  expect_equal(nrow(confidence_set(coarse)), 0)
+  expect_true(coef(coarse) %in% as.data.frame(coarse)$theta)
+  expect_gt(spill_test(coarse)$p.value, 0.05)
+  expect_match(printed(coarse), "steps over.*grid is too coarse.* but not radius = [23]")
+  expect_no_match(printed(coarse), "map is wrong|misfit")
+  expect_match(printed(suppressWarnings(spill_effect(coarse))), "too coarse")
+  wrong <- toy_fit(study, exposure = exposure_ring(c(0.5, 1, 1.5), ~size))
+  expect_match(printed(wrong), "J test rejects it")
 })
