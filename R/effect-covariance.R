@@ -129,11 +129,11 @@ effective_counts <- function(shares, carriers) {
   }))
 }
 
-# Clusters are few if they are also under a fifth of all. A study that has few in all is left to its
-# t quantiles.
+# They are few only if they are also a small part of the study: a third of its sources, or a fifth
+# of its clusters. A study that is small throughout is left to its t quantiles.
 are_few <- function(counts, carriers) {
-  least <- max(fewest_sources, min(few_sources, max(carriers$cluster) / 5))
-  counts[, "source"] < few_sources | counts[, "cluster"] < least
+  part <- c(max(carriers$source) / 3, max(carriers$cluster) / 5)
+  colSums(t(counts) < pmax(pmin(part, few_sources), fewest_sources)) > 0
 }
 
 # Each unit's share of each coefficient's variance over assignments, were the errors alike, at

@@ -36,8 +36,9 @@
 #' untreated, whatever it is among the treated.
 #'
 #' @section When the data say little:
-#' A term that rests on fewer than 20 units or so gets a wider interval, which allows for their
-#' leverage. With four or fewer it gets none, and a warning gives the count. Along a grid, such
+#' A term that rests on a small part of the units, and on fewer than about 20, gets a wider interval
+#' that allows for their leverage.
+#' With four or fewer it gets none, and a warning gives the count. Along a grid, such
 #' values are left out of the slope's interval, with a note. You are also warned if own treatment
 #' and the exposure are nearly collinear. None of this applies to `model`.
 #'
