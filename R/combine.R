@@ -54,7 +54,7 @@ spill_combine <- function(quantity, ..., uncertainty = NULL) {
   if (!all(paths) || length(unique(supports)) > 1) {
     abort("argument", "Combine paths only with paths over the same supports.")
   }
-  new_path(widest_selection(inputs), map_quietly(seq_along(supports[[1]]), function(k) {
+  new_path(widest_selection(inputs), lapply_quietly(seq_along(supports[[1]]), function(k) {
     new_combination(quantity, lapply(inputs, function(path) path$items[[k]]), uncertainty)
   }))
 }
@@ -70,8 +70,8 @@ widest_selection <- function(paths) {
 
 with_uncertainty <- function(x, uncertainty) {
   effect <- effect_of(x)
-  if (choose_uncertainty(effect$regression, uncertainty) == effect$uncertainty) return(x)
-  effect <- quietly(new_effect(effect$regression, uncertainty))
+  if (choose_uncertainty(effect$fit, effect$regression, uncertainty) == effect$uncertainty) return(x)
+  effect <- quietly(new_effect(effect$fit, effect$regression, uncertainty))
   if (inherits(x, "spill_policy")) quietly(new_policy(effect, x$request)) else effect
 }
 
@@ -181,7 +181,7 @@ denominators <- function(expression) {
 # The floor of the p-values that shape an effect's interval. A profile after spill_gmm() uses none.
 hull_floor <- function(x) {
   fit <- fit_of(x)
-  if (inherits(fit, "spill_reach") || x$uncertainty == "union") parameter_floor(fit) else 0
+  if (fitted_by_reach(fit) || x$uncertainty == "union") parameter_floor(fit) else 0
 }
 
 new_combination <- function(quantity, inputs, uncertainty) {
@@ -224,9 +224,9 @@ new_combination <- function(quantity, inputs, uncertainty) {
 # how they move together is taken from the stacked scores.
 joint_correlation <- function(effects, widths) {
   if (length(effects) == 1) return(diag(widths))
-  parts <- lapply(effects, function(effect) influence_scores(effect$regression, is_stacked(effect)))
+  parts <- lapply(effects, influence_scores)
   first <- effects[[1]]$regression
-  meat <- joint_meat(first$covariance, unlist(parts, recursive = FALSE), fit_study(first$fit))
+  meat <- joint_meat(first$covariance, unlist(parts, recursive = FALSE), first$hypothesis$study)
   standardize <- matrix(0, nrow(meat), nrow(meat))
   blocks <- split(seq_len(nrow(meat)), rep(seq_along(widths), widths))
   for (at in blocks) standardize[at, at] <- covariance_root(meat[at, at, drop = FALSE], TRUE)

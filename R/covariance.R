@@ -130,14 +130,14 @@ moment_spread.spill_cov_placebo <- function(covariance, point) {
   spread <- whitened_spread(point)
   list(
     covariance = sandwich(spread$back, spread$total),
-    weight = sandwich(spread$into, map_eigenvalues(spread$total, inverse_or_zero))
+    weight = sandwich(spread$into, apply_eigenvalues(spread$total, inverse_or_zero))
   )
 }
 
 # Never less than the placebo covariance, which alone is too small when effects vary.
 placebo_meat <- function(point) {
   spread <- whitened_spread(point)
-  sandwich(spread$back, map_eigenvalues(spread$total, function(values) pmax(values, 1)))
+  sandwich(spread$back, apply_eigenvalues(spread$total, function(values) pmax(values, 1)))
 }
 
 # The scores have a row for each assignment within each cluster.

@@ -150,7 +150,7 @@ drawn_saturations <- function(study) {
     group <- inner$group[row]
     share <- rowSums(inner$shares[, 1 + study$arms$layers[[1]], drop = FALSE])
     # Groups of an arm that is held have no place among these saturations.
-    share[rowSums(inner$shares[, 1 + study$arms$held, drop = FALSE]) > 0] <- NA
+    share[rowSums(inner$shares[, 1 + study$arms$frozen, drop = FALSE]) > 0] <- NA
     block <- inner$stratum
   } else {
     if (inner$doses) return(NULL)

@@ -26,17 +26,17 @@ condition_design.spill_dealing <- function(design, code, free) {
   stratum <- design$stratum[group]
   shares <- design$shares[group, , drop = FALSE]
   if (are_coins(design)) {
-    held <- !free[code]
+    frozen <- !free[code]
     shares[, !free] <- 0
   } else if (max(design$stratum) == length(design$stratum)) {
     return(permute_free(design, stratum, code, free))
   } else {
-    # Where a group mixes arms, the held sources' number tells of its shares.
-    held <- rowSums(shares[, !free, drop = FALSE]) > 0
-    if (any(shares[held, free & seq_along(free) > 1] > 0)) return(NULL)
+    # Where a group mixes arms, the frozen sources' number tells of its shares.
+    frozen <- rowSums(shares[, !free, drop = FALSE]) > 0
+    if (any(shares[frozen, free & seq_along(free) > 1] > 0)) return(NULL)
   }
-  shares[held, ] <- diag(length(free))[code[held], ]
-  apart <- function(codes) ifelse(held, -design$row, codes)
+  shares[frozen, ] <- diag(length(free))[code[frozen], ]
+  apart <- function(codes) ifelse(frozen, -design$row, codes)
   new_dealing(design$row, apart(group), apart(stratum), shares / rowSums(shares),
     label = design$label, cluster = design$cluster, block = design$block
   )

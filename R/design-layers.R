@@ -1,24 +1,24 @@
 # A design for a study with periods or arms. An ordinary design, `inner`, does the drawing, and its
 # values are spread over each lot's slices: its periods, within a layer for each arm.
 
-#   inner     a bound design, over the sources or else over all rows
-#   panel     see new_panel(); NULL if `inner` is over all rows of a study without one
-#   by_row    whether `inner` is over all rows
-#   paths     codes x periods, or x 1 if they are constant: the treatment that each code of `inner`
-#             stands for. NULL if it draws the treatment itself
-#   code      what `inner` drew in the real lottery, or NULL
-#   layers    as in new_arms(), or NULL
+#   inner      a bound design, over the sources or else over all rows
+#   panel      see new_panel(); NULL if `inner` is over all rows of a study without one
+#   by_row     whether `inner` is over all rows
+#   histories  codes x periods, or x 1 if they are constant: the treatment that each code of
+#              `inner` stands for. NULL if it draws the treatment itself
+#   code       what `inner` drew in the real lottery, or NULL
+#   layers     as in new_arms(), or NULL
 # `cluster` and `block` are by row, and the other fields are those of any bound design.
-new_sliced <- function(inner, panel, by_row, paths, code, layers, cluster = inner$cluster) {
+new_sliced <- function(inner, panel, by_row, histories, code, layers, cluster = inner$cluster) {
   by_source <- function(codes) {
     if (by_row || is.null(panel) || is.null(codes)) return(codes)
     structure(codes[panel$source], labels = attr(codes, "labels"))
   }
   new_structure("sliced", list(
-    inner = inner, panel = panel, by_row = by_row, paths = paths, code = code, layers = layers,
-    label = inner$label, cluster = by_source(cluster), block = by_source(inner$block),
-    check_share = inner$check_share, n_draws = inner$n_draws, remarks = inner$remarks,
-    treated_label = inner$treated_label
+    inner = inner, panel = panel, by_row = by_row, histories = histories, code = code,
+    layers = layers, label = inner$label, cluster = by_source(cluster),
+    block = by_source(inner$block), check_share = inner$check_share, n_draws = inner$n_draws,
+    remarks = inner$remarks, treated_label = inner$treated_label
   ))
 }
 
@@ -35,16 +35,16 @@ draws_by_row <- function(design, data, panel) {
 # share their storage.
 bind_by_row <- function(design, data, observed, ids, panel, arms) {
   ids <- if (is.null(panel)) ids
-  paths <- distinct_paths(observed, NULL, arms)
+  histories <- distinct_histories(observed, NULL, arms)
   inner <- if (is.null(arms)) bind_design(design, data, observed, ids) else
-    bind_paths(design, data, paths, arms, ids)
+    bind_histories(design, data, histories, arms, ids)
   cluster <- inner$cluster
   if (!is.null(panel) && !is.null(cluster)) {
     constant_by_source(cluster, panel, data, "`cluster`", "Give each source one cluster.")
     inner$cluster <- cross_codes(list(cluster, panel$period))
   }
   if (is.null(arms)) return(new_sliced(inner, panel, TRUE, NULL, observed, NULL, cluster))
-  new_sliced(inner, panel, TRUE, paths$values, paths$code, arms$layers, cluster)
+  new_sliced(inner, panel, TRUE, histories$values, histories$code, arms$layers, cluster)
 }
 
 # The design with each of its columns read once for each source.
@@ -64,22 +64,22 @@ columns_by_source <- function(design, data, panel, arms) {
 
 # The distinct `values` that a source's treatment takes over time, a row for each, and each source's
 # `code` among them. A constant arm's code is one more than its own.
-distinct_paths <- function(observed, panel, arms) {
+distinct_histories <- function(observed, panel, arms) {
   each_arm <- matrix(seq_along(arms$labels) - 1)
   if (is.null(observed)) return(list(values = each_arm))
-  paths <- if (is.null(panel)) matrix(observed) else array(observed[panel$rows], dim(panel$rows))
-  if (all(paths == paths[, 1])) paths <- paths[, 1, drop = FALSE]
-  if (!is.null(arms) && ncol(paths) == 1) return(list(values = each_arm, code = paths[, 1] + 1))
-  code <- as_codes(column_codes(t(paths)))
-  list(values = paths[first_of(code), , drop = FALSE], code = code)
+  values <- if (is.null(panel)) matrix(observed) else array(observed[panel$rows], dim(panel$rows))
+  if (all(values == values[, 1])) values <- values[, 1, drop = FALSE]
+  if (!is.null(arms) && ncol(values) == 1) return(list(values = each_arm, code = values[, 1] + 1))
+  code <- as_codes(column_codes(t(values)))
+  list(values = values[first_of(code), , drop = FALSE], code = code)
 }
 
-check_paths <- function(design, observed, panel, data) {
+check_histories <- function(design, observed, panel, data) {
   permutes <- inherits(design, "spill_design_complete") && is.null(design$prob)
   if (permutes || inherits(design, "spill_design_randomizr")) return()
   constant_by_source(observed, panel, data, "This `design` assigns once, but `treatment`", paste(
-    "For a roll-out, use `design_complete()` without `prob`, which permutes whole paths. If all",
-    "start together, give the constant assignment, and say when it applies with `amount`."
+    "For a roll-out, use `design_complete()` without `prob`, which permutes whole histories.",
+    "If all start together, give the constant assignment, and say when it applies with `amount`."
   ))
 }
 
@@ -105,11 +105,11 @@ sliced_assignments <- function(fetch, count, lot, period, layers) {
 # The study's assignments from `fetch(columns)`, which gives those of `inner` by its lottery `row`.
 spread_assignments <- function(design, fetch, count, row) {
   panel <- design$panel
-  paths <- design$paths
+  histories <- design$histories
   period <- rep(1L, length(panel$source %||% row))
   if (!design$by_row || is.null(panel)) {
-    if (ncol(paths) > 1) period <- panel$period
-    decode <- function(columns) matrix(t(paths)[, fetch(columns)], ncol = length(columns))
+    if (ncol(histories) > 1) period <- panel$period
+    decode <- function(columns) matrix(t(histories)[, fetch(columns)], ncol = length(columns))
     return(sliced_assignments(decode, count, row[panel$source %||% TRUE], period, design$layers))
   }
   lot <- if (max(row) < length(row)) as.vector(design$cluster) else panel$source
@@ -117,13 +117,13 @@ spread_assignments <- function(design, fetch, count, row) {
   rows[(lot - 1L) * length(panel$times) + panel$period] <- row
   decode <- function(columns) {
     values <- fetch(columns)[rows, , drop = FALSE]
-    if (is.null(paths)) values else values - 1
+    if (is.null(histories)) values else values - 1
   }
   sliced_assignments(decode, count, lot, panel$period, design$layers)
 }
 
 spread_drawn <- function(design, drawn) {
-  if (is.null(design$paths) && !design$by_row) {
+  if (is.null(design$histories) && !design$by_row) {
     return(replace(drawn, "row", list(drawn$row[design$panel$source])))
   }
   fetch <- function(columns) unpack_rows(drawn, columns)
@@ -137,7 +137,7 @@ spread_drawn <- function(design, drawn) {
 draw_assignments.spill_sliced <- function(design, count, data, observed) {
   inner <- design$inner
   code <- if (!is.null(observed)) design$code
-  if (is.null(design$paths) || !inherits(inner, c("spill_lottery", "spill_dealing"))) {
+  if (is.null(design$histories) || !inherits(inner, c("spill_lottery", "spill_dealing"))) {
     table <- if (design$by_row) data else source_table(data, design$panel)
     return(spread_drawn(design, draw_assignments(inner, count, table, code)))
   }

@@ -1,9 +1,9 @@
 # Each kind of design ------------------------------------------------------------------------------
 
-# Each kind of design, when what it assigns is a code: one of several arms, or a path over time.
+# Each kind of design, when what it assigns is a code: one of several arms, or a history over time.
 
-# A bound design that draws the rows of `paths$values`; see distinct_paths().
-bind_paths <- function(design, data, paths, arms, ids) UseMethod("bind_paths")
+# A bound design that draws the rows of `histories$values`; see distinct_histories().
+bind_histories <- function(design, data, histories, arms, ids) UseMethod("bind_histories")
 
 # The arms that a design names, for a study without `treatment`.
 planned_arms <- function(design, data) {
@@ -76,24 +76,24 @@ with_arm_codes <- function(design, arms, first) {
 }
 
 #' @export
-bind_paths.spill_design <- function(design, data, paths, arms, ids) {
-  bind_design(with_arm_codes(design, arms, 1), data, paths$code, ids)
+bind_histories.spill_design <- function(design, data, histories, arms, ids) {
+  bind_design(with_arm_codes(design, arms, 1), data, histories$code, ids)
 }
 
 #' @export
-bind_paths.spill_design_complete <- function(design, data, paths, arms, ids) {
-  if (is.null(design$prob) && !is.null(paths$code)) {
-    if (all(paths$code == paths$code[1])) {
-      abort("nothing", "Every source has the same path of treatment, so there is nothing to learn.")
+bind_histories.spill_design_complete <- function(design, data, histories, arms, ids) {
+  if (is.null(design$prob) && !is.null(histories$code)) {
+    if (all(histories$code == histories$code[1])) {
+      abort("nothing", "Every source has the same treatment history, so there is nothing to learn.")
     }
-    return(bind_design(design, data, paths$code, ids))
+    return(bind_design(design, data, histories$code, ids))
   }
   spec <- design$prob %||% abort("design", "`design_complete()` needs `prob`, each arm's share.")
   shares <- need_shares(spec, data, arms)
   cluster <- read_groups(design$cluster, data)
   block <- read_groups(design$block, data)
   eligible <- read_flags(design$eligible, data) %||% rep(TRUE, nrow(data))
-  dealt_in_blocks(design$label, data, paths$code, shares, cluster, block, eligible)
+  dealt_in_blocks(design$label, data, histories$code, shares, cluster, block, eligible)
 }
 
 # Fixed counts in each block. Rows that are not `eligible` keep their code.
@@ -144,14 +144,14 @@ dealt_by_coins <- function(label, data, code, shares, cluster) {
 }
 
 #' @export
-bind_paths.spill_design_bernoulli <- function(design, data, paths, arms, ids) {
+bind_histories.spill_design_bernoulli <- function(design, data, histories, arms, ids) {
   shares <- need_shares(design$prob, data, arms)
-  dealt_by_coins(design$label, data, paths$code, shares, read_groups(design$cluster, data))
+  dealt_by_coins(design$label, data, histories$code, shares, read_groups(design$cluster, data))
 }
 
 #' @export
-bind_paths.spill_design_saturation <- function(design, data, paths, arms, ids) {
-  code <- paths$code
+bind_histories.spill_design_saturation <- function(design, data, histories, arms, ids) {
+  code <- histories$code
   group <- read_groups(design$group, data)
   block <- read_groups(design$block, data)
   spec <- design$saturation
@@ -190,7 +190,7 @@ split_saturation <- function(saturation, code, group) {
 }
 
 #' @export
-bind_paths.spill_design_randomizr <- function(design, data, paths, arms, ids) {
+bind_histories.spill_design_randomizr <- function(design, data, histories, arms, ids) {
   declaration <- design$declaration <- read_declaration(design)
   prob <- declaration$probabilities_matrix
   if (NROW(prob) != nrow(data)) {
@@ -200,28 +200,29 @@ bind_paths.spill_design_randomizr <- function(design, data, paths, arms, ids) {
     )
   }
   design <- with_declared_groups(design)
-  code_of <- declared_codes(declared_arms(declaration), prob, paths, arms, data)
-  shares <- prob %*% diag(nrow(paths$values))[code_of, , drop = FALSE]
+  code_of <- declared_codes(declared_arms(declaration), prob, histories, arms, data)
+  shares <- prob %*% diag(nrow(histories$values))[code_of, , drop = FALSE]
   kind <- declared_kind(design)
   label <- design$label
-  if (kind == "coins") return(dealt_by_coins(label, data, paths$code, shares, design$cluster))
+  if (kind == "coins") return(dealt_by_coins(label, data, histories$code, shares, design$cluster))
   if (kind == "counts") {
-    return(dealt_in_blocks(label, data, paths$code, shares, design$cluster, design$block))
+    return(dealt_in_blocks(label, data, histories$code, shares, design$cluster, design$block))
   }
   if (kind != "matrix") {
     abort("design", "This kind of declaration cannot be read with arms. Use `design_custom()`.")
   }
   listed <- declaration$permutation_matrix
   codes <- code_of[match(as.character(listed), declared_arms(declaration))]
-  replace(bind_design(design_draws(array(codes, dim(listed))), data, paths$code), "label", label)
+  bound <- bind_design(design_draws(array(codes, dim(listed))), data, histories$code)
+  replace(bound, "label", label)
 }
 
 # The code that each of a declaration's arms stands for: by its name, by a column that holds those
 # names, or in any order if they are drawn alike.
-declared_codes <- function(names, prob, paths, arms, data) {
+declared_codes <- function(names, prob, histories, arms, data) {
   by_name <- match_ids(names, arms$labels)
-  if (ncol(paths$values) == 1 && !anyNA(by_name)) return(by_name)
-  code <- paths$code
+  if (ncol(histories$values) == 1 && !anyNA(by_name)) return(by_name)
+  code <- histories$code
   found <- lapply(if (!is.null(code)) simple_columns(data), function(x) {
     arm <- match(as.character(x), names)
     code_of <- code[match(seq_along(names), arm)]
@@ -229,7 +230,7 @@ declared_codes <- function(names, prob, paths, arms, data) {
   })
   found <- unique(Filter(length, found))
   if (length(found) == 1) return(found[[1]])
-  if (length(names) == nrow(paths$values) && all(abs(prob - prob[, 1]) < 1e-12)) {
+  if (length(names) == nrow(histories$values) && all(abs(prob - prob[, 1]) < 1e-12)) {
     return(seq_along(names))
   }
   abort(

@@ -24,11 +24,11 @@
 #' @section Arms and periods:
 #' | design | with `control` | with `time` |
 #' |---|---|---|
-#' | complete | permutes the labels | permutes whole paths |
+#' | complete | permutes the labels | permutes whole histories |
 #' | Bernoulli | needs `prob` by arm | the treatment is constant |
 #' | saturation | takes `saturation` by arm, or one for all arms | the treatment is constant |
 #' | custom, draws | give labels | give a value for each row of the data |
-#' | randomizr | its `conditions` are the labels | a unit for each source, an arm for each path |
+#' | randomizr | its `conditions` are the labels | a unit for each source, an arm for each history |
 #'
 #' Shares by arm are a named vector, such as `c(cash = 0.3, food = 0.3)`, a table from
 #' [prop.table()], or columns, as in `~ cbind(cash = p1, food = p2)`. The control has the rest. You

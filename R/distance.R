@@ -82,6 +82,9 @@ spill_distance <- function(formula, study, breaks, measure = c("sum", "share", "
 
 most_bands <- 30
 
+# Bands have no parameter, so there is one point.
+no_theta <- matrix(0, 1, 0)
+
 # Under "nearest" the maps count the sources out to each edge, from 0.
 distance_maps <- function(map, breaks, measure, study) {
   breaks <- as.double(in_space_units(breaks, study$space, "breaks"))
@@ -93,11 +96,11 @@ distance_maps <- function(map, breaks, measure, study) {
 band_regression <- function(hypothesis, formula, measure, recenter, covariance) {
   # Other arms that cannot be held get the same bands, which then need no fitting.
   hypothesis <- with_bands_alongside(hypothesis)
-  frame <- outcome_frame(hypothesis, formula)
-  fit <- new_fit(hypothesis, frame, list(), NA)
-  fit[c("parameter", "theta", "formula")] <- list(hypothesis$parameter, matrix(0, 1, 0), formula)
-  shared <- read_regression(fit, NULL, NULL, NULL, NULL, NULL)
-  regression <- linear_regression(shared, NULL, recenter, covariance)
+  known <- outcome_frame(hypothesis, formula)$rows
+  regression <- linear_regression(
+    read_regression(hypothesis), effect_formula(hypothesis, formula), no_theta, known, recenter,
+    covariance
+  )
   if (measure == "nearest") {
     is_band <- are_bands(hypothesis)
     regression$terms$powers[is_band, ] <- -regression$terms$powers[is_band, ]
@@ -126,11 +129,10 @@ with_bands_alongside <- function(hypothesis) {
 #   carriers  [bands] in words, for those that rest on a few units; NULL if saved in format 2
 # and the words of its printout.
 new_distance <- function(regression, measure, has_inner, left_alone) {
-  fit <- regression$fit
-  hypothesis <- fit$hypothesis
+  hypothesis <- regression$hypothesis
   maps <- maps_of(hypothesis, "searched")
   solved <- solve_bands(regression)
-  effect <- list(regression = regression, points = new_points(fit$theta), solved = solved)
+  effect <- list(regression = regression, points = new_points(no_theta), solved = solved)
   terms <- match(names(maps), rownames(solved$coef))
   upper <- vapply(maps, function(map) map$details$upper, 0, USE.NAMES = FALSE)
   counts <- term_counts(regression)
@@ -173,12 +175,12 @@ new_distance <- function(regression, measure, has_inner, left_alone) {
 solve_bands <- function(regression) {
   solved <- withCallingHandlers(
     tryCatch(
-      solve_regression(regression, regression$fit$theta),
+      solve_regression(regression, no_theta),
       spillgmm_error_estimable = function(error) NULL
     ),
     spillgmm_warning_estimable = function(condition) invokeRestart("muffleWarning")
   )
-  hypothesis <- regression$fit$hypothesis
+  hypothesis <- regression$hypothesis
   if (is.null(solved) || all(is.na(solved$coef[searched_names(hypothesis), 1]))) {
     abort(
       "nothing", "In no band does the lottery move the exposure, beyond what the controls and own ",
@@ -190,7 +192,7 @@ solve_bands <- function(regression) {
 }
 
 advise_bands <- function(effect, left_alone, table) {
-  terms <- match(searched_names(effect$regression$fit$hypothesis), rownames(effect$solved$coef))
+  terms <- match(searched_names(effect$regression$hypothesis), rownames(effect$solved$coef))
   rownames(effect$solved$coef)[utils::tail(terms, nrow(table$value))] <- rownames(table$value)
   advise_effect(effect, left_alone)
 }
@@ -212,7 +214,7 @@ term_table <- function(effect, gradient, terms, labels) {
 # For each term, the number of units for which the lottery `moved` it, and for which it is `zero`.
 term_counts <- function(regression) {
   sites <- term_sites(regression)
-  found <- term_values(regression, term_plan(regression, regression$fit$theta, sites), sites)
+  found <- term_values(regression, term_plan(regression, no_theta, sites), sites)
   list(
     moved = colSums(abs(found$observed - found$expected) > 1e-10 * abs(found$expected)),
     zero = colSums(found$observed == 0)
@@ -225,9 +227,8 @@ largest_t <- function(regression, gradient) {
   regression$covariance <- cov_placebo()
   solver <- new_solver(regression)
   solver$sites$cluster[] <- 1L
-  theta <- regression$fit$theta
-  plan <- solver_plan(solver, theta)
-  points <- solve_points(solver, theta, plan)
+  plan <- solver_plan(solver, no_theta)
+  points <- solve_points(solver, no_theta, plan)
   scores <- regression_meat(regression$covariance, solver, plan, points, scores = TRUE)
   errors <- (scores %*% t(gradient %*% points[[1]]$bread))[-1, , drop = FALSE]
   weight <- prop.table(assignment_weights(solver$sites$assignments)[-1])

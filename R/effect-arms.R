@@ -71,46 +71,46 @@ join_arms <- function(fits) {
   )
   if (length(hypothesis$alongside) > 0) hypothesis <- fit_alongside(hypothesis, first$frame)
   crossed <- function(name) rev(expand.grid(rev(lapply(channels, `[[`, name))))
-  path <- data.frame(excess = rowSums(crossed("excess")), p.value = bonferroni(crossed("p_value")))
-  parameter <- hypothesis$parameter
-  answer <- new_answer(
-    fit_test(first, "parameter"), parameter, path, parameter$values[1, , drop = FALSE], path[1, ]
-  )
-  answers <- list(
-    parameter = answer,
-    spillovers = any_spillovers(lapply(fits, function(fit) fit$answers$spillovers))
-  )
-  joined <- new_fit(
-    hypothesis, first$frame, answers, first$n_clusters,
-    c("spill_arms_fit", setdiff(class(first), "spill_fit"))
-  )
-  joined$formula <- first$formula
-  joined$notes <- unique(unlist(lapply(fits, `[[`, "notes")))
-  joined$maps <- lapply(fits, function(fit) {
+  maps <- lapply(fits, function(fit) {
     list(p.value = map_test(fit)$p.value, rejected = any(map_rejections(fit, 0.95)))
   })
-  joined
+  first$notes <- unique(unlist(lapply(fits, `[[`, "notes")))
+  new_joined_arms(
+    hypothesis, first, rowSums(crossed("excess")), bonferroni(crossed("p_value")), maps,
+    bonferroni(lapply(fits, function(fit) spillover_test(fit)$p.value))
+  )
 }
 
-# The arms' likelihood ratios add.
-#' @export
-profile_excess.spill_arms_fit <- function(fit) {
-  excess <- fit$answers$parameter$path$excess
-  c(excess[1], excess)
+# What Stage 2 takes from the fits of several arms, in place of one fit.
+#   hypothesis, parameter  with a channel for each arm
+#   theta                  the arms' estimates, which are the parameter's first row
+#   excess, p_value        [rows of the parameter] the arms' likelihood ratios add
+#   p_values               see fit_p_values()
+#   rejected               [arms] whether each one's fit rejected its map
+#   frame, formula, notes, test, by_reach  as in the `first` fit
+new_joined_arms <- function(hypothesis, first, excess, p_value, maps, spillovers) {
+  parameter <- hypothesis$parameter
+  new_structure("joined", c(unclass(first)[c("frame", "formula")], list(
+    hypothesis = hypothesis, parameter = parameter, theta = parameter$values[1, , drop = FALSE],
+    excess = excess, p_value = p_value, rejected = vapply(maps, `[[`, NA, "rejected"),
+    p_values = list(
+      j.p.value = bonferroni(lapply(maps, `[[`, "p.value")), spillover.p.value = spillovers
+    ),
+    notes = first$notes, test = fit_test(first, "parameter"), by_reach = fitted_by_reach(first)
+  )))
 }
 
-#' @export
-map_test.spill_arms_fit <- function(fit) {
-  list(statistic = NA_real_, df = NA_real_, p.value = bonferroni(lapply(fit$maps, `[[`, "p.value")))
-}
+check_stage_1 <- function(x) if (inherits(x, "spill_joined")) x else check_fit(x)
 
 #' @export
-fit_cautions.spill_arms_fit <- function(fit, x) {
-  rejected <- names(Filter(function(map) map$rejected, fit$maps))
+profile_excess.spill_joined <- function(fit) c(fit$excess[1], fit$excess)
+
+#' @export
+fit_cautions.spill_joined <- function(fit, x) {
   c(
-    if (length(rejected) > 0) {
+    if (any(fit$rejected)) {
       paste0(
-        "The fit of ", first_few(quoted(rejected)),
+        "The fit of ", first_few(quoted(names(which(fit$rejected)))),
         " rejected its map, so read the effect with care."
       )
     },

@@ -109,7 +109,7 @@ most_levered_clusters <- 40
 
 # The source and the design's cluster of each of the regression's units, as codes.
 carrier_codes <- function(regression) {
-  hypothesis <- regression$fit$hypothesis
+  hypothesis <- regression$hypothesis
   study <- hypothesis$study
   groups <- list(
     source = study$panel$source %||% seq_len(nrow(study$data)), cluster = source_clusters(study)
@@ -225,7 +225,7 @@ most_explained <- 0.9
 # Warns if the exposures all but determine own treatment, and returns the warning's text.
 warn_collinear <- function(solver, theta) {
   regression <- solver$regression
-  hypothesis <- regression$fit$hypothesis
+  hypothesis <- regression$hypothesis
   is_own <- are_own(hypothesis)
   used <- rowSums(regression$terms$uses %||% matrix(TRUE, length(is_own))) > 0
   if (!any(used & is_own) || !any(used & !is_own)) return(NULL)

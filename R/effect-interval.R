@@ -175,9 +175,9 @@ few_clusters <- 20
 # A value that cannot be tested cannot be ruled out.
 #' @export
 effect_points.spill_uncertainty_hull <- function(fit, uncertainty, step) {
-  answer <- fit$answers$parameter
   excess <- profile_excess(fit)
-  p_value <- c(answer$result$p.value, answer$path$p.value)
+  on_grid <- grid_p_values(fit)
+  p_value <- c(fit$answers$parameter$result$p.value %||% on_grid[1], on_grid)
   new_points(
     rbind(fit$theta, fit$parameter$values), replace(excess, is.na(excess), 0),
     replace(p_value, is.na(p_value), 1)

@@ -8,23 +8,22 @@
 #   formula        in full, for update()
 #   recenter       whether the terms' means are controls, or "own" for instruments as well
 #   covariance     the user's choice, bound
-linear_regression <- function(shared, formula, recenter, covariance) {
-  fit <- shared$fit
-  hypothesis <- fit$hypothesis
+# The terms are read at `theta` from the `parts` of effect_formula(). `known` are the rows of a
+# sample about which the user has been told.
+linear_regression <- function(shared, parts, theta, known, recenter, covariance) {
+  hypothesis <- shared$hypothesis
   units <- hypothesis$units
   covariance <- bind_covariance(check_covariance(covariance), units, hypothesis$study)
   if (by_lot(covariance) && !knows_lots(hypothesis)) {
     note("covariance", "An index or a custom map has no covariance by lot. Using the plain one.")
     covariance[c("label", "lots")] <- cov_placebo()[c("label", "lots")]
   }
-  parts <- effect_formula(fit, formula)
   rows <- mappable_rows(hypothesis)
-  variables <- design_variables(hypothesis, fit$theta, hypothesis_sites(hypothesis, rows), rows)
+  variables <- design_variables(hypothesis, theta, hypothesis_sites(hypothesis, rows), rows)
   observed <- lapply(variables, `[[`, "observed")
   read <- function() read_formula(parts, units, hypothesis$study, shared$sample, observed)
   found <- quietly(read())
-  # The fit has already said what it dropped, so only another sample is worth a note.
-  if (!identical(found$frame$rows, fit$frame$rows)) found <- read()
+  if (!identical(found$frame$rows, known)) found <- read()
   frame <- found$frame
   data <- unit_data(units, hypothesis$study, all.vars(parts$controls))
   data[names(found$lags)] <- found$lags
@@ -81,11 +80,11 @@ solver_plan <- function(solver, theta, within = needs_within(solver$regression))
   if (!within) return(plan)
   basic <- basic_terms(regression, plan, theta, solver$sites)
   own <- if (identical(regression$recenter, "own")) {
-    own_instruments(basic, regression$terms, regression$fit$hypothesis)
+    own_instruments(basic, regression$terms, regression$hypothesis)
   }
   c(plan, list(
     basic = basic, instruments = own$coef %||% lapply(basic$of_term, unit_vector, basic = basic),
-    lost = names(regression$fit$hypothesis$variables)[own$lost]
+    lost = names(regression$hypothesis$variables)[own$lost]
   ))
 }
 
@@ -188,7 +187,7 @@ design_covariances <- function(solver, theta, plan, points, breads) {
   meats <- regression_meat(regression$covariance, solver, plan, points)
   plain <- Map(function(bread, meat) list(vcov = sandwich(bread, meat)), breads, meats)
   if (!by_lot(regression$covariance)) return(plain)
-  hypothesis <- regression$fit$hypothesis
+  hypothesis <- regression$hypothesis
   loadings <- term_loadings(solver, plan, points)
   slopes <- lot_slopes(hypothesis, theta, solver$sites, plan$basic, loadings)
   lots <- lot_surprises(hypothesis$study)
@@ -290,7 +289,7 @@ describe_estimate <- function(solver, theta, point, covariance, determined) {
   strength <- if (!is.null(regression$received) && !all(lost)) {
     first_stage(solver, solver_plan(solver, theta), point)
   }
-  carriers <- describe_carriers(covariance$counts, regression$fit$hypothesis)
+  carriers <- describe_carriers(covariance$counts, regression$hypothesis)
   carriers[!covariance$few] <- NA
   c(covariance[c("lot_scale", "widening", "too_few")], list(
     first_stage = strength, influence = if (regression$small_sample %||% few) influence,
@@ -333,20 +332,20 @@ cluster_influence <- function(solver, point) {
 # The scores behind a joint covariance: each estimate's error is, to first order, a sum of them.
 
 # A list from new_scores(): the coefficients' with the map held at its estimate, and then the map's
-# own if `with_map`.
-influence_scores <- function(regression, with_map) {
+# own, if the effect stacks them.
+influence_scores <- function(effect) {
+  regression <- effect$regression
   solver <- new_solver(regression)
-  theta <- regression$fit$theta
+  theta <- effect$points$theta[1, , drop = FALSE]
   plan <- solver_plan(solver, theta)
   points <- solve_points(solver, theta, plan)
   scores <- regression_meat(regression$covariance, solver, plan, points, scores = TRUE)
   own <- new_scores(scores %*% t(points[[1]]$bread), solver$sites)
-  c(list(own), if (with_map) list(map_influence(regression)))
+  c(list(own), if (is_stacked(effect)) list(map_influence(effect$fit, regression)))
 }
 
 # To first order the map's error is -(G' W G)^-1 G' W times the moments.
-map_influence <- function(regression) {
-  fit <- regression$fit
+map_influence <- function(fit, regression) {
   covariance <- regression$covariance
   linear <- linearize_fit(fit, regression$step)
   if (is.null(linear$inverse)) abort("wald", flat_moments, " Or choose another `uncertainty`.")

@@ -134,7 +134,7 @@ glance.spill_estimates <- function(x, ...) {
   if (inherits(x, "spill_combination")) return(row)
   fit <- fit_of(x)
   if (is_scalar(fit$parameter)) row[colnames(fit$theta)] <- fit$theta[1]
-  cbind(row, glance(fit)[c("j.p.value", "spillover.p.value")])
+  cbind(row, fit_p_values(fit))
 }
 
 estimates_title <- function(x) {
@@ -164,7 +164,7 @@ uncertainty_words <- function(x) {
 setting_words <- function(x) {
   if (inherits(x, "spill_combination")) return(NULL)
   regression <- effect_of(x)$regression
-  fit <- regression$fit
+  fit <- fit_of(x)
   method <- if (inherits(regression, "spill_regression_model")) "your model" else paste0(
     if (is.null(regression$received)) "least squares" else "two-stage least squares",
     if (identical(regression$recenter, "own") && has_own(fit$hypothesis)) {
@@ -201,7 +201,7 @@ dose_words <- function(x) {
 
 wide_set_words <- function(fit) {
   parameter <- fit$parameter
-  kept <- is_accepted(fit$answers$parameter$path$p.value, 0.95)
+  kept <- is_accepted(grid_p_values(fit), 0.95)
   spans <- vapply(varying_names(parameter), FUN.VALUE = "", function(name) {
     ends <- unique(number(range(parameter$values[kept, name]), 4))
     span <- with_unit(paste(ends, collapse = " to "), part_of(parameter, name)$unit)
@@ -232,7 +232,7 @@ range_words <- function(x) {
 }
 
 # Whether each p-value is held up by values of the map that the draws reject as surely as they can.
-held_by_draws <- function(x) {
+bounded_by_draws <- function(x) {
   table <- x$table
   floor <- if (inherits(x, "spill_combination")) x[["p_floor"]] else hull_floor(x)
   capped <- at_floor(table$p_value, floor %||% 0)
@@ -264,7 +264,7 @@ print_estimates <- function(x, table, digits) {
   say(estimates_title(x))
   say(setting_words(x), uncertainty_words(x))
   writeLines("")
-  bounds <- held_by_draws(x)
+  bounds <- bounded_by_draws(x)
   table$p.value <- p_value_column(table$p.value, bounds)
   print(table, row.names = FALSE, digits = digits)
   for (text in c(bound_words(bounds), reading_words(x))) say(text)
@@ -330,7 +330,7 @@ charts_of.spill_estimates <- function(x, level, parm, ...) {
 
 has_grid <- function(x) {
   !inherits(x, "spill_combination") && is_line(fit_of(x)$parameter) &&
-    !inherits(fit_of(x), "spill_arms_fit")
+    !inherits(fit_of(x), "spill_joined")
 }
 
 # Each term at each grid value, with the interval that takes that value as known.

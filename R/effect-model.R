@@ -1,8 +1,8 @@
 # Stage 2 through the user's own regression.
 
 # Its own fields are the user's `model`, and `recenter`, which is "own" or not.
-model_regression <- function(shared, model, recenter) {
-  hypothesis <- shared$fit$hypothesis
+model_regression <- function(shared, model, outcome, recenter) {
+  hypothesis <- shared$hypothesis
   masked <- intersect(names(hypothesis$variables), column_names(hypothesis))
   masked <- setdiff(masked, c(".treatment", ".exposure"))
   if (length(masked) > 0) {
@@ -11,9 +11,7 @@ model_regression <- function(shared, model, recenter) {
   rows <- mappable_rows(hypothesis)
   rows <- rows[shared$sample$keep[rows] %||% TRUE]
   if (length(rows) < 2) abort("nothing", "`subset` leaves fewer than two units.")
-  new_regression(
-    "model", shared, rows, shared$fit$frame$outcome, model = model, recenter = recenter
-  )
+  new_regression("model", shared, rows, outcome, model = model, recenter = recenter)
 }
 
 #' @export
@@ -24,7 +22,7 @@ regression_within.spill_regression_model <- function(regression, keep) {
 
 # A function of one point that gives the data for the user's model.
 model_data <- function(regression, sites) {
-  hypothesis <- regression$fit$hypothesis
+  hypothesis <- regression$hypothesis
   rows <- regression$rows
   study <- hypothesis$study
   base <- unit_data(hypothesis$units, study, names(study$data))[rows, , drop = FALSE]
@@ -82,7 +80,7 @@ given_own_arm <- function(variables, fields, n_own, sites, site) {
 
 # The columns of the model's data that depend on the assignment.
 design_columns <- function(regression) {
-  names <- names(regression$fit$hypothesis$variables)
+  names <- names(regression$hypothesis$variables)
   c(names, if (!is.null(regression$received)) paste0(names, "_assigned"))
 }
 
@@ -148,7 +146,7 @@ solve_regression.spill_regression_model <- function(regression, theta) {
   show <- progress_meter("Refitting `model` along the grid")
   data <- data_at(theta[1, , drop = FALSE])
   first <- run_model(regression, data, TRUE)
-  labels <- reported_labels(model_estimates(first)$coef, regression$fit$hypothesis)
+  labels <- reported_labels(model_estimates(first)$coef, regression$hypothesis)
   n <- length(labels)
   points <- lapply(seq_len(nrow(theta)), function(k) {
     show(k / nrow(theta))

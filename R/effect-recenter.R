@@ -9,7 +9,7 @@
 #   square       [basic] the mean square
 #   covariance   [basic][basic] of each pair
 basic_terms <- function(regression, plan, theta, sites) {
-  hypothesis <- regression$fit$hypothesis
+  hypothesis <- regression$hypothesis
   n_variables <- length(hypothesis$variables)
   if (is.null(regression$terms$powers)) {
     of_term <- n_variables + seq_along(plan$held)

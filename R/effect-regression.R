@@ -1,6 +1,6 @@
 # A regression is what Stage 2 needs apart from the map's parameter. Its class says who fits it.
 
-#   fit           the fit whose hypothesis gives the design variables
+#   hypothesis    whose variables the design terms are made of
 #   sample        see read_sample()
 #   rows          which rows of the units are in use
 #   outcome       its label
@@ -10,11 +10,11 @@
 # `shared` holds those that are known before the rows, and `...` the fields of this `kind`.
 new_regression <- function(kind, shared, rows, outcome, ...) {
   fields <- list(
-    fit = shared$fit, sample = shared$sample, rows = rows, outcome = outcome,
+    hypothesis = shared$hypothesis, sample = shared$sample, rows = rows, outcome = outcome,
     received = shared$received, step = shared$step, small_sample = shared$small_sample, ...
   )
   new_structure("regression", fields, variety = kind, c(
-    fit = inherits(shared$fit, "spill_fit"), rows = is.numeric(rows)
+    hypothesis = inherits(shared$hypothesis, "spill_hypothesis"), rows = is.numeric(rows)
   ))
 }
 
@@ -45,7 +45,7 @@ policy_quantity <- function(regression, effect, rules, chosen) UseMethod("policy
 regression_within <- function(regression, keep) UseMethod("regression_within")
 
 # What a policy holds at its observed values, by name, as far as is known before fitting.
-held_columns <- function(regression) regression[["control_names"]]
+fixed_columns <- function(regression) regression[["control_names"]]
 
 # The sites under what was really delivered, or NULL without `received`.
 delivered_sites <- function(regression, sites) {
@@ -72,11 +72,11 @@ refuse_moved <- function(terms) {
 }
 
 # `variables` are those that the regression uses, which a policy holds at their observed values.
-warn_held_treatment <- function(regression, variables) {
-  held <- intersect(variables, fit_study(regression$fit)$treatment_variables)
-  if (length(held) > 0) {
+warn_fixed_treatment <- function(regression, variables) {
+  fixed <- intersect(variables, regression$hypothesis$study$treatment_variables)
+  if (length(fixed) > 0) {
     warn(
-      "held", "The regression uses ", first_few(ticked(held)), ", which the policy holds fixed, ",
+      "held", "The regression uses ", first_few(ticked(fixed)), ", which the policy holds fixed, ",
       "so it leaves out that part of the effect. Write `.treatment` for own treatment."
     )
   }

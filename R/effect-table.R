@@ -70,9 +70,12 @@ new_estimates <- function(class, fields, table, quantity = NULL) {
 
 check_estimates <- function(x, arg) check_saved(x, arg, "spill_estimates", "`spill_effect()`")
 
-effect_of <- function(x) if (inherits(x, "spill_policy")) x$effect else x
+effect_of <- function(x) {
+  x <- check_estimates(x, "x")
+  if (inherits(x, "spill_policy")) x$effect else x
+}
 
-fit_of <- function(x) effect_of(x)$regression$fit
+fit_of <- function(x) effect_of(x)$fit
 
 # What the reader of an effect, a policy or a combination should know.
 cautions <- function(x) {
@@ -100,6 +103,12 @@ omits_own <- function(effect) {
     !any(grepl(".treatment", rownames(effect$table$value), fixed = TRUE))
 }
 
+# The `j.p.value` and `spillover.p.value` of a fit, or of joined arms.
+fit_p_values <- function(fit) {
+  fit[["p_values"]] %||%
+    list(j.p.value = map_test(fit)$p.value, spillover.p.value = spillover_test(fit)$p.value)
+}
+
 # What Stage 1 found that bears on `x`, an effect or a policy from this fit.
 fit_cautions <- function(fit, x) UseMethod("fit_cautions")
 
@@ -115,7 +124,7 @@ fit_cautions.spill_fit <- function(fit, x) {
 }
 
 noise_caution <- function(fit) {
-  if (is_estimated(fit$parameter) && !shows_spillovers(fit, 0.95)) {
+  if (is_estimated(fit$parameter) && is_accepted(fit_p_values(fit)$spillover.p.value, 0.95)) {
     "The fit showed no spillovers, so its estimate of the map may be noise."
   }
 }

@@ -26,10 +26,8 @@ with_each_arm <- function(controls, hypothesis) {
   do.call(substitute, list(controls, list(.treatment = each)))
 }
 
-# The parts of the user's formula or, without one, of the fit's with the variables added.
-effect_formula <- function(fit, formula) {
-  hypothesis <- fit$hypothesis
-  own <- fit$formula
+# The parts of the user's formula or, without one, of the fit's `own` with the variables added.
+effect_formula <- function(hypothesis, own, formula = NULL) {
   parts <- split_formula(forced(formula, "formula") %||% own, need_outcome = FALSE)
   parts$controls <- with_each_arm(with_own_treatment(parts$controls, hypothesis), hypothesis)
   if (is.null(formula)) {
@@ -189,7 +187,7 @@ general_layers <- function(general, fields, sites) {
 
 # The terms at the rows of `theta`, as the C core takes them. General terms take one row at a time.
 term_plan <- function(regression, theta, sites) {
-  hypothesis <- regression$fit$hypothesis
+  hypothesis <- regression$hypothesis
   terms <- regression$terms
   if (!is.null(terms$powers)) {
     return(list(
@@ -205,14 +203,14 @@ term_plan <- function(regression, theta, sites) {
 }
 
 term_batches <- function(regression, theta, sites) {
-  hypothesis <- regression$fit$hypothesis
+  hypothesis <- regression$hypothesis
   terms <- regression$terms
   bytes <- point_bytes(hypothesis, sites, 0) + 300 * length(regression$rows) * length(terms$labels)
   theta_batches(hypothesis, theta, bytes, most = if (is.null(terms$powers)) 1 else 512)
 }
 
 term_sites <- function(regression) {
-  units <- regression$fit$hypothesis$units
+  units <- regression$hypothesis$units
   general <- is.null(regression$terms$powers)
   regression_sites(regression, if (general) list(seq_len(nrow(units$data))))
 }
@@ -226,7 +224,7 @@ term_values <- function(regression, plan, sites) {
 }
 
 regression_sites <- function(regression, keys = list()) {
-  hypothesis_sites(regression$fit$hypothesis, regression$rows, keys, regression$covariance$cluster)
+  hypothesis_sites(regression$hypothesis, regression$rows, keys, regression$covariance$cluster)
 }
 
 # Main effects and interactions --------------------------------------------------------------------

@@ -114,7 +114,7 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
     }))
     return(if (is.null(names(fits))) effects[[1]] else new_results(effects))
   }
-  first <- check_fit(leading_item(fit))
+  first <- check_stage_1(leading_item(fit))
   if (!is.null(forced(model, "model"))) {
     clash <- intersect(c("formula", "covariance", "weights", "small_sample"), names(call))
     if (length(clash) > 0) {
@@ -130,16 +130,20 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
   left <- vapply(asked, is.null, NA)
   chosen <- replace(asked, left, effect_defaults(first)[left])
   read <- noting({
-    shared <- read_regression(first, received, weights, subset, step, small_sample)
+    shared <- read_regression(first$hypothesis, received, weights, subset, step, small_sample)
     if (is.null(model)) {
-      linear_regression(shared, formula, chosen$recenter, chosen$covariance)
+      parts <- effect_formula(first$hypothesis, first$formula, formula)
+      linear_regression(
+        shared, parts, first$theta, first$frame$rows, chosen$recenter, chosen$covariance
+      )
     } else {
-      model_regression(shared, check_function(model, "model"), chosen$recenter)
+      model_regression(shared, check_function(model, "model"), first$frame$outcome, chosen$recenter)
     }
   })
-  result <- once_each(map_items(fit, function(one) {
-    regression <- replace(read$value, "fit", list(check_fit(one)))
-    with_notes(new_effect(regression, uncertainty), read$notes)
+  result <- once_each(apply_items(fit, function(one) {
+    one <- check_stage_1(one)
+    regression <- replace(read$value, "hypothesis", list(one$hypothesis))
+    with_notes(new_effect(one, regression, uncertainty), read$notes)
   }))
   advice <- noting(advise_effect(leading_item(result), names(asked)[left]))$notes
   if (inherits(result, "spill_effect")) {
@@ -157,13 +161,8 @@ check_recenter <- function(recenter) {
 }
 
 # The `recenter` and `covariance` that this kind of fit gets unless others are asked for.
-effect_defaults <- function(fit) UseMethod("effect_defaults")
-
-#' @export
-effect_defaults.spill_fit <- function(fit) list(recenter = TRUE, covariance = cov_placebo())
-
-#' @export
-effect_defaults.spill_reach <- function(fit) {
+effect_defaults <- function(fit) {
+  if (!fitted_by_reach(fit)) return(list(recenter = TRUE, covariance = cov_placebo()))
   list(recenter = "own", covariance = cov_placebo(lots = knows_lots(fit$hypothesis)))
 }
 
@@ -171,23 +170,23 @@ effect_defaults.spill_reach <- function(fit) {
 leading_item <- function(x) UseMethod("leading_item")
 
 # The same kind of result, with `fun` applied to each fit or effect in it.
-map_items <- function(x, fun, ...) UseMethod("map_items")
+apply_items <- function(x, fun, ...) UseMethod("apply_items")
 
 #' @export
 leading_item.default <- function(x) x
 
 #' @export
-map_items.default <- function(x, fun, ...) fun(x, ...)
+apply_items.default <- function(x, fun, ...) fun(x, ...)
 
 # The fields of new_regression() that both kinds share, from the user's arguments.
-read_regression <- function(fit, received, weights, subset, step, small_sample) {
-  hypothesis <- fit$hypothesis
+read_regression <- function(hypothesis, received = NULL, weights = NULL, subset = NULL,
+                            step = NULL, small_sample = NULL) {
   sample <- utils::modifyList(
     Filter(Negate(is.null), hypothesis$sample),
     Filter(Negate(is.null), read_sample(weights, subset, hypothesis$units, hypothesis$study))
   )
   list(
-    fit = fit, sample = sample, step = step,
+    hypothesis = hypothesis, sample = sample, step = step,
     received = read_received(column_spec(received, "received"), hypothesis$study),
     small_sample = if (!is.null(forced(small_sample, "small_sample"))) {
       check_flag(small_sample, "small_sample")
@@ -205,9 +204,9 @@ read_received <- function(spec, study) {
   received * amount
 }
 
-choose_uncertainty <- function(regression, uncertainty) {
-  uncertainty <- effect_uncertainty(regression$fit$parameter, check_uncertainty(uncertainty))
-  if (uncertainty == "delta" && inherits(regression$fit, "spill_arms_fit")) {
+choose_uncertainty <- function(fit, regression, uncertainty) {
+  uncertainty <- effect_uncertainty(fit$parameter, check_uncertainty(uncertainty))
+  if (uncertainty == "delta" && inherits(fit, "spill_joined")) {
     abort("argument", "The delta method needs one fit. Fit the arms with `exposure_joint()`.")
   }
   if (uncertainty == "delta" && inherits(regression, "spill_regression_model")) {
@@ -219,23 +218,23 @@ choose_uncertainty <- function(regression, uncertainty) {
   uncertainty
 }
 
-new_effect <- function(regression, uncertainty) {
-  uncertainty <- choose_uncertainty(regression, uncertainty)
-  effect_at(regression, effect_points(regression$fit, uncertainty, regression$step), uncertainty)
+new_effect <- function(fit, regression, uncertainty) {
+  uncertainty <- choose_uncertainty(fit, regression, uncertainty)
+  effect_at(fit, regression, effect_points(fit, uncertainty, regression$step), uncertainty)
 }
 
-# An effect holds its `regression`, `points` and `uncertainty`, and what solve_regression()
-# `solved`.
-effect_at <- function(regression, points, uncertainty) {
+# An effect holds the `fit` or joined arms that it came from, its `regression`, `points` and
+# `uncertainty`, and what solve_regression() `solved`.
+effect_at <- function(fit, regression, points, uncertainty) {
   solved <- solve_regression(regression, points$theta)
   regression$outcome <- solved$outcome %||% regression$outcome
   if (!is.null(regression$model)) regression$model <- self_contained(regression$model)
   effect <- list(
-    regression = regression, points = points, solved = solved, uncertainty = uncertainty
+    fit = fit, regression = regression, points = points, solved = solved, uncertainty = uncertainty
   )
   if (is_stacked(effect)) {
-    scores <- influence_scores(regression, with_map = TRUE)
-    stacked <- joint_meat(regression$covariance, scores, fit_study(regression$fit))
+    scores <- influence_scores(effect)
+    stacked <- joint_meat(regression$covariance, scores, regression$hypothesis$study)
     terms <- seq_len(nrow(solved$coef))
     widening <- diag(nrow(stacked))
     widening[terms, terms] <- solved$widening
@@ -264,7 +263,7 @@ check_effect <- function(x, arg) check_saved(x, arg, "spill_effect", "`spill_eff
 advise_effect <- function(effect, defaults) {
   regression <- effect$regression
   if (!inherits(regression, "spill_regression_linear")) return()
-  hypothesis <- regression$fit$hypothesis
+  hypothesis <- regression$hypothesis
   instead <- function(name, value) {
     regression[[name]] <- value
     tryCatch(

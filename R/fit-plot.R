@@ -77,7 +77,7 @@ quadratic_by_assignment <- function(fit) {
   vapply(seq_len(count), FUN.VALUE = 0, function(b) {
     scores <- pass$scores[seq(b, nrow(pass$scores), count), , drop = FALSE] %*% spread$into
     moments <- colSums(scores)
-    sum(moments * map_eigenvalues(spread$total + crossprod(scores), inverse_or_zero) %*% moments)
+    sum(moments * apply_eigenvalues(spread$total + crossprod(scores), inverse_or_zero) %*% moments)
   })
 }
 
@@ -170,7 +170,7 @@ parameter_charts.spill_parameter_joint <- function(parameter, fit, level) {
 }
 
 # Each value stands for half the way to each of its neighbours.
-cell_edges <- function(x) {
+grid_edges <- function(x) {
   values <- sort(unique(x))
   half <- diff(values) / 2
   edges <- c(values[1] - half[1], values + c(half, half[length(half)]))
@@ -182,8 +182,8 @@ region_chart <- function(names, fit, level) {
   values <- parameter$values[, names]
   codes <- as_codes(column_codes(t(values)))
   at <- values[first_of(codes), , drop = FALSE]
-  x <- cell_edges(at[, 1])
-  y <- cell_edges(at[, 2])
+  x <- grid_edges(at[, 1])
+  y <- grid_edges(at[, 2])
   kept <- seq_len(nrow(at)) %in% codes[in_set(fit, level)]
   marks <- list(
     band_mark(x[kept, 1], x[kept, 2], y[kept, 1], y[kept, 2],

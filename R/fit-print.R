@@ -29,8 +29,8 @@ say_answers <- function(fit, chosen, spillovers, parameter, map) {
   say(
     counted(nobs(fit), "unit"),
     if (fit$n_clusters < nobs(fit)) paste(" in", counted(fit$n_clusters, "cluster")), "; ",
-    describe_draws(study), if (length(study$arms$held) > 0) {
-      paste(", with", describe_arms(study$arms$held, study$arms), "held in place")
+    describe_draws(study), if (length(study$arms$frozen) > 0) {
+      paste(", with", describe_arms(study$arms$frozen, study$arms), "held in place")
     }, "."
   )
   answer <- function(question, sentences) {

@@ -131,7 +131,12 @@ fit_study <- function(fit) fit$hypothesis$study
 
 fit_arm <- function(fit) searched_map(fit$hypothesis)$reads$arm
 
-fit_test <- function(fit, question) fit$answers[[question]]$test
+# These three also serve the joined arms of new_joined_arms(), which hold no answers of their own.
+fit_test <- function(fit, question) fit[["test"]] %||% fit$answers[[question]]$test
+
+grid_p_values <- function(fit) fit[["p_value"]] %||% fit$answers$parameter$path$p.value
+
+fitted_by_reach <- function(fit) fit[["by_reach"]] %||% inherits(fit, "spill_reach")
 
 # An engine for the test that answered one question.
 fit_engine <- function(fit, question, cluster = test$covariance$cluster) {
@@ -147,7 +152,7 @@ check_fit_level <- function(fit, level) {
 # Which rows of the parameter's values are in the confidence set.
 in_set <- function(fit, level) {
   check_fit_level(fit, level)
-  is_accepted(fit$answers$parameter$path$p.value, level)
+  is_accepted(grid_p_values(fit), level)
 }
 
 # The row of results at one point, on the grid or off it.
@@ -184,7 +189,7 @@ spillover_floor <- function(fit) {
 
 parameter_floor <- function(fit) {
   grids <- fit_test(fit, "parameter")$statistic[["grids"]]
-  shares <- if (inherits(fit, "spill_arms_fit")) length(fit$maps) else
+  shares <- if (inherits(fit, "spill_joined")) length(fit$rejected) else
     sum(vapply(grids, is_estimated, NA) | !is_estimated(fit$parameter))
   max(shares, 1) * rank_floor(fit, "parameter")
 }
@@ -203,7 +208,7 @@ map_floor <- function(fit) {
 has_wide_set <- function(fit, level = 0.95) {
   parameter <- fit$parameter
   if (!inherits(parameter, "spill_parameter_grid")) return(FALSE)
-  kept <- parameter$values[is_accepted(fit$answers$parameter$path$p.value, level), , drop = FALSE]
+  kept <- parameter$values[is_accepted(grid_p_values(fit), level), , drop = FALSE]
   length(kept) > 0 && any(apply(kept, 2, function(x) diff(range(x)) > min(abs(x)) / 2))
 }
 

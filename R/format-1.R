@@ -83,7 +83,6 @@ format_1_tests <- function(problem, hypothesis) {
 }
 
 format_1_regression <- function(old) {
-  old$fit <- check_fit(old$fit)
   if (inherits(old, "spill_model")) {
     return(new_regression("model", old, old$rows, old$outcome, model = old$model))
   }
@@ -103,7 +102,8 @@ migrate.spill_estimates <- function(x) {
 
 #' @export
 migrate.spill_effect <- function(x) {
-  x$regression <- format_1_regression(x$regression)
+  x$fit <- check_fit(x$regression$fit)
+  x$regression <- format_1_regression(replace(x$regression, "hypothesis", x$fit["hypothesis"]))
   x$points <- do.call(new_points, x$points)
   migrate.spill_estimates(x)
 }

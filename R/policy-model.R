@@ -10,7 +10,7 @@ first_assignments <- function(drawn, most) {
 # The `table` of these `units` once for each of the rule's assignments, with the design variables
 # that it gives.
 data_under_rule <- function(regression, table, theta, sites, units) {
-  fields <- variable_fields(regression$fit$hypothesis, theta, sites)
+  fields <- variable_fields(regression$hypothesis, theta, sites)
   stacked <- table[rep(seq_along(units), each = sites$assignments$count), , drop = FALSE]
   for (name in names(fields)) {
     values <- as.vector(field_values(fields[[name]], sites)[[1]][, sites$of_unit[units]])
@@ -57,7 +57,7 @@ check_computed_columns <- function(regression, fitted, data, sample) {
   terms <- setdiff(model_variables(fitted, sample$data), all.vars(model_response(fitted)))
   computed <- changed_columns(sample$data, data, sample$rows, terms)
   if (length(computed) == 0) return(invisible())
-  moved <- intersect(c(design, fit_study(regression$fit)$treatment_variables), names(data))
+  moved <- intersect(c(design, regression$hypothesis$study$treatment_variables), names(data))
   data[moved] <- data[order(sin(seq_len(nrow(data))^2)), moved, drop = FALSE]
   shuffled <- fitted_table(run_model(regression, data, FALSE))
   rows <- if (!is.null(shuffled)) trace_rows(shuffled, data, design)
@@ -76,13 +76,13 @@ check_model_terms <- function(regression, fitted, datasets, table) {
   coef <- model_estimates(fitted)$coef
   variables <- model_variables(fitted, table)
   absorbed <- all.vars(field_of(fitted, "fml_all")$fixef)
-  warn_held_treatment(regression, variables)
+  warn_fixed_treatment(regression, variables)
   # A coefficient need not be named after its variable.
   responds <- function(name) {
     other <- replace(table, name, table[[name]] + 1)
     !identical(predictions(fitted, newdata = other), predictions(fitted, newdata = table))
   }
-  for (name in intersect(names(regression$fit$hypothesis$variables), variables)) {
+  for (name in intersect(names(regression$hypothesis$variables), variables)) {
     moved <- abs(mean(datasets[[1]][[name]]) - mean(datasets[[2]][[name]])) > 0
     # lm_lin() adds `_c` to what it centres.
     own <- mentions_any(names(coef), paste0(name, c("", "_c")))

@@ -4,7 +4,7 @@
 
 # A rule as assignments, with a `label`.
 read_rule <- function(rule, arg, regression, draws) {
-  study <- fit_study(regression$fit)
+  study <- regression$hypothesis$study
   amount <- study$assignments$amount
   if (identical(forced(rule, arg), "observed")) {
     drawn <- if (is.null(regression$received)) single_assignment(study$treatment, amount) else
@@ -16,7 +16,7 @@ read_rule <- function(rule, arg, regression, draws) {
     # Without `prob`, a complete design permutes what was observed.
     permutes <- inherits(design, "spill_design_complete") && is.null(design$prob)
     arms <- if (n_layers(study) > 1) study$arms
-    if (length(arms$held) > 0) refuse_held_arms(arms$held, arms, arg)
+    if (length(arms$frozen) > 0) refuse_frozen_arms(arms$frozen, arms, arg)
     observed <- if (permutes) arms$observed %||% study$treatment
     design$standing <- study$treatment
     design$study_arm <- study$design$treated_label
@@ -57,9 +57,9 @@ describe_rule <- function(values, spec, study) {
   )
 }
 
-refuse_held_arms <- function(held, arms, arg) {
+refuse_frozen_arms <- function(frozen, arms, arg) {
   abort(
-    "arm", ticked(arg), " moves ", describe_arms(held, arms),
+    "arm", ticked(arg), " moves ", describe_arms(frozen, arms),
     ", which this fit holds where it is. ",
     "To compare arms, give `spill_effect()` the fits of them all, or fit `exposure_joint()`."
   )
@@ -75,7 +75,7 @@ read_arm_rule <- function(rule, arg, study) {
     column_spec(rule, arg, optional = FALSE)
   codes <- read_arm_column(spec, study)
   if (is.null(codes)) return(NULL)
-  if (any(codes %in% arms$held)) refuse_held_arms(intersect(arms$held, codes), arms, arg)
+  if (any(codes %in% arms$frozen)) refuse_frozen_arms(intersect(arms$frozen, codes), arms, arg)
   label <- if (any(codes != codes[1])) describe_column_rule(spec) else
     if (codes[1] == 0) "treating no one" else
       paste("giving everyone", describe_arms(codes[1], arms))
@@ -94,7 +94,7 @@ describe_column_rule <- function(spec) {
 # design gives that unit, and whether any lies `beyond` the range `seen` over all units.
 unsupported <- function(name, effect, rules, chosen) {
   regression <- effect$regression
-  hypothesis <- regression$fit$hypothesis
+  hypothesis <- regression$hypothesis
   map <- hypothesis$variables[[name]]$map
   theta <- split_theta(hypothesis, effect$points$theta[1, , drop = FALSE])[[name]]
   rows <- regression$rows
@@ -131,7 +131,7 @@ unsupported <- function(name, effect, rules, chosen) {
 extrapolated <- function(effect, rules, chosen, most = 0.1) {
   rules <- Filter(Negate(is_observed_rule), rules)
   if (length(rules) == 0) return(NULL)
-  Find(length, lapply(searched_names(effect$regression$fit$hypothesis), function(name) {
+  Find(length, lapply(searched_names(effect$regression$hypothesis), function(name) {
     Filter(function(x) x$share > most || x$beyond, unsupported(name, effect, rules, chosen))
   }))
 }
@@ -156,7 +156,7 @@ warn_extrapolation <- function(effect, rules, chosen) {
 # Advice. A contrast is named only after its rules have been drawn, and found to be supported.
 supported_contrast <- function(effect, chosen) {
   regression <- effect$regression
-  study <- fit_study(regression$fit)
+  study <- regression$hypothesis$study
   if (!is_binary(study$treatment)) return("The design supports rules near the doses that it gave.")
   is_supported <- function(calls) {
     rules <- lapply(calls, function(call) {
@@ -184,7 +184,7 @@ supported_contrast <- function(effect, chosen) {
 # were assigned.
 nearby_contrasts <- function(study) {
   n_rows <- nrow(study$data)
-  if (n_slices(study$assignments) > n_layers(study) || length(study$arms$held) > 0) return(NULL)
+  if (n_slices(study$assignments) > n_layers(study) || length(study$arms$frozen) > 0) return(NULL)
   drawn <- rowSums(matrix(!never_changes(study), n_rows)) > 0
   written <- study[["written"]]
   columns <- list()

@@ -106,7 +106,7 @@ loading_variance <- function(solver, theta, basic, loadings) {
   pass <- loading_pass(basic, loadings, sites)
   meats <- lapply(seq_len(nrow(theta)), function(point) placebo_meat(pass_point(pass, point)))
   if (!by_lot(covariance)) return(list(variance = unlist(meats)))
-  slopes <- lot_slopes(solver$regression$fit$hypothesis, theta, sites, basic, loadings)
+  slopes <- lot_slopes(solver$regression$hypothesis, theta, sites, basic, loadings)
   wide <- Map(
     widen_by_lot, meats, lapply(pass$sigma, as.matrix), slopes, list(lot_surprises(sites$study))
   )
@@ -128,7 +128,7 @@ warn_slopes <- function(pooled, effect, rules, chosen) {
     warn(
       "slopes", "The pooled slopes give ", number(pooled$value[1]), ", but each unit's own give ",
       number(pooled$value[1] + found$gap), " (",
-      p_equals(pass$p.value[1], draws_floor(fit_study(regression$fit))), "). Use ",
+      p_equals(pass$p.value[1], draws_floor(regression$hypothesis$study)), "). Use ",
       "`slopes = \"unit\"`, and check the map's `scale` and `exclude`."
     )
   }

@@ -84,23 +84,23 @@ spill_policy <- function(effect, policy = "observed", baseline = 0, subset = NUL
   regression <- check_effect(leading_item(effect), "effect")$regression
   request <- noting(read_request(regression, policy, baseline, subset, draws, seed))
   request$value$slopes <- check_choice(slopes, "slopes", c("pooled", "unit"))
-  map_items(effect, function(one) {
+  apply_items(effect, function(one) {
     with_notes(new_policy(check_effect(one, "effect"), request$value), request$notes)
   })
 }
 
 # The two `rules`, and the units to `keep` with the label of their `subset`.
 read_request <- function(regression, policy, baseline, subset, draws, seed) {
-  hypothesis <- regression$fit$hypothesis
+  hypothesis <- regression$hypothesis
   rule <- function(x, arg) {
     with_seed(seed, read_rule(x, arg, regression, check_count(draws, "draws")))
   }
   arms <- hypothesis$study$arms
   baseline <- forced(baseline, "baseline") %||% arms$labels[1] %||% 0
   rules <- list(policy = rule(policy, "policy"), baseline = rule(baseline, "baseline"))
-  if (length(arms$held) > 0) {
+  if (length(arms$frozen) > 0) {
     rules$baseline$label <- paste0(
-      rules$baseline$label, ", with ", describe_arms(arms$held, arms), " held in place"
+      rules$baseline$label, ", with ", describe_arms(arms$frozen, arms), " held in place"
     )
   }
   list(
@@ -148,7 +148,7 @@ new_policy <- function(effect, request) {
   chosen <- quantity$chosen %||% chosen
   quantity$chosen <- NULL
   if (!is.na(quantity$value[1])) warn_extrapolation(effect, request$rules, chosen)
-  warn_held_treatment(regression, held_columns(regression))
+  warn_fixed_treatment(regression, fixed_columns(regression))
   fields <- list(
     effect = effect, request = request, n_chosen = length(chosen), uncertainty = effect$uncertainty
   )

@@ -198,7 +198,7 @@ check_power_fit <- function(fit, test, given) {
   fit
 }
 
-test_of_fit <- function(fit) if (inherits(fit, "spill_reach")) "reach" else "gmm"
+test_of_fit <- function(fit) if (fitted_by_reach(fit)) "reach" else "gmm"
 
 # The tests of spill_reach() change as it refines its grid, so they are read afresh.
 setup_of_fit <- function(fit) {
@@ -215,8 +215,10 @@ setup_of_fit <- function(fit) {
 
 # The regression of spill_effect(), with its defaults but for the plain covariance.
 default_regression <- function(fit) {
-  shared <- read_regression(fit, NULL, NULL, NULL, NULL, NULL)
-  linear_regression(shared, NULL, effect_defaults(fit)$recenter, cov_placebo())
+  linear_regression(
+    read_regression(fit$hypothesis), effect_formula(fit$hypothesis, fit$formula), fit$theta,
+    fit$frame$rows, effect_defaults(fit)$recenter, cov_placebo()
+  )
 }
 
 # A slope for each of the hypothesis's variables, in their order.

@@ -173,7 +173,7 @@ effect_sums <- function(controls, sites) {
     function(factor, before) factor$level + before, controls$factors[-1], cumsum(sizes) - sizes
   )
   runs <- function(row, n, columns, x) {
-    cells <- cell_totals(rep(row, length(columns)), unlist(columns), rep(x, length(columns)))
+    cells <- pair_totals(rep(row, length(columns)), unlist(columns), rep(x, length(columns)))
     list(start = run_starts(cells$row, n), level = as.integer(cells$column), mass = cells$total)
   }
   later <- lapply(rest, `+`, n_open)
@@ -200,7 +200,7 @@ open_levels <- function(level, site, n_sites) {
 }
 
 # The `total` of `x` in each cell that occurs, in order of `row`.
-cell_totals <- function(row, column, x) {
+pair_totals <- function(row, column, x) {
   if (length(row) == 0) return(list(row = integer(), column = integer(), total = numeric()))
   codes <- cross_codes(list(row, column))
   leader <- first_of(codes)
@@ -218,7 +218,7 @@ explained_by_rest <- function(first, mass, rest, weights) {
     totals <- matrix(0, n_rest, n)
     for (a in rest) {
       for (b in factors) {
-        cells <- cell_totals(a, b, weights)
+        cells <- pair_totals(a, b, weights)
         totals[cbind(cells$row, cells$column)] <- cells$total
       }
     }

@@ -105,7 +105,7 @@ warn_false_zeros <- function(x) {
 }
 
 # The cells of a matrix from plain_storage() that hold a pair or are missing.
-matrix_cells <- function(x, what) {
+matrix_entries <- function(x, what) {
   locate <- if (isS4(x)) Matrix::which else which
   at <- locate(is.na(x) | x != if (what == "distance") Inf else 0, arr.ind = TRUE)
   list(row = unname(at[, 1]), column = unname(at[, 2]), value = as.double(x[at]))
@@ -176,7 +176,7 @@ matrix_pairs <- function(x, data, ids, what, explicit = FALSE) {
     labels <- c(rows, columns)
   }
   node <- number_unknown(c(from, to), nrow(data), labels)
-  cells <- matrix_cells(x, what)
+  cells <- matrix_entries(x, what)
   cells <- lapply(cells, `[`, !is.na(cells$value) | cells$row != cells$column)
   list(
     from = node[cells$row], to = node[nrow(x) + cells$column], row = cells$row,

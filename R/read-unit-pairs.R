@@ -181,7 +181,7 @@ matrix_unit_pairs <- function(x, units, study, what) {
   }
   source <- match_nodes(colnames(x), ncol(x), sources, study$ids)
   rows <- matrix_nodes(x, units, study, sources)
-  cells <- matrix_cells(x, what)
+  cells <- matrix_entries(x, what)
   list(
     node = rows$node, spare = rows$spare, from = (rows$row %||% seq_len(nrow(x)))[cells$row],
     to = number_unknown(source, nrow(sources))[cells$column], value = cells$value, row = cells$row,

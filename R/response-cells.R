@@ -37,13 +37,13 @@ read_cells <- function(fit, channel, breaks, reference) {
 # The fit's frame without the units of arms that are held, which can be in no cell.
 free_frame <- function(fit) {
   arms <- fit_study(fit)$arms
-  held <- arms$observed[fit$hypothesis$units$own] %in% arms$held
-  if (!any(held[fit$frame$rows], na.rm = TRUE)) return(fit$frame)
+  frozen <- arms$observed[fit$hypothesis$units$own] %in% arms$frozen
+  if (!any(frozen[fit$frame$rows], na.rm = TRUE)) return(fit$frame)
   note(
-    "cells", "Leaving out the ", counted(sum(held[fit$frame$rows]), "unit"), " in ",
-    describe_arms(arms$held, arms), ", which this fit holds where it is."
+    "cells", "Leaving out the ", counted(sum(frozen[fit$frame$rows]), "unit"), " in ",
+    describe_arms(arms$frozen, arms), ", which this fit holds where it is."
   )
-  frame_within(fit$frame, !held)
+  frame_within(fit$frame, !frozen)
 }
 
 check_bins <- function(breaks) {

@@ -115,7 +115,7 @@ print.spill_results <- function(x, level = 0.95, ..., digits = 3) {
   table <- tidy(
     x, conf.level = level
   )[c("fit", "term", "estimate", "conf.low", "conf.high", "std.error", "p.value")]
-  bounds <- unlist(lapply(x, held_by_draws))
+  bounds <- unlist(lapply(x, bounded_by_draws))
   table$p.value <- p_value_column(table$p.value, bounds)
   print(table, row.names = FALSE, digits = digits)
   for (text in bound_words(bounds)) say(text)

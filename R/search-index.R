@@ -101,7 +101,7 @@ widening.spill_parameter_weights <- function(parameter, engine, linear) {
   rise <- rowSums(matrix(statistic[-1] - statistic[1], ncol = 2)) / 8
   along[rbind(pairs, pairs[, 2:1])] <- rise
   curvature <- along - (1 - diag(n)) * outer(diag(along), diag(along), `+`) / 2
-  stretch <- map_eigenvalues(curvature, function(values) pmin(pmax(values, 1 / 16), 1)^-0.5)
+  stretch <- apply_eigenvalues(curvature, function(values) pmin(pmax(values, 1 / 16), 1)^-0.5)
   root %*% stretch %*% covariance_root(linear$inverse, inverse = TRUE)
 }
 
@@ -158,17 +158,17 @@ descend <- function(engine, view, direction, weight = NULL, most_steps = 60) {
   n_free <- length(direction) - 1
   small <- 1e-6
   probe <- function(at) {
-    pass <- evaluate(engine, view$theta(cbind(at, at + small * chart)), ranked = FALSE)
+    pass <- evaluate(engine, view$theta(cbind(at, at + small * tangent)), ranked = FALSE)
     loss <- if (is.null(weight)) pass$statistic else weighted_squares(pass, weight)
     loss[pass$df == 0 & !pass$exact] <- Inf
     list(at = at, loss = loss[1], gradient = (loss[-1] - loss[1]) / small, pass = pass)
   }
   here <- NULL
   for (step in seq_len(most_steps)) {
-    # A chart distorts directions far from its centre, so a long walk takes a new one.
+    # A tangent plane distorts directions far from its centre, so a long walk takes a new one.
     if (is.null(here) || sum(here$at^2) > 2) {
       centre <- (here$at %||% direction) / sqrt(sum((here$at %||% direction)^2))
-      chart <- qr.Q(qr(centre), complete = TRUE)[, -1, drop = FALSE]
+      tangent <- qr.Q(qr(centre), complete = TRUE)[, -1, drop = FALSE]
       here <- probe(centre)
       jacobian <- (here$pass$moments[, -1, drop = FALSE] - here$pass$moments[, 1]) / small
       own_weight <- weight %||%
@@ -178,10 +178,10 @@ descend <- function(engine, view, direction, weight = NULL, most_steps = 60) {
       longest <- 0.5
     }
     if (!all(is.finite(here$gradient))) break
-    move <- -as.vector(map_eigenvalues(curvature, inverse_or_zero) %*% here$gradient)
+    move <- -as.vector(apply_eigenvalues(curvature, inverse_or_zero) %*% here$gradient)
     move <- move * min(1, longest / sqrt(sum(move^2)), na.rm = TRUE)
     if (-sum(move * here$gradient) < 1e-3) break
-    there <- probe(here$at + as.vector(chart %*% move))
+    there <- probe(here$at + as.vector(tangent %*% move))
     curvature <- update_curvature(curvature, move, there$gradient - here$gradient)
     improved <- there$loss < here$loss
     longest <- if (improved) min(0.5, 3 * longest) else sqrt(sum(move^2)) / 3

@@ -4,12 +4,12 @@
 #   observed  [rows] codes; before the lottery, those of its first draw
 #   layers    the sets of arms that the layers of the assignments mark
 #   own       how many of the first layers are own treatments
-#   held      the arms whose sources stay where they are in every assignment
+#   frozen    the arms whose sources stay where they are in every assignment
 #   seed      for the draws that hold some
 new_arms <- function(labels, observed) {
   each <- as.list(seq_along(labels[-1]))
   new_structure("arms", list(
-    labels = labels, observed = observed, layers = each, own = length(each), held = integer(),
+    labels = labels, observed = observed, layers = each, own = length(each), frozen = integer(),
     seed = NULL
   ))
 }

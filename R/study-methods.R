@@ -196,7 +196,7 @@ plot.spill_study <- function(x, ...) {
 #' @export
 charts_of.spill_study <- function(x, level, ...) {
   title <- paste0("Assignment", simulated_label(x))
-  list(if (has_coordinates(x$space)) map_chart(x, title) else shares_chart(x, title))
+  list(if (has_coordinates(x$space)) places_chart(x, title) else shares_chart(x, title))
 }
 
 # Longitudes that straddle the date line are drawn side by side.
@@ -206,7 +206,7 @@ unwrap_longitude <- function(lon) {
 }
 
 # Each source's treatment or arm's code, as a mean over any periods; NULL before the lottery.
-mapped_treatment <- function(study) {
+plotted_treatment <- function(study) {
   if (is.null(study$treatment)) return(NULL)
   rows <- rows_by_period(study)
   by_period <- array((study$arms$observed %||% study$treatment)[rows], dim(rows))
@@ -215,7 +215,7 @@ mapped_treatment <- function(study) {
 
 # The sources in a few groups, least treated first, as a factor.
 treatment_groups <- function(study) {
-  dose <- mapped_treatment(study)
+  dose <- plotted_treatment(study)
   if (is.null(dose)) return(factor(rep("source", n_sources(study))))
   if (n_arms(study) > 1) return(factor(dose, 0:n_arms(study), study$arms$labels))
   if (is_binary(dose)) return(factor(dose, 0:1, c("untreated", "treated")))
@@ -226,7 +226,7 @@ treatment_groups <- function(study) {
   factor(groups, sort(unique(groups)), labels)
 }
 
-map_chart <- function(study, title) {
+places_chart <- function(study, title) {
   space <- study$space
   at <- space$coordinates
   sphere <- space$kind == "sphere"

@@ -220,10 +220,10 @@ rows_in_use <- function(complete, sample, outcome) {
 }
 
 # The controls, and a column for each arm that is held where it is, to mark its own units.
-with_held_arms <- function(x, own, arms) {
-  if (length(arms$held) == 0 || is.null(own)) return(x)
-  marks <- outer(or_zero(arms$observed[own]), arms$held, `==`)
-  structure(cbind(x, marks), assign = c(attr(x, "assign"), 0 * arms$held))
+with_frozen_arms <- function(x, own, arms) {
+  if (length(arms$frozen) == 0 || is.null(own)) return(x)
+  marks <- outer(or_zero(arms$observed[own]), arms$frozen, `==`)
+  structure(cbind(x, marks), assign = c(attr(x, "assign"), 0 * arms$frozen))
 }
 
 # Returns the `frame`, the `model` frame behind its controls, the columns that stand for their
@@ -259,7 +259,7 @@ read_formula <- function(parts, units, study, sample, extra = list()) {
   lags <- lagged$data[setdiff(names(lagged$data), names(data))]
   list(model = absorbed$frame, lags = lags, missing = which(is.na(y)), frame = new_frame(
     outcome$label, rows, y[rows], sample$weights[rows] %||% rep(1, length(rows)),
-    with_held_arms(model_columns(absorbed$frame), units$own[rows], study$arms),
+    with_frozen_arms(model_columns(absorbed$frame), units$own[rows], study$arms),
     c(lapply(effects, function(codes) as_codes(codes[rows])), absorbed$effects)
   ))
 }

@@ -17,7 +17,7 @@
 #'
 #' @section Periods:
 #' With `time`, `data` has a row for every source in every period, with `NA` for an outcome that
-#' was not measured. What is assigned is a source's whole path over time. An exposure counts the
+#' was not measured. What is assigned is a source's whole history over time. An exposure counts the
 #' other sources in the unit's period, less its `lag`, and a unit's cluster spans its periods. A
 #' source's place, cluster and block must not change; its `amount` and `size` may.
 #'
@@ -296,14 +296,14 @@ bind_study_design <- function(design, data, observed, ids, panel, arms) {
   }
   if (!is.null(panel)) design <- columns_by_source(design, data, panel, arms)
   table <- source_table(data, panel)
-  paths <- distinct_paths(observed, panel, arms)
-  if (ncol(paths$values) > 1) check_paths(design, observed, panel, data)
-  if (is.null(arms) && ncol(paths$values) == 1) {
-    code <- if (!is.null(observed)) paths$values[paths$code]
+  histories <- distinct_histories(observed, panel, arms)
+  if (ncol(histories$values) > 1) check_histories(design, observed, panel, data)
+  if (is.null(arms) && ncol(histories$values) == 1) {
+    code <- if (!is.null(observed)) histories$values[histories$code]
     return(new_sliced(bind_design(design, table, code, ids), panel, FALSE, NULL, code, NULL))
   }
-  inner <- bind_paths(design, table, paths, arms, ids)
-  new_sliced(inner, panel, FALSE, paths$values, paths$code, arms$layers)
+  inner <- bind_histories(design, table, histories, arms, ids)
+  new_sliced(inner, panel, FALSE, histories$values, histories$code, arms$layers)
 }
 
 # Views --------------------------------------------------------------------------------------------
@@ -336,17 +336,17 @@ arm_view <- function(study, sets, hold = TRUE) {
   own <- if (length(sets) == 1) sets else as.list(used)
   arms$layers <- unique(c(own, sets))
   arms$own <- length(own)
-  arms$held <- setdiff(seq_len(n_arms(study)), if (hold) used else seq_len(n_arms(study)))
+  arms$frozen <- setdiff(seq_len(n_arms(study)), if (hold) used else seq_len(n_arms(study)))
   design <- replace(study$design, "layers", list(arms$layers))
   drawn <- study$assignments
-  if (length(arms$held) == 0 || study$enumerated) {
-    if (length(arms$held) > 0) {
-      drawn <- pick_assignments(drawn, agreeing_assignments(study, arms$held))
+  if (length(arms$frozen) == 0 || study$enumerated) {
+    if (length(arms$frozen) > 0) {
+      drawn <- pick_assignments(drawn, agreeing_assignments(study, arms$frozen))
     }
     drawn <- pool_layers(drawn, n_arms(study), arms$layers)
   } else {
     code <- design$code %||% (arms$observed[rows_by_period(study)[, 1]] + 1)
-    free <- rowSums(array(design$paths %in% arms$held, dim(design$paths))) == 0
+    free <- rowSums(array(design$histories %in% arms$frozen, dim(design$histories))) == 0
     inner <- if (!design$by_row) condition_design(design$inner, code, free)
     if (is.null(inner)) return(NULL)
     design[c("inner", "code")] <- list(inner, code)
@@ -372,10 +372,10 @@ rows_by_layer <- function(drawn, n) {
   array(seq_len(ncol(drawn$values)), c(n_slices(drawn) / n, n, n_lots(drawn)))
 }
 
-# The assignments that put the `held` arms where the first does.
-agreeing_assignments <- function(study, held) {
+# The assignments that put the `frozen` arms where the first does.
+agreeing_assignments <- function(study, frozen) {
   drawn <- study$assignments
-  values <- unpack_rows(drawn)[rows_by_layer(drawn, n_arms(study))[, held, ], , drop = FALSE]
+  values <- unpack_rows(drawn)[rows_by_layer(drawn, n_arms(study))[, frozen, ], , drop = FALSE]
   which(colSums(values != values[, 1]) == 0)
 }
 

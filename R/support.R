@@ -129,9 +129,9 @@ check_support <- function(x, arg) check_saved(x, arg, "spill_support", "`spill_s
 leading_item.spill_support <- function(x) check_support(x, "fit")$fit
 
 #' @export
-map_items.spill_support <- function(x, fun, ...) {
+apply_items.spill_support <- function(x, fun, ...) {
   support <- check_support(x, "fit")
-  new_path(support, map_quietly(support$fits, fun, ...))
+  new_path(support, lapply_quietly(support$fits, fun, ...))
 }
 
 # Results along the supports -----------------------------------------------------------------------
@@ -150,9 +150,9 @@ check_path <- function(x, arg) check_saved(x, arg, "spill_path", "`spill_effect(
 leading_item.spill_path <- function(x) check_path(x, "effect")$selected
 
 #' @export
-map_items.spill_path <- function(x, fun, ...) {
+apply_items.spill_path <- function(x, fun, ...) {
   path <- check_path(x, "effect")
-  new_path(path$support, map_quietly(path$items, fun, ...))
+  new_path(path$support, lapply_quietly(path$items, fun, ...))
 }
 
 # Sample splitting ---------------------------------------------------------------------------------
@@ -230,7 +230,7 @@ with_estimates <- function(split, finish) {
   estimate_half <- function(half) {
     item <- path$items[[match(half$support, path$support$table$support)]]
     regression <- regression_within(effect_of(item)$regression, !split$group %in% half$groups)
-    effect <- effect_at(regression, new_points(half$theta), "fixed")
+    effect <- effect_at(fit_of(item), regression, new_points(half$theta), "fixed")
     found <- tidy(finish(effect), conf.level = (1 + split$level) / 2)
     cbind(support = half$support, found[c("term", "estimate", "conf.low", "conf.high")])
   }
@@ -254,8 +254,8 @@ check_split <- function(x, arg) check_saved(x, arg, "spill_split", "`spill_split
 leading_item.spill_split <- function(x) check_split(x, "effect")$path$selected
 
 #' @export
-map_items.spill_split <- function(x, fun, ...) {
+apply_items.spill_split <- function(x, fun, ...) {
   x <- check_split(x, "effect")
-  x$path <- map_items(x$path, fun, ...)
+  x$path <- apply_items(x$path, fun, ...)
   with_estimates(x, function(effect) fun(effect, ...))
 }

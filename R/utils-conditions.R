@@ -78,7 +78,7 @@ once_each <- function(code, by = conditionMessage) {
 }
 
 # lapply() over results that would each give much the same warning.
-map_quietly <- function(items, fun, ...) {
+lapply_quietly <- function(items, fun, ...) {
   once_each(lapply(items, fun, ...), by = function(condition) class(condition)[1])
 }
 

@@ -37,8 +37,8 @@ all_inherit <- function(x, class) is.list(x) && all(vapply(x, inherits, NA, clas
 
 # The format version of the objects that users hold and may save.
 
-# Raise this when a saved object's layout changes, and give the older layout migrate() methods.
-format_version <- 2L
+# Raise this when a saved object's layout changes, and give the older layout its migration.
+format_version <- 3L
 
 new_saved <- function(fields, class) {
   structure(c(fields, list(format_version = format_version)), class = class)
@@ -56,7 +56,7 @@ check_saved <- function(x, arg, class, maker) {
     abort("version", ticked(arg), " was saved by a newer spillgmm. Update the package to use it.")
   }
   if (version == format_version) return(x)
-  x <- migrate(x)
+  x <- migrate_throughout(if (version == 1) migrate(x) else x)
   x$format_version <- format_version
   x
 }
@@ -66,6 +66,20 @@ migrate <- function(x) UseMethod("migrate")
 
 #' @export
 migrate.default <- function(x) x
+
+# One part of an object of format 2 with today's fields, which it may have already.
+migrate_part <- function(x) UseMethod("migrate_part")
+
+#' @export
+migrate_part.default <- function(x) x
+
+# migrate_part() for `x` and all that it holds of ours, innermost first.
+migrate_throughout <- function(x) {
+  ours <- is.null(oldClass(x)) || any(startsWith(oldClass(x), "spill_"))
+  if (!is.list(x) || !ours) return(x)
+  x[] <- lapply(x, migrate_throughout)
+  migrate_part(x)
+}
 
 # Environments -------------------------------------------------------------------------------------
 

@@ -69,11 +69,11 @@ far less than once in 1,000 times.
 \section{Arms and periods}{
 \tabular{lll}{
    design \tab with \code{control} \tab with \code{time} \cr
-   complete \tab permutes the labels \tab permutes whole paths \cr
+   complete \tab permutes the labels \tab permutes whole histories \cr
    Bernoulli \tab needs \code{prob} by arm \tab the treatment is constant \cr
    saturation \tab takes \code{saturation} by arm, or one for all arms \tab the treatment is constant \cr
    custom, draws \tab give labels \tab give a value for each row of the data \cr
-   randomizr \tab its \code{conditions} are the labels \tab a unit for each source, an arm for each path \cr
+   randomizr \tab its \code{conditions} are the labels \tab a unit for each source, an arm for each history \cr
 }
 
 

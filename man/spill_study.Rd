@@ -75,7 +75,7 @@ two arms apart, as in \code{.exposure_plus_10_pct}.
 \section{Periods}{
 
 With \code{time}, \code{data} has a row for every source in every period, with \code{NA} for an outcome that
-was not measured. What is assigned is a source's whole path over time. An exposure counts the
+was not measured. What is assigned is a source's whole history over time. An exposure counts the
 other sources in the unit's period, less its \code{lag}, and a unit's cluster spans its periods. A
 source's place, cluster and block must not change; its \code{amount} and \code{size} may.
 
