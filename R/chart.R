@@ -183,7 +183,7 @@ centred_room <- function() {
 # Text shrinks before it is cut off.
 fitting_size <- function(text, size, inches) {
   if (!is.character(text)) return(size)
-  min(size, 0.95 * inches / max(graphics::strwidth(text, "inches", font = 2), 1e-6))
+  min(size, 0.95 * inches / max(graphics::strwidth(text, "inches", font = 2), tiny))
 }
 
 draw_chart <- function(chart, settings) {

@@ -70,7 +70,8 @@ widest_selection <- function(paths) {
 
 with_uncertainty <- function(x, uncertainty) {
   effect <- effect_of(x)
-  if (choose_uncertainty(effect$fit, effect$regression, uncertainty) == effect$uncertainty) return(x)
+  chosen <- choose_uncertainty(effect$fit, effect$regression, uncertainty)
+  if (chosen == effect$uncertainty) return(x)
   effect <- quietly(new_effect(effect$fit, effect$regression, uncertainty))
   if (inherits(x, "spill_policy")) quietly(new_policy(effect, x$request)) else effect
 }
@@ -125,7 +126,7 @@ differentiate <- function(expression, env, values, errors) {
   jacobian <- vapply(seq_along(owner), FUN.VALUE = as.double(value), function(k) {
     centre <- values[[owner[k]]][position[k]]
     if (is.na(centre) || errors[k] == 0) return(0 * as.double(value))
-    step <- 1e-5 * max(abs(centre), 1e-3 * errors[k])
+    step <- difference_step * max(abs(centre), error_step * errors[k])
     shifted <- function(by) {
       values[[owner[k]]][position[k]] <- centre + by
       at(values)

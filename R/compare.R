@@ -78,7 +78,7 @@ step_down <- function(fits, p_values) {
   for (k in rev(seq_along(sorted))[-1]) largest_left[, k] <- pmax(
     largest_left[, k], largest_left[, k + 1]
   )
-  ranks <- share_as_large(largest_left, observed[sorted], drawn[[1]])
+  ranks <- randomization_p_value(largest_left, observed[sorted], drawn[[1]]$weight)
   replace(p_values, sorted, cummax(pmax(ranks, p_values[sorted])))
 }
 

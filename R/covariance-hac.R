@@ -145,16 +145,16 @@ hac_directions <- function(sigma, floor = 0, span = NULL) {
   if (all(inner == 0)) {
     return(list(into = start[, 0, drop = FALSE], back = start[, 0, drop = FALSE]))
   }
-  scale <- sqrt(pmax(abs(diag(inner)), 1e-300))
+  scale <- sqrt(pmax(abs(diag(inner)), tiny))
   parts <- eigen(inner / tcrossprod(scale), symmetric = TRUE)
-  small <- 1e-9 * max(abs(parts$values))
+  small <- tie_tolerance * max(abs(parts$values))
   kept <- parts$values > small
   into <- start %*% (parts$vectors[, kept, drop = FALSE] / outer(scale, sqrt(parts$values[kept])))
   list(into = into, back = sigma %*% into, indefinite = any(parts$values < -small))
 }
 
 point_directions <- function(point) {
-  hac_directions(as_square(point$sigma), 1e-14 * point$raw, point_span(point))
+  hac_directions(as_square(point$sigma), rounding_variance * point$raw, point_span(point))
 }
 
 warn_indefinite <- function(covariance) {

@@ -60,7 +60,7 @@ bind_design.spill_design_complete <- function(design, data, observed, ids = NULL
 }
 
 check_treated_counts <- function(treated, expected, data) {
-  wrong <- which(abs(treated - expected) >= 1 - 1e-9)
+  wrong <- which(abs(treated - expected) >= 1 - tie_tolerance)
   if (length(wrong) > 0) {
     refuse_assignment(
       "`prob` treats ", number(expected[wrong[1]]), " in a block where ", treated[wrong[1]],
@@ -311,7 +311,7 @@ enumerate_assignments.default <- function(design, observed) {
   sorted <- c(first, seq_along(listed$prob)[-first])
   fetch <- function(columns) listed$values[, sorted[columns], drop = FALSE]
   drawn <- collect_assignments(fetch, length(sorted), nrow(listed$values), design$cluster)
-  if (diff(range(listed$prob)) > 1e-12 * max(listed$prob)) {
+  if (diff(range(listed$prob)) > short_rounding * max(listed$prob)) {
     drawn$weight <- listed$prob[sorted] / mean(listed$prob)
   }
   drawn

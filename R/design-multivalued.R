@@ -36,7 +36,7 @@ read_shares <- function(spec, data, arms) {
   }
   if (!0 %in% codes) shares[, 1] <- pmax(1 - rowSums(shares), 0)
   refuse_rows(
-    abs(rowSums(shares) - 1) > 1e-6, spec, data, "does not sum to 1 over the arms",
+    abs(rowSums(shares) - 1) > typed_rounding, spec, data, "does not sum to 1 over the arms",
     "Give exact shares, such as 1 / 3, or leave the control's out."
   )
   shares / rowSums(shares)
@@ -113,7 +113,7 @@ dealt_in_blocks <- function(label, data, code, shares, cluster, block, eligible 
     expected <- shares * tabulate(stratum[leader])[stratum]
     counts <- rowsum(diag(ncol(shares))[code[leader], , drop = FALSE], stratum[leader])[stratum, ]
     for (k in seq_len(ncol(shares))) check_treated_counts(counts[, k], expected[, k], data)
-    if (all(abs(counts - expected) < 1e-6)) {
+    if (all(abs(counts - expected) < typed_rounding)) {
       return(new_lottery(row, row, stratum, code,
         doses = TRUE, label = label, cluster = cluster, block = block
       ))
@@ -230,7 +230,7 @@ declared_codes <- function(names, prob, histories, arms, data) {
   })
   found <- unique(Filter(length, found))
   if (length(found) == 1) return(found[[1]])
-  if (length(names) == nrow(histories$values) && all(abs(prob - prob[, 1]) < 1e-12)) {
+  if (length(names) == nrow(histories$values) && all(abs(prob - prob[, 1]) < short_rounding)) {
     return(seq_along(names))
   }
   abort(

@@ -70,7 +70,7 @@ declared_kind <- function(design) {
 
 # Whether swapping the arms leaves the lottery as it is.
 arms_are_alike <- function(design) {
-  if (any(abs(declared_prob(design, 1) - 0.5) > 1e-12)) return(FALSE)
+  if (any(abs(declared_prob(design, 1) - 0.5) > short_rounding)) return(FALSE)
   if (declared_kind(design) != "matrix") return(TRUE)
   first <- in_arm(design$declaration$permutation_matrix, design, 1)
   codes <- matrix(column_codes(cbind(first, 1 - first)), ncol = 2)
@@ -96,7 +96,7 @@ check_declared_groups <- function(design, data, observed) {
   if (declared_kind(design) == "counts") {
     prob <- declared_prob(design, 1)
     block <- design$block %||% rep(1L, nrow(data))
-    if (any(abs(prob - prob[first_of(block)][block]) > 1e-9)) {
+    if (any(abs(prob - prob[first_of(block)][block]) > tie_tolerance)) {
       abort("design", "The probabilities of `design` do not follow its blocks. ", resorted_cure)
     }
   }
@@ -128,7 +128,7 @@ arm_objection <- function(arm, design, data, observed) {
     block <- design$block %||% rep(1L, nrow(data))
     leader <- declared_leaders(design, nrow(data))
     totals <- rowsum(cbind(observed, prob)[leader, , drop = FALSE], block[leader])
-    wrong <- which(abs(totals[, 1] - totals[, 2]) >= 1 - 1e-9)[1]
+    wrong <- which(abs(totals[, 1] - totals[, 2]) >= 1 - tie_tolerance)[1]
     if (!is.na(wrong)) {
       return(paste0(
         "it puts ", number(totals[wrong, 2]), if (is.null(design$cluster)) " sources" else
@@ -293,7 +293,7 @@ list_assignments.spill_design_randomizr <- function(design) {
     block <- if (kind == "coins") row else design$block %||% rep(1L, length(prob))
     listed <- in_declared_order(list_assignments(new_lottery(row, block, block, prob)), design)
   }
-  wrong <- which(abs(listed$values %*% listed$prob - prob) > 1e-8)
+  wrong <- which(abs(listed$values %*% listed$prob - prob) > half_precision)
   if (length(wrong) > 0) {
     abort(
       "design", "The assignments that `draws = \"all\"` lists do not have the declaration's ",

@@ -33,7 +33,7 @@ bind_user_design <- function(design, data) {
 
 # `rows` are the user's numbers for the rows of `values`.
 check_draw_values <- function(values, what, rows) {
-  bad <- which(!is.finite(values) | abs(values) > 1e30, arr.ind = TRUE)
+  bad <- which(!is.finite(values) | abs(values) > largest_magnitude, arr.ind = TRUE)
   if (length(bad) > 0) {
     abort(
       "design", what, " has missing or infinite values in ", name_rows(rows[unique(bad[, 1])]),

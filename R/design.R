@@ -133,7 +133,7 @@ check_possible <- function(observed, prob, arg, data, certain = TRUE) {
 with_treated_share <- function(design) {
   shares <- design[["prob"]]$values
   meanings <- if (length(shares) == 2) word_meanings(tolower(trim(names(shares))))
-  if (setequal(meanings, 0:1) && isTRUE(abs(sum(shares) - 1) < 1e-6)) {
+  if (setequal(meanings, 0:1) && isTRUE(abs(sum(shares) - 1) < typed_rounding)) {
     design$prob$values <- shares[[which(meanings == 1)]]
   }
   design

@@ -67,16 +67,17 @@ spill_distance <- function(formula, study, breaks, measure = c("sum", "share", "
   }
   left_alone <- if (missing(recenter)) "recenter"
   exposure <- band_exposure(size, if (measure == "share") "share" else "sum", exclude, arm, lag)
-  for_outcomes_and_arms(formula, exposure, study, function(formula, exposure) {
-    with_notes(before = study$notes, {
-      hypothesis <- read_hypothesis(study, exposure, data, location, given, weights, subset,
-        spread = function(maps, study) distance_maps(maps[[1]], breaks, measure, study)
-      )
-      regression <- band_regression(
-        hypothesis, formula, measure, check_recenter(recenter) %||% TRUE, covariance
-      )
-      new_distance(regression, measure, breaks[1] > 0 * breaks[1], left_alone)
-    })
+  fit_bands <- function(formula, exposure) {
+    hypothesis <- read_hypothesis(study, exposure, data, location, given, weights, subset,
+      spread = function(maps, study) distance_maps(maps[[1]], breaks, measure, study)
+    )
+    regression <- band_regression(
+      hypothesis, formula, measure, check_recenter(recenter) %||% TRUE, covariance
+    )
+    new_distance(regression, measure, breaks[1] > 0 * breaks[1], left_alone)
+  }
+  for_outcomes_and_arms(formula, exposure, study, new_results, function(exposure, formulas) {
+    lapply(formulas, function(formula) with_notes(fit_bands(formula, exposure), study$notes))
   })
 }
 
@@ -216,7 +217,7 @@ term_counts <- function(regression) {
   sites <- term_sites(regression)
   found <- term_values(regression, term_plan(regression, no_theta, sites), sites)
   list(
-    moved = colSums(abs(found$observed - found$expected) > 1e-10 * abs(found$expected)),
+    moved = colSums(abs(found$observed - found$expected) > long_rounding * abs(found$expected)),
     zero = colSums(found$observed == 0)
   )
 }
@@ -263,5 +264,5 @@ band_cautions <- function(x) {
 largest_scaled <- function(x, weight) {
   x[is.na(x)] <- 0
   spread <- sqrt(colSums(x^2 * weight) / sum(weight))
-  apply(cbind(0, abs(x) / rep(pmax(spread, 1e-300), each = nrow(x))), 1, max)
+  apply(cbind(0, abs(x) / rep(pmax(spread, tiny), each = nrow(x))), 1, max)
 }

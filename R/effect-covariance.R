@@ -239,9 +239,9 @@ warn_collinear <- function(solver, theta) {
   if (explained <= most_explained) return(NULL)
   text <- paste0(
     "Own treatment and the exposure are nearly collinear (R-squared = ",
-    number(explained, 1 - floor(log10(max(1 - explained, 1e-6)))), "), so their effects cannot be ",
-    "told apart, and either estimate may be far off. That happens when every unit gives the ",
-    "others much the same weights, or when the exposure is mostly the unit's own cluster. Use ",
+    number(explained, 1 - floor(log10(max(1 - explained, material_share)))), "), so their effects ",
+    "cannot be told apart, and either estimate may be far off. That happens when every unit gives ",
+    "the others much the same weights, or when the exposure is mostly the unit's own cluster. Use ",
     "more local weights, or `exclude` that cluster."
   )
   warn("collinear", text)

@@ -132,7 +132,7 @@ reported_se.spill_uncertainty <- function(table, uncertainty) {
 reported_vcov <- function(table, uncertainty) {
   names <- rownames(table$value)
   shape <- estimate_vcov(table, uncertainty)
-  ratio <- reported_se(table, uncertainty) / sqrt(pmax(diag(shape), 1e-300))
+  ratio <- reported_se(table, uncertainty) / sqrt(pmax(diag(shape), tiny))
   ratio[is.na(table$value[, 1])] <- NA
   matrix(shape * tcrossprod(ratio), length(names), dimnames = list(names, names))
 }
@@ -155,13 +155,14 @@ describe_uncertainty.spill_uncertainty <- function(uncertainty) "Intervals take 
 
 # Satterthwaite's degrees of freedom for a variance that is a sum over clusters with these shares.
 effective_df <- function(influence) {
-  pmax(colSums(influence^2)^2 / pmax(colSums(influence^4), 1e-300), 2)
+  pmax(colSums(influence^2)^2 / pmax(colSums(influence^4), tiny), 2)
 }
 
 # For each row of `errors`, a sum of terms with these standard errors, the fewest degrees of freedom
 # among the terms that count in it.
 carried_df <- function(errors, df) {
-  apply(abs(errors), 1, function(row) min(df[which(row > 1e-7 * max(row, 0, na.rm = TRUE))], Inf))
+  counts <- function(row) which(row > collinear_norm * max(row, 0, na.rm = TRUE))
+  apply(abs(errors), 1, function(row) min(df[counts(row)], Inf))
 }
 
 # Below this, a t quantile exceeds the normal one by over 6%.
@@ -324,9 +325,9 @@ profile_p_value <- function(excess, t, df) {
     half <- log_p - log(2)
     1 - min(excess / stats::qnorm(half, log.p = TRUE)^2 + (t / stats::qt(half, df, log.p = TRUE))^2)
   }
-  ends <- c(-200, -1e-8)
+  ends <- c(-200, -half_precision)
   if (room(ends[1]) <= 0) return(0)
-  if (room(ends[2]) >= 0) 1 else exp(stats::uniroot(room, ends, tol = 1e-10)$root)
+  if (room(ends[2]) >= 0) 1 else exp(stats::uniroot(room, ends, tol = long_rounding)$root)
 }
 
 #' @export

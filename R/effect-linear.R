@@ -30,7 +30,7 @@ linear_regression <- function(shared, parts, theta, known, recenter, covariance)
   searched <- names(maps_of(hypothesis, "searched"))
   split <- read_design_terms(frame, found$model, observed, searched, data)
   frame$x <- frame$x[, -split$columns, drop = FALSE]
-  if (is.null(split$terms$powers)) {
+  if (is_general(split$terms)) {
     in_use <- lapply(observed, `[`, frame$rows)
     split$terms$parts <- general_parts(split$terms, in_use, are_own(hypothesis))
   }
@@ -78,13 +78,13 @@ solver_plan <- function(solver, theta, within = needs_within(solver$regression))
   plan <- term_plan(regression, theta, solver$sites)
   plan <- plan_without_levels(plan, regression$terms, nrow(theta))
   if (!within) return(plan)
-  basic <- basic_terms(regression, plan, theta, solver$sites)
-  own <- if (identical(regression$recenter, "own")) {
-    own_instruments(basic, regression$terms, regression$hypothesis)
-  }
+  hypothesis <- regression$hypothesis
+  terms <- regression$terms
+  basic <- basic_terms(hypothesis, plan, theta, solver$sites, is_general(terms))
+  own <- if (identical(regression$recenter, "own")) own_instruments(basic, terms, hypothesis)
   c(plan, list(
     basic = basic, instruments = own$coef %||% lapply(basic$of_term, unit_vector, basic = basic),
-    lost = names(regression$hypothesis$variables)[own$lost]
+    lost = names(hypothesis$variables)[own$lost]
   ))
 }
 
@@ -211,7 +211,7 @@ point_covariances <- function(solver, theta, plan, points) {
   )
   Map(found, allowances, contrasts, f = function(found, allowance, contrast) {
     back <- solve(contrast, tol = 0)
-    uses <- abs(back) > probe_tolerance * apply(abs(back), 1, max)
+    uses <- abs(back) > tie_tolerance * apply(abs(back), 1, max)
     ranked <- order(!allowance$too_few, !allowance$few, allowance$counts[, "source"])
     fewest <- apply(uses, 1, function(used) ranked[used[ranked]][1])
     vcov <- sandwich(back, found$vcov * tcrossprod(allowance$scale))

@@ -242,12 +242,12 @@ bounded_by_draws <- function(x) {
   without$value[, capped] <- NA
   vapply(terms, FUN.VALUE = NA, function(k) {
     p_value <- zero_p_value(table, x$uncertainty, k)
-    isTRUE(p_value >= 1e-4 && zero_p_value(without, x$uncertainty, k) < 0.99 * p_value)
+    isTRUE(p_value >= least_printed_p && zero_p_value(without, x$uncertainty, k) < 0.99 * p_value)
   })
 }
 
 p_value_column <- function(p_values, bounds) {
-  p_column(p_values, bounds, 2, format.pval(p_values, digits = 2, eps = 1e-4))
+  p_column(p_values, bounds, 2, format.pval(p_values, digits = 2, eps = least_printed_p))
 }
 
 bound_words <- function(bounds) {

@@ -30,7 +30,7 @@ model_data <- function(regression, sites) {
   function(theta) {
     assigned <- design_variables(hypothesis, theta, sites, rows)
     if (identical(regression$recenter, "own") && has_own(hypothesis)) {
-      assigned <- given_own(assigned, variable_fields(hypothesis, theta, sites), sites, rows)
+      assigned <- given_own(assigned, hypothesis, theta, sites, rows)
     }
     actual <- if (!is.null(delivered)) design_variables(hypothesis, theta, delivered, rows)
     data <- base
@@ -41,41 +41,6 @@ model_data <- function(regression, sites) {
     }
     data
   }
-}
-
-# The design variables, with each exposure's `expected` value taken given own treatment.
-given_own <- function(variables, fields, sites, rows) {
-  site <- sites$of_unit[match(seq_len(sites$n_unit_rows), rows)]
-  n_own <- sum(vapply(fields, `[[`, "", "kind") == "own")
-  if (n_own > 1) return(given_own_arm(variables, fields, n_own, sites, site))
-  own <- variables[[1]]
-  for (k in seq_along(fields)[-1]) {
-    products <- summarize_terms(sites, cbind(c(2L, 0L), 1L), fields[1], fields[[k]])
-    products <- products$expected[site, ]
-    variance <- products[, 1] - own$expected^2
-    slope <- (products[, 2] - own$expected * variables[[k]]$expected) / variance
-    slope[!(variance > least_variance * products[, 1])] <- 0
-    variables[[k]]$expected <- variables[[k]]$expected + slope * (own$observed - own$expected)
-  }
-  variables
-}
-
-# The same with several own arms: the mean among the assignments that give the unit its arm.
-given_own_arm <- function(variables, fields, n_own, sites, site) {
-  arms <- seq_len(n_own)
-  observed <- do.call(cbind, lapply(variables[arms], function(own) own$observed != 0))
-  observed <- cbind(observed, rowSums(observed) == 0)
-  by_arm <- function(power, field) {
-    powers <- rbind(cbind(-diag(1L, n_own), 0L), power)
-    storage.mode(powers) <- "integer"
-    means <- summarize_terms(sites, powers, fields[arms], field)$expected[site, , drop = FALSE]
-    means[, n_own + 1] <- means[, n_own + 1] - rowSums(means[, arms, drop = FALSE])
-    rowSums(means * observed)
-  }
-  for (k in seq_along(fields)[-arms]) {
-    variables[[k]]$expected <- by_arm(1L, fields[[k]]) / by_arm(0L, fields[[k]])
-  }
-  variables
 }
 
 # The columns of the model's data that depend on the assignment.
@@ -267,7 +232,7 @@ same_values <- function(x, y) {
   if (!is.numeric(x)) return(identical(as.character(x), as.character(y)))
   x <- as.double(unclass(x))
   y <- as.double(unclass(y))
-  identical(is.na(x), is.na(y)) && all(x == y | abs(x - y) <= 1e-10 * abs(y), na.rm = TRUE)
+  identical(is.na(x), is.na(y)) && all(x == y | abs(x - y) <= long_rounding * abs(y), na.rm = TRUE)
 }
 
 # Those of `columns` that `table` added, or holds with other values than these `rows` of `data`.
@@ -306,6 +271,9 @@ own_predictions <- function(fitted) {
   if (is.numeric(values)) drop(values)[!is.na(values)]
 }
 
+# Iterative fits stop early, so their fitted values match predict() only to this share of a spread.
+fitted_tolerance <- 1e-4
+
 # The rows of `table` on which predictions give back the model's `own`, or NULL.
 reproducing_rows <- function(fitted, table, own) {
   complete <- or_null(which(stats::complete.cases(table[model_variables(fitted, table)])))
@@ -318,7 +286,9 @@ reproducing_rows <- function(fitted, table, own) {
     if (length(rows) != count || anyNA(rows)) return(FALSE)
     found <- or_null(predictions(fitted, newdata = table[rows, , drop = FALSE]))
     if (length(found) != count) return(FALSE)
-    is.null(own) || isTRUE(mean(abs(found - own)) <= 1e-4 * stats::sd(own) + 1e-10 * max(abs(own)))
+    is.null(own) || isTRUE(
+      mean(abs(found - own)) <= fitted_tolerance * stats::sd(own) + long_rounding * max(abs(own))
+    )
   })
 }
 
@@ -367,11 +337,11 @@ model_df <- function(fitted, found, at) {
   limits <- limits[match(found$names[at], rownames(limits)), , drop = FALSE]
   half <- (limits[, 2] - limits[, 1]) / 2
   critical <- unname(half / sqrt(diag(found$vcov)[at]))
-  symmetric <- abs(rowMeans(limits) - found$coef[at]) <= 1e-6 * half
-  from_t <- which(symmetric & critical > stats::qnorm(0.975) + 1e-9 & critical < 1e6)
+  symmetric <- abs(rowMeans(limits) - found$coef[at]) <= material_share * half
+  from_t <- which(symmetric & critical > stats::qnorm(0.975) + tie_tolerance & critical < 1e6)
   df[from_t] <- vapply(critical[from_t], FUN.VALUE = 0, function(value) {
     gap <- function(log_df) stats::pt(-value, exp(log_df)) - 0.025
-    exp(stats::uniroot(gap, c(-3, 30), tol = 1e-12)$root)
+    exp(stats::uniroot(gap, c(-3, 30), tol = short_rounding)$root)
   })
   df
 }

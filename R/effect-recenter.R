@@ -8,10 +8,10 @@
 #   centred      [basic] the observed value less the mean
 #   square       [basic] the mean square
 #   covariance   [basic][basic] of each pair
-basic_terms <- function(regression, plan, theta, sites) {
-  hypothesis <- regression$hypothesis
+# `general` says that the terms of `plan` are its fields, and not products of powers.
+basic_terms <- function(hypothesis, plan, theta, sites, general = FALSE) {
   n_variables <- length(hypothesis$variables)
-  if (is.null(regression$terms$powers)) {
+  if (general) {
     of_term <- n_variables + seq_along(plan$held)
     plan$held <- c(variable_fields(hypothesis, theta, sites), plan$held)
     plan$powers <- diag(1L, length(plan$held))
@@ -52,9 +52,6 @@ join_by_term <- function(parts) matrix(do.call(rbind, parts), nrow(parts[[1]]))
 
 sum_products <- function(a, b) Reduce(`+`, Map(`*`, a, b))
 
-# A variance below this share of the mean square is rounding.
-least_variance <- 1e-11
-
 # The coefficients on every basic term, 0 but `among` some, of something whose covariances with
 # those are `target`. A term gets 0 where the earlier ones explain it, or where it is not `usable`.
 # They are `exact` where the covariances could be matched.
@@ -76,7 +73,7 @@ solve_within <- function(basic, among, target, usable = NULL) {
   for (k in seq_len(n)) {
     coef[[among[k]]] <- system[[k]][[n + 1]] * kept[[k]]
     size <- abs(target[[k]]) + sqrt(basic$square[[among[k]]])
-    exact <- exact & (kept[[k]] | abs(system[[k]][[n + 1]]) <= 1e-6 * size)
+    exact <- exact & (kept[[k]] | abs(system[[k]][[n + 1]]) <= material_share * size)
   }
   list(coef = coef, exact = exact)
 }
@@ -128,6 +125,19 @@ own_instruments <- function(basic, terms, hypothesis) {
   }
   lost <- vapply(variables, function(v) isFALSE(usable[[v]][1]) && moves(v), NA)
   list(coef = coef, lost = lost)
+}
+
+# The `variables` of design_variables(), with each exposure's `expected` value given own treatment.
+given_own <- function(variables, hypothesis, theta, sites, rows) {
+  plan <- variable_plan(hypothesis, theta, sites, diag(1L, length(variables)))
+  basic <- basic_terms(hypothesis, plan, theta, sites)
+  own <- which(are_own(hypothesis))
+  site <- sites$of_unit[match(seq_len(sites$n_unit_rows), rows)]
+  for (k in seq_along(variables)[-own]) {
+    slopes <- solve_within(basic, own, basic$covariance[[k]][own])$coef
+    variables[[k]]$expected <- variables[[k]]$expected + sum_products(slopes, basic$centred)[site]
+  }
+  variables
 }
 
 # "Loadings" are scores, as [quantities][basic] coefficients on the centred basic terms. This is

@@ -96,7 +96,7 @@ independent_columns <- function(x, sizes) {
     column <- x[, k]
     for (sweep in seq_len(2 * any(kept))) column <- column - basis %*% crossprod(basis, column)
     size <- sqrt(sum(column^2))
-    kept[k] <- size > 1e-7 * sizes[k]
+    kept[k] <- size > collinear_norm * sizes[k]
     if (kept[k]) basis <- cbind(basis, column / size)
   }
   list(basis = basis, kept = kept)
@@ -123,7 +123,7 @@ solve_point <- function(y, z, x, means) {
   if (length(kept) > 0) {
     scale <- tcrossprod(z$sizes[kept], (x %||% z)$sizes[kept])
     inner <- crossprod(instruments[, kept, drop = FALSE], regressors[, kept, drop = FALSE]) / scale
-    if (rcond(inner) < 1e-16) kept <- integer()
+    if (rcond(inner) < .Machine$double.eps / 2) kept <- integer()
     if (length(kept) > 0) bread[kept, kept] <- solve(inner, tol = 0) / t(scale)
   }
   slopes <- as.vector(bread %*% crossprod(instruments, y))

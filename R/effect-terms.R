@@ -87,6 +87,8 @@ new_design_terms <- function(labels, exposed, uses = NULL, powers = NULL, multip
   ))
 }
 
+is_general <- function(terms) is.null(terms$powers)
+
 # Which `columns` of a frame made from `model` are design terms, and those `terms`. `observed` holds
 # the variables, and `searched` names some of them.
 read_design_terms <- function(frame, model, observed, searched, data) {
@@ -189,12 +191,7 @@ general_layers <- function(general, fields, sites) {
 term_plan <- function(regression, theta, sites) {
   hypothesis <- regression$hypothesis
   terms <- regression$terms
-  if (!is.null(terms$powers)) {
-    return(list(
-      held = held_fields(hypothesis, theta, sites),
-      exposure = searched_field(hypothesis, theta, sites), powers = terms$powers
-    ))
-  }
+  if (!is_general(terms)) return(variable_plan(hypothesis, theta, sites, terms$powers))
   layers <- general_layers(terms, variable_fields(hypothesis, theta, sites), sites)
   list(
     held = lapply(layers, function(layer) dense_field(list(layer))),
@@ -202,17 +199,23 @@ term_plan <- function(regression, theta, sites) {
   )
 }
 
+variable_plan <- function(hypothesis, theta, sites, powers) {
+  list(
+    held = held_fields(hypothesis, theta, sites),
+    exposure = searched_field(hypothesis, theta, sites), powers = powers
+  )
+}
+
 term_batches <- function(regression, theta, sites) {
   hypothesis <- regression$hypothesis
   terms <- regression$terms
   bytes <- point_bytes(hypothesis, sites, 0) + 300 * length(regression$rows) * length(terms$labels)
-  theta_batches(hypothesis, theta, bytes, most = if (is.null(terms$powers)) 1 else 512)
+  theta_batches(hypothesis, theta, bytes, most = if (is_general(terms)) 1 else 512)
 }
 
 term_sites <- function(regression) {
   units <- regression$hypothesis$units
-  general <- is.null(regression$terms$powers)
-  regression_sites(regression, if (general) list(seq_len(nrow(units$data))))
+  regression_sites(regression, if (is_general(regression$terms)) list(seq_len(nrow(units$data))))
 }
 
 # The terms' `observed` values and `expected` ones, units x (terms within points).
@@ -268,23 +271,20 @@ probed_parts <- function(under, uses, is_own) {
     inner <- Filter(function(j) all(sets[[j]] %in% sets[[k]]), seq_len(k - 1))
     ratio <- outer(size, size, `/`)
     part <- part - Reduce(`+`, parts[inner], 0) * ratio
-    parts[[k]][, mixed] <- (replace(part, abs(part) < probe_tolerance, 0) / ratio)[, mixed]
+    parts[[k]][, mixed] <- (replace(part, abs(part) < tie_tolerance, 0) / ratio)[, mixed]
   }
   parts
 }
 
-# Columns of length 1 that cancel to within this are one function.
-probe_tolerance <- 1e-9
-
 null_space <- function(x) {
   found <- svd(x, nu = 0, nv = ncol(x))
-  found$v[, c(found$d, numeric(ncol(x)))[seq_len(ncol(x))] < probe_tolerance, drop = FALSE]
+  found$v[, c(found$d, numeric(ncol(x)))[seq_len(ncol(x))] < tie_tolerance, drop = FALSE]
 }
 
 least_norm_solution <- function(x, y) {
   if (ncol(x) == 0) return(matrix(0, 0, ncol(y)))
   found <- svd(x)
-  found$v %*% (ifelse(found$d > probe_tolerance, 1 / found$d, 0) * crossprod(found$u, y))
+  found$v %*% (ifelse(found$d > tie_tolerance, 1 / found$d, 0) * crossprod(found$u, y))
 }
 
 # The parts of terms that only R can evaluate, or NULL if none has several variables. Every unit is

@@ -64,12 +64,12 @@ new_answer <- function(test, parameter, path, theta, result, weight = NULL, line
   ))
 }
 
-is_accepted <- function(p_value, level) is.na(p_value) | p_value > 1 - level + 1e-12
+is_accepted <- function(p_value, level) is.na(p_value) | p_value > 1 - level + short_rounding
 
 check_level_draws <- function(study, test, level) {
   # A joint test shares the level among its channels.
   shares <- max(1, length(Filter(is_estimated, test$statistic[["grids"]])))
-  needed <- ceiling(shares / (1 - check_level(level)) - 1 - 1e-9)
+  needed <- ceiling(shares / (1 - check_level(level)) - 1 - tie_tolerance)
   draws <- study$assignments$count - 1
   if (by_randomization(test$covariance) && !study$enumerated && draws < needed) {
     abort(
@@ -170,7 +170,7 @@ uneven_own_mean <- function(own, sites) {
   within <- mean(moments[, 2] - moments[, 1]^2)
   between <- mean((moments[, 1] - mean(moments[, 1]))^2)
   noise <- if (sites$study$enumerated) 0 else 4 / sites$assignments$count
-  between > within * (0.1 + noise) && between > 1e-12 * mean(moments[, 2])
+  between > within * (0.1 + noise) && between > short_rounding * mean(moments[, 2])
 }
 
 # The outcomes' residuals, exactly 0 where only rounding is left.
@@ -334,7 +334,7 @@ pass_results.spill_statistic <- function(engine, pass) {
 #' @export
 search_objective.spill_statistic <- function(engine, pass) {
   path <- pass_results(engine, pass)
-  tied <- path$p.value >= max(path$p.value, na.rm = TRUE) - 1e-12
+  tied <- path$p.value >= max(path$p.value, na.rm = TRUE) - short_rounding
   list(loss = ifelse(tied, path$statistic, NA))
 }
 
@@ -370,5 +370,5 @@ results_at.spill_statistic <- function(engine, theta) pass_results(engine, evalu
 # Values that differ by rounding alone are ties, and the first wins.
 first_least <- function(loss) {
   least <- min(loss, na.rm = TRUE)
-  which(loss <= least + 1e-10 * abs(least))[1]
+  which(loss <= least + long_rounding * abs(least))[1]
 }

@@ -87,7 +87,7 @@ cell_means <- function(x, level) within_bounds(inference_columns(x$means, x$unce
 joint_level <- function(largest, level, count) {
   sorted <- order(largest$t)
   n <- length(sorted)
-  enough <- which(cumsum(largest$weight[sorted]) * n / (n + 1) >= level - 1e-12)
+  enough <- which(cumsum(largest$weight[sorted]) * n / (n + 1) >= level - short_rounding)
   if (length(enough) == 0 || count == 1) return(1 - (1 - level) / count)
   max(level, 1 - 2 * stats::pnorm(-largest$t[sorted][enough[1]]))
 }

@@ -162,7 +162,7 @@ bind_exposure.spill_exposure_index <- function(exposure, units, study) {
   space <- need_space(study, "`exposure_index()`")
   breaks <- as.double(in_space_units(exposure$breaks, space, "breaks"))
   support <- in_space_units(exposure$support, space, "support")
-  n_bands <- match(TRUE, abs(breaks[-1] - support) <= 1e-9 * support)
+  n_bands <- match(TRUE, abs(breaks[-1] - support) <= tie_tolerance * support)
   if (is.na(n_bands)) {
     refuse_argument("support", "the outer edge of a band: ", first_few(breaks[-1], 10, "or"))
   }

@@ -89,7 +89,7 @@ bind_exposure.spill_exposure_weights <- function(exposure, units, study) {
   }
   if (length(pairs$value) == 0) abort("nothing", "`x` has no weight above 0.")
   largest <- max(pairs$value)^max(exposure$grid)
-  if (exposure$scale == "sum" && (largest > 1e30 || largest < 1e-30)) {
+  if (exposure$scale == "sum" && (largest > largest_magnitude || largest < 1 / largest_magnitude)) {
     abort("column", "`x` to its `power` is of size ", number(largest), ". Rescale it to near 1.")
   }
   if (is.null(exposure$directed)) warn_one_way_weights(pairs)

@@ -346,7 +346,7 @@ unexposed_value <- function(k, field) {
 # that is mere rounding must stay so, and takes the widest one's width.
 nearby_origins <- function(ranges, zero) {
   width <- ranges[2, ] - ranges[1, ]
-  varies <- width > 1e-12 * pmax(abs(ranges[1, ]), abs(ranges[2, ]))
+  varies <- width > short_rounding * pmax(abs(ranges[1, ]), abs(ranges[2, ]))
   width[!varies] <- if (any(varies)) max(width[varies]) else max(abs(ranges))
   pmin(pmax(zero, ranges[1, ] - 4 * width), ranges[2, ] + 4 * width)
 }

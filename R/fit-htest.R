@@ -186,10 +186,11 @@ simulate_j <- function(fit, times, seed) {
   shared <- c(shared, do.call(fitted_response, shared))
   runs <- repeat_task(j_under_new_lottery, shared, times, seed, "Rerunning the search")
   simulated <- unlist(runs$results)
-  as_small <- !is.na(simulated) & simulated <= test$p.value * (1 + 1e-9)
+  statistics <- -log(pmax(c(test$p.value, simulated), tiny))
+  statistics[is.na(statistics)] <- -Inf
   list(
     statistic = test$statistic, df = test$df, p.chisq = test$p.value,
-    p.value = (1 + sum(as_small)) / (1 + length(simulated)), simulated = simulated,
+    p.value = randomization_p_value(statistics, statistics[1]), simulated = simulated,
     failures = runs$failures
   )
 }

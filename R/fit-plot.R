@@ -57,7 +57,7 @@ null_marks <- function(fit, level) {
     band_mark(edges[-length(edges)], edges[-1], 0, heights, "grey75", label = "assignments"),
     # A joint map's p-value is Bonferroni's, which no one cut-off shows.
     if (!is_joint(fit$hypothesis) || !inherits(fit, "spill_reach")) {
-      cut_off(statistics[sorted][which(cumsum(chance[sorted]) >= level - 1e-12)[1]])
+      cut_off(statistics[sorted][which(cumsum(chance[sorted]) >= level - short_rounding)[1]])
     }
   )
 }

@@ -53,26 +53,14 @@ fit_frames <- function(setup, frames) UseMethod("fit_frames")
 # The fit, or comparison of fits, that a user's `call` returns. `env` is that call's frame, and
 # `read_setup(exposure)` reads its arguments.
 fit_call <- function(formula, study, exposure, call, env, read_setup) {
-  formulas <- formulas_by_outcome(formula)
-  by_arm <- exposures_by_arm(check_exposure(exposure), study)
-  fits <- once_each(lapply(by_arm %||% list(exposure), function(one) {
+  exposure <- check_exposure(exposure)
+  for_outcomes_and_arms(formula, exposure, study, new_comparison, function(one, formulas) {
     read <- noting(read_setup(one))
     columns <- column_names(read$value$hypothesis)
     arguments <- saved_arguments(call, env, columns)
-    if (!is.null(by_arm)) arguments$exposure <- kept_arguments(list(exposure = one), columns)[[1]]
-    origin <- list(call = call, arguments = arguments, notes = read$notes)
-    fit_formulas(read$value, formulas %||% list(formula), origin)
-  }))
-  if (is.null(by_arm)) return(if (is.null(formulas)) fits[[1]][[1]] else new_comparison(fits[[1]]))
-  by_outcome <- do.call(Map, c(list(list), unname(fits)))
-  names <- crossed_names(names(formulas), names(by_arm))
-  new_comparison(stats::setNames(do.call(c, by_outcome), names))
-}
-
-# "outcome: arm" for each arm within each outcome, or whichever of those is not NULL.
-crossed_names <- function(outcomes, arms) {
-  if (is.null(outcomes) || is.null(arms)) return(c(outcomes, arms))
-  paste0(rep(outcomes, each = length(arms)), ": ", arms)
+    if (!identical(one, exposure)) arguments$exposure <- kept_arguments(list(x = one), columns)$x
+    fit_formulas(read$value, formulas, list(call = call, arguments = arguments, notes = read$notes))
+  })
 }
 
 # As fit_frames(), once any maps alongside have been fitted to each outcome.
@@ -237,15 +225,16 @@ new_results <- function(items) {
   structure(items, class = c("spill_results", "list"), format_version = format_version)
 }
 
-# `make(formula, exposure)` for each outcome in `formula` and each arm that needs one of its own.
-for_outcomes_and_arms <- function(formula, exposure, study, make) {
+# One result or, for several outcomes or arms, `gather` of a list of them named "outcome: arm".
+# `make(exposure, formulas)` gives one arm's results for all the outcomes, which can share its work.
+for_outcomes_and_arms <- function(formula, exposure, study, gather, make) {
   formulas <- formulas_by_outcome(formula)
   by_arm <- exposures_by_arm(exposure, study)
-  if (is.null(formulas) && is.null(by_arm)) return(make(formula, exposure))
-  items <- once_each(lapply(formulas %||% list(formula), function(one) {
-    lapply(by_arm %||% list(exposure), make, formula = one)
-  }))
-  new_results(stats::setNames(do.call(c, items), crossed_names(names(formulas), names(by_arm))))
+  found <- once_each(lapply(by_arm %||% list(exposure), make, formulas %||% list(formula)))
+  if (is.null(formulas) && is.null(by_arm)) return(found[[1]][[1]])
+  names <- if (is.null(formulas) || is.null(by_arm)) names(c(formulas, by_arm)) else
+    paste0(rep(names(formulas), each = length(by_arm)), ": ", names(by_arm))
+  gather(stats::setNames(do.call(c, do.call(Map, c(list(list), unname(found)))), names))
 }
 
 # Numbers the fits' outcomes. A label cannot tell them apart: in a loop, all may be `get(name)`.

@@ -120,26 +120,29 @@ central_difference <- function(values, points) {
   change / rep(points$width, each = nrow(values))
 }
 
+# A moment that changes by less than this share of its scale has changed by rounding alone.
+flat_change <- 1e-11
+
 # The moments' Jacobian over the `points` from difference_points(), and their spread at `theta`.
 # `weight` is the one that chose the estimate, if that was held fixed.
 linearize <- function(engine, theta, points, weight = NULL) {
   pass <- evaluate(engine, rbind(theta, points$theta), ranked = FALSE)
   spread <- moment_spread(engine$test$covariance, pass_point(pass, 1))
   jacobian <- central_difference(pass$moments[, -1, drop = FALSE], points)
-  # A change that is only rounding is no change.
-  noise <- 1e-11 * sqrt(pass$raw[, 1])
+  noise <- flat_change * sqrt(pass$raw[, 1])
   jacobian[abs(jacobian) * rep(points$width, each = nrow(jacobian)) <= noise] <- 0
   weight <- weight %||% spread$weight
   list(
     points = points, jacobian = jacobian, weight = weight, covariance = spread$covariance,
-    floor = 1e-14 * pass$raw[, 1], inverse = invert_information(sandwich(t(jacobian), weight))
+    floor = rounding_variance * pass$raw[, 1],
+    inverse = invert_information(sandwich(t(jacobian), weight))
   )
 }
 
 # NULL if the moments do not move in some direction.
 invert_information <- function(information) {
   scale <- diag(information)
-  if (all(scale > 0) && rcond(information / sqrt(tcrossprod(scale))) > 1e-10) {
+  if (all(scale > 0) && rcond(information / sqrt(tcrossprod(scale))) > long_rounding) {
     scaled_inverse(information)
   }
 }

@@ -367,7 +367,7 @@ transform_outcome <- function(dictionary, y) {
   vapply(dictionary$transforms, FUN.VALUE = y, USE.NAMES = FALSE, function(transform) {
     values <- with_context(transform(y), "user", "A transform in `outcome` failed")
     valid <- holds_numbers(values) && length(values) == length(y)
-    if (!valid || !isTRUE(all(abs(values) < 1e60))) {
+    if (!valid || !isTRUE(all(abs(values) < largest_magnitude^2))) {
       abort("user", "Each transform in `outcome` must return a finite number for every unit.")
     }
     as.double(values)

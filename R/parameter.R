@@ -125,7 +125,7 @@ read_theta <- function(at, parameter, space) {
 # Which row of the parameter's values `theta` is, or NA.
 grid_row <- function(parameter, theta) {
   gap <- abs(t(parameter$values) - theta[1, ])
-  match(0, colSums(gap > 1e-12 * abs(theta[1, ])))
+  match(0, colSums(gap > short_rounding * abs(theta[1, ])))
 }
 
 # The parameter behind one column: the whole, or one part of a joint one.

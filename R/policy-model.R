@@ -131,11 +131,11 @@ mean_change <- function(fitted, found, datasets, weights, design) {
   controls <- moving[is_linear_model(fitted) & !mentions_any(names(found$coef)[moving], design)]
   if (length(controls) > 0) {
     gap <- change(shifted(controls, errors[controls] * (2 + sin(controls)))) - value
-    if (isTRUE(abs(gap) <= 1e-10 * abs(value))) moving <- setdiff(moving, controls)
+    if (isTRUE(abs(gap) <= long_rounding * abs(value))) moving <- setdiff(moving, controls)
   }
   gradient <- numeric(length(errors))
   gradient[moving] <- vapply(moving, FUN.VALUE = 0, function(k) {
-    step <- 1e-3 * errors[k]
+    step <- error_step * errors[k]
     (change(shifted(k, step)) - change(shifted(k, -step))) / (2 * step)
   })
   list(value = value, gradient = gradient)
@@ -227,6 +227,9 @@ refuse_absorbed <- function(reason) {
   )
 }
 
+# Effects that run off to infinity slow a refit down, so its slopes agree only this far.
+refit_tolerance <- 1e-3
+
 # fixest leaves out groups that it fits perfectly, such as singletons and those with only zeros.
 # They say nothing about the slopes, but they are among the units that a policy reaches.
 with_perfect_fits <- function(fitted, first) {
@@ -234,7 +237,7 @@ with_perfect_fits <- function(fitted, first) {
   refit <- function(call) {
     call$fixef.rm <- "none"
     whole <- or_null(eval(call, fitted$call_env))
-    if (isTRUE(all.equal(or_null(stats::coef(whole)), stats::coef(fitted), 1e-3))) whole
+    if (isTRUE(all.equal(or_null(stats::coef(whole)), stats::coef(fitted), refit_tolerance))) whole
   }
   whole <- refit(fitted$call) %||% refit(or_null(as_feglm_call(fitted)))
   if (is.null(whole)) {
@@ -312,7 +315,9 @@ likelihood_parts <- function(fitted) {
 absorbed_variance <- function(fitted, parts, table, gradient, pull) {
   weights <- parts$weight
   within <- function(x) {
-    fixest::demean(x, fitted$fixef_id, weights = weights, tol = 1e-10, nthreads = 1, notes = FALSE)
+    fixest::demean(x, fitted$fixef_id,
+      weights = weights, tol = long_rounding, nthreads = 1, notes = FALSE
+    )
   }
   x <- stats::model.matrix(fitted, data = table, type = "rhs")
   x <- cbind(x[, setdiff(names(fitted$coefficients), ".theta"), drop = FALSE], parts$theta$x)

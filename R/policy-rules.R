@@ -104,7 +104,7 @@ unsupported <- function(name, effect, rules, chosen) {
     sites <- site_layout(hypothesis$study, hypothesis$units, rows[run], map$keys)
     under <- function(sites) field_values(exposure_field(map, theta, sites), sites)[[1]]
     seen <- apply(under(sites), 2, range)
-    slack <- 1e-8 * max(abs(seen))
+    slack <- half_precision * max(abs(seen))
     units <- as.vector(sum_by(counts[run], sites$of_unit))
     vapply(rules, FUN.VALUE = numeric(5), function(drawn) {
       asked <- t(under(under_assignments(sites, drawn)))
@@ -120,7 +120,7 @@ unsupported <- function(name, effect, rules, chosen) {
   lapply(stats::setNames(seq_along(rules), names(rules)), function(k) {
     found <- vapply(runs, function(run) run[, k], numeric(5))
     seen <- range(found[4:5, ])
-    beyond <- max(seen[1] - min(found[2, ]), max(found[3, ]) - seen[2]) > 1e-8 * diff(seen)
+    beyond <- max(seen[1] - found[2, ], found[3, ] - seen[2]) > half_precision * diff(seen)
     list(
       share = sum(found[1, ]) / sum(counts), beyond = beyond && rules[[k]]$count == 1, seen = seen
     )

@@ -123,7 +123,7 @@ warn_slopes <- function(pooled, effect, rules, chosen) {
   theta <- effect$points$theta[1, , drop = FALSE]
   found <- unit_corrections(solver, theta, matrix(pooled$gradient[, , 1]), rules, chosen)
   pass <- loading_pass(found$basic, found$gap_loadings, solver$sites, "quadratic")
-  material <- abs(found$gap) > 1e-6 * abs(pooled$value[1])
+  material <- abs(found$gap) > material_share * abs(pooled$value[1])
   if (material && pass$df > 0 && !is_accepted(pass$p.value, 0.95)) {
     warn(
       "slopes", "The pooled slopes give ", number(pooled$value[1]), ", but each unit's own give ",

@@ -124,7 +124,8 @@ policy_quantity.spill_regression_linear <- function(regression, effect, rules, c
   coef <- effect$solved$coef
   change <- matrix(means[[1]] - means[[2]], nrow(coef))
   lost <- is.na(coef)
-  needed <- lost[, 1] & abs(change[, 1]) > 1e-10 * abs(means[[1]] + means[[2]])[seq_len(nrow(coef))]
+  size <- abs(means[[1]] + means[[2]])[seq_len(nrow(coef))]
+  needed <- lost[, 1] & abs(change[, 1]) > long_rounding * size
   if (any(needed) && is.null(effect$solved$unidentified)) refuse_moved(rownames(coef)[needed])
   # Where a spillover cannot be estimated, almost nobody has a neighbour, and it counts as 0.
   change[lost & (effect$solved$exposed | lost[, 1])] <- 0

@@ -20,15 +20,9 @@ compute_statistic.spill_statistic_spillover <- function(statistic, engine, theta
   largest <- Reduce(pmax, lapply(points, abs))
   list(
     statistic = largest[1, , drop = FALSE], df = t(as.integer(colSums(largest) > 0)),
-    p.value = t(share_as_large(largest, largest[1, ], sites$assignments)), by_assignment = largest
+    p.value = t(randomization_p_value(largest, largest[1, ], sites$assignments$weight)),
+    by_assignment = largest
   )
-}
-
-# For each column of assignments x statistics, the share that reach its `observed` value.
-share_as_large <- function(statistics, observed, drawn) {
-  weight <- assignment_weights(drawn)
-  least <- rep(observed - 1e-9 * (1 + observed), each = length(weight))
-  colSums((as.matrix(statistics) >= least) * weight) / sum(weight)
 }
 
 #' @export
@@ -102,7 +96,7 @@ base_at <- function(mean, held, sites, mass) {
   added <- 0 * terms[sites$of_unit, , drop = FALSE]
   added[, swept$kept == 1] <- normalize(swept$residuals[, swept$kept == 1, drop = FALSE])
   residuals <- held$outcomes - added %*% crossprod(added, held$outcomes)
-  residuals[, colSums(residuals^2) <= 1e-20 * colSums(held$outcomes^2)] <- 0
+  residuals[, colSums(residuals^2) <= exact_fit * colSums(held$outcomes^2)] <- 0
   by_site <- function(x) sum_by(x * held$controls$root, sites$of_unit)
   scores <- without_rounding(by_site(residuals), mass)
   basis <- cbind(normalize(held$controls$basis), added)
@@ -129,13 +123,13 @@ corrected_moments <- function(sums, base, effects, weight, mutual) {
 }
 
 # Whether a moment's variance `sigma` is more than rounding on its `raw` scale.
-varies <- function(sigma, raw) sigma > 1e-14 * raw & sigma > 0
+varies <- function(sigma, raw) sigma > rounding_variance * raw & sigma > 0
 
 # Sums `m` over their own `within`-cluster variance, plus what the placebo variance `sigma` has
 # beyond the mean of that, plus any `extra`.
 standardize <- function(m, within, sigma, mean_within, extra = 0) {
   variance <- pmax(sigma - mean_within, 0) + within + extra
-  ifelse(variance > 1e-16 * sigma, m / sqrt(variance), 0)
+  ifelse(variance > half_precision^2 * sigma, m / sqrt(variance), 0)
 }
 
 # Under each assignment, the covariance that an uneven own effect creates between lots that expose
@@ -228,8 +222,8 @@ explained_by_rest <- function(first, mass, rest, weights) {
   among <- cross(rest, n_rest)
   scale <- sqrt(diag(among))
   net <- (among - with_first %*% (t(with_first) / mass)) / tcrossprod(scale)
-  if (max(diag(net)) <= 1e-10) return(nothing)
-  root <- suppressWarnings(chol(net, pivot = TRUE, tol = 1e-10))
+  if (max(diag(net)) <= long_rounding) return(nothing)
+  root <- suppressWarnings(chol(net, pivot = TRUE, tol = long_rounding))
   kept <- attr(root, "pivot")[seq_len(attr(root, "rank"))]
   function(sums) {
     scaled <- (t(sums) / scale)[kept, , drop = FALSE]

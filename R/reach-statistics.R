@@ -30,7 +30,7 @@ held_powers <- function(engine, held) {
 # have a neighbour, the base fits them exactly, and their rounding would pass for a moment.
 without_rounding <- function(scores, mass) {
   typical <- sqrt(colSums(scores^2 / mass) / sum(mass))
-  replace(scores, abs(scores) <= 1e-9 * outer(mass, typical), 0)
+  replace(scores, abs(scores) <= tie_tolerance * outer(mass, typical), 0)
 }
 
 site_mass <- function(engine) as.vector(sum_by(engine$frames[[1]]$weights, engine$sites$of_unit))

@@ -148,7 +148,7 @@ refuse_text <- function(x, spec, data, cure = "") {
 check_magnitude <- function(x, spec, data) {
   refuse_rows(is.infinite(x), spec, data, "is infinite", "Mend the values, or set them to NA.")
   largest <- max(abs(x), 0, na.rm = TRUE)
-  if (largest > 1e30 || (largest > 0 && largest < 1e-30)) {
+  if (largest > largest_magnitude || (largest > 0 && largest < 1 / largest_magnitude)) {
     abort("column", spec_title(spec), " is of size ", number(largest), ". Rescale it to near 1.")
   }
 }

@@ -96,7 +96,7 @@ warn_false_zeros <- function(x) {
   if (nrow(x) == ncol(x)) x <- quietly(mirror_triangle(x, zeros = TRUE))
   at <- which(x == 0, arr.ind = TRUE)
   total <- colSums(x, na.rm = TRUE)[at[, 2]]
-  if (any(abs(total - total[match(at[, 1], at[, 1])]) > 1e-6 * total, na.rm = TRUE)) {
+  if (any(abs(total - total[match(at[, 1], at[, 1])]) > typed_rounding * total, na.rm = TRUE)) {
     warn(
       "space", "`x` is sparse, so the pairs that it leaves out are at distance 0. If they are far ",
       "apart, give a table of the other pairs, or a dense matrix with Inf for them."

@@ -123,7 +123,7 @@ add_parallel_edges <- function(pairs) {
 mirror_weights <- function(pairs) {
   pairs <- take_pairs(pairs, which(pairs$value > 0 & pairs$from != pairs$to))
   reverse <- reverse_pairs(pairs$from, pairs$to)
-  clash <- which(abs(pairs$value - pairs$value[reverse]) > 1e-9 * pairs$value)[1]
+  clash <- which(abs(pairs$value - pairs$value[reverse]) > tie_tolerance * pairs$value)[1]
   if (!is.na(clash)) {
     abort(
       "space", "`x` gives one pair a different weight in each direction, in ",

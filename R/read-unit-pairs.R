@@ -10,7 +10,7 @@ read_unit_pairs <- function(x, units, study, what, both_ways = FALSE) {
     tabled_unit_pairs(x, units, study, what)
   unused <- is_unused_pair(pairs, places_of(units)$own)
   check_pair_values(pairs, what, unused)
-  pairs <- take_pairs(pairs, is.finite(pairs$value) & pairs$value >= (what == "weight") * 1e-300)
+  pairs <- take_pairs(pairs, is.finite(pairs$value) & pairs$value >= (what == "weight") * tiny)
   note_unmatched_units(pairs, units, what)
   pairs$n_nodes <- max(pairs$from, pairs$node, 0L, na.rm = TRUE) + 1L
   pairs$node[is.na(pairs$node)] <- pairs$n_nodes

@@ -120,7 +120,7 @@ cell_plan <- function(cells, field, ...) {
   core_args(
     assignments = cells$sites$assignments, n_sites = cells$sites$n, exposure = field,
     own = cells$own$sources, own_breaks = cells$own$breaks,
-    breaks = cells$breaks + 1e-9 * abs(cells$breaks), ...
+    breaks = cells$breaks + tie_tolerance * abs(cells$breaks), ...
   )
 }
 

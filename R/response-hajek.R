@@ -159,7 +159,7 @@ local_adjustment <- function(cells, member, values, reaches) {
 # Each unit's share among those that can reach each cell, as units x cells.
 reach_shares <- function(reaches, frame) {
   mass <- reaches * frame$weights
-  t(t(mass) / pmax(colSums(mass), 1e-300))
+  t(t(mass) / pmax(colSums(mass), tiny))
 }
 
 # Whether one adjustment would give some mean over twice the variance that the other would, were the
@@ -182,7 +182,7 @@ hajek_errors <- function(weights, placebo, adjusted, cells, detailed) {
   cluster <- sites$cluster[sites$of_unit]
   chance <- assignment_weights(sites$assignments) * !is.na(placebo)
   placebo[is.na(placebo)] <- 0
-  spread <- crossprod(placebo * sqrt(t(t(chance) / pmax(colSums(chance), 1e-300))))
+  spread <- crossprod(placebo * sqrt(t(t(chance) / pmax(colSums(chance), tiny))))
   variance <- pmax(
     diag(spread) * extra_noise(weights, residuals) * exact$scale,
     colSums(sum_by(exact$weights * residuals, cluster)^2)

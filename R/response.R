@@ -260,7 +260,7 @@ line_p_value <- function(left, cells, point) {
   # Slopes that vary make some cells noisier than fixed values can show.
   around <- left - as.vector((weights > 0) %*% crossprod(weights, left))
   statistics[1] <- statistics[1] / mean(extra_noise(weights, around))
-  share_as_large(statistics, statistics[1], drawn)
+  randomization_p_value(statistics, statistics[1], drawn$weight)
 }
 
 # The two-stage table ------------------------------------------------------------------------------

@@ -115,6 +115,9 @@ effect_uncertainty.spill_parameter_fixed <- function(parameter, asked) "fixed"
 
 # A grid whose estimate is refined between its values.
 
+# The share of the gap between grid values to which an estimate is found: far below its error.
+smooth_tolerance <- 1e-4
+
 #' @export
 grid_answer.spill_parameter_smooth <- function(parameter, engine, pass) {
   answer <- NextMethod()
@@ -122,11 +125,12 @@ grid_answer.spill_parameter_smooth <- function(parameter, engine, pass) {
   if (is.null(objective$loss_of)) return(answer)
   best <- first_least(objective$loss)
   between <- parameter$values[c(max(best - 1, 1), min(best + 1, nrow(parameter$values))), 1]
-  refined <- stats::optimize(interval = between, tol = 1e-4 * diff(between), function(value) {
+  close <- smooth_tolerance * diff(between)
+  refined <- stats::optimize(interval = between, tol = close, function(value) {
     pass <- evaluate(engine, as_theta(value, parameter), ranked = FALSE)
-    min(objective$loss_of(pass), 1e300, na.rm = TRUE)
+    min(objective$loss_of(pass), 1 / tiny, na.rm = TRUE)
   })
-  if (refined$objective >= objective$loss[best] * (1 - 1e-10)) return(answer)
+  if (refined$objective >= objective$loss[best] * (1 - long_rounding)) return(answer)
   theta <- as_theta(refined$minimum, parameter)
   new_answer(engine$test, parameter, answer$path, theta, results_at(engine, theta), answer$weight)
 }
@@ -252,6 +256,6 @@ squares_explained <- function(y, x) {
   n <- ncol(x) / 2
   vapply(seq_len(n), FUN.VALUE = 0, function(k) {
     left <- qr.resid(qr(x[, n + k]), x[, k])
-    if (sum(left^2) > 1e-14 * max(colSums(x^2))) sum(left * y)^2 / sum(left^2) else 0
+    if (sum(left^2) > rounding_variance * max(colSums(x^2))) sum(left * y)^2 / sum(left^2) else 0
   })
 }

@@ -61,7 +61,7 @@ difference_points.spill_parameter_weights <- function(parameter, theta, step) {
   heaviest <- which.max(abs(theta))
   directions <- diag(ncol(theta))[, setdiff(which(theta != 0), heaviest), drop = FALSE]
   directions[heaviest, ] <- -1
-  half <- step[1] %||% (1e-5 * abs(theta[heaviest]))
+  half <- step[1] %||% (difference_step * abs(theta[heaviest]))
   moved <- cbind(theta[1, ] + half * directions, theta[1, ] - half * directions)
   list(
     theta = as_theta(t(moved), parameter), width = rep(2 * half, ncol(directions)),
@@ -110,6 +110,13 @@ widening.spill_parameter_weights <- function(parameter, engine, linear) {
 # The search for an index's weights. The criterion is the same for any multiple of them, so the
 # search runs over directions and the weights are made to sum to one last.
 
+# Directions have length 1, and the criterion is on a chi-square scale.
+#   step    of a forward difference
+#   ridge   the share of its mean diagonal that keeps a near-singular matrix invertible
+#   nudge   takes a starting weight off 0
+#   gain    a predicted fall below this ends the search, and is too small to move a p-value
+search_tolerance <- list(step = 1e-6, ridge = 1e-6, nudge = 1e-3, gain = 1e-3)
+
 # The `observed` and `expected` exposure in each band inside the support, sites x bands.
 summarize_annuli <- function(engine) {
   each_alone <- diag(ncol(engine$hypothesis$parameter$values))
@@ -123,7 +130,7 @@ index_view <- function(engine) {
   bands <- summarize_annuli(engine)
   surprise <- bands$observed - bands$expected
   spread <- sqrt(colMeans(surprise^2))
-  live <- which(spread > 1e-10 * sqrt(colMeans(bands$observed^2)))
+  live <- which(spread > long_rounding * sqrt(colMeans(bands$observed^2)))
   list(
     live = live, spread = spread[live],
     surprise = t(t(surprise[sites$of_unit, live, drop = FALSE]) / spread[live]),
@@ -144,19 +151,20 @@ starting_directions <- function(engine, view, hint) {
   y <- remove_controls(controls, matrix(frame$y))
   x <- remove_controls(controls, view$surprise)
   gram <- crossprod(x)
-  regression <- solve(gram + diag(1e-6 * mean(diag(gram)) + 1e-300, n), crossprod(x, y))
+  ridge <- search_tolerance$ridge * mean(diag(gram)) + tiny
+  regression <- solve(gram + diag(ridge, n), crossprod(x, y))
   nested <- outer(seq_len(n), seq_len(n), `<=`) * view$spread
   hinted <- if (!is.null(hint)) c(hint, numeric(max(view$live)))[view$live] * view$spread
   starts <- cbind(regression, hinted, nested, diag(n)[, -1], (-1)^seq_len(n))
-  starts <- t(t(starts) / pmax(sqrt(colSums(starts^2)), 1e-300))
-  starts + 1e-3 * (starts == 0)
+  starts <- t(t(starts) / pmax(sqrt(colSums(starts^2)), tiny))
+  starts + search_tolerance$nudge * (starts == 0)
 }
 
 # Minimizes m' W m near a direction, W being `weight` or, if that is NULL, each point's own. It is
 # BFGS from the Gauss-Newton curvature, and each pass evaluates a point with its differences.
 descend <- function(engine, view, direction, weight = NULL, most_steps = 60) {
   n_free <- length(direction) - 1
-  small <- 1e-6
+  small <- search_tolerance$step
   probe <- function(at) {
     pass <- evaluate(engine, view$theta(cbind(at, at + small * tangent)), ranked = FALSE)
     loss <- if (is.null(weight)) pass$statistic else weighted_squares(pass, weight)
@@ -174,13 +182,14 @@ descend <- function(engine, view, direction, weight = NULL, most_steps = 60) {
       own_weight <- weight %||%
         moment_spread(engine$test$covariance, pass_point(here$pass, 1))$weight
       curvature <- 2 * sandwich(t(jacobian), own_weight)
-      curvature <- curvature + diag(1e-6 * mean(diag(curvature)) + 1e-8, n_free)
+      ridge <- search_tolerance$ridge * mean(diag(curvature)) + half_precision
+      curvature <- curvature + diag(ridge, n_free)
       longest <- 0.5
     }
     if (!all(is.finite(here$gradient))) break
     move <- -as.vector(apply_eigenvalues(curvature, inverse_or_zero) %*% here$gradient)
     move <- move * min(1, longest / sqrt(sum(move^2)), na.rm = TRUE)
-    if (-sum(move * here$gradient) < 1e-3) break
+    if (-sum(move * here$gradient) < search_tolerance$gain) break
     there <- probe(here$at + as.vector(tangent %*% move))
     curvature <- update_curvature(curvature, move, there$gradient - here$gradient)
     improved <- there$loss < here$loss

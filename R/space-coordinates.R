@@ -19,9 +19,12 @@ space_xy <- function(x, y, unit = NULL) {
   )
 }
 
+# In km: the rounding in a distance between two points on a sphere of the Earth's size.
+sphere_slack <- 1e-11
+
 on_sphere <- function(lon, lat) {
   list(
-    kind = "sphere", label = "longitude and latitude", unit = "km", slack = 1e-11,
+    kind = "sphere", label = "longitude and latitude", unit = "km", slack = sphere_slack,
     coordinates = cbind(lon, lat, deparse.level = 0)
   )
 }

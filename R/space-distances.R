@@ -21,7 +21,7 @@ bind_space.spill_space_distances <- function(space, data, ids) {
   kept <- which(!unknown & pairs$from != pairs$to)
   key <- pair_keys(pairs$from, pairs$to, n)[kept]
   first <- kept[match(key, key)]
-  clash <- which(abs(pairs$value[kept] - pairs$value[first]) > 1e-9 * pairs$value[first])
+  clash <- which(abs(pairs$value[kept] - pairs$value[first]) > tie_tolerance * pairs$value[first])
   if (length(clash) > 0) {
     abort(
       "space", "`x` gives two different distances for one pair, in ",

@@ -130,7 +130,7 @@ check_unit <- function(unit) {
 }
 
 # A pair that lies on a radius is inside it, whatever rounding did to either number.
-with_slack <- function(distance, space) distance * (1 + 1e-10) + (space$slack %||% 0)
+with_slack <- function(distance, space) distance * (1 + long_rounding) + (space$slack %||% 0)
 
 # Neighbours ---------------------------------------------------------------------------------------
 
@@ -249,10 +249,11 @@ nearest_distances <- function(space, places) {
   radius <- if (space$kind == "network") 1 else Inf
   if (has_coordinates(space)) {
     sampled <- find_neighbours(space, sample_places(places, 8), Inf)
-    radius <- max(stats::median(sampled$nearest), 1e-6 * max(sampled$farthest))
+    radius <- max(stats::median(sampled$nearest), max(sampled$farthest) / 4^10)
   }
   nearest <- as.vector(find_neighbours(space, places, radius)$nearest)
-  while (has_coordinates(space) && radius > 0 && radius < 1e40 && any(is.infinite(nearest))) {
+  farthest <- 100 * largest_magnitude
+  while (has_coordinates(space) && radius > 0 && radius < farthest && any(is.infinite(nearest))) {
     radius <- 4 * radius
     open <- which(is.infinite(nearest))
     nearest[open] <- find_neighbours(space, places_of(places, open), radius)$nearest

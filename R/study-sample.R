@@ -298,7 +298,7 @@ remove_controls <- function(controls, columns) sweep_columns(controls, columns, 
 # Whether residuals are all that rounding left of the outcome.
 is_explained <- function(residuals, y, weights) {
   centred <- y - stats::weighted.mean(y, weights)
-  sum(residuals^2) <= 1e-20 * sum(weights * centred^2) + 1e-28 * sum(weights * y^2)
+  sum(residuals^2) <= sum(weights * (exact_fit * centred^2 + rounding_variance^2 * y^2))
 }
 
 # Sums rows of `x` within groups coded 1, 2, ..., all of which occur.
@@ -329,10 +329,10 @@ warn_rare_mean <- function(sources, study, outcome, what) {
   drawn$amount <- NULL
   shares <- as.vector(assignment_means(drawn)$by_assignment)
   weight <- prop.table(assignment_weights(drawn))
-  gap <- abs(shares - sum(weight * shares))
-  as_far <- gap >= gap[1] - 1e-9 * max(abs(shares))
-  rare <- if (study$enumerated) sum(weight[as_far]) < 0.001 else
-    sum(as_far[-1]) < max(1, drawn$count / 1000) && gap[1] > 3.29 * sqrt(sum(weight * gap^2))
+  gap <- abs(shares - sum(weight * shares)) / max(abs(shares), tiny)
+  rare <- if (study$enumerated) randomization_p_value(gap, gap[1], weight) < 0.001 else
+    randomization_p_value(gap[-1], gap[1]) < max(1, drawn$count / 1000) / (drawn$count - 1) &&
+      gap[1] > 3.29 * sqrt(sum(weight * gap^2))
   if (rare) {
     warn(
       "attrition", "The ", what, " of the ", counted(length(sources), "unit"), " without ",

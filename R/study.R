@@ -175,7 +175,7 @@ with_assignments <- function(study, drawn, check = FALSE) {
 
 never_changes <- function(study) {
   first <- as.vector(unpack_assignments(study$assignments, 1))
-  abs(first - study$row_mean[study$assignments$row]) <= 1e-12 * max(abs(first))
+  abs(first - study$row_mean[study$assignments$row]) <= short_rounding * max(abs(first))
 }
 
 check_draws <- function(study, shares) {
@@ -201,11 +201,10 @@ check_draws <- function(study, shares) {
 # Whether the first of `shares` is far from the rest, allowing for `n_checks` such comparisons.
 warn_unlikely_share <- function(study, shares, what, n_checks) {
   drawn <- shares[-1]
-  average <- function(x) stats::weighted.mean(x, study$assignments$weight[-1] %||% (0 * x + 1))
-  distance <- abs(drawn - average(drawn))
-  gap <- abs(shares[1] - average(drawn)) - 1e-9 * max(abs(study$treatment))
-  far <- -stats::qnorm(stats::pnorm(-3) / n_checks) * sqrt(average(distance^2))
-  unlikely <- average(distance >= gap) <= 0.002 && gap > far
+  weight <- assignment_weights(study$assignments)[-1]
+  gaps <- abs(shares - stats::weighted.mean(drawn, weight)) / max(abs(study$treatment))
+  far <- -stats::qnorm(stats::pnorm(-3) / n_checks) * sqrt(stats::weighted.mean(gaps[-1]^2, weight))
+  unlikely <- randomization_p_value(gaps[-1], gaps[1], weight) <= 0.002 && gaps[1] > far
   if (unlikely) {
     warn(
       "design", what, " is ", number(shares[1]), ", which the draws almost never reach: theirs ",

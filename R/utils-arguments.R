@@ -189,7 +189,7 @@ read_level <- function(.generic, .level, .missing, ..., .signal = warn) {
 warn_settled_level <- function(.generic, .settled, .maker, ...) {
   warn_unused(.generic, ..., .used = level_names)
   levels <- levels_among(...)
-  other <- names(levels)[abs(as.double(levels) - .settled) > 1e-8]
+  other <- names(levels)[abs(as.double(levels) - .settled) > half_precision]
   if (length(other) > 0) {
     warn(
       "argument", "This method does not use ", ticked(other[1]), ": the result stays at ",

@@ -119,16 +119,19 @@ number <- function(x, digits = 3) {
 
 percent <- function(x) paste0(number(100 * x), "%")
 
+# Smaller p-values print as a bound.
+least_printed_p <- 1e-4
+
 # A p-value that has reached the `floor` of its draws is a bound, so it is rounded up.
-at_floor <- function(p, floor) !is.na(p) & p <= floor * (1 + 1e-9)
+at_floor <- function(p, floor) !is.na(p) & p <= floor * (1 + tie_tolerance)
 
 rounded_up <- function(p, digits) {
   step <- 10^(floor(log10(p)) - digits + 1)
-  number(ceiling(p / step - 1e-6) * step, digits)
+  number(ceiling(p / step - material_share) * step, digits)
 }
 
 p_equals <- function(p, floor = 0) {
-  if (p < 0.0001) return("p < 0.0001")
+  if (p < least_printed_p) return("p < 0.0001")
   if (at_floor(p, floor)) return(paste("p <=", rounded_up(p, 2)))
   # 0.0504 must not read as 0.05.
   paste("p =", number(p, if (signif(p, 2) %in% c(0.01, 0.05, 0.1)) 3 else 2))
