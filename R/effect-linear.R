@@ -30,10 +30,12 @@ linear_regression <- function(shared, parts, theta, known, recenter, covariance)
   searched <- names(maps_of(hypothesis, "searched"))
   split <- read_design_terms(frame, found$model, observed, searched, data)
   frame$x <- frame$x[, -split$columns, drop = FALSE]
-  if (is_general(split$terms)) {
-    in_use <- lapply(observed, `[`, frame$rows)
-    split$terms$parts <- general_parts(split$terms, in_use, are_own(hypothesis))
-  }
+  in_use <- lapply(observed, `[`, frame$rows)
+  is_own <- are_own(hypothesis)
+  if (is_general(split$terms)) split$terms$parts <- general_parts(split$terms, in_use, is_own)
+  columns <- intersect(interacted_names(attr(found$model, "terms"), names(observed)), names(data))
+  if (any(is_own)) warn_copied_treatment(data[frame$rows, columns, drop = FALSE], in_use[is_own])
+  warn_large_level(split$terms, variables, frame$rows)
   new_regression("linear", shared, frame$rows, frame$outcome,
     terms = split$terms, frame = frame,
     control_names = unlist(lapply(c(parts$controls, parts$effects), all.vars)),
@@ -81,7 +83,9 @@ solver_plan <- function(solver, theta, within = needs_within(solver$regression))
   hypothesis <- regression$hypothesis
   terms <- regression$terms
   basic <- basic_terms(hypothesis, plan, theta, solver$sites, is_general(terms))
-  own <- if (identical(regression$recenter, "own")) own_instruments(basic, terms, hypothesis)
+  own <- if (identical(regression$recenter, "own")) {
+    own_instruments(basic, terms, hypothesis, solver$sites)
+  }
   c(plan, list(
     basic = basic, instruments = own$coef %||% lapply(basic$of_term, unit_vector, basic = basic),
     lost = names(hypothesis$variables)[own$lost]

@@ -5,16 +5,22 @@
 #   plan         as from term_plan(), for them
 #   n_variables  how many are variables
 #   of_term      [design terms] each one's basic term
+#   any_dose     the basic term that marks a dose above 0, for `.treatment == 0`; or NULL
 #   centred      [basic] the observed value less the mean
 #   square       [basic] the mean square
 #   covariance   [basic][basic] of each pair
 # `general` says that the terms of `plan` are its fields, and not products of powers.
 basic_terms <- function(hypothesis, plan, theta, sites, general = FALSE) {
   n_variables <- length(hypothesis$variables)
+  any_dose <- NULL
   if (general) {
     of_term <- n_variables + seq_along(plan$held)
     plan$held <- c(variable_fields(hypothesis, theta, sites), plan$held)
     plan$powers <- diag(1L, length(plan$held))
+    if (has_own(hypothesis) && !is_binary(hypothesis$study$treatment)) {
+      plan$powers <- cbind(plan$powers, -plan$powers[, 1])
+      any_dose <- ncol(plan$powers)
+    }
   } else {
     all <- cbind(diag(1L, n_variables), plan$powers)
     codes <- as_codes(apply(all, 2, paste, collapse = " "))
@@ -31,7 +37,7 @@ basic_terms <- function(hypothesis, plan, theta, sites, general = FALSE) {
   product <- function(a, b) means[[n + which(pairs[, 1] == min(a, b) & pairs[, 2] == max(a, b))]]
   each <- seq_len(n)
   new_structure("basic", list(
-    plan = plan, n_variables = n_variables, of_term = of_term,
+    plan = plan, n_variables = n_variables, of_term = of_term, any_dose = any_dose,
     centred = Map(`-`, split_by_term(found$observed, ncol(powers))[each], means[each]),
     square = lapply(each, function(a) product(a, a)),
     covariance = lapply(each, function(a) {
@@ -95,29 +101,38 @@ left_within <- function(basic, weights, among, usable = NULL) {
 
 # Each design term's instrument under `recenter = "own"`, as `coef` on the basic terms. A main
 # effect is cleared of the other variables, though one band of distance is not cleared of another.
-# An interaction is cleared of them all, but for an exposure without a main effect, whose slope it
-# then carries. A variable of which nothing is left anywhere is `lost` at that point, and the ones
-# before it are not cleared of it.
-own_instruments <- function(basic, terms, hypothesis) {
+# An interaction is cleared of them all, but for an exposure that the unit's main effects do not
+# span: clearing it would take away the slope that the interaction is there to carry. A variable of
+# which nothing is left anywhere is `lost` at that point, and the ones before it are not cleared of
+# it.
+own_instruments <- function(basic, terms, hypothesis, sites) {
   variables <- seq_len(basic$n_variables)
   is_own <- are_own(hypothesis)
   is_band <- are_bands(hypothesis)
   others <- function(v) variables[variables != v & !(is_band & is_band[v])]
-  usable <- vector("list", length(basic$square))
+  usable <- rep(list(TRUE), length(basic$square))
   for (v in rev(variables)[-length(variables)]) {
     left <- left_within(basic, +(seq_along(usable) == v), others(v), usable)
     usable[[v]] <- rep(colSums(left[[v]]) > 0, each = nrow(basic$square[[v]]))
   }
   parts <- terms[["parts"]] %||% whole_parts(terms$uses, is_own)
-  no_main <- rowSums(terms$uses) > 0 & vapply(parts[variables], function(x) all(x == 0), NA)
+  used <- rowSums(terms$uses) > 0
+  no_main <- used & vapply(parts[variables], function(x) all(x == 0), NA)
   cleared_of <- c(
-    lapply(variables, others), list(which(!(no_main & is_own)), which(!(no_main & !is_own)))
+    lapply(variables, others), list(which(!(no_main & is_own)), c(variables, basic$any_dose))
   )
+  where <- rep(list(usable), length(parts))
+  if (any(parts[[length(parts)]] != 0)) {
+    exposures <- which(used & !is_own)
+    spanned <- Map(is_spanned, exposures, parts[exposures], MoreArgs = list(basic, terms, sites))
+    where[[length(parts)]][exposures] <- Map(`&`, usable[exposures], spanned)
+    where[[length(parts)]][basic$any_dose] <- list(!Reduce(`&`, spanned, TRUE))
+  }
   on_basic <- outer(seq_along(usable), basic$of_term, `==`)
   coef <- lapply(seq_along(basic$of_term), function(j) {
-    has <- vapply(parts, function(part) any(part[, j] != 0), NA)
-    Reduce(function(a, b) Map(`+`, a, b), Map(parts[has], cleared_of[has], f = function(part, of) {
-      left_within(basic, as.vector(on_basic %*% part[, j]), of, usable)
+    has <- which(vapply(parts, function(part) any(part[, j] != 0), NA))
+    Reduce(function(a, b) Map(`+`, a, b), lapply(has, function(k) {
+      left_within(basic, as.vector(on_basic %*% parts[[k]][, j]), cleared_of[[k]], where[[k]])
     }))
   })
   moves <- function(v) {
@@ -125,6 +140,18 @@ own_instruments <- function(basic, terms, hypothesis) {
   }
   lost <- vapply(variables, function(v) isFALSE(usable[[v]][1]) && moves(v), NA)
   list(coef = coef, lost = lost)
+}
+
+# Whether, at each site and point, variable `v` is a sum of the terms in its `main` effects.
+is_spanned <- function(v, main, basic, terms, sites) {
+  applies <- rep(list(FALSE), length(basic$square))
+  for (j in which(rowSums(main != 0) > 0)) {
+    k <- basic$of_term[j]
+    units <- (terms$multiplier[, j] %||% rep(1, length(sites$of_unit))) != 0
+    applies[[k]] <- applies[[k]] | as.vector(sum_by(+units, sites$of_unit)) > 0
+  }
+  left <- left_within(basic, +(seq_along(applies) == v), unique(basic$of_term), applies)
+  Reduce(`&`, lapply(left, `==`, 0))
 }
 
 # The `variables` of design_variables(), with each exposure's `expected` value given own treatment.

@@ -9,14 +9,66 @@ with_own_treatment <- function(controls, hypothesis) {
   name <- study$treatment_name
   same <- identical(name, study$treatment_variables) && has_own(hypothesis) &&
     is.null(study$assignments$amount)
-  used <- all.vars(controls)
-  if (!same || !name %in% used || ".treatment" %in% used) return(controls)
+  if (!same || !name %in% all.vars(controls)) return(controls)
+  terms <- with_context(
+    stats::terms(as_formula(NULL, controls, baseenv()), allowDotAsName = TRUE), "column",
+    "Cannot read `formula`"
+  )
+  plain <- vapply(split_terms(controls, c("+", "*", ":", "/")), identical, NA, as.name(name))
+  plain <- sum(all.names(controls) == name) == sum(plain)
   # Words cannot be swapped for numbers inside an expression such as `arm == "cash"`.
-  plain <- as.name(name)
-  terms <- split_terms(controls, c("+", "*", ":", "/"))
-  if (sum(all.names(controls) == name) != sum(vapply(terms, identical, NA, plain))) return(controls)
-  note("treatment", "Taking ", ticked(name), " in the formula as `.treatment`.")
-  do.call(substitute, list(controls, stats::setNames(list(quote(.treatment)), name)))
+  column <- plain_column(study$data[[name]])
+  numbers <- is.numeric(column) && all(column == study$treatment)
+  # Away from the exposures, it may be meant as a control.
+  interacted <- name %in% interacted_names(terms, searched_names(hypothesis))
+  meant <- if (interacted) plain || numbers else plain && !".treatment" %in% all.vars(controls)
+  if (!meant) return(controls)
+  # As a factor, `arm / .exposure` has a slope for each level, the control's too.
+  nested <- !numbers && n_own(hypothesis) == 1 &&
+    any(attr(terms, "factors")[deparse1(as.name(name), backtick = TRUE), ] == 2)
+  own <- if (nested) quote(factor(.treatment)) else quote(.treatment)
+  note("treatment", "Taking ", ticked(name), " in the formula as ", ticked(deparse1(own)), ".")
+  do.call(substitute, list(controls, stats::setNames(list(own), name)))
+}
+
+# The names in those of a formula's `terms` that hold any of the design `variables`.
+interacted_names <- function(terms, variables) {
+  names <- lapply(as.list(attr(terms, "variables"))[-1], all.vars)
+  in_term <- attr(terms, "factors") > 0
+  moving <- vapply(names, function(x) any(x %in% variables), NA)
+  setdiff(unlist(names[in_term %*% crossprod(in_term, moving) > 0]), variables)
+}
+
+# A column is taken as fixed before the randomization, so one that copies own treatment would keep
+# its observed values under every other assignment.
+warn_copied_treatment <- function(columns, own) {
+  status <- cross_codes(lapply(own, as_codes))
+  copies <- Filter(x = names(columns), function(name) {
+    is.null(dim(columns[[name]])) && identical(as_codes(columns[[name]]), as_codes(status))
+  })
+  if (length(copies) > 0 && anyDuplicated(status) && max(status) > 1) {
+    warn(
+      "treatment", first_few(ticked(copies)), " in `formula` follows own treatment, but a column ",
+      "is taken as fixed before the randomization. Write it with `.treatment`, as in ",
+      "`factor(.treatment):.exposure`."
+    )
+  }
+}
+
+# A level cancels from a plain term. In a product or a power it takes the digits of the variation.
+warn_large_level <- function(terms, variables, rows) {
+  plain <- colSums(terms$powers %||% (2 * terms$uses)) == 1
+  for (x in variables[rowSums(terms$uses[, !plain, drop = FALSE]) > 0]) {
+    spread <- stats::sd(x$observed[rows] - x$expected[rows])
+    level <- mean(x$expected[rows])
+    if (spread > long_rounding * abs(level) && abs(level) > 1000 * spread) {
+      warn(
+        "level", "An exposure's mean, ", number(level), ", is over 1,000 times its variation ",
+        "between assignments, so rounding may spoil its products and powers in `formula`. ",
+        "Subtract a constant from it where it is made."
+      )
+    }
+  }
 }
 
 # With an own variable for each arm, `.treatment` stands for them all.

@@ -252,3 +252,18 @@ condition_formula <- function(flagged, data) {
     }
   }
 }
+
+# A product of powers is a straight line between 0 and 1. A term such as `.treatment == 0` is not.
+warn_partial_dose <- function(regression, rules) {
+  terms <- regression$terms
+  doses <- Filter(function(rule) rule$count == 1 && !is_binary(rule$values), rules)
+  by_status <- is_general(terms) && any(terms$uses[are_own(regression$hypothesis), ])
+  if (length(doses) > 0 && by_status && is_binary(regression$hypothesis$study$treatment) &&
+        is.null(regression$received)) {
+    warn(
+      "dose", ticked(names(doses)[1]), " gives sources a dose other than 0 or 1, which the study ",
+      "never did and `formula` may misread. To treat a share of them, give `design_bernoulli()` ",
+      "that share."
+    )
+  }
+}

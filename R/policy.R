@@ -114,6 +114,7 @@ policy_quantity.spill_regression_linear <- function(regression, effect, rules, c
   sites <- term_sites(regression)
   theta <- effect$points$theta
   share <- policy_shares(regression, chosen)
+  warn_partial_dose(regression, rules)
   means <- lapply(rules, function(drawn) {
     under <- under_assignments(sites, drawn)
     unlist(lapply(term_batches(regression, theta, under), function(rows) {

@@ -84,7 +84,7 @@ covariance_root <- function(vcov, inverse = FALSE) {
 # that reach its `observed` value, by their `weight`. Ties count as reaching it.
 randomization_p_value <- function(statistics, observed, weight = NULL) {
   statistics <- as.matrix(statistics)
-  weight <- weight %||% rep(1, nrow(statistics))
+  if (is.null(weight)) weight <- rep(1, nrow(statistics))
   least <- rep(observed - tie_tolerance * (1 + abs(observed)), each = length(weight))
   colSums((statistics >= least) * weight) / sum(weight)
 }

@@ -166,3 +166,66 @@ test_that("own treatment and an exposure that it all but determines earn a warni
   expect_match(printed(dense), "nearly collinear")
   expect_no_warning(effect(2))
 })
+
+# Households of three, in which only the untreated gain from each treated member.
+trios <- function(doses = 0:1) {
+  set.seed(1)
+  data <- data.frame(home = rep(1:1000, each = 3), dose = sample(doses, 3000, TRUE))
+  data$others <- ave(data$dose, data$home, FUN = sum) - data$dose
+  transform(data, female = rbinom(3000, 1, 0.5), y = dose + 2 * (dose == 0) * others + rnorm(3000))
+}
+
+trio_fit <- function(data, treatment = ~dose, ...) {
+  study <- spill_study(data, treatment, design_complete(), draws = 199, seed = 1, ...)
+  spill_reach(y ~ 1, study, exposure_group(~home, scale = "sum"))
+}
+
+expect_near <- function(effect, expected, terms = TRUE) {
+  testthat::expect_lt(max((abs(coef(effect) - expected) / tidy(effect)$std.error)[terms]), 1)
+}
+
+test_that("a saturated model gives its contrasts, whatever the response does within them", {
+  data <- trios()
+  expect_near(
+    spill_effect(trio_fit(data), ~ .treatment * I(.exposure > 0)),
+    coef(lm(y ~ dose * I(others > 0), data))[-1]
+  )
+})
+
+test_that("a slope among the untreated stands beside doses, and beside another group's slope", {
+  data <- transform(trios(0:2), y = y + 3 * (dose > 0) * others)
+  effect <- spill_effect(trio_fit(data), ~ .treatment + I((.treatment == 0) * .exposure))
+  expect_near(effect, coef(lm(y ~ others, data, dose == 0))[[2]], 2)
+  data <- transform(trios(), y = y + (3 * dose + female * (1 - dose)) * others)
+  formula <- ~ .treatment * female + I((1 - .treatment) * (1 - female) * .exposure) +
+    female:.exposure
+  expected <- coef(lm(y ~ others, data, dose == 0 & female == 0))[[2]]
+  expect_near(spill_effect(trio_fit(data), formula), expected, 2)
+})
+
+test_that("the treatment's own column is own treatment however it is written", {
+  data <- transform(trios(), group = factor(dose, 0:1, c("control", "cash")), idle = 1 - dose)
+  fit <- trio_fit(data)
+  expected <- coef(spill_effect(fit, ~ factor(.treatment) / .exposure))
+  expect_same(coef(quiet(spill_effect(fit, ~ dose + factor(dose):.exposure))), expected)
+  by_label <- trio_fit(data, ~group, control = "control")
+  expect_same(coef(quiet(spill_effect(by_label, ~ group / .exposure))), expected)
+  expect_named(coef(quiet(spill_effect(by_label, ~ group + .exposure + group:.exposure))), c(
+    ".treatment", ".exposure", ".treatment:.exposure"
+  ))
+  for (formula in c(~ .treatment + idle:.exposure, ~ .treatment + group:.exposure)) {
+    expect_advice(spill_effect(fit, formula), "treatment", "follows own treatment")
+  }
+  expect_no_warning(effect <- spill_effect(fit, ~ .treatment + I((.treatment == 0) * .exposure)))
+  expect_advice(spill_policy(effect, 0.6), "dose", "design_bernoulli")
+})
+
+test_that("a large level in a product earns a warning", {
+  toy <- tied_toy()
+  fit <- function(level) {
+    toy_reach(toy$study, exposure = exposure_custom(function(w) level + toy$kernel %*% w))
+  }
+  expect_advice(spill_effect(fit(1e4), ~ .treatment * .exposure), "level", "Subtract a constant")
+  expect_no_warning(spill_effect(fit(1e4)))
+  expect_no_warning(spill_effect(fit(10), ~ .treatment * .exposure))
+})
