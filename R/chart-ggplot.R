@@ -1,7 +1,7 @@
 # Draws charts with ggplot2.
 
-# Maps aesthetics to columns by name, without non-standard evaluation.
-mapping <- function(...) do.call(ggplot2::aes, lapply(c(...), as.name))
+# aes() from column names, without non-standard evaluation.
+aes_of <- function(...) do.call(ggplot2::aes, lapply(c(...), as.name))
 
 # Several charts become facets, whose strips hold what differs between them.
 ggplot_charts <- function(charts) {
@@ -18,16 +18,16 @@ ggplot_charts <- function(charts) {
   )
   panels <- factor(strips, strips)
   entries <- legend_entries(charts)
-  layers <- Map(charts, panels, f = function(chart, panel) {
-    frame <- data.frame(x = chart$xlim, y = chart$ylim, panel = panel)
+  geoms <- Map(charts, panels, f = function(chart, panel) {
+    corners <- data.frame(x = chart$xlim, y = chart$ylim, panel = panel)
     c(
-      ggplot2::geom_blank(mapping(x = "x", y = "y"), frame),
-      lapply(chart$marks, mark_layer, chart, panel)
+      ggplot2::geom_blank(aes_of(x = "x", y = "y"), corners),
+      lapply(chart$marks, mark_geom, chart, panel)
     )
   })
   labels <- lapply(words, function(values) if (length(unique(values)) == 1) values[1])
   labels["title"] <- list(shared_title(charts))
-  ggplot2::ggplot() + unlist(unname(layers), recursive = FALSE) + do.call(ggplot2::labs, labels) +
+  ggplot2::ggplot() + unlist(unname(geoms), recursive = FALSE) + do.call(ggplot2::labs, labels) +
     list(
       tick_scale(ggplot2::scale_x_continuous, charts, "x"),
       tick_scale(ggplot2::scale_y_continuous, charts, "y"),
@@ -54,7 +54,7 @@ clipped_data <- function(mark, chart) {
   data
 }
 
-mark_layer <- function(mark, chart, panel) {
+mark_geom <- function(mark, chart, panel) {
   data <- cbind(clipped_data(mark, chart), panel = panel, label = mark$label %||% "")
   stroke <- list(colour = mark$col, linetype = line_type(mark$lty))
   # Lines took `size` before ggplot2 3.4.
@@ -62,26 +62,26 @@ mark_layer <- function(mark, chart, panel) {
     list(0.4 * mark$lwd),
     if ("linewidth" %in% ggplot2::GeomLine$aesthetics()) "linewidth" else "size"
   )
-  layer <- function(geom, place, style, fixed = list()) {
+  draw <- function(geom, place, style, fixed = list()) {
     keyed <- if (!is.null(mark$label)) stats::setNames(rep("label", length(style)), names(style))
     do.call(
-      geom, c(list(mapping(place, keyed), data, na.rm = TRUE), if (is.null(keyed)) style, fixed)
+      geom, c(list(aes_of(place, keyed), data, na.rm = TRUE), if (is.null(keyed)) style, fixed)
     )
   }
   xy <- c(x = "x", y = "y")
   switch(mark$kind,
-    band = layer(
+    band = draw(
       ggplot2::geom_rect, c(xmin = "left", xmax = "right", ymin = "bottom", ymax = "top"),
       list(fill = mark$col)
     ),
-    line = layer(ggplot2::geom_path, xy, stroke, width),
-    point = layer(
+    line = draw(ggplot2::geom_path, xy, stroke, width),
+    point = draw(
       ggplot2::geom_point, xy, list(colour = mark$col, shape = mark$pch),
       list(size = 1.8 * mark$cex)
     ),
-    segment = layer(ggplot2::geom_segment, c(xy, xend = "xend", yend = "yend"), stroke, width),
-    hline = layer(ggplot2::geom_hline, c(yintercept = "y"), stroke, width),
-    vline = layer(ggplot2::geom_vline, c(xintercept = "x"), stroke, c(width, key_glyph = "path"))
+    segment = draw(ggplot2::geom_segment, c(xy, xend = "xend", yend = "yend"), stroke, width),
+    hline = draw(ggplot2::geom_hline, c(yintercept = "y"), stroke, width),
+    vline = draw(ggplot2::geom_vline, c(xintercept = "x"), stroke, c(width, key_glyph = "path"))
   )
 }
 

@@ -8,7 +8,7 @@ charts_of <- function(x, level, ...) UseMethod("charts_of")
 
 half_step <- function(values) if (length(values) > 1) min(diff(sort(values))) / 2 else 0
 
-# One thing that is drawn. Marks with the same `label` make one entry of the legend. The user's
+# A mark is one thing drawn. Marks with the same `label` make one entry of the legend. The user's
 # `col`, `lty`, `lwd`, `pch` and `cex` go to those that are `main`.
 #   kind     its data
 #   band     left, right, bottom, top; infinite for the chart's edge
@@ -52,6 +52,7 @@ estimate_marks <- function(x, estimate, low, high, label, pch = 19, lty = 1, mai
   )
 }
 
+# A chart is one panel of a figure.
 #   marks            in the order that they are drawn
 #   xlab, ylab       and its `title`
 #   xlim, ylim       by default, the range of the marks
@@ -175,7 +176,7 @@ n_lines <- function(text) {
   if (is.character(text)) length(unlist(strsplit(text, "\n", fixed = TRUE))) else length(text) > 0
 }
 
-# The inches that text has if it is centred over the plot.
+# The width, in inches, available to text that is centred over the plot.
 centred_room <- function() {
   graphics::par("pin")[1] + 2 * min(graphics::par("mai")[c(2, 4)])
 }
@@ -236,7 +237,7 @@ legend_rows <- function(entries, size, inches) {
   if (sum(widths) > inches) 2 else 1
 }
 
-# Above the `region`, where it cannot hide any data.
+# The legend goes above the `region`, where it cannot hide any data.
 draw_legend <- function(entries, region, size, rows) {
   if (rows == 0) return()
   filled <- !is.na(entries$fill)

@@ -9,7 +9,7 @@
 #' where \eqn{\nabla h}{grad h} is the gradient of `quantity`.
 #'
 #' Under `"profile"` and `"union"` the interval is a hull over the fits' grids together. Effects of
-#' one fit move along its grid as one. The correlation between different regressions is held at its
+#' one fit move along its grid as one. The correlation between different regressions is fixed at its
 #' value at the estimates, and grids are thinned evenly if they make over 5,000 combinations.
 #'
 #' If a denominator's own 95% interval holds 0, no bounded interval for the ratio is reliable, and
@@ -66,7 +66,7 @@ widest_selection <- function(paths) {
 
 # Combinations -------------------------------------------------------------------------------------
 
-# A function of several effects and policies, with their joint uncertainty.
+# An effect or policy, recomputed under another kind of `uncertainty`.
 
 with_uncertainty <- function(x, uncertainty) {
   effect <- effect_of(x)
@@ -179,7 +179,8 @@ denominators <- function(expression) {
   )
 }
 
-# The floor of the p-values that shape an effect's interval. A profile after spill_gmm() uses none.
+# The least attainable p-value of the tests behind an effect's interval. It is 0 for a profile after
+# spill_gmm(), which uses no randomization p-values.
 hull_floor <- function(x) {
   fit <- fit_of(x)
   if (fitted_by_reach(fit) || x$uncertainty == "union") parameter_floor(fit) else 0
@@ -216,13 +217,12 @@ new_combination <- function(quantity, inputs, uncertainty) {
 
 # The joint distribution ---------------------------------------------------------------------------
 
-# The joint distribution of several effects and policies, along their fits' grids.
-#
-# Each regression's errors are a root of its own covariance times standardized errors. A quantity's
-# "loadings" are its weights on those, for all regressions side by side.
+# Each regression's estimation errors are written as a square root of its covariance times
+# standardized errors. A quantity's "loadings" are its coefficients on those, for all the
+# regressions side by side.
 
-# The correlation of the regressions' standardized errors. Each keeps its own covariance, and only
-# how they move together is taken from the stacked scores.
+# The correlation of the regressions' standardized errors. Each regression keeps its own covariance,
+# and only the correlation between them is taken from the stacked scores.
 joint_correlation <- function(effects, widths) {
   if (length(effects) == 1) return(diag(widths))
   parts <- lapply(effects, influence_scores)
@@ -238,8 +238,8 @@ joint_correlation <- function(effects, widths) {
 
 most_combinations <- 5000
 
-# Rows of point numbers, a column for each fit: the estimates; the points plausible at 95%; and all
-# points, for other levels.
+# Combinations of grid points, with a column for each fit. The rows are the estimates, then the
+# points that are plausible at 95%, and then all points, for use at other levels.
 point_combinations <- function(effects, uncertainty) {
   first <- matrix(1L, 1, length(effects))
   if (!along_grid(uncertainty)) return(first)

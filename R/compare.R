@@ -52,9 +52,8 @@ spill_compare <- function(...) {
 
 # Several outcomes ---------------------------------------------------------------------------------
 
-# P-values of no spillovers, adjusted for testing several outcomes.
-
-# One for each fit, or NULL unless they have several outcomes. A family is the fits of one arm.
+# Each fit's p-value of no spillovers, adjusted for multiple testing, or NULL unless there are
+# several outcomes. A family is the fits of one arm.
 adjusted_p_values <- function(fits) {
   if (all(outcome_codes(fits) == 1)) return(NULL)
   p_values <- vapply(fits, function(fit) spillover_test(fit)$p.value, 0, USE.NAMES = FALSE)
@@ -65,7 +64,8 @@ adjusted_p_values <- function(fits) {
   p_values
 }
 
-# Westfall and Young's, which needs every statistic under the same assignments. Otherwise Holm's.
+# Westfall and Young's adjustment if every statistic was kept under the same assignments, and
+# otherwise Holm's.
 step_down <- function(fits, p_values) {
   statistics <- lapply(fits, function(fit) fit$answers$spillovers[["by_assignment"]])
   drawn <- lapply(fits, function(fit) fit_study(fit)$assignments)
@@ -131,11 +131,11 @@ confint.spill_comparison <- function(object, parm, level = 0.95, ..., type = NUL
   limits <- lapply(object, confint, level = level, type = type, step = step)
   if (missing(parm)) return(limits)
   # The fits may have different parameters, so each gives those of `parm` that it has.
-  held <- lapply(limits, function(x) if (is.numeric(parm)) seq_len(nrow(x)) else rownames(x))
-  if (!all(parm %in% unlist(held))) {
+  known <- lapply(limits, function(x) if (is.numeric(parm)) seq_len(nrow(x)) else rownames(x))
+  if (!all(parm %in% unlist(known))) {
     refuse_argument("parm", "among ", first_few(quoted(unique(unlist(lapply(limits, rownames))))))
   }
-  Map(function(x, own) x[intersect(parm, own), , drop = FALSE], limits, held)
+  Map(function(x, own) x[intersect(parm, own), , drop = FALSE], limits, known)
 }
 
 #' @export

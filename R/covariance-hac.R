@@ -1,4 +1,5 @@
-# Covariances that sum products of the observed scores over pairs of sites.
+# Conley, network HAC and cluster covariances: sums over pairs of sites of their observed scores'
+# products.
 
 hac_kernels <- c("bartlett", "uniform", "askey")
 
@@ -29,7 +30,7 @@ cov_network <- function(hops, kernel = c("bartlett", "uniform", "askey")) {
   )
 }
 
-# The sites' cluster is the finest: the combinations of all ways.
+# Under multiway clustering, sites are clustered by the intersection of all the ways.
 #' @export
 bind_covariance.spill_cov_cluster <- function(covariance, units, study) {
   spec <- covariance$cluster
@@ -70,8 +71,9 @@ bind_covariance.spill_cov_conley <- function(covariance, units, study) {
   covariance
 }
 
-# `scores` is sites x (`width` columns for each group), and `cluster` has the sites' labels, in a
-# column for each way of clustering. Returns width^2 x groups.
+# The weighted sum of the scores' outer products over pairs of sites, as width^2 x groups. `scores`
+# is sites x (`width` columns for each group), and `cluster` has the sites' labels, in a column for
+# each way of clustering.
 pair_sums <- function(covariance, scores, width, places, cluster, space) UseMethod("pair_sums")
 
 # The same for sites from site_layout().
@@ -99,7 +101,7 @@ pair_sums.spill_cov_cluster <- function(covariance, scores, width, places, clust
   }))
 }
 
-# The space in which the places are each other's neighbours, and their `places` in it.
+# A `space` for distances between the `places` themselves, not from them to the sources.
 space_among <- function(places, space) {
   if (has_coordinates(space)) {
     space$coordinates <- located(space, places)$at
@@ -138,7 +140,8 @@ pair_sums.spill_cov_conley <- function(covariance, scores, width, places, cluste
   sums
 }
 
-# The directions with positive variance, scaled to make it 1. `floor` is what counts as none.
+# Whitens `sigma`. The columns of `into` are its directions of positive variance, scaled to variance
+# 1, and `back` is sigma times them. A variance up to `floor` counts as 0.
 hac_directions <- function(sigma, floor = 0, span = NULL) {
   start <- span %||% diag(nrow(sigma))[, abs(diag(sigma)) > floor, drop = FALSE]
   inner <- sandwich(t(start), sigma)
@@ -160,7 +163,7 @@ point_directions <- function(point) {
 warn_indefinite <- function(covariance) {
   warn(
     "covariance", "The ", covariance$label, " is not positive semidefinite, so its negative ",
-    "directions were dropped. Prefer `cov_placebo()`, or on a map the \"askey\" kernel."
+    "directions were dropped. Prefer `cov_placebo()`, or with coordinates the \"askey\" kernel."
   )
 }
 
@@ -184,7 +187,7 @@ moment_spread.spill_cov_hac <- function(covariance, point) {
   list(covariance = tcrossprod(directions$back), weight = tcrossprod(directions$into))
 }
 
-# Meats from width^2 x groups sums, as a list, without their negative directions.
+# A list of meat matrices from the columns of pair_sums(), each made positive semidefinite.
 hac_meats <- function(covariance, sums) {
   directions <- lapply(seq_len(ncol(sums)), function(k) hac_directions(as_square(sums[, k])))
   indefinite <- vapply(directions, function(found) isTRUE(found$indefinite), NA)
@@ -194,7 +197,8 @@ hac_meats <- function(covariance, sums) {
   })
 }
 
-# Each part keeps its own rows. Rows at one place or in one cluster then meet in the sum over pairs.
+# The parts' scores are stacked block-diagonally. The sum over pairs then gives their cross terms,
+# from rows that are near each other or in one cluster.
 #' @export
 joint_meat.spill_cov_hac <- function(covariance, parts, study) {
   widths <- vapply(parts, function(part) ncol(part$values), 0)

@@ -23,7 +23,7 @@
 #'   them. It takes the factor C / (C - 1) and no other, as `sandwich::vcovCL(type = "HC0")` does.
 #'
 #' The kernels on d <= cutoff are 1 (uniform), 1 - d / cutoff (Bartlett) and its square (Askey).
-#' Only Askey's is sure to give a positive semidefinite matrix on a map, and none is on a network.
+#' Only Askey's is sure to give a positive semidefinite matrix in a plane, and none is on a network.
 #' Negative directions are dropped, with a warning. The kernel estimators take no small-sample
 #' factor.
 #'
@@ -49,6 +49,7 @@
 #' vcov(spill_effect(fit))
 #' vcov(spill_effect(fit, covariance = cov_conley(16, "askey")))
 #' @name covariances
+#' @order 1
 NULL
 
 # Reads the covariance's columns and units of measure. Its `cluster`, if any, becomes the sites'.
@@ -67,7 +68,7 @@ check_covariance <- function(covariance) {
   check_saved(covariance, "covariance", "spill_cov", "a `cov_*()` function")
 }
 
-# Whether the covariance comes from the placebo assignments, and so gives ranks among them.
+# Whether the covariance comes from the placebo assignments, and so gives randomization p-values.
 by_randomization <- function(covariance) inherits(covariance, "spill_cov_placebo")
 
 # Which scores a pass must `keep` for this covariance's joint_meat().
@@ -86,6 +87,7 @@ bind_covariance.spill_cov <- function(covariance, units, study) {
   covariance
 }
 
+# One estimator's scores, as joint_meat() takes them.
 #   values         rows as in a pass's `scores`, and a column for each quantity
 #   places         where the sites are
 #   cluster_label  [sites] as in new_sites()
@@ -107,11 +109,12 @@ cov_placebo <- function(cluster = NULL, lots = FALSE) {
 
 by_lot <- function(covariance) isTRUE(covariance[["lots"]])
 
-# The C core has done it.
+# The C core has already studentized the pass.
 #' @export
 studentize.spill_cov_placebo <- function(covariance, pass, sites) pass
 
-# K + V for the observed assignment, in the directions in which the placebo covariance is I.
+# The `total` K + V of vignette("method") for the observed assignment, after whitening by the
+# placebo covariance. `into` and `back` are as in hac_directions().
 whitened_spread <- function(point) {
   parts <- .Call(ffi_whiten, core_args(
     sigma = point$sigma, within = point$within, raw = point$raw, span = point_span(point)
@@ -134,7 +137,8 @@ moment_spread.spill_cov_placebo <- function(covariance, point) {
   )
 }
 
-# Never less than the placebo covariance, which alone is too small when effects vary.
+# The meat is the larger of K + V and the placebo covariance in each direction. The placebo
+# covariance alone is too small when effects vary.
 placebo_meat <- function(point) {
   spread <- whitened_spread(point)
   sandwich(spread$back, apply_eigenvalues(spread$total, function(values) pmax(values, 1)))
@@ -164,9 +168,8 @@ joint_meat.spill_cov_placebo <- function(covariance, parts, study) {
 
 # Passes -------------------------------------------------------------------------------------------
 
-# One call of the C core's pass over points, and what it returns.
-
-# A pass is a list of matrices, with a column for each outcome within each point:
+# A pass is one run of the C core over some points. It returns a list of matrices, with a column for
+# each outcome within each point:
 #   statistic, df, p.value          one row
 #   moments, raw                    a row for each moment: its sum, and its scale before projecting
 #   sigma, within, observed_within  moments^2 rows: the mean of m m', the mean of V, and V observed
@@ -191,7 +194,7 @@ pass_point <- function(pass, column) lapply(pass_columns(pass, column), as.vecto
 
 join_passes <- function(passes) do.call(Map, c(list(cbind), passes))
 
-# The directions to which a penalized projection is held at one point, or NULL.
+# The directions to which a penalized projection's moments are restricted at one point, or NULL.
 point_span <- function(point) {
   if (!is.null(point$span)) as_square(point$span)[, seq_len(point$span_df), drop = FALSE]
 }

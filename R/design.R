@@ -70,6 +70,7 @@
 #' coin_by_ward <- function(data) rbinom(max(data$ward), 1, 0.4)[data$ward]
 #' spill_study(villages, ~treated, design_custom(coin_by_ward, cluster = ~ward), draws = 99)
 #' @name designs
+#' @order 1
 NULL
 
 # Reads a design's columns and checks it against the observed assignment, which may be NULL.

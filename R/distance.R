@@ -86,7 +86,8 @@ most_bands <- 30
 # Bands have no parameter, so there is one point.
 no_theta <- matrix(0, 1, 0)
 
-# Under "nearest" the maps count the sources out to each edge, from 0.
+# A map for each band. Under "nearest" they are cumulative: each counts the sources from 0 out to
+# one edge.
 distance_maps <- function(map, breaks, measure, study) {
   breaks <- as.double(in_space_units(breaks, study$space, "breaks"))
   if (measure != "nearest") return(band_maps(map, breaks[-length(breaks)], breaks[-1]))
@@ -95,7 +96,6 @@ distance_maps <- function(map, breaks, measure, study) {
 
 # Under "nearest" each term says whether any source out to that edge is treated.
 band_regression <- function(hypothesis, formula, measure, recenter, covariance) {
-  # Other arms that cannot be held get the same bands, which then need no fitting.
   hypothesis <- with_bands_alongside(hypothesis)
   known <- outcome_frame(hypothesis, formula)$rows
   regression <- linear_regression(
@@ -109,6 +109,7 @@ band_regression <- function(hypothesis, formula, measure, recenter, covariance) 
   regression
 }
 
+# Other arms that cannot be frozen get the same bands, so no map has to be fitted to them.
 with_bands_alongside <- function(hypothesis) {
   if (length(hypothesis$alongside) == 0) return(hypothesis)
   variables <- hypothesis$variables
@@ -123,12 +124,12 @@ with_bands_alongside <- function(hypothesis) {
 }
 
 # The fields of the result:
-#   bands    a row for each: `lower`, `upper` and `units`
-#   table    see new_table(), for them
-#   own      the same for own treatment, or NULL
-#   largest  see largest_t()
-#   carriers  [bands] in words, for those that rest on a few units; NULL if saved in format 2
-# and the words of its printout.
+#   bands     a row for each: `lower`, `upper` and `units`
+#   table     see new_table(), for the bands' effects
+#   own       the same for own treatment, or NULL
+#   largest   see largest_t()
+#   carriers  [bands] the few units, in words, on which an estimate rests; NULL if saved in format 2
+# The rest are for its printout.
 new_distance <- function(regression, measure, has_inner, left_alone) {
   hypothesis <- regression$hypothesis
   maps <- maps_of(hypothesis, "searched")
@@ -141,8 +142,8 @@ new_distance <- function(regression, measure, has_inner, left_alone) {
     lower = c(maps[[1]]$details$lower, upper[-length(upper)]), upper = upper,
     units = counts$moved[terms]
   )
-  # The effect of the nearest being in one band is that of having any within it, and within each
-  # later one.
+  # A nearest treated source in one band turns on that band's cumulative indicator and every later
+  # one, so its effect is the sum of their coefficients.
   sums <- if (measure == "nearest") upper.tri(diag(nrow(bands)), diag = TRUE) else diag(nrow(bands))
   gradient <- sums %*% diag(nrow(solved$coef))[terms, , drop = FALSE]
   shown <- seq_len(nrow(bands)) > (measure == "nearest" && has_inner)
@@ -172,7 +173,7 @@ new_distance <- function(regression, measure, has_inner, left_alone) {
   distance
 }
 
-# The regression's own words for a lost term would name `.band3`.
+# The regression's messages on a term with no estimate are replaced, since they would say `.band3`.
 solve_bands <- function(regression) {
   solved <- withCallingHandlers(
     tryCatch(
@@ -200,7 +201,8 @@ advise_bands <- function(effect, left_alone, table) {
 
 band_labels <- function(bands) paste0(number(bands$lower, 6), "-", number(bands$upper, 6))
 
-# A table for sums of the coefficients. Each is NA if its own one of `terms` is.
+# A table for the linear combinations `gradient` of the coefficients. Row k is NA if the coefficient
+# `terms[k]` is.
 term_table <- function(effect, gradient, terms, labels) {
   coef <- effect$solved$coef[, 1]
   value <- replace(gradient %*% replace(coef, is.na(coef), 0), is.na(coef[terms]), NA)
@@ -212,7 +214,8 @@ term_table <- function(effect, gradient, terms, labels) {
   table
 }
 
-# For each term, the number of units for which the lottery `moved` it, and for which it is `zero`.
+# For each term, the number of units whose value has `moved` from its expectation, and the number
+# whose value is `zero`.
 term_counts <- function(regression) {
   sites <- term_sites(regression)
   found <- term_values(regression, term_plan(regression, no_theta, sites), sites)
@@ -222,8 +225,9 @@ term_counts <- function(regression) {
   )
 }
 
-# Under each placebo assignment, the largest absolute `t` of these sums of the coefficients, with
-# its `weight`. Each is scaled by its own spread over the assignments.
+# For the simultaneous confidence band: each placebo assignment's largest absolute `t` over the
+# combinations `gradient`, and its `weight`. Each is scaled by its root mean square over
+# assignments.
 largest_t <- function(regression, gradient) {
   regression$covariance <- cov_placebo()
   solver <- new_solver(regression)

@@ -2,15 +2,14 @@
 
 # Tests and answers --------------------------------------------------------------------------------
 
-# A test pairs design functions with a statistic. A fit holds an answer to three questions:
+# A fit holds an answer, from a test, to each of these questions:
 #   spillovers  does the assignment move the outcome beyond own treatment and `given`?
 #   parameter   which values of the parameter fit?
 #   map         does the map fit at its best value?
-# One from spill_reach() may hold a fourth:
-#   rivals      does another map fit better?
-# and one from spill_gmm() another:
-#   between     does a rejected map fit between the values of its grid?
+#   rivals      does another map fit better? Only from spill_reach(), and optional
+#   between     does a rejected map fit between its grid values? Only from spill_gmm(), and optional
 
+# A test pairs design functions with a statistic.
 #   dictionary  see new_dictionary()
 #   statistic   see new_statistic()
 #   projection  the user's choice
@@ -48,7 +47,7 @@ test_with <- function(dictionary, statistic, settings) {
 #   path       a row of results for each row of the parameter's values
 #   theta      the estimate, as one row
 #   result     the row of results there
-#   weight     moments x moments, if the search held it fixed
+#   weight     moments x moments, if it was fixed during the search
 #   linear     from linearize(), if the search made it
 #   by_assignment  [assignments] the statistic, if it was kept
 new_answer <- function(test, parameter, path, theta, result, weight = NULL, linear = NULL,
@@ -67,7 +66,7 @@ new_answer <- function(test, parameter, path, theta, result, weight = NULL, line
 is_accepted <- function(p_value, level) is.na(p_value) | p_value > 1 - level + short_rounding
 
 check_level_draws <- function(study, test, level) {
-  # A joint test shares the level among its channels.
+  # A joint test makes a Bonferroni correction over its channels.
   shares <- max(1, length(Filter(is_estimated, test$statistic[["grids"]])))
   needed <- ceiling(shares / (1 - check_level(level)) - 1 - tie_tolerance)
   draws <- study$assignments$count - 1
@@ -96,18 +95,6 @@ check_enough_draws <- function(hypothesis, test) {
 
 # An engine is a hypothesis, a test and some outcomes, with what is worth computing once. It is
 # never saved.
-
-# Sites that serve all of `tests`, with their neighbours already found.
-test_sites <- function(hypothesis, tests, rows, cluster = tests[[1]]$covariance$cluster) {
-  dictionaries <- lapply(tests, `[[`, "dictionary")
-  sites <- hypothesis_sites(hypothesis, rows, keys_of(dictionaries), cluster)
-  reach <- max(vapply(c(maps_of(hypothesis), dictionaries), `[[`, 0, "reach"))
-  if (reach > 0 && !is.null(hypothesis$study$space)) site_space(
-    sites, with_slack(reach, hypothesis$study$space)
-  )
-  sites
-}
-
 #   hypothesis, test, sites
 #   frames  outcomes with the same rows and controls, which share the projections
 #   held    see hold_variables(), for own treatment and the given variables
@@ -122,14 +109,24 @@ new_engine <- function(hypothesis, test, frames, sites = NULL) {
   engine
 }
 
-# What is the same at every point of a pass. The means of the fields in `searched` join the
-# controls.
+# Sites that serve all of `tests`, with their neighbours already found.
+test_sites <- function(hypothesis, tests, rows, cluster = tests[[1]]$covariance$cluster) {
+  dictionaries <- lapply(tests, `[[`, "dictionary")
+  sites <- hypothesis_sites(hypothesis, rows, keys_of(dictionaries), cluster)
+  reach <- max(vapply(c(maps_of(hypothesis), dictionaries), `[[`, 0, "reach"))
+  space <- hypothesis$study$space
+  if (reach > 0 && !is.null(space)) site_space(sites, with_slack(reach, space))
+  sites
+}
+
+# The held variables, which are the same at every point of a pass, and the outcomes adjusted for
+# them. The expectations of the fields numbered `searched` join the controls.
 #   fields    those of the held variables
 #   observed  sites x fields, and their means in `expected`
 #   n_own     how many of the first are own treatment
 #   uneven    [n_own] see uneven_own_mean()
 #   controls  see new_controls(); NULL without `adjust`
-#   outcomes  units x (transforms within outcomes), less what the controls explain
+#   outcomes  units x (transforms within outcomes), as residuals on the controls
 hold_variables <- function(fields, test, frames, sites, searched = integer()) {
   fields <- lapply(fields, without_level)
   summaries <- lapply(fields, summarize_field, sites)
@@ -162,9 +159,9 @@ held_controls.spill_statistic <- function(test, held, searched) {
   cbind(evaluate_powers(powers, held$observed), held$expected[, means, drop = FALSE])
 }
 
-# Whether the mean of own treatment varies materially between sites: by a tenth of its variance over
-# assignments, and by far more than the draws' own noise. Own treatment would then stand in for
-# whatever goes with that mean.
+# Whether expected own treatment varies materially between sites: by a tenth of its variance over
+# assignments, and by far more than simulation noise. Own treatment is then confounded unless its
+# expectation is a control.
 uneven_own_mean <- function(own, sites) {
   moments <- summarize_terms(sites, t(1:2), list(own))$expected
   within <- mean(moments[, 2] - moments[, 1]^2)
@@ -173,7 +170,7 @@ uneven_own_mean <- function(own, sites) {
   between > within * (0.1 + noise) && between > short_rounding * mean(moments[, 2])
 }
 
-# The outcomes' residuals, exactly 0 where only rounding is left.
+# The outcomes' residuals on the controls, set to exactly 0 where the fit is perfect.
 unexplained_outcomes <- function(controls, outcomes, frames) {
   residuals <- remove_controls(controls, outcomes)
   explained <- vapply(seq_len(ncol(residuals)), function(k) {
@@ -190,7 +187,7 @@ unexplained_outcomes <- function(controls, outcomes, frames) {
   residuals
 }
 
-# The same for one batch of points, in which any other searched variables are held too.
+# hold_variables() for one batch of points, in which all searched variables but the last are held.
 held_at <- function(engine, theta) {
   fields <- held_fields(engine$hypothesis, theta, engine$sites)
   searched <- setdiff(seq_along(fields), seq_along(engine$held$fields))
@@ -220,7 +217,7 @@ outcome_pass <- function(pass, engine, k) {
 
 # Moments ------------------------------------------------------------------------------------------
 
-# The moments at any points: steps 1 to 3 of the method.
+# The moments at any points: steps 1 to 3 of vignette("method").
 
 # The `weights` of the moments, weight times adjusted outcome summed by site, as sites x
 # (transforms, outcomes, points); and whether each of those columns was fitted `exact`ly.
@@ -242,16 +239,19 @@ summarize_columns <- function(field, column, sites) {
   })
 }
 
-# Terms across units have a row of powers for each held variable, the exposure and its mean.
+# The terms in the exposure for which the outcome is adjusted, as columns of powers. There is a row
+# for each held variable, then the exposure, then its expectation.
 exposure_powers <- function(engine, held) {
   n_variables <- length(held$fields) + 1
   powers <- adjustment_powers(engine$test$projection, n_variables, held$n_own)
   rbind(powers[, powers[n_variables, ] != 0, drop = FALSE], 0L)
 }
 
+# The same for the term that is the expected exposure.
 mean_powers <- function(held) matrix(c(integer(length(held$fields) + 1), 1L))
 
-# What moment_weights() returns, once these terms in the summarized exposure `g` are removed too.
+# What moment_weights() returns, from the outcomes' residuals on the controls and on the terms
+# `powers`. `g` holds the observed and expected exposure.
 adjust_outcomes <- function(held, sites, g, powers) {
   .Call(ffi_adjust, core_args(
     controls = held$controls, n_sites = sites$n, site = sites$of_unit, outcomes = held$outcomes,
@@ -292,8 +292,8 @@ moment_pass <- function(engine, theta, statistic, keep = "nothing", on_progress 
 
 # Statistics ---------------------------------------------------------------------------------------
 
-# What the estimator asks of a statistic. The defaults suit any that is ranked among assignments
-# and has no known distribution, so such a one needs only compute_statistic().
+# The generics of a statistic. The defaults suit any that has only a randomization p-value, so such
+# a one needs only compute_statistic().
 
 # The pass at one batch of points, with its `statistic` and `df` filled in, and its `p.value` too
 # if `ranked`.
@@ -306,7 +306,7 @@ compute_statistic <- function(statistic, engine, theta, ranked, on_progress) {
 pass_results <- function(engine, pass) UseMethod("pass_results", engine$test$statistic)
 
 # What a search minimizes: the `loss` at each point of one outcome's pass. To refine between points
-# it needs `loss_of` any other pass. It may hold a `weight` fixed, and add `columns` to the path.
+# it needs `loss_of` any other pass. It may fix a `weight`, and add `columns` to the path.
 search_objective <- function(engine, pass) UseMethod("search_objective", engine$test$statistic)
 
 # The heights `y` and the `label` with which to plot a path; `is_p_value` if they are those, and
@@ -317,7 +317,8 @@ path_curve <- function(statistic, path) UseMethod("path_curve")
 pass_results.spill_statistic <- function(engine, pass) {
   df <- as.vector(pass$df)
   p_value <- pmin(as.vector(pass$p.value), 1)
-  # A map that explains the outcome without error meets every moment, unless any map would.
+  # A map that fits the outcome exactly satisfies every moment. That counts only if there are more
+  # units than coefficients, since otherwise any map would.
   held <- engine$held
   used <- (held$controls$n_coefficients %||% 0) + 5 + length(held$fields)
   met <- as.vector(pass$exact) & nrow(held$outcomes) > used
@@ -361,7 +362,7 @@ evaluate <- function(engine, theta, ranked = TRUE) {
   }))
 }
 
-# The same as results: a row for each outcome within each point.
+# evaluate(), as a data frame of results with a row for each outcome within each point.
 results_at <- function(engine, theta) UseMethod("results_at", engine$test$statistic)
 
 #' @export

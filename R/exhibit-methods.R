@@ -60,7 +60,7 @@ nobs.spill_exhibit <- function(object, ...) {
   check_exhibit(object, "object")$nobs
 }
 
-# A row for each quantity of a table.
+# The estimate, standard error, p-value and limits of each quantity in a table.
 inference_columns <- function(table, uncertainty, level) {
   limits <- unname(interval_limits(table, uncertainty, check_level(level)))
   p_values <- vapply(seq_len(nrow(limits)), function(k) zero_p_value(table, uncertainty, k), 0)
@@ -82,8 +82,8 @@ within_bounds <- function(table, response, rows = TRUE) {
 
 cell_means <- function(x, level) within_bounds(inference_columns(x$means, x$uncertainty, level), x)
 
-# The level at which each of `count` bands' own intervals makes them all hold at `level`. With too
-# few draws to rank at that level, it is Bonferroni's.
+# The pointwise level that gives `count` bands a simultaneous confidence band at `level`. With too
+# few draws for that quantile of the largest t, it is Bonferroni's.
 joint_level <- function(largest, level, count) {
   sorted <- order(largest$t)
   n <- length(sorted)
@@ -175,8 +175,6 @@ glance.spill_response <- function(x, ...) {
 }
 
 # Printouts ----------------------------------------------------------------------------------------
-
-# The effects by distance and by exposure, in words.
 
 # What one band's coefficient is the effect of.
 measure_words <- function(x) {
@@ -310,8 +308,6 @@ print.summary.spill_exhibit <- function(x, ..., digits = 3) {
 }
 
 # Plots --------------------------------------------------------------------------------------------
-
-# The figures of the effects by distance and by exposure.
 
 #' @export
 charts_of.spill_distance <- function(x, level, ...) {

@@ -1,3 +1,5 @@
+# Exposure mappings that the user writes as a function of the assignments.
+
 #' @rdname exposure_maps
 #' @export
 exposure_custom <- function(fun, grid = NULL, smooth = FALSE, arm = NULL, lag = 0) {
@@ -33,7 +35,7 @@ bind_exposure.spill_exposure_custom <- function(exposure, units, study) {
   )
 }
 
-# How the rows of the units stood in the user's table.
+# The units' row numbers in the user's table, and its number of rows.
 row_numbering <- function(units) attributes(units$data)[c("input_rows", "n_input")]
 
 # What a user's function is given: every assignment as the map reads it, with `amount` applied.
@@ -107,7 +109,8 @@ exposure_field.spill_map_custom <- function(map, theta, sites) {
     if (!keeps || !any(colSums(t(grid) != theta[k, ]) == 0)) return(layer_at(k, sites))
     remember(sites, key(k), layer_at(k, sites))
   }))
-  # Two columns, which `fun` cannot drop to a vector. It need not be defined there: log(0) is not.
+  # The assignment that treats no one, twice, so that `fun` cannot drop it to a vector. `fun` may
+  # fail there, as a logarithm would.
   nobody <- list(values = matrix(0, 2, 1), count = 2, row = rep(1L, length(sites$assignments$row)))
   field$untreated <- function(k) {
     remember(sites, c(key(k), "untreated"), tryCatch(

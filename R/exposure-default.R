@@ -1,7 +1,9 @@
+# The defaults of spill_reach(): its exposure mapping, and the alternatives that it is tested
+# against.
+
 # The default mapping ------------------------------------------------------------------------------
 
-# The map that spill_reach() takes when the user gives none. It depends on the design and the space,
-# and never on an outcome.
+# It depends on the design and the space, and never on an outcome.
 
 default_exposure <- function() new_choice("exposure", "default", "the default map")
 
@@ -90,8 +92,8 @@ default_ring <- function(units, study) {
   )
 }
 
-# A fair part of a study is a third of its sources. In a large one it is 200 of them or 20 lots, and
-# fewer if the pairs would be too many.
+# How many sources the widest default ring should hold: a third of them, but no more than the larger
+# of 200 sources and 20 units of randomization, and fewer if the pairs would be too many.
 fair_count <- function(units, study) {
   per_lot <- n_sources(study) / n_lots(study$assignments)
   n_sites <- if (is.null(units$coordinates)) max(place_codes(places_of(units))) else
@@ -99,8 +101,8 @@ fair_count <- function(units, study) {
   ceiling(min(n_sources(study) / 3, max(200, 20 * per_lot), max(30, 1e7 / n_sites)))
 }
 
-# Even, round steps out to where the median unit's ring holds a fair part of the study, with finer
-# ones below the first step if a tenth of the units have a neighbour there.
+# Even, round steps out to where the median unit's ring holds fair_count() sources, with finer ones
+# below the first step if a tenth of the units have a neighbour there.
 default_radii <- function(units, study, exclude) {
   distances <- nearest_sources(units, study, exclude, fair_count(units, study))
   distances <- Filter(length, lapply(distances, function(d) d[d > 0]))
@@ -149,11 +151,9 @@ nearest_sources <- function(units, study, exclude, count) {
   lapply(kept, function(d) c(utils::head(d, count), if (length(d) < count) beyond))
 }
 
-# The default alternatives -------------------------------------------------------------------------
+# Alternatives -------------------------------------------------------------------------------------
 
-# The maps that spill_reach() tests a map against when the user names none.
-
-# A named list of maps, given the estimate `theta`.
+# A named list of the maps to test `map` against when the user names none, given its estimate.
 default_rivals <- function(map, theta) UseMethod("default_rivals")
 
 #' @export
@@ -192,6 +192,7 @@ default_rivals.spill_map_decay <- function(map, theta) {
   list("a ring" = sibling_map(map, "ring", "ring", grid_parameter(radii), reach = max(radii)))
 }
 
+# The user's own `rivals`, as a named list of maps.
 bind_rivals <- function(rivals, hypothesis) {
   if (inherits(rivals, "spill_exposure")) rivals <- list(rivals)
   if (!is.list(rivals)) refuse_argument("rivals", "a named list of exposure maps")

@@ -55,8 +55,6 @@ check_rings <- function(map, places, space, arg, radii) {
 
 # Decays -------------------------------------------------------------------------------------------
 
-# Exposures whose weights fall smoothly with distance.
-
 #' @rdname exposure_maps
 #' @export
 exposure_gravity <- function(decay, cutoff = Inf, size = NULL, scale = c("share", "sum"),
@@ -171,7 +169,7 @@ bind_exposure.spill_exposure_index <- function(exposure, units, study) {
   check_rings(map, places_of(units), space, "breaks", breaks[-1])
 }
 
-# A search over weights makes many short passes, which would each sum the bands again.
+# The bands' values are cached, since a search over weights makes many short passes.
 #' @export
 band_field.spill_map_index <- function(map, sites, breaks) {
   remember(sites, list(breaks, map[c("scale", "size", "exclude", "reads")]), {
@@ -182,8 +180,8 @@ band_field.spill_map_index <- function(map, sites, breaks) {
 
 #' @export
 exposure_field.spill_map_index <- function(map, theta, sites) {
-  annuli <- band_field(map, sites, map$parameter$breaks)$layers
-  dense_field(annuli[seq_len(ncol(theta))], mixing = t(theta))
+  bands <- band_field(map, sites, map$parameter$breaks)$layers
+  dense_field(bands[seq_len(ncol(theta))], mixing = t(theta))
 }
 
 #' @export
@@ -206,7 +204,7 @@ bind_exposure.spill_exposure_band <- function(exposure, units, study) {
   summing_map(exposure, units, study, no_parameter())
 }
 
-# The map for each band. All reach as far as the last, so that one search serves them.
+# The map for each band. All reach as far as the last, so one neighbour search serves them.
 band_maps <- function(map, lower, upper) {
   map$reach <- max(upper)
   maps <- Map(

@@ -1,3 +1,5 @@
+# Exposure to the other sources in a unit's group.
+
 #' @rdname exposure_maps
 #' @export
 exposure_group <- function(group, size = NULL, scale = c("share", "sum"), exclude = NULL,
@@ -20,8 +22,8 @@ check_group_pairs <- function(group, study) {
   group
 }
 
-# A table with a row for each group and period, at distance 0 from its members, and an empty row
-# for units whose group has no sources.
+# Groups are passed to the C core as a table of distances. It has a row for each group and period,
+# at distance 0 from its members, and an empty row for units whose group has no sources.
 #' @export
 exposure_field.spill_map_group <- function(map, theta, sites) {
   rows <- rows_by_period(sites$study)

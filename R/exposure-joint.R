@@ -9,7 +9,7 @@
 #'   g_2i(theta_2)),}
 #' for some unknown function \eqn{y_i}.
 #'
-#' [spill_reach()] tests each channel with the others held at each of their values. A point's
+#' [spill_reach()] tests each channel with the others set to each of their values. A point's
 #' p-value is the smallest of those times the number of channels searched. [spill_gmm()] conditions
 #' on all channels in one test. Either way, [confidence_set()] gives the region, or with `parm` one
 #' parameter's own set, and `plot()` draws the region. The cost grows with the product of the grids.

@@ -1,6 +1,6 @@
 #' Each unit's exposure
 #'
-#' Get the exposure as a variable, to check it against your own code, to map it, or to use it in a
+#' Get the exposure as a variable, to check it against your own code, to plot it, or to use it in a
 #' regression of your own. There, control for its `expected` value too. A unit with many neighbours
 #' has a high exposure under any lottery, and only the gap between the two is random.
 #'
@@ -12,7 +12,7 @@
 #' @return A data frame with a row for each input row of the units, whether or not it has an
 #'   outcome: the observed `exposure`, and the `expected` one, its mean over assignments. For a
 #'   joint map the columns are each channel's name, and that with `_expected`. In a fit of one arm,
-#'   the mean holds the other arms where they are.
+#'   the other arms are kept as assigned in that mean.
 #' @inherit exposure_weights references
 #' @seealso [exposure_maps], [assignments()].
 #' @examples
@@ -40,7 +40,7 @@ exposures.spill_fit <- function(x, at = NULL, ...) {
 #' @export
 exposures.spill_study <- function(x, exposure, data = NULL, location = NULL, at = NULL, ...) {
   warn_unused("exposures", ...)
-  hypothesis <- read_hypothesis(check_study(x, "x"), exposure, data, location, hold = FALSE)
+  hypothesis <- read_hypothesis(check_study(x, "x"), exposure, data, location, freeze = FALSE)
   parameter <- hypothesis$parameter
   if (is.null(at) && is_estimated(parameter)) {
     refuse_argument(

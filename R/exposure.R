@@ -77,6 +77,7 @@
 #' @inherit spillgmm-package references
 #' @seealso [exposures()] for the values, and [spill_distance()] to see the shape before choosing.
 #' @name exposure_maps
+#' @order 1
 NULL
 
 # `...` are the constructor's other arguments, checked.
@@ -129,7 +130,8 @@ exposure_kind <- function(exposure) {
 # Reads the exposure's columns and units of measure, and returns its map.
 bind_exposure <- function(exposure, units, study) UseMethod("bind_exposure")
 
-# The same with what it `reads`. An exposure that names no arm takes the codes in `arm`.
+# bind_exposure(), with the arm and lag that the map `reads`. An exposure that names no arm takes
+# the codes in `arm`.
 bind_map <- function(exposure, units, study, arm = NULL) {
   map <- bind_exposure(exposure, units, study)
   map$reads <- list(
@@ -199,8 +201,8 @@ exposures_by_arm <- function(exposure, study) {
 
 # Fields -------------------------------------------------------------------------------------------
 
-# Fields, as the C core takes them. A field gives each site one or more columns, and each column has
-# a value under every assignment.
+# A field, as the C core takes it, gives each site one or more columns, and each column has a value
+# under every assignment.
 
 # Column k sums over the sources with lower[k] < distance <= upper[k].
 kernel_field <- function(map, sites, upper, lower = -1, shape = "flat", rate = 0, alpha = 0,
@@ -220,7 +222,7 @@ kernel_field <- function(map, sites, upper, lower = -1, shape = "flat", rate = 0
   ))
 }
 
-# Where some rows of the study's data stand in the layer that a map reads.
+# The positions, among the assignments' sources, of some `rows` of the data in the map's layer.
 in_layer <- function(rows, map, study) rows + nrow(study$data) * ((map$reads$layer %||% 1L) - 1L)
 
 # The period that each site reads, or 0 if that is before the first.
@@ -238,7 +240,7 @@ slice_plan <- function(map, sites) {
   )
 }
 
-# The untreated neighbours that are not sources. They matter only to a share.
+# The counts of untreated neighbours that are not sources. They matter only to a share.
 outside_counts <- function(space, map) {
   if (is.null(space$outside) || identical(map$scale, "sum")) return(NULL)
   needed <- c("size", "exclude")[c(!is.null(map$size), !is.null(map$exclude))]
@@ -252,7 +254,8 @@ outside_counts <- function(space, map) {
   space$outside
 }
 
-# `layers` are matrices of assignments x sites.
+# A field whose values are stored. `layers` are matrices of assignments x sites: one for each
+# column, or else `mixing` makes the columns from them.
 dense_field <- function(layers, mixing = NULL) {
   list(kind = "dense", layers = layers, mixing = mixing)
 }
@@ -290,14 +293,16 @@ summarize_field <- function(field, sites) {
 
 # Levels -------------------------------------------------------------------------------------------
 
-# A custom map may have any level, as a logarithm has. The projections hold a constant, so a level
-# cannot matter, but it would: beside a large one a square passes for collinear and a float loses
-# the variation, and "the exposure is nonzero" would change its meaning. So it is taken out first.
+# A custom map may include any additive constant, its "level", as a logarithm does. The projections
+# have an intercept, so in exact arithmetic that cannot matter. But a large level makes the square
+# look collinear, swamps the variation in single precision, and changes what "the exposure is
+# nonzero" means. So it is subtracted first.
 #
 # Such a field has `untreated(k)`: each site's value in column k when no one is treated, or NULL.
 
-# The field, measured from each column's `zero` as far as that is near. Each site's `shift` is taken
-# from its values, and summarize_field() adds back its `level`, so that the sites share one origin.
+# The field with each column's origin moved to its `zero`, or as near as nearby_origins() allows.
+# The core subtracts each site's `shift`, and summarize_field() adds back its `level`, so that the
+# sites share one origin.
 without_level <- function(field, zero = unexposed_value) {
   if (is.null(field[["untreated"]])) return(field)
   ranges <- lapply(field$layers, attr, "range")
@@ -308,8 +313,8 @@ without_level <- function(field, zero = unexposed_value) {
 }
 
 # The same for a plan from term_plan(), whose `level` is sites x (terms within points). The
-# intercept absorbs a variable's origin only if its terms are all the plain variable, so any other
-# variable stays as it is. See new_design_terms() for `terms`.
+# intercept absorbs a variable's origin only if the variable enters linearly and alone, so any other
+# stays as it is. See new_design_terms() for `terms`.
 plan_without_levels <- function(plan, terms, n_points) {
   if (is.null(terms$powers)) return(plan)
   fields <- c(plan$held, list(plan$exposure))
@@ -330,7 +335,7 @@ plan_without_levels <- function(plan, terms, n_points) {
 
 # The value in column k that stands for no exposure, or -Inf if there is none. It is the one that
 # most sites have when no one is treated. Failing that, or if treatment only lowers the exposure, it
-# is a floor that a tenth of them reach. A floor of 0 spares the user's function a second call.
+# is a minimum that a tenth of them reach. A minimum of 0 saves calling the user's function again.
 unexposed_value <- function(k, field) {
   ranges <- attr(field$layers[[k]], "range")
   lowest <- min(ranges)
@@ -342,8 +347,8 @@ unexposed_value <- function(k, field) {
   if (shared && (!has_floor || usual < max(ranges))) usual else if (has_floor) lowest else -Inf
 }
 
-# For each column of `ranges`, the point nearest to `zero` that is within four widths of it. A range
-# that is mere rounding must stay so, and takes the widest one's width.
+# For each column of `ranges`, the value nearest to `zero` that is within four widths of it. A range
+# whose width is only rounding error takes the widest one's, so that it still looks constant.
 nearby_origins <- function(ranges, zero) {
   width <- ranges[2, ] - ranges[1, ]
   varies <- width > short_rounding * pmax(abs(ranges[1, ]), abs(ranges[2, ]))

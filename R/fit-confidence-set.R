@@ -44,6 +44,7 @@ confidence_set <- function(fit, level = 0.95, parm = NULL) {
   if (length(names) == 1) set else own_set(fit$answers$parameter, name, level)
 }
 
+# Limits in the form that confint() returns, for the rows in `parm` if that is given.
 interval_matrix <- function(lower, upper, names, level, parm) {
   tails <- paste(format(100 * c(1 - level, 1 + level) / 2, trim = TRUE, digits = 3), "%")
   limits <- matrix(as.double(c(lower, upper)), ncol = 2, dimnames = list(names, tails))

@@ -137,10 +137,8 @@ print.spill_htest <- function(x, digits = getOption("digits"), prefix = "\t", ..
 
 # The simulated J test -----------------------------------------------------------------------------
 
-# The J test, with its distribution found by rerunning the lottery and the search.
-#
 # A ring's criterion is rough, so a search lowers it by more than the one degree of freedom that the
-# chi-square allows for. Simulating the search takes that in.
+# chi-square allows for. Rerunning the randomization and the search gives J's true distribution.
 
 # The polynomial in own treatment and the exposures at the estimate, and the mean exposure.
 response_terms <- function(hypothesis, test, rows, theta) {

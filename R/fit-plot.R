@@ -1,3 +1,5 @@
+# The figures of a fit, for each kind of parameter.
+
 #' @rdname spill_fit
 #' @export
 plot.spill_fit <- function(x, level = 0.95, ...) {
@@ -110,7 +112,7 @@ p_value_chart <- function(name, fit, level) {
   )
 }
 
-# The scale is a square root's, which spreads out the small p-values that decide the set.
+# The axis has a square-root scale, which spreads out the small p-values that decide the set.
 p_value_ticks <- sqrt(c("0" = 0, "0.01" = 0.01, "0.05" = 0.05, "0.2" = 0.2, "0.5" = 0.5, "1" = 1))
 
 level_mark <- function(level) {
@@ -160,8 +162,7 @@ parameter_charts.spill_parameter_weights <- function(parameter, fit, level) {
 
 # Joint maps ---------------------------------------------------------------------------------------
 
-# The confidence region of a joint map, with a panel for each pair of its parameters.
-
+# The confidence region, with a chart for each pair of parameters.
 #' @export
 parameter_charts.spill_parameter_joint <- function(parameter, fit, level) {
   names <- varying_names(parameter)
@@ -169,7 +170,7 @@ parameter_charts.spill_parameter_joint <- function(parameter, fit, level) {
   lapply(utils::combn(names, 2, simplify = FALSE), region_chart, fit = fit, level = level)
 }
 
-# Each value stands for half the way to each of its neighbours.
+# The interval around each grid value, which ends halfway to its neighbours.
 grid_edges <- function(x) {
   values <- sort(unique(x))
   half <- diff(values) / 2

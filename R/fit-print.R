@@ -1,4 +1,4 @@
-# The three answers, in words.
+# The printout of a fit from spill_gmm(), and the sentences that it shares with spill_reach().
 
 #' @rdname spill_fit
 #' @export
@@ -19,7 +19,7 @@ print.spill_fit <- function(x, level = 0.95, ..., digits = 3) {
   invisible(x)
 }
 
-# What was fitted, with any sentence on how its map was `chosen`, and the sentences of each answer.
+# Prints what was fitted, any sentence on how its map was `chosen`, and the three answers.
 say_answers <- function(fit, chosen, spillovers, parameter, map) {
   study <- fit_study(fit)
   maps <- vapply(maps_of(fit$hypothesis, "searched"), describe_map, "", study)
@@ -30,7 +30,7 @@ say_answers <- function(fit, chosen, spillovers, parameter, map) {
     counted(nobs(fit), "unit"),
     if (fit$n_clusters < nobs(fit)) paste(" in", counted(fit$n_clusters, "cluster")), "; ",
     describe_draws(study), if (length(study$arms$frozen) > 0) {
-      paste(", with", describe_arms(study$arms$frozen, study$arms), "held in place")
+      paste(", with", describe_arms(study$arms$frozen, study$arms), "kept as assigned")
     }, "."
   )
   answer <- function(question, sentences) {
@@ -76,10 +76,10 @@ shown_words <- function(fit) {
   )
 }
 
-# Whether some test that does not reject would do so at twice its level.
+# Whether some p-value would reject at twice the significance level.
 is_close <- function(p_values, level) !all(is_accepted(p_values, 1 - 2 * (1 - level)))
 
-# A form that is studentized by the clusters' own scores cannot exceed their number.
+# A quadratic form studentized by the clusters' own scores cannot exceed the number of clusters.
 bound_verdict <- function(fit, level) {
   covariance <- fit_test(fit, "spillovers")$covariance
   df <- spillover_test(fit)$df
@@ -105,7 +105,7 @@ parameter_verdict.spill_parameter_grid <- function(parameter, fit, level) {
   grid_verdict(fit, level)
 }
 
-# The estimate leads only if it can stand for the set.
+# The estimate comes first, unless the confidence set is wide.
 grid_verdict <- function(fit, level, advise_finer = TRUE) {
   best <- describe_theta(fit$theta, fit$parameter)
   set <- set_verdict(fit, level, advise_finer)

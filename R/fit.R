@@ -1,5 +1,6 @@
-# A fit: a hypothesis about one outcome, and the answers that its tests gave.
+# Fits: how they are built, what they answer, and lists of them for several outcomes or arms.
 
+# A fit is a hypothesis about one outcome, and the answers that its tests gave.
 #   hypothesis  see new_hypothesis()
 #   frame       the outcome's data
 #   answers     by question; see engine.R
@@ -17,7 +18,7 @@ new_fit <- function(hypothesis, frame, answers, n_clusters, variety = NULL) {
   ))
 }
 
-# The fit as the user gets it: with what update() needs, and no hold on their environments.
+# The fit as the user gets it: with what update() needs, and no reference to their environments.
 with_origin <- function(fit, formula, call, arguments = NULL, notes = character()) {
   fit$hypothesis$variables <- without_environments(fit$hypothesis$variables)
   fit$hypothesis$alongside <- without_environments(fit$hypothesis$alongside)
@@ -37,6 +38,8 @@ check_fit <- function(fit, arg = "fit") {
   check_saved(fit, arg, "spill_fit", "`spill_reach()` or `spill_gmm()`")
 }
 
+# Fitting ------------------------------------------------------------------------------------------
+
 # A setup is what the user asked for, bound to the data and ready for any outcome.
 #   hypothesis  see new_hypothesis()
 #   tests       by question
@@ -50,7 +53,7 @@ new_setup <- function(kind, hypothesis, tests, ...) {
 # A fit for each of `frames`, which share their rows and controls.
 fit_frames <- function(setup, frames) UseMethod("fit_frames")
 
-# The fit, or comparison of fits, that a user's `call` returns. `env` is that call's frame, and
+# The fit, or comparison of fits, that a user's `call` returns. `env` is its environment, and
 # `read_setup(exposure)` reads its arguments.
 fit_call <- function(formula, study, exposure, call, env, read_setup) {
   exposure <- check_exposure(exposure)
@@ -70,10 +73,6 @@ fit_outcomes <- function(setup, frames) {
     setup$hypothesis <- fit_alongside(setup$hypothesis, frame)
     fit_frames(setup, list(frame))[[1]]
   })
-}
-
-new_comparison <- function(fits) {
-  structure(fits, class = c("spill_comparison", "list"), format_version = format_version)
 }
 
 # A fit for each formula. `origin` holds the `call`, its `arguments`, and the `notes` so far.
@@ -114,6 +113,8 @@ note_untested <- function(path) {
     )
   }
 }
+
+# Reading a fit ------------------------------------------------------------------------------------
 
 fit_study <- function(fit) fit$hypothesis$study
 
@@ -161,15 +162,15 @@ map_test.spill_fit <- function(fit) j_test(fit$answers$between %||% fit$answers$
 # The p-value against the map's rivals; NA if it has none.
 rival_p_value <- function(fit) fit$answers$rivals$result$p.value %||% NA_real_
 
-# The least p-value that a rank among the study's draws can have. With every assignment listed, a
-# p-value is exact, and has no floor.
+# The least randomization p-value that the study's draws allow: its "floor". With every assignment
+# enumerated, a p-value is exact, and has none.
 draws_floor <- function(study) if (study$enumerated) 0 else 1 / study$assignments$count
 
 rank_floor <- function(fit, question) {
   if (by_randomization(fit_test(fit, question)$covariance)) draws_floor(fit_study(fit)) else 0
 }
 
-# Channels and arms that are tested one by one share the level, which multiplies the floor.
+# A Bonferroni correction over channels or arms multiplies the floor by their number.
 spillover_floor <- function(fit) {
   shares <- if (inherits(fit, "spill_reach")) length(searched_names(fit$hypothesis)) else 1
   shares * rank_floor(fit, "spillovers")
@@ -182,7 +183,8 @@ parameter_floor <- function(fit) {
   max(shares, 1) * rank_floor(fit, "parameter")
 }
 
-# The J test's p-value is a function of a rank, so its floor is that function of the rank's.
+# The J test's p-value is a function of a randomization p-value, so its floor is that function of
+# the other's floor.
 map_floor <- function(fit) {
   floor <- rank_floor(fit, "map")
   if (inherits(fit, "spill_reach") || floor == 0) return(floor)
@@ -191,7 +193,7 @@ map_floor <- function(fit) {
   max(j_test(answer)$p.value, 0, na.rm = TRUE)
 }
 
-# Whether the confidence set is too wide for its best value to stand for it: some parameter's
+# Whether the confidence set is too wide for the estimate to summarize it: some parameter's
 # values in it differ by more than half of the one nearest to 0.
 has_wide_set <- function(fit, level = 0.95) {
   parameter <- fit$parameter
@@ -219,8 +221,12 @@ fit_notes <- function(fit) union(fit_study(fit)$notes, fit$notes)
 
 # Lists of results ---------------------------------------------------------------------------------
 
-# Results of one kind for several outcomes or arms, as a named list.
+# A named list of fits.
+new_comparison <- function(fits) {
+  structure(fits, class = c("spill_comparison", "list"), format_version = format_version)
+}
 
+# A named list of other results of one kind, for several outcomes or arms.
 new_results <- function(items) {
   structure(items, class = c("spill_results", "list"), format_version = format_version)
 }
@@ -243,8 +249,8 @@ outcome_codes <- function(fits) {
   as_codes(vapply(fits, first_alike, 0L, USE.NAMES = FALSE))
 }
 
-# Fits of one outcome may differ in their samples. Their label then counts as well, since the units
-# that they share may be few or none.
+# Whether two fits have one outcome. If their samples differ, the labels must agree as well as the
+# values, since the units that they share may be few or none.
 same_outcome <- function(a, b) {
   rows_of <- function(fit) {
     units <- fit$hypothesis$units

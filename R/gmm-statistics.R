@@ -2,9 +2,8 @@
 
 # The quadratic form -------------------------------------------------------------------------------
 
-# The quadratic form in the moments, with its chi-square distribution. Under "twostep" the search
-# holds its weight at a pilot estimate.
-
+# The GMM criterion, which is near chi-square. Under "twostep" its weight matrix is fixed at a pilot
+# estimate during the search.
 quadratic_statistic <- function(method) {
   new_statistic(c(if (method == "twostep") "twostep", "quadratic"), "criterion")
 }
@@ -75,7 +74,8 @@ path_curve.spill_statistic_twostep <- function(statistic, path) {
   list(y = path$criterion, label = "two-step criterion")
 }
 
-# The estimate's p-value as a chi-square quantile, read on the degrees of freedom that are left.
+# The test of overidentifying restrictions. Under randomization inference, J is the chi-square
+# quantile of the p-value at the estimate. It loses a degree of freedom for each free parameter.
 j_test <- function(answer) {
   result <- answer$result
   df <- max(result$df - answer$parameter$n_free, 0)
@@ -87,9 +87,8 @@ j_test <- function(answer) {
 
 # The largest moment -------------------------------------------------------------------------------
 
-# The scan's statistic: the largest moment, each studentized on its own.
-
-# It has no chi-square distribution, so the other questions go to the bands.
+# The scan's statistic is the largest moment, each studentized on its own. It has no chi-square
+# distribution, so the bands test the map and the null of no spillovers.
 #' @export
 choose_tests.spill_moments_scan <- function(moments, hypothesis, settings) {
   dictionary <- bind_moments(moments, hypothesis)
@@ -124,7 +123,7 @@ central_difference <- function(values, points) {
 flat_change <- 1e-11
 
 # The moments' Jacobian over the `points` from difference_points(), and their spread at `theta`.
-# `weight` is the one that chose the estimate, if that was held fixed.
+# `weight` is the one that chose the estimate, if that was fixed.
 linearize <- function(engine, theta, points, weight = NULL) {
   pass <- evaluate(engine, rbind(theta, points$theta), ranked = FALSE)
   spread <- moment_spread(engine$test$covariance, pass_point(pass, 1))
@@ -158,5 +157,5 @@ widening <- function(parameter, engine, linear) UseMethod("widening")
 #' @export
 widening.spill_parameter <- function(parameter, engine, linear) NULL
 
-# Takes the errors that linearize() implies, a row for each free direction, to those to report.
+# Applies any widening() to estimation errors, which have a row for each free direction.
 widened <- function(linear, errors) if (is.null(linear$widen)) errors else linear$widen %*% errors

@@ -30,7 +30,7 @@
 #' @param given A named list of fixed exposures that are also allowed to matter. They become terms
 #'   in [spill_effect()] under those names.
 #' @param moments,projection,covariance See [moments], [projections] and [covariances].
-#' @param method `"cue"` weights the moments afresh at each value. `"twostep"` holds the weight at
+#' @param method `"cue"` weights the moments afresh at each value. `"twostep"` fixes the weight at
 #'   a pilot estimate, as the paper does.
 #' @param adjust Whether to regress the outcome on the controls, own treatment and the exposure
 #'   first. With `FALSE` the raw outcome is used, and controls enter only in [spill_effect()].

@@ -20,12 +20,14 @@ exposure_field.spill_map_own <- function(map, theta, sites) {
   list(kind = "own", own = or_zero(in_layer(sites$own, map, sites$study)))
 }
 
+# The fields of a hypothesis:
 #   study      see spill_study()
 #   units      see read_units()
 #   sample     see read_sample()
 #   variables  named as their terms are in Stage 2: own treatment, then the given, then the searched
 #   parameter  those of the searched variables, side by side
-#   alongside  by name, the maps with grids behind any given variables that stand for other arms
+#   alongside  by name, the maps of arms that cannot be frozen, with their grids. Each is among the
+#              given variables too, at the value that fit_alongside() chooses
 new_hypothesis <- function(study, units, sample, variables, alongside = NULL) {
   roles <- vapply(variables, `[[`, "", "role")
   searched <- lapply(variables[roles == "searched"], function(variable) variable$map$parameter)
@@ -40,9 +42,10 @@ new_hypothesis <- function(study, units, sample, variables, alongside = NULL) {
   ))
 }
 
-# From the user's arguments. See arm_view() for `hold`. `spread` may make several maps of one.
+# From the user's arguments. `freeze` is passed to arm_view(). `spread` may make several maps of
+# one.
 read_hypothesis <- function(study, exposure, data = NULL, location = NULL, given = NULL,
-                            weights = NULL, subset = NULL, hold = TRUE,
+                            weights = NULL, subset = NULL, freeze = TRUE,
                             spread = function(maps, study) maps) {
   channels <- channels_of(check_exposure(exposure))
   placeless <- vapply(channels, inherits, NA, c("spill_exposure_weights", "spill_exposure_custom"))
@@ -58,18 +61,18 @@ read_hypothesis <- function(study, exposure, data = NULL, location = NULL, given
     )
   }
   given <- bind_given(given, units, study, sort(unique(unlist(arms))), names(searched))
-  # Units that have no place are known in all their periods by their weights.
+  # In a panel, units without a location are matched across periods by their exposure weights.
   if (!is.null(study$panel)) units["same"] <- list(units$same %||% searched[[1]]$details[["node"]])
   assemble_hypothesis(
-    study, units, read_sample(weights, subset, units, study), given, searched, hold
+    study, units, read_sample(weights, subset, units, study), given, searched, freeze
   )
 }
 
-# From named lists of maps. Arms that none of them reads are held where they are or, if the design
-# does not say how, get the first searched map alongside.
-assemble_hypothesis <- function(study, units, sample, given, searched, hold = TRUE) {
+# From named lists of maps. Arms that none of them reads are frozen. If the design cannot freeze
+# them, each gets a copy of the first searched map, `alongside`.
+assemble_hypothesis <- function(study, units, sample, given, searched, freeze = TRUE) {
   arms_of <- function(maps) lapply(maps, function(map) map$reads$arm)
-  view <- arm_view(study, arms_of(c(given, searched)), hold)
+  view <- arm_view(study, arms_of(c(given, searched)), freeze)
   alongside <- NULL
   if (is.null(view)) {
     alongside <- maps_alongside(searched[[1]], unlist(arms_of(c(given, searched))), study)
@@ -96,21 +99,20 @@ with_layer <- function(map, study) {
 
 maps_alongside <- function(map, used, study) {
   others <- setdiff(seq_len(n_arms(study)), used)
+  cannot <- paste(
+    "This design does not say how to keep", describe_arms(others, study$arms), "as assigned"
+  )
   if (!inherits(map$parameter, "spill_parameter_grid")) {
-    abort(
-      "arm", "This design does not say how to hold ", describe_arms(others, study$arms), " where ",
-      "it is. Give its exposure in `given`."
-    )
+    abort("arm", cannot, ". Give its exposure in `given`.")
   }
-  cannot <- paste("This design does not say how to hold", describe_arms(others, study$arms))
   if (nrow(map$parameter$values) == 1 && ncol(map$parameter$values) > 0) {
     warn(
-      "arms", cannot, " where it is, so it is taken to have this very map. If it reaches another ",
+      "arms", cannot, ", so it is taken to have this very map. If it reaches another ",
       "distance, spillovers may show that are not there. Give a grid, or its map in `given`."
     )
   } else {
     note(
-      "arms", cannot, " where it is. So the same map is fitted to it by least squares, and taken ",
+      "arms", cannot, ". So the same map is fitted to it by least squares, and taken ",
       "as given. That assumes its map is right; `exposure_joint()` also allows for the estimate."
     )
   }
@@ -134,6 +136,8 @@ bind_given <- function(given, units, study, arm, taken) {
     map
   })
 }
+
+# Reading a hypothesis -----------------------------------------------------------------------------
 
 # The maps of the variables with these roles, by name.
 maps_of <- function(hypothesis, roles = c("own", "given", "searched")) {
@@ -181,6 +185,8 @@ mappable_rows <- function(hypothesis, maps = maps_of(hypothesis)) {
   which(Reduce(`&`, lapply(keys, Negate(is.na)), rep(TRUE, nrow(hypothesis$units$data))))
 }
 
+# Sites and fields ---------------------------------------------------------------------------------
+
 # Sites for these rows of the units that respect every map, and any other `keys`.
 hypothesis_sites <- function(hypothesis, rows, keys = list(), cluster = NULL) {
   keys <- c(keys_of(maps_of(hypothesis)), keys)
@@ -210,7 +216,7 @@ theta_batches <- function(hypothesis, theta, bytes, most = 512) {
   unlist(unname(runs), recursive = FALSE)
 }
 
-# The fields of the variables that stay as they are over one such batch: all but the last. Without
+# The fields of the variables that are held over one such batch: all but the last. Without
 # `theta`, the searched ones are left out.
 held_fields <- function(hypothesis, theta, sites) {
   known <- maps_of(hypothesis, c("own", "given"))

@@ -48,8 +48,8 @@ table_estimates <- function(model, ci = 0.95, ...) {
   request <- table_request()
   labels <- make.unique(table$label, " ")
   renamed <- if (is.character(request$coef_rename)) names(request$coef_rename)
-  mapped <- names(request$coef_map) %||% request$coef_map
-  pickers <- list(picks_names(c(renamed, mapped)), picks_pattern(request$coef_omit))
+  listed <- names(request$coef_map) %||% request$coef_map
+  pickers <- list(picks_names(c(renamed, listed)), picks_pattern(request$coef_omit))
   if (length(request$shape$group_name) == 0) {
     table$term <- ifelse(keeps_name(table$term, labels, pickers), table$term, labels)
   }
@@ -63,12 +63,13 @@ table_glance <- function(model, ...) {
   if (nrow(rows) == 1) rows else unique(rows["nobs"])[1, , drop = FALSE]
 }
 
-# modelsummary drops a statistic that is NA, which is how the unlabelled ones give way.
+# The fit statistics, in words. modelsummary drops a statistic that is NA, so the copies under their
+# raw names are set to that.
 table_notes <- function(x, ...) {
   rows <- table_statistics(x, ...)
   request <- table_request()
-  mapped <- if (is.list(request$gof_map)) unlist(lapply(request$gof_map, `[[`, "raw"))
-  pickers <- list(picks_names(mapped), picks_pattern(request$gof_omit))
+  listed <- if (is.list(request$gof_map)) unlist(lapply(request$gof_map, `[[`, "raw"))
+  pickers <- list(picks_names(listed), picks_pattern(request$gof_omit))
   texts <- statistics_in_words(x, rows)
   # Its default `gof_map` has these two, and would take a support's `bic` for the criterion.
   names <- setdiff(names(rows), c("nobs", "bic"))
@@ -80,8 +81,8 @@ table_notes <- function(x, ...) {
   list2DF(c(plain, texts))
 }
 
-# A row has a name and a label, but a table takes one text for it. Rows keep their names if one of
-# the `pickers` needs a name, except for those that are picked by their label alone.
+# Which rows are shown by their raw name and not their label. If one of the `pickers` matches some
+# row only by its name, all are, except those that a picker matches only by their label.
 keeps_name <- function(names, labels, pickers) {
   only <- function(a, b) Reduce(`|`, lapply(pickers, function(picks) picks(a) & !picks(b)))
   by_name <- only(names, labels)
@@ -90,7 +91,8 @@ keeps_name <- function(names, labels, pickers) {
 
 picks_names <- function(chosen) function(x) x %in% chosen
 
-# A pattern such as "^(?!Exposure)" omits any text whatever, and picks the rows that it spares.
+# The rows that a pattern singles out. One such as "^(?!Exposure)" omits arbitrary text, so it
+# singles out the rows that it does not match.
 picks_pattern <- function(pattern) {
   if (!is.character(pattern)) return(picks_names(NULL))
   omits <- function(x) grepl(pattern[1], x, perl = TRUE)
@@ -259,7 +261,7 @@ statistics_in_words <- function(x, rows) {
 
 is_constant <- function(x) length(unique(x)) <= 1
 
-# Intervals that no standard error stands for, and that a table would therefore leave out.
+# Intervals that come with no standard error, and that a table would therefore leave out.
 intervals_in_words <- function(x) {
   if (inherits(x, "spill_comparison")) {
     each <- lapply(x, intervals_in_words)

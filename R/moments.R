@@ -1,5 +1,3 @@
-# Bands, and the user's own ------------------------------------------------------------------------
-
 #' Choose the moments
 #'
 #' A moment is the covariance, across units, of the outcome with a *design function*: some summary
@@ -58,6 +56,8 @@
 #' @seealso [spill_gmm()], [projections], [covariances].
 #' @name moments
 NULL
+
+# Bands, and the user's own ------------------------------------------------------------------------
 
 check_transforms <- function(outcome) {
   if (is.function(forced(outcome, "outcome"))) outcome <- list(outcome)
@@ -188,7 +188,8 @@ values_at_offsets <- function(value, grid, offsets) {
   grid[ifelse(at < 1, NA, at)]
 }
 
-# The plan for points whose design functions are the exposure at `partners`, a column for each.
+# moment_plan() when the design functions are the exposure at other values of the parameter.
+# `partners` has a column of those values for each point.
 partner_plan <- function(theta, partners, parameter) {
   needed <- sort(unique(c(theta[, 1], partners)))
   list(
@@ -225,8 +226,8 @@ nested_bands <- function(n) {
   list(lower = c(0, lower), upper = c(1, lower + 0.5 / parts))
 }
 
-# The order in which pairs join the dictionary. Up to 8 bands come first; transforms and bands then
-# double in turn.
+# The order in which pairs of a band and a transform join the dictionary. Up to 8 bands come first;
+# transforms and bands then double in turn.
 dictionary_order <- function(size, most_bands) {
   pairs <- expand.grid(band = seq_len(min(most_bands, 64)), transform = 1:4)
   stage <- pmax(
@@ -275,7 +276,7 @@ psi_field.spill_functions_nested <- function(functions, map, sites) {
   kernel_field(map, sites, upper = functions$upper, lower = functions$lower)
 }
 
-# A sieve that outgrows the clusters or the draws looks more precise than it is.
+# With too many moments for the clusters or the draws, the variance is understated.
 guard_sieve <- function(dictionary, sites) {
   if (is.null(dictionary$sizes)) return()
   size <- n_moments(dictionary)
@@ -299,7 +300,6 @@ guard_sieve <- function(dictionary, sites) {
 # Dictionaries -------------------------------------------------------------------------------------
 
 # A dictionary is the user's moments, bound to a hypothesis.
-
 # Moment j pairs design function psi_of[j] with transform weight_of[j] of the outcome.
 #   label              for the summary
 #   functions          a list from new_design_functions(), whose columns are numbered in turn

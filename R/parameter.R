@@ -70,7 +70,7 @@ parameter_set <- function(parameter, answer, level) UseMethod("parameter_set")
 # The type of interval that confint() gives unless told: "inversion" or "wald".
 default_interval <- function(parameter) UseMethod("default_interval")
 
-# Pairs of points around `theta`, one pair for each free direction: `theta` stacks the upper points
+# Points for central differences, one pair for each free direction: `theta` stacks the upper points
 # on the lower ones, `width` is each pair's distance, and the columns of `directions` say how the
 # parameters move with each.
 difference_points <- function(parameter, theta, step) UseMethod("difference_points")
@@ -142,7 +142,7 @@ describe_theta <- function(theta, parameter) {
   }))
 }
 
-# "radius = 2 km", and in a joint map whose radius it is. A column there is named for its channel.
+# "radius = 2 km". In a joint map, where a column is named for its channel, it adds "for `channel`".
 describe_values <- function(parameter, name, verb, values) {
   own <- colnames(part_of(parameter, name)$values)
   if (is.null(parameter[["parts"]]) || length(own) > 1) return(paste(name, verb, values))

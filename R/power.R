@@ -1,6 +1,6 @@
 #' Could this experiment find the reach?
 #'
-#' Plants a spillover of known reach on your own map, reruns your lottery many times, and fits each
+#' Plants a spillover of known reach in your own study, reruns your lottery many times, and fits each
 #' result. It works before the lottery, on a study with `treatment = NULL`, or after it, on a study
 #' or a fit.
 #'
@@ -30,7 +30,7 @@
 #'
 #' @param study A study from [spill_study()], or a fit from [spill_reach()] or [spill_gmm()].
 #' @param exposure The map and the grid that you would fit. Under `test = "reach"`, `NULL` takes the
-#'   default. With several arms it needs an `arm`, and the others stay where they are.
+#'   default. With several arms it needs an `arm`, and the others are kept as assigned.
 #' @param test Whose tests to use: those of [spill_gmm()] or of [spill_reach()].
 #' @param at The true value of its parameter; for a joint map, of each, all with the same `effect`.
 #' @param effect The planted slope, in standard deviations of the outcome per unit of exposure. Give
@@ -147,7 +147,7 @@ baseline_frame <- function(hypothesis, outcome) {
   read_formula(parts, hypothesis$units, hypothesis$study, hypothesis$sample, extra)$frame
 }
 
-# Each grid value stands for half the way to each of its neighbours.
+# The length of the confidence set, with each grid value extending halfway to its neighbours.
 set_length <- function(fit, level) {
   if (!is_line(fit$parameter)) return(NA_real_)
   gaps <- diff(fit$parameter$values[, 1])
@@ -213,7 +213,7 @@ setup_of_fit <- function(fit) {
   quietly(do.call(read_reach, arguments, quote = TRUE))
 }
 
-# The regression of spill_effect(), with its defaults but for the plain covariance.
+# The default regression of spill_effect(), except that its covariance is cov_placebo().
 default_regression <- function(fit) {
   linear_regression(
     read_regression(fit$hypothesis), effect_formula(fit$hypothesis, fit$formula), fit$theta,
@@ -240,8 +240,8 @@ net_frame <- function(fit) {
   frame
 }
 
-# Sizes around the one that a test of the slope at `theta` would find 80% of the time, were the map
-# known. They reach farther above it, since a search over maps costs power.
+# Multiples of the minimum detectable slope at 80% power, were the map known to be at `theta`. More
+# lie above it than below, since a search over maps costs power.
 sizes_to_plant <- function(fit, frame, theta, level) {
   regression <- quietly(default_regression(fit))
   regression$frame$y <- frame$y[match(regression$rows, frame$rows)]

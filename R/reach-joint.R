@@ -46,7 +46,7 @@ fit_frames.spill_setup_joint <- function(setup, frames) {
   })
 }
 
-# From each channel's answer to whether it shows.
+# The test of no spillovers through any channel, by Bonferroni from each channel's answer.
 any_spillovers <- function(answers) {
   results <- lapply(answers, `[[`, "result")
   result <- data.frame(
@@ -87,10 +87,9 @@ channel_p_values <- function(fit, level) {
 
 # The test -----------------------------------------------------------------------------------------
 
-# The test of a joint map in spill_reach(): each channel's own, with the others given.
-
-# `maps` are the searched ones, with the grids on which their spillovers are sought. Each value's
-# partners come from the `grids`, which refinement may have added to.
+# Each channel is tested with the others given. `maps` are the searched ones, with the grids for the
+# test of no spillovers. Each value's partners come from `grids`, which refinement may have
+# enlarged.
 joint_test <- function(maps, grids = lapply(maps, `[[`, "parameter")) {
   values <- new_design_functions("values", names(maps)[1], 1)
   statistic <- new_statistic(c("joint", "reach"), "likelihood ratio", symbol = "LR", grids = grids)
@@ -108,7 +107,7 @@ channel_hypothesis <- function(hypothesis, name, others) {
   new_hypothesis(hypothesis$study, hypothesis$units, hypothesis$sample, variables)
 }
 
-# Fields that were kept for other hypotheses would only pile up.
+# The sites get an empty cache, or the fields of every such hypothesis would pile up in it.
 channel_engine <- function(engine, name, others) {
   hypothesis <- channel_hypothesis(engine$hypothesis, name, others)
   test <- reach_test(spillover_dictionary(hypothesis$parameter), spillover_statistic())
@@ -120,8 +119,7 @@ channel_engine <- function(engine, name, others) {
 channel_results <- function(engine, name, theta, show) {
   parts <- split_theta(engine$hypothesis, theta)
   others <- parts[names(parts) != name]
-  held <- column_codes(t(cbind(0, do.call(cbind, others))))
-  groups <- split(seq_len(nrow(theta)), held)
+  groups <- split(seq_len(nrow(theta)), column_codes(t(cbind(0, do.call(cbind, others)))))
   grid <- engine$test$statistic$grids[[name]]
   test <- reach_test(partner_dictionary(grid), ratio_statistic())
   n_outcomes <- length(engine$frames)
@@ -138,7 +136,7 @@ channel_results <- function(engine, name, theta, show) {
   do.call(rbind, found)[order(rep(unlist(groups), each = n_outcomes)), ]
 }
 
-# The least of some p-values times their number; NA where all are.
+# Bonferroni's p-value, elementwise over a list of vectors; NA where all are.
 bonferroni <- function(p_values) {
   pmin(length(p_values) * do.call(pmin, c(unname(p_values), na.rm = TRUE)), 1)
 }

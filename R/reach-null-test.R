@@ -10,7 +10,7 @@ compute_statistic.spill_statistic_spillover <- function(statistic, engine, theta
                                                         on_progress) {
   sites <- engine$sites
   tried <- engine$test$dictionary$functions[[1]]$theta
-  effects <- effect_sums(engine$held$controls, sites)
+  effects <- fixed_effect_sums(engine$held$controls, sites)
   n_columns <- length(engine$frames) + ncol(engine$held$controls$basis) + 2
   bytes <- point_bytes(engine$hypothesis, sites, 3 * n_columns) +
     24 * sites$assignments$count * effects$count
@@ -31,8 +31,9 @@ pass_results.spill_statistic_spillover <- function(engine, pass) {
   list2DF(list(statistic = as.vector(pass$statistic), p.value = p_value))
 }
 
-# The residual is held fixed across assignments. Fitting own treatment spreads an outlier over all
-# who share its treatment, which ties that residual to the observed assignment alone.
+# The test takes the residuals as fixed across assignments. Regressing on own treatment spreads an
+# outlier over all who share its treatment, so the residuals then depend on the observed assignment,
+# and the test rejects too often.
 warn_outlier <- function(engine, p_value) {
   if (is.null(engine$sites$own) || is_accepted(p_value, 0.9)) return(invisible())
   squares <- sum_by(engine$held$outcomes^2, engine$sites$cluster[engine$sites$of_unit])
@@ -69,7 +70,7 @@ spillover_moments <- function(engine, theta, effects) {
   ))
   weight <- assignment_weights(sites$assignments)
   lapply(seq_along(bases), function(k) {
-    # The core pads its vectors, and leaves in them the roots of the assignments' weights.
+    # The core's vectors are padded, and scaled by the square roots of the assignments' weights.
     part <- function(x, power) {
       width <- ncol(x) / length(bases)
       x[seq_along(weight), (k - 1) * width + seq_len(width), drop = FALSE] / weight^(power / 2)
@@ -84,10 +85,10 @@ spillover_moments <- function(engine, theta, effects) {
   })
 }
 
-# The base at one point, whose mean exposure by site is `mean`.
-#   loadings  sites x columns: the weighted residuals of the outcomes, and then an orthonormal basis
-#             of all that is not a fixed effect, each times the root of the weights
-#   left      [outcomes] the residuals' weighted sums of squares
+# The regression on the base regressors at one point, whose expected exposure by site is `mean`.
+#   loadings  sites x columns: the outcomes' residuals, and then an orthonormal basis of the
+#             regressors other than fixed effects, each weighted and summed by site
+#   squares   [outcomes] the residuals' weighted sums of squares
 base_at <- function(mean, held, sites, mass) {
   variables <- cbind(held$observed, 0, as.vector(mean))
   terms <- evaluate_powers(base_powers(held), variables)
@@ -100,13 +101,14 @@ base_at <- function(mean, held, sites, mass) {
   by_site <- function(x) sum_by(x * held$controls$root, sites$of_unit)
   scores <- without_rounding(by_site(residuals), mass)
   basis <- cbind(normalize(held$controls$basis), added)
-  list(loadings = cbind(scores, by_site(basis)), left = colSums(residuals^2))
+  list(loadings = cbind(scores, by_site(basis)), squares = colSums(residuals^2))
 }
 
-# A strong signal in a small study inflates its own variance, which dividing by the root of
-# 1 - r^2 undoes. `mutual(scores)` gives the covariance between neighbours.
+# The standardized moments, as assignments x outcomes. A strong signal in a small study inflates its
+# own variance, so each is divided by sqrt(1 - r^2), where r is the partial correlation of outcome
+# and exposure. `mutual(scores)` gives the covariance between neighbours.
 corrected_moments <- function(sums, base, effects, weight, mutual) {
-  outcomes <- seq_along(base$left)
+  outcomes <- seq_along(base$squares)
   dense <- seq_len(ncol(base$loadings))
   explained <- rowSums(sums$sums[, dense[-outcomes], drop = FALSE]^2) +
     effects$explained(sums$sums[, -dense, drop = FALSE])
@@ -118,22 +120,22 @@ corrected_moments <- function(sums, base, effects, weight, mutual) {
     within <- sums$squares[, k]
     between <- pmax(mutual(base$loadings[, k]), 0)
     z <- standardize(m, within, sigma, stats::weighted.mean(within, weight), between)
-    z / sqrt(1 - pmin(m^2 / (base$left[k] * unexplained), 0.99, na.rm = TRUE))
+    z / sqrt(1 - pmin(m^2 / (base$squares[k] * unexplained), 0.99, na.rm = TRUE))
   })
 }
 
 # Whether a moment's variance `sigma` is more than rounding on its `raw` scale.
 varies <- function(sigma, raw) sigma > rounding_variance * raw & sigma > 0
 
-# Sums `m` over their own `within`-cluster variance, plus what the placebo variance `sigma` has
-# beyond the mean of that, plus any `extra`.
+# z = m / sqrt(K + V + extra). V is each assignment's own `within`-cluster variance, and K is the
+# excess of the placebo variance `sigma` over the mean of V.
 standardize <- function(m, within, sigma, mean_within, extra = 0) {
   variance <- pmax(sigma - mean_within, 0) + within + extra
   ifelse(variance > half_precision^2 * sigma, m / sqrt(variance), 0)
 }
 
-# Under each assignment, the covariance that an uneven own effect creates between lots that expose
-# each other. `scores` are by site.
+# Under each assignment, the covariance that a heterogeneous direct effect creates between units of
+# randomization that expose each other. `scores` are by site.
 mutual_sums <- function(hypothesis, theta, sites, scores) {
   if (is.null(sites$own) || is_dense(searched_map(hypothesis))) return(0)
   study <- sites$study
@@ -152,11 +154,11 @@ mutual_sums <- function(hypothesis, theta, sites, scores) {
 # Fixed effects ------------------------------------------------------------------------------------
 
 # How much of a column the fixed effects explain, from its weighted sums within their levels. That
-# serves columns that are never held whole, such as an exposure under every assignment.
+# serves columns that are never stored whole, such as an exposure under every assignment.
 
-# The fields of `Levels` in src/spillover.h, and `explained`: a function of columns x `count` sums,
-# giving the squares that the later factors explain beyond the first.
-effect_sums <- function(controls, sites) {
+# The members of `Levels` in src/spillover.h, and `explained`: a function of columns x `count` sums,
+# giving the sum of squares that the later factors explain beyond the first.
+fixed_effect_sums <- function(controls, sites) {
   weights <- controls$root^2
   site <- sites$of_unit
   first <- open_levels(controls$factors[[1]]$level, site, sites$n)
@@ -167,8 +169,8 @@ effect_sums <- function(controls, sites) {
     function(factor, before) factor$level + before, controls$factors[-1], cumsum(sizes) - sizes
   )
   runs <- function(row, n, columns, x) {
-    cells <- pair_totals(rep(row, length(columns)), unlist(columns), rep(x, length(columns)))
-    list(start = run_starts(cells$row, n), level = as.integer(cells$column), mass = cells$total)
+    pairs <- pair_totals(rep(row, length(columns)), unlist(columns), rep(x, length(columns)))
+    list(start = run_starts(pairs$row, n), level = as.integer(pairs$column), mass = pairs$total)
   }
   later <- lapply(rest, `+`, n_open)
   explained <- explained_by_rest(first$level, mass, rest, weights)
@@ -193,7 +195,7 @@ open_levels <- function(level, site, n_sites) {
   list(level = level, slot = level - closed[site], closed = closed)
 }
 
-# The `total` of `x` in each cell that occurs, in order of `row`.
+# The `total` of `x` for each pair of `row` and `column` that occurs, in order of `row`.
 pair_totals <- function(row, column, x) {
   if (length(row) == 0) return(list(row = integer(), column = integer(), total = numeric()))
   codes <- cross_codes(list(row, column))
@@ -202,7 +204,8 @@ pair_totals <- function(row, column, x) {
   list(row = row[leader][sorted], column = column[leader][sorted], total = sum_by(x, codes)[sorted])
 }
 
-# The `rest` of the factors, net of the `first`, go through a Cholesky factor.
+# The function `explained` above, by a pivoted Cholesky factor of the cross-product of the `rest` of
+# the factors' dummies, after partialling out the `first`.
 explained_by_rest <- function(first, mass, rest, weights) {
   nothing <- function(sums) 0
   if (length(rest) == 0) return(nothing)
@@ -212,8 +215,8 @@ explained_by_rest <- function(first, mass, rest, weights) {
     totals <- matrix(0, n_rest, n)
     for (a in rest) {
       for (b in factors) {
-        cells <- pair_totals(a, b, weights)
-        totals[cbind(cells$row, cells$column)] <- cells$total
+        pairs <- pair_totals(a, b, weights)
+        totals[cbind(pairs$row, pairs$column)] <- pairs$total
       }
     }
     totals

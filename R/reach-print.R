@@ -1,4 +1,4 @@
-# The three answers of spill_reach(), in words.
+# The printout and the summary of a fit from spill_reach().
 
 #' @export
 print.spill_reach <- function(x, level = 0.95, ..., digits = 3) {
@@ -18,7 +18,7 @@ print.spill_reach <- function(x, level = 0.95, ..., digits = 3) {
   invisible(x)
 }
 
-# Each test that could be made, with its place among the assignments if those are equally likely.
+# Each test that could be made, with its rank among the assignments if those are equally likely.
 rank_table <- function(fit, digits) {
   drawn <- fit_study(fit)$assignments
   p_values <- c(
@@ -130,7 +130,7 @@ rival_verdict <- function(fit, level) {
         "Against ", against[[test]], " it is ", if (!rejected[[test]]) "not ", "rejected (",
         p_equals(p_values[[test]], map_floor(fit)), ")."
       ),
-      # Where no spillovers show, the rivals' p-value is no less than theirs, which was discussed.
+      # The rivals' p-value is at least that of no spillovers, which has its own remark on the seed.
       if (test == "bands" || shows_spillovers(fit, level)) seed_verdict(
         p_values[[test]], fit, level
       )

@@ -1,21 +1,22 @@
-# The tests of spill_reach(), but for that of no spillovers.
+# The tests of spill_reach(). That of no spillovers is in reach-null-test.R.
 
-# The base -----------------------------------------------------------------------------------------
+# Base regressors ----------------------------------------------------------------------------------
 
-# What the statistics of spill_reach() share: their base regressors and their weights.
+# Every statistic here starts from the outcome's residual on these. See vignette("method").
 
 reach_test <- function(dictionary, statistic) {
   new_test(dictionary, statistic, projection_poly(), cov_placebo(), adjust = TRUE)
 }
 
-# The variables and their means, and the square of own treatment.
+# The held variables and their expectations, and the square of own treatment.
 #' @export
 held_controls.spill_statistic_reach <- function(test, held, searched) {
   cbind(held$observed, held$observed[, seq_len(held$n_own), drop = FALSE]^2, held$expected)
 }
 
-# The rest of the base, as in mean_powers(): the mean exposure, and own treatment times it. Without
-# the second, an own effect that is larger where neighbours are many passes for a spillover.
+# The other base regressors, as in mean_powers(): the expected exposure, and own treatment times it.
+# Without the second, a direct effect that is larger where neighbours are many looks like a
+# spillover.
 base_powers <- function(held) {
   mean <- mean_powers(held)
   do.call(cbind, c(list(mean), lapply(seq_len(held$n_own), replace, x = mean, values = 1L)))
@@ -26,8 +27,8 @@ held_powers <- function(engine, held) {
   projection_plan(engine$test$projection, length(held$fields), held$n_own)$powers
 }
 
-# Weighted residuals by site, as exactly 0 where only rounding is left. If one or two units alone
-# have a neighbour, the base fits them exactly, and their rounding would pass for a moment.
+# Weighted residuals by site, set to 0 where they are only rounding error. If just one or two units
+# have a neighbour, the base regressors fit them exactly, and that error would look like a moment.
 without_rounding <- function(scores, mass) {
   typical <- sqrt(colSums(scores^2 / mass) / sum(mass))
   replace(scores, abs(scores) <= tie_tolerance * outer(mass, typical), 0)
@@ -37,7 +38,7 @@ site_mass <- function(engine) as.vector(sum_by(engine$frames[[1]]$weights, engin
 
 # Design functions ---------------------------------------------------------------------------------
 
-# The design functions of spill_reach(). Each is some map's exposure at some value.
+# Each is some map's exposure at some value.
 
 # The exposure itself, at up to 16 grid values that thin out along the grid.
 spillover_dictionary <- function(parameter) {
@@ -91,9 +92,8 @@ psi_field.spill_functions_rival <- function(functions, map, sites) {
 
 # The likelihood ratio -----------------------------------------------------------------------------
 
-# The likelihood ratio of one value of a map against other exposures, its partners.
-
-# `spillovers` is the p-value of no spillovers. If that is plausible, so is every value.
+# The likelihood ratio of one value of a map against alternative exposures, its partners.
+# `spillovers` is the p-value of no spillovers: if that null is not rejected, no value is.
 ratio_statistic <- function(spillovers = 0) {
   new_statistic(c("ratio", "reach"), "likelihood ratio",
     symbol = "LR", spillovers = max(spillovers, 0, na.rm = TRUE)
@@ -148,7 +148,7 @@ path_curve.spill_statistic_ratio <- function(statistic, path) {
 }
 
 # The estimate has the least statistic in the 95% set, or on the whole grid if the set holds no
-# tested value. With nothing to choose by, it is the value whose exposure shows most.
+# tested value. With nothing to choose by, it is the value with the largest absolute t.
 ratio_answer <- function(test, parameter, path) {
   loss <- ifelse(is_accepted(path$p.value, 0.95), path$statistic, NA)
   if (all(is.na(loss))) loss <- path$statistic

@@ -1,5 +1,6 @@
 # The cells of spill_response(): own treatment by bin of exposure.
 
+# Builds the cells for one fit.
 #   hypothesis, frame, sites
 #   channel      the name of the exposure that is binned
 #   breaks       the finite edges of its bins
@@ -26,7 +27,7 @@ read_cells <- function(fit, channel, breaks, reference) {
   asked <- asked %||% default_bins(exposure)
   signs <- reached_bins(cell_probabilities(c(cells, list(breaks = 0)), field), 3)
   names(signs) <- c("zero", "negative", "positive")
-  # No bin may straddle that of 0.
+  # An exposure of 0 has its own bin, which no other may straddle.
   cells$breaks <- sort(union(asked[is.finite(asked)], if (all(signs)) 0))
   found <- cell_probabilities(cells, field)
   cells$rows <- shown_cells(cells, asked, found, exposure, signs)
@@ -34,14 +35,14 @@ read_cells <- function(fit, channel, breaks, reference) {
   new_structure("cells", cells)
 }
 
-# The fit's frame without the units of arms that are held, which can be in no cell.
+# The fit's frame without the units of frozen arms, which can be in no cell.
 free_frame <- function(fit) {
   arms <- fit_study(fit)$arms
   frozen <- arms$observed[fit$hypothesis$units$own] %in% arms$frozen
   if (!any(frozen[fit$frame$rows], na.rm = TRUE)) return(fit$frame)
   note(
     "cells", "Leaving out the ", counted(sum(frozen[fit$frame$rows]), "unit"), " in ",
-    describe_arms(arms$frozen, arms), ", which this fit holds where it is."
+    describe_arms(arms$frozen, arms), ", which this fit keeps as assigned."
   )
   frame_within(fit$frame, !frozen)
 }
@@ -53,7 +54,8 @@ check_bins <- function(breaks) {
   as.double(unclass(breaks))
 }
 
-# A group's treated share is near its saturation, so the edges go between those. Otherwise NULL.
+# Edges between the saturations, if the exposure is the treated share of a saturation design's
+# groups and so lies near those. Otherwise NULL.
 saturation_bins <- function(hypothesis, channel) {
   map <- hypothesis$variables[[channel]]$map
   study <- hypothesis$study
@@ -115,7 +117,8 @@ own_levels <- function(hypothesis, sites) {
   list(labels = labels, breaks = cut, control = labels[1], sources = sources)
 }
 
-# An exposure that lies on an edge is below it, whatever rounding did.
+# The cells as the C core takes them. Edges are raised a little, so that an exposure on an edge
+# falls in the lower bin despite rounding.
 cell_plan <- function(cells, field, ...) {
   core_args(
     assignments = cells$sites$assignments, n_sites = cells$sites$n, exposure = field,

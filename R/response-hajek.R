@@ -1,9 +1,11 @@
 # The Hajek means and contrasts of spill_response() at one point, with their variances.
 
-# Returns the `mean` and `contrast` of each cell that is shown; see hajek_errors(). If `detailed`,
-# also their `counts` and the units' `weights` in them; the function `placebo`, from
-# placebo_means(); whether the means are `local`, as in local_adjustment(); and by unit, whether it
-# `reaches` each, its adjusted outcome `y`, `exposure` and `own` treatment.
+# Returns the `mean` and `contrast` of each cell that is shown; see hajek_errors(). If `detailed`:
+#   counts, weights   the cells' counts, and the units' weights in each mean and contrast
+#   placebo           placebo_means(), as a function of the values alone
+#   local             whether the means took local_adjustment()
+#   reaches           units x cells: whether the unit can land in the cell
+#   y, exposure, own  [units] the adjusted outcome, the exposure and own treatment
 hajek_point <- function(cells, theta, detailed) {
   sites <- cells$sites
   fields <- variable_fields(cells$hypothesis, theta, sites)
@@ -65,7 +67,8 @@ placebo_means <- function(x, cells, field, probability) {
   list(mean = part(1) / part(2), contrast = part(3) / part(4) - part(5) / part(6))
 }
 
-# By how much the `residuals` under each column of `weights` are larger than they are overall.
+# For each column of `weights`, the mean squared residual under the squared weights, over the plain
+# mean. It is at least 1, and allows for heteroskedasticity.
 extra_noise <- function(weights, residuals) {
   ratio <- colSums((weights * residuals)^2) / (colSums(weights^2) * mean(residuals^2))
   pmax(ratio, 1, na.rm = TRUE)
@@ -78,10 +81,10 @@ unit_variables <- function(fields, sites) {
   list(observed = gather("observed"), expected = gather("expected"))
 }
 
-# The outcome `y` less the controls' part, with its mean unchanged. The controls' slopes are fitted
-# beside the cells, so that they take none of the effect, and beside the variables' means if
-# `recentred`. `exact(a)` gives the weights on the raw outcome that the weights `a` on this one
-# amount to, and the factor `scale` on their variance.
+# The regression-adjusted outcome `y`, with its mean unchanged. The regression includes the cells'
+# indicators, so that the controls absorb none of the effect, and the variables' expectations if
+# `recentred`. For weights `a` on `y`, `exact(a)` gives the equivalent `weights` on the raw outcome,
+# and the factor `scale` on their variance.
 adjusted_outcome <- function(cells, member, values, recentred = TRUE) {
   frame <- cells$frame
   if (!cells$adjusts) return(unadjusted(frame))
@@ -90,19 +93,19 @@ adjusted_outcome <- function(cells, member, values, recentred = TRUE) {
   others <- setdiff(
     colnames(values$observed), c(cells$channel, names(maps_of(cells$hypothesis, "own")))
   )
-  surprises <- (values$observed - values$expected)[, others, drop = FALSE]
+  centred <- (values$observed - values$expected)[, others, drop = FALSE]
   controls <- if (length(others) == 0) cells$controls else
-    new_controls(frame, cbind(frame$x, surprises))
+    new_controls(frame, cbind(frame$x, centred))
   kept <- recentred & !colnames(values$observed) %in% others
   z <- centre(
     cbind(member, values$observed[, cells$channel], values$expected[, kept, drop = FALSE])
   )
-  left <- remove_controls(controls, z)
-  span <- independent_columns(left, sqrt(colSums(z^2 * frame$weights)))
+  z_net <- remove_controls(controls, z)
+  span <- independent_columns(z_net, sqrt(colSums(z^2 * frame$weights)))
   z <- z[, span$kept, drop = FALSE]
   # The slopes on `z` are `slopes` times the outcome's projection on the basis.
   slopes <- if (any(span$kept)) solve(
-    crossprod(span$basis, left[, span$kept, drop = FALSE]), tol = 0
+    crossprod(span$basis, z_net[, span$kept, drop = FALSE]), tol = 0
   ) else diag(0)
   y <- remove_controls(controls, matrix(frame$y))
   along <- crossprod(span$basis, y)
@@ -130,8 +133,9 @@ adjusted_outcome <- function(cells, member, values, recentred = TRUE) {
 
 unadjusted <- function(frame) list(y = frame$y, exact = function(a) list(weights = a, scale = 1))
 
-# Whether the controls explain who is in some cell, as household effects do if one member of each is
-# treated. They would then take its effect from its mean. A tiny cell may be explained by chance.
+# Whether the controls are collinear with the cells' indicators, as household effects are if one
+# member of each is treated. They would then absorb a cell's effect. Tiny cells are ignored, since
+# they may be collinear by chance.
 absorbs_cells <- function(cells, member) {
   filled <- member[, colSums(member) >= 5, drop = FALSE]
   if (ncol(filled) == 0) return(FALSE)
@@ -140,10 +144,10 @@ absorbs_cells <- function(cells, member) {
   sum(kept) < ncol(filled) - all(rowSums(filled) == 1)
 }
 
-# The adjustment that moves each cell's controls to their mean among the units that can reach it,
-# and no farther. A control that nearly decides the expected treatment has a wild slope beside that
-# expectation. It cancels in a contrast, but not in a mean that is moved to the whole sample's
-# controls. The `offset` is what to add to each cell's mean of `y`.
+# Adjusts each cell's mean to the mean controls of the units that can reach it, not of the whole
+# sample. A control that is nearly collinear with expected treatment has a very noisy slope. That
+# noise cancels in a contrast, but not in a mean that is extrapolated to the whole sample. The
+# `offset` is what to add to each cell's mean of `y`.
 local_adjustment <- function(cells, member, values, reaches) {
   adjusted <- adjusted_outcome(cells, member, values, recentred = FALSE)
   among <- reach_shares(reaches, cells$frame)
@@ -162,8 +166,8 @@ reach_shares <- function(reaches, frame) {
   t(t(mass) / pmax(colSums(mass), tiny))
 }
 
-# Whether one adjustment would give some mean over twice the variance that the other would, were the
-# noise alike for all units. Their own standard errors would be too erratic in a small cell.
+# Whether one adjustment gives some mean over twice the variance that the other does, under
+# homoskedastic errors. Robust standard errors would be too erratic in a small cell.
 is_much_noisier <- function(adjusted, other, weights) {
   known <- !is.na(colSums(weights))
   weights[, !known] <- 0

@@ -27,7 +27,7 @@
 #' greatest value if several units share it, as with a vote.
 #'
 #' @section Standard errors:
-#' The residuals are held fixed and the contrast is recomputed under every assignment. Its variance
+#' The residuals are taken as fixed and the contrast is recomputed under every assignment. Its variance
 #' there is raised if the cells' own residuals are larger than the rest, and to the variance summed
 #' by cluster if that is larger still. It cannot be negative. Intervals take t quantiles on the
 #' effective number of clusters.
@@ -124,7 +124,7 @@ most_response_points <- 40
 #   beside         see beside_reference(), or NULL
 #   line           its `slope`, and the `p.value` of its fit
 #   saturation     see saturation_table(), or NULL
-# and the words of its printout.
+# The rest are for its printout.
 new_response <- function(fit, cells, uncertainty, average) {
   points <- thinned_points(fit, uncertainty, most_response_points)
   found <- cell_tables(cells, points)
@@ -168,9 +168,9 @@ cell_tables <- function(cells, points) {
   list(mean = table_of("mean"), contrast = table_of("contrast"), first = first)
 }
 
-# A thin reference cell widens every contrast. If a fuller cell's mean is over twice as precise,
-# this gives that `reference`, the `table` of contrasts with it, and their `counts`. An untreated
-# cell comes first, and `bin` is then its place among those.
+# A small reference cell widens every contrast's interval. If a larger cell's mean is over twice as
+# precise, this gives that `reference`, the `table` of contrasts with it, and their `counts`. An
+# untreated cell is preferred, and `bin` is then its position among those.
 beside_reference <- function(cells, points, first) {
   size <- 1 / colSums(first$weights$mean^2)
   se <- first$mean$se
@@ -220,10 +220,8 @@ thin_cells <- function(x) {
 
 # The line -----------------------------------------------------------------------------------------
 
-# The regression's line, set against the cells of spill_response().
-
-# The regression's `slope`, what it predicts for each cell's `mean` and `contrast`, and the
-# `p.value` of its fit.
+# The `slope` of spill_effect()'s regression, what it predicts for each cell's `mean` and
+# `contrast`, and the `p.value` of its fit.
 response_line <- function(fit, cells, point) {
   coef <- tryCatch(spillgmm_error = function(error) NULL, quietly(coef_at_estimate(fit)))
   slope <- unname(coef[match(cells$channel, gsub("`", "", names(coef)))] %||% NA_real_)
@@ -233,42 +231,41 @@ response_line <- function(fit, cells, point) {
   own <- replace(coef, is.na(coef), 0)[seq_len(ncol(point$own))]
   fitted <- point$own %*% own + slope * point$exposure
   predicted <- lapply(point$weights, crossprod, fitted)
-  left <- as.vector(point$y - fitted)
-  level <- stats::weighted.mean(left, cells$frame$weights)
+  residuals <- as.vector(point$y - fitted)
+  intercept <- stats::weighted.mean(residuals, cells$frame$weights)
   known <- function(x, value) replace(as.vector(x), is.na(value), NA)
   list(
-    slope = slope, p.value = line_p_value(left - level, cells, point),
+    slope = slope, p.value = line_p_value(residuals - intercept, cells, point),
     contrast = known(predicted$contrast, point$contrast$value),
-    mean = known(level + predicted$mean, point$mean$value)
+    mean = known(intercept + predicted$mean, point$mean$value)
   )
 }
 
-# If the line is right, what it has `left` has the same mean in a cell as among all who can reach
-# it. The gaps make a quadratic form, less the directions in which fitting the line shrinks them.
-line_p_value <- function(left, cells, point) {
+# If the line is right, its `residuals` have the same mean in a cell as among all who can reach it.
+# The statistic is a quadratic form in the gaps, with the directions of the line's fitted
+# coefficients projected out.
+line_p_value <- function(residuals, cells, point) {
   tested <- point$counts$n > 0
   weights <- point$weights$mean[, tested, drop = FALSE]
   terms <- cbind(point$own, point$exposure)
   if (sum(tested) <= 1 + ncol(terms)) return(NA_real_)
   among_all <- reach_shares(point$reaches[, tested], cells$frame)
-  gaps <- t(point$placebo(left)$mean[, tested]) - as.vector(crossprod(among_all, left))
+  gaps <- t(point$placebo(residuals)$mean[, tested]) - as.vector(crossprod(among_all, residuals))
   gaps[is.na(gaps)] <- 0
   drawn <- cells$sites$assignments
   whiten <- covariance_root(gaps %*% (t(gaps) * prop.table(assignment_weights(drawn))), TRUE)
   fitted <- qr(whiten %*% crossprod(weights - among_all, terms))
   statistics <- colSums(qr.resid(fitted, whiten %*% gaps)^2)
-  # Slopes that vary make some cells noisier than fixed values can show.
-  around <- left - as.vector((weights > 0) %*% crossprod(weights, left))
+  # Heterogeneous slopes make some cells noisier than reassigning fixed residuals would show.
+  around <- residuals - as.vector((weights > 0) %*% crossprod(weights, residuals))
   statistics[1] <- statistics[1] / mean(extra_noise(weights, around))
   randomization_p_value(statistics, statistics[1], drawn$weight)
 }
 
 # The two-stage table ------------------------------------------------------------------------------
 
-# The two-stage table of a saturation design, from each group's means.
-
-# A row for each mean and effect: its `term`, `saturation`, the saturation that it is `against`, the
-# number of `groups` behind it, its `estimate`, `se` and `df`.
+# Hudgens and Halloran's means and effects, from each group's means. A row has its `term`, its
+# `saturation`, the one that it is `against`, its number of `groups`, `estimate`, `se` and `df`.
 saturation_table <- function(cells, average) {
   study <- cells$hypothesis$study
   drawn <- drawn_saturations(study)
@@ -316,16 +313,16 @@ saturation_table <- function(cells, average) {
 }
 
 # A row for each group with units, with the means of its `treated`, its `untreated` and `everyone`.
-# Any controls are taken out, with the slopes that they have beside the design's cells.
+# The outcome is adjusted for any controls, in a regression with saturation by own treatment.
 group_means <- function(cells, drawn, average) {
   study <- cells$hypothesis$study
   frame <- cells$frame
   own <- cells$hypothesis$units$own[frame$rows]
   group <- drawn$group[own]
   treated <- study$treatment[own] != 0
-  cell <- as_codes(paste(drawn$saturation[group], treated))
+  stratum <- as_codes(paste(drawn$saturation[group], treated))
   none <- matrix(0, length(own), 1, dimnames = list(NULL, cells$channel))
-  member <- outer(cell, seq_len(max(cell)), `==`)
+  member <- outer(stratum, seq_len(max(stratum)), `==`)
   y <- adjusted_outcome(cells, member, list(observed = none, expected = none))$y
   total <- function(x) tapply(x * frame$weights, group, sum)
   mean_among <- function(among) as.vector(total(y * among) / total(among))

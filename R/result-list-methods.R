@@ -25,6 +25,7 @@
 #' glance(fits)
 #' spill_effect(fits)
 #' @name spill_results
+#' @order 1
 NULL
 
 #' @export

@@ -1,6 +1,6 @@
-# Grids --------------------------------------------------------------------------------------------
+# The search for a parameter over the rows of its `values`, and the confidence set that it gives.
 
-# A parameter that is searched over the rows of its `values`.
+# Grids --------------------------------------------------------------------------------------------
 
 #' @export
 search_parameter.spill_parameter_grid <- function(parameter, engine) {
@@ -156,7 +156,8 @@ enough_values <- 5
 
 most_refinements <- 3
 
-# Whether values between those of the grid can give other exposures, at a known cost.
+# Whether to refine a map's grid. Values between whole hops add nothing, and a custom map's cost is
+# unknown.
 can_refine <- function(hypothesis, map = searched_map(hypothesis)) {
   whole <- map$parameter$whole ||
     inherits(map, "spill_map_ring") && identical(hypothesis$study$space$kind, "network")
@@ -201,8 +202,8 @@ refine_answer <- function(answer, engine) {
   answer
 }
 
-# An answer of spill_gmm() whose J test rejects may only have missed the truth. This is the best
-# value between those beside its estimate, if J accepts that, and otherwise NULL.
+# The J test of spill_gmm() may reject only because the grid steps over the truth. This is the
+# answer on a finer grid around the estimate if J does not reject there, and otherwise NULL.
 answer_between <- function(answer, engine) {
   rejected <- function(answer) !is_accepted(j_test(answer)$p.value, 0.95)
   coarse <- can_refine(engine$hypothesis) &&
@@ -220,10 +221,9 @@ answer_between <- function(answer, engine) {
 
 # Other arms ---------------------------------------------------------------------------------------
 
-# The other arms' maps, where the design does not say how to hold those arms.
-
-# The hypothesis with each such map at the grid value that least squares prefers, found in turn with
-# the searched maps. Every exposure comes with its mean over assignments.
+# Fits the maps of the arms that the design cannot freeze. Returns the hypothesis with each at its
+# least-squares grid value, found by coordinate descent over those and the searched maps. Every
+# exposure's expectation is a control.
 fit_alongside <- function(hypothesis, frame) {
   maps <- c(hypothesis$alongside, maps_of(hypothesis, "searched"))
   sites <- hypothesis_sites(hypothesis, frame$rows)
@@ -236,8 +236,8 @@ fit_alongside <- function(hypothesis, frame) {
   best <- stats::setNames(vector("list", length(maps)), names(maps))
   for (name in rep(names(maps), 3)) {
     others <- Filter(length, best[names(best) != name])
-    held <- c(known, Map(columns, maps[names(others)], others))
-    controls <- new_controls(frame, do.call(cbind, c(list(frame$x), held)))
+    given <- c(known, Map(columns, maps[names(others)], others))
+    controls <- new_controls(frame, do.call(cbind, c(list(frame$x), given)))
     y <- remove_controls(controls, matrix(frame$y))
     runs <- batches(nrow(maps[[name]]$parameter$values), 100 * length(y), 64)
     best[[name]] <- which.max(unlist(lapply(runs, function(rows) {
@@ -251,11 +251,12 @@ fit_alongside <- function(hypothesis, frame) {
   hypothesis
 }
 
-# What each exposure explains of `y` beyond its mean. `x` holds the exposures and then their means.
+# The sum of squares of `y` that each exposure explains, given its expectation. `x` holds the
+# exposures and then their expectations.
 squares_explained <- function(y, x) {
   n <- ncol(x) / 2
   vapply(seq_len(n), FUN.VALUE = 0, function(k) {
-    left <- qr.resid(qr(x[, n + k]), x[, k])
-    if (sum(left^2) > rounding_variance * max(colSums(x^2))) sum(left * y)^2 / sum(left^2) else 0
+    net <- qr.resid(qr(x[, n + k]), x[, k])
+    if (sum(net^2) > rounding_variance * max(colSums(x^2))) sum(net * y)^2 / sum(net^2) else 0
   })
 }

@@ -1,6 +1,6 @@
-# The weights --------------------------------------------------------------------------------------
+# Estimates the weights of an index. They have no grid, so they get Wald intervals.
 
-# The weights of an index. They have no grid, so their intervals are Wald's.
+# The parameter's methods --------------------------------------------------------------------------
 
 #' @export
 search_parameter.spill_parameter_weights <- function(parameter, engine) {
@@ -14,14 +14,14 @@ search_parameter.spill_parameter_weights <- function(parameter, engine) {
 # One outcome's answer. `hint` holds weights to start from, such as those of a narrower support.
 search_weights <- function(engine, hint = NULL) {
   parameter <- engine$hypothesis$parameter
-  view <- index_view(engine)
-  parameter$n_free <- max(length(view$live) - 1, 0)
+  axes <- search_axes(engine)
+  parameter$n_free <- max(length(axes$live) - 1, 0)
   best <- linear <- NULL
-  if (length(view$live) == 1) parameter$values <- view$theta(view$spread)
-  if (length(view$live) > 1) {
-    best <- quietly(best_direction(engine, view, hint))
-    if (takes_two_steps(engine$test)) best <- quietly(two_steps(engine, view, best))
-    weights <- view$theta(best$at)
+  if (length(axes$live) == 1) parameter$values <- axes$theta(axes$spread)
+  if (length(axes$live) > 1) {
+    best <- quietly(best_direction(engine, axes, hint))
+    if (takes_two_steps(engine$test)) best <- quietly(two_steps(engine, axes, best))
+    weights <- axes$theta(best$at)
     parameter$values <- weights / sum(weights)
     points <- difference_points(parameter, parameter$values, NULL)
     linear <- linearize(engine, parameter$values, points, best$weight)
@@ -91,10 +91,10 @@ widening.spill_parameter_weights <- function(parameter, engine, linear) {
   n <- nrow(linear$inverse)
   root <- covariance_root(linear$inverse)
   pairs <- which(upper.tri(diag(n), diag = TRUE), arr.ind = TRUE)
-  axes <- diag(n)[, pairs[, 1], drop = FALSE] + diag(n)[, pairs[, 2], drop = FALSE]
-  moves <- 2 * linear$points$directions %*% root %*% t(t(axes) / sqrt(colSums(axes^2)))
+  lines <- diag(n)[, pairs[, 1], drop = FALSE] + diag(n)[, pairs[, 2], drop = FALSE]
+  moves <- 2 * linear$points$directions %*% root %*% t(t(lines) / sqrt(colSums(lines^2)))
   theta <- as_theta(t(parameter$values[1, ] + cbind(0, moves, -moves)), parameter)
-  # A penalty hardly bends the criterion, and would treble the cost of these many points.
+  # A ridge penalty hardly changes the curvature, and would treble the cost of these many points.
   engine$test$projection <- test$projection$df_from %||% test$projection
   statistic <- as.vector(quietly(evaluate(engine, theta, ranked = FALSE))$statistic)
   along <- matrix(0, n, n)
@@ -107,8 +107,8 @@ widening.spill_parameter_weights <- function(parameter, engine, linear) {
 
 # The search ---------------------------------------------------------------------------------------
 
-# The search for an index's weights. The criterion is the same for any multiple of them, so the
-# search runs over directions and the weights are made to sum to one last.
+# The criterion is the same for any multiple of the weights, so the search runs over directions, and
+# the weights are scaled to sum to one afterwards.
 
 # Directions have length 1, and the criterion is on a chi-square scale.
 #   step    of a forward difference
@@ -118,24 +118,24 @@ widening.spill_parameter_weights <- function(parameter, engine, linear) {
 search_tolerance <- list(step = 1e-6, ridge = 1e-6, nudge = 1e-3, gain = 1e-3)
 
 # The `observed` and `expected` exposure in each band inside the support, sites x bands.
-summarize_annuli <- function(engine) {
+summarize_bands <- function(engine) {
   each_alone <- diag(ncol(engine$hypothesis$parameter$values))
   summarize_field(searched_field(engine$hypothesis, each_alone, engine$sites), engine$sites)
 }
 
-# The bands as the search sees them: those that are `live`, or vary, each in units of its own
-# `spread`. `theta()` takes directions among those back to weights.
-index_view <- function(engine) {
+# The search's coordinates: the bands that are `live`, or vary, each scaled by its own `spread`.
+# `recentred` holds their recentred exposures, and `theta()` turns directions back into weights.
+search_axes <- function(engine) {
   sites <- engine$sites
-  bands <- summarize_annuli(engine)
-  surprise <- bands$observed - bands$expected
-  spread <- sqrt(colMeans(surprise^2))
+  bands <- summarize_bands(engine)
+  recentred <- bands$observed - bands$expected
+  spread <- sqrt(colMeans(recentred^2))
   live <- which(spread > long_rounding * sqrt(colMeans(bands$observed^2)))
   list(
     live = live, spread = spread[live],
-    surprise = t(t(surprise[sites$of_unit, live, drop = FALSE]) / spread[live]),
+    recentred = t(t(recentred[sites$of_unit, live, drop = FALSE]) / spread[live]),
     theta = function(directions) {
-      weights <- matrix(0, ncol(surprise), NCOL(directions))
+      weights <- matrix(0, ncol(recentred), NCOL(directions))
       weights[live, ] <- directions / spread[live]
       as_theta(t(weights), engine$hypothesis$parameter)
     }
@@ -144,17 +144,17 @@ index_view <- function(engine) {
 
 # Directions to try: the regression on the bands, `hint`, and simple shapes. None has an exact 0,
 # at which the indicator of a nonzero exposure would jump.
-starting_directions <- function(engine, view, hint) {
-  n <- length(view$live)
+starting_directions <- function(engine, axes, hint) {
+  n <- length(axes$live)
   frame <- engine$frames[[1]]
   controls <- engine$held$controls %||% new_controls(frame, frame$x)
   y <- remove_controls(controls, matrix(frame$y))
-  x <- remove_controls(controls, view$surprise)
+  x <- remove_controls(controls, axes$recentred)
   gram <- crossprod(x)
   ridge <- search_tolerance$ridge * mean(diag(gram)) + tiny
   regression <- solve(gram + diag(ridge, n), crossprod(x, y))
-  nested <- outer(seq_len(n), seq_len(n), `<=`) * view$spread
-  hinted <- if (!is.null(hint)) c(hint, numeric(max(view$live)))[view$live] * view$spread
+  nested <- outer(seq_len(n), seq_len(n), `<=`) * axes$spread
+  hinted <- if (!is.null(hint)) c(hint, numeric(max(axes$live)))[axes$live] * axes$spread
   starts <- cbind(regression, hinted, nested, diag(n)[, -1], (-1)^seq_len(n))
   starts <- t(t(starts) / pmax(sqrt(colSums(starts^2)), tiny))
   starts + search_tolerance$nudge * (starts == 0)
@@ -162,11 +162,11 @@ starting_directions <- function(engine, view, hint) {
 
 # Minimizes m' W m near a direction, W being `weight` or, if that is NULL, each point's own. It is
 # BFGS from the Gauss-Newton curvature, and each pass evaluates a point with its differences.
-descend <- function(engine, view, direction, weight = NULL, most_steps = 60) {
+descend <- function(engine, axes, direction, weight = NULL, most_steps = 60) {
   n_free <- length(direction) - 1
   small <- search_tolerance$step
   probe <- function(at) {
-    pass <- evaluate(engine, view$theta(cbind(at, at + small * tangent)), ranked = FALSE)
+    pass <- evaluate(engine, axes$theta(cbind(at, at + small * tangent)), ranked = FALSE)
     loss <- if (is.null(weight)) pass$statistic else weighted_squares(pass, weight)
     loss[pass$df == 0 & !pass$exact] <- Inf
     list(at = at, loss = loss[1], gradient = (loss[-1] - loss[1]) / small, pass = pass)
@@ -211,12 +211,12 @@ update_curvature <- function(curvature, move, change) {
   curvature - tcrossprod(expected) / along + tcrossprod(change) / sum(move * change)
 }
 
-best_direction <- function(engine, view, hint) {
-  # Other projections are slower and less polynomial, so they only finish the search.
+best_direction <- function(engine, axes, hint) {
+  # Other projections are slower and rougher, so they are used only for the last few steps.
   polynomial <- engine
   polynomial$test$projection <- projection_poly(engine$test$projection$degree %||% 2)
-  starts <- starting_directions(engine, view, hint)
-  screened <- evaluate(polynomial, view$theta(starts), ranked = FALSE)
+  starts <- starting_directions(engine, axes, hint)
+  screened <- evaluate(polynomial, axes$theta(starts), ranked = FALSE)
   if (all(screened$df == 0 & !screened$exact)) refuse_untestable(engine$hypothesis)
   best <- NULL
   for (start in unique(c(1, utils::head(order(screened$statistic), 3)))) {
@@ -224,17 +224,19 @@ best_direction <- function(engine, view, hint) {
     known <- !is.null(best) && screened$statistic[start] > best$loss &&
       abs(sum(starts[, start] * best$at)) > 0.9 * sqrt(sum(best$at^2))
     if (known) next
-    found <- descend(polynomial, view, starts[, start])
+    found <- descend(polynomial, axes, starts[, start])
     if (is.null(best) || found$loss < best$loss) best <- found
   }
   if (engine$test$projection$kind == "poly") return(best)
-  descend(engine, view, best$at, most_steps = 3)
+  descend(engine, axes, best$at, most_steps = 3)
 }
 
-# Moments can shrink without fitting, so the paper's two steps search locally from the default.
-two_steps <- function(engine, view, found) {
+# The paper's two-step estimator. Under a fixed weight matrix the criterion can be small merely
+# because the moments' variance is, so both steps search locally from the continuously updated
+# estimate.
+two_steps <- function(engine, axes, found) {
   variances <- diag(as_square(found$pass$sigma[, 1]))
-  pilot <- descend(engine, view, found$at, diag(1 / mean(abs(variances)), length(variances)))
+  pilot <- descend(engine, axes, found$at, diag(1 / mean(abs(variances)), length(variances)))
   weight <- moment_spread(engine$test$covariance, pass_point(pilot$pass, 1))$weight
-  list(at = descend(engine, view, found$at, weight)$at, weight = weight)
+  list(at = descend(engine, axes, found$at, weight)$at, weight = weight)
 }

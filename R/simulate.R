@@ -69,7 +69,7 @@ say_failures <- function(failures) {
   }
 }
 
-# The study as another run of the lottery would have left it.
+# The study under a new randomization, with new placebo assignments too.
 rerun_lottery <- function(study) {
   old <- study$assignments
   if (study$enumerated || !is.null(study$design$n_draws)) {

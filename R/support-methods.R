@@ -1,3 +1,7 @@
+# Methods for a selected support, for a path of results along the supports, and for sample splits.
+
+# The selected support -----------------------------------------------------------------------------
+
 # nolint start: object_name_linter. The generic fixes these arguments' names.
 #' @rdname spill_support
 #' @export
@@ -271,8 +275,6 @@ plot.spill_split <- function(x, ...) {
 }
 
 # Plots --------------------------------------------------------------------------------------------
-
-# The figures along the supports of an index.
 
 #' @export
 charts_of.spill_support <- function(x, level, ...) {

@@ -55,7 +55,7 @@ spill_support <- function(formula, study, exposure, ..., level = 0.95) {
     arguments$exposure$support <- fit$parameter$support
     with_origin(fit, formula, support_call(call, fit$parameter$support), arguments, read$notes)
   })
-  bic <- ring_bic(engine)
+  bic <- bands_bic(engine)
   table <- found$table
   new_saved(class = "spill_support", list(
     selected = table$support[found$chosen], fit = fits[[found$chosen]], fits = fits, table = table,
@@ -110,10 +110,11 @@ support_call <- function(call, support) {
   call
 }
 
-ring_bic <- function(engine) {
+# At each support, the BIC of the regression on the bands inside it.
+bands_bic <- function(engine) {
   sites <- engine$sites
   frame <- engine$frames[[1]]
-  bands <- summarize_annuli(engine)$observed
+  bands <- summarize_bands(engine)$observed
   n <- length(unique(sites$own %||% seq_len(sites$n)))
   vapply(seq_len(ncol(bands)), FUN.VALUE = 0, function(m) {
     terms <- cbind(engine$held$observed, bands[, seq_len(m)])[sites$of_unit, , drop = FALSE]
@@ -138,7 +139,6 @@ apply_items.spill_support <- function(x, fun, ...) {
 
 # A path holds a `support`, an effect, policy or combination in `items` for each of its fits, and
 # the `selected` one.
-
 new_path <- function(support, items) {
   selected <- items[[match(support$selected, support$table$support)]]
   new_saved(list(support = support, items = items, selected = selected), "spill_path")
@@ -161,7 +161,7 @@ apply_items.spill_path <- function(x, fun, ...) {
 #'
 #' Check that an effect does not owe its size to the support having been chosen on the same data.
 #' Whole groups are assigned to two halves at random. One half selects the support and its weights,
-#' and the other estimates the effects with those held fixed. The result is the median estimate and
+#' and the other estimates the effects with those fixed. The result is the median estimate and
 #' the median limits over many such splits. All sources keep exposing both halves, so the halves are
 #' not quite independent, and this is a sensitivity check.
 #'

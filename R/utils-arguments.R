@@ -2,7 +2,7 @@
 
 # Arguments ----------------------------------------------------------------------------------------
 
-# Checks on arguments that are not columns. Each returns the value to use.
+# Each check returns the value to use. Columns are checked in read-columns.R.
 
 refuse_argument <- function(arg, ...) abort("argument", ticked(arg), " must be ", ..., ".")
 
@@ -105,35 +105,28 @@ customary_arguments <- list(
   tidy = table_arguments, glance = c(table_arguments, "gof_map", "vcov_type")
 )
 
-argument_homes <- list(
-  list(
-    names = c(
-      "cluster", "clusters", "vcov", "vcov.", "se", "se_type", "se.type", "robust", "ssc",
-      "covariance"
-    ),
-    advice = paste(
+# Where an argument that a method does not use belongs.
+argument_advice <- function(name) {
+  switch(name,
+    cluster = , clusters = , vcov = , vcov. = , se = , se_type = , se.type = , robust = , ssc = ,
+    covariance = paste(
       "Standard errors are chosen when fitting: give `covariance`, such as `cov_cluster()`, to",
       "`spill_effect()` or `spill_gmm()`, or choose them inside `model`."
-    )
-  ),
-  list(
-    names = c(level_names, "alpha"),
-    advice = "Give a confidence `level` to `confint()`, `tidy()` or `summary()` of a fit or effect."
-  ),
-  list(names = "conf.int", advice = "`conf.int` belongs in `tidy()`."),
-  list(names = "exponentiate", advice = "`exponentiate` belongs in `tidy()` of an effect."),
-  list(
-    names = "uncertainty",
-    advice = "`uncertainty` belongs in `spill_effect()`, or an effect's `confint()` or `tidy()`."
-  ),
-  list(names = c("type", "step"), advice = "`type` and `step` belong in `confint()` of a fit."),
-  list(names = "parm", advice = "`parm` belongs in `confint()` or `plot()`."),
-  list(names = "digits", advice = "`digits` belongs in `print()`."),
-  list(
-    names = c("weights", "subset", "data"),
-    advice = "The data, weights and subset are chosen when fitting: see `update()`."
+    ),
+    level = , conf.level = , conf_level = ,
+    alpha = "Give a confidence `level` to `confint()`, `tidy()` or `summary()` of a fit or effect.",
+    conf.int = "`conf.int` belongs in `tidy()`.",
+    exponentiate = "`exponentiate` belongs in `tidy()` of an effect.",
+    uncertainty =
+      "`uncertainty` belongs in `spill_effect()`, or an effect's `confint()` or `tidy()`.",
+    type = , step = "`type` and `step` belong in `confint()` of a fit.",
+    parm = "`parm` belongs in `confint()` or `plot()`.",
+    digits = "`digits` belongs in `print()`.",
+    weights = , subset = ,
+    data = "The data, weights and subset are chosen when fitting: see `update()`.",
+    "Check the names of the arguments against the help page."
   )
-)
+}
 
 dot_names <- function(...) ...names() %||% character(...length())
 
@@ -149,10 +142,7 @@ warn_unused <- function(.generic, ..., .used = NULL, .signal = warn) {
   }
   if (!any(unused)) return(invisible())
   names <- unique(names[unused])
-  advice <- vapply(names, FUN.VALUE = "", function(name) {
-    Find(function(home) name %in% home$names, argument_homes)$advice %||%
-      "Check the names of the arguments against the help page."
-  })
+  advice <- vapply(names, argument_advice, "")
   shown <- ifelse(nzchar(names), ticked(names), "an argument without a name")
   .signal(
     "argument", "This method does not use ", first_few(shown, last = "or"), ". ",
@@ -185,7 +175,7 @@ read_level <- function(.generic, .level, .missing, ..., .signal = warn) {
   unname(others[1])
 }
 
-# warn_unused() for a result whose level was settled by the function `.maker`.
+# warn_unused() for a result whose confidence level was chosen in the function `.maker`.
 warn_settled_level <- function(.generic, .settled, .maker, ...) {
   warn_unused(.generic, ..., .used = level_names)
   levels <- levels_among(...)
@@ -238,25 +228,25 @@ get_limit <- function(name) {
   check_number(getOption(option, limit_defaults[[name]]), option, 0, open = TRUE, infinite = TRUE)
 }
 
-check_limit <- function(size, name, what, cure) {
+check_limit <- function(size, name, what, remedy) {
   if (size > get_limit(name)) {
     abort(
       "limit", "This job has ", big(round(size)), " ", what, ", and the limit is ",
-      big(get_limit(name)), ". ", cure, ", or raise the option `spillgmm.", name, "`."
+      big(get_limit(name)), ". ", remedy, ", or raise the option `spillgmm.", name, "`."
     )
   }
 }
 
-refuse_memory <- function(needs, cure) {
+refuse_memory <- function(needs, remedy) {
   abort(
     "limit", "This job needs ", needs, ", and the limit is ",
-    number(get_limit("memory")), " GB. ", cure, ", or raise the option `spillgmm.memory`."
+    number(get_limit("memory")), " GB. ", remedy, ", or raise the option `spillgmm.memory`."
   )
 }
 
-check_memory <- function(bytes, purpose, cure) {
+check_memory <- function(bytes, purpose, remedy) {
   if (bytes > 1e9 * get_limit("memory")) {
-    refuse_memory(paste("about", number(bytes / 1e9, 2), "GB of memory for", purpose), cure)
+    refuse_memory(paste("about", number(bytes / 1e9, 2), "GB of memory for", purpose), remedy)
   }
 }
 

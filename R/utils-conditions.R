@@ -122,7 +122,7 @@ percent <- function(x) paste0(number(100 * x), "%")
 # Smaller p-values print as a bound.
 least_printed_p <- 1e-4
 
-# A p-value that has reached the `floor` of its draws is a bound, so it is rounded up.
+# Whether a p-value is the least that its draws allow, their `floor`. It then prints as a bound.
 at_floor <- function(p, floor) !is.na(p) & p <= floor * (1 + tie_tolerance)
 
 rounded_up <- function(p, digits) {
@@ -137,7 +137,7 @@ p_equals <- function(p, floor = 0) {
   paste("p =", number(p, if (signif(p, 2) %in% c(0.01, 0.05, 0.1)) 3 else 2))
 }
 
-# A table's column of p-values, whose `text` stands unless they are a `bound`.
+# A table's column of p-values: their `text`, or "<=" and the value rounded up where `bound`.
 p_column <- function(p, bound, digits, text = number(p, digits)) {
   bound <- which(bound & p > 0)
   replace(text, bound, paste0("<=", rounded_up(p[bound], digits)))

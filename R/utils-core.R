@@ -1,9 +1,9 @@
-# The way into the C core, and the way that its failures come back.
+# Calling the C core, and reporting its failures; progress bars and seeds.
 
 process <- new.env(parent = emptyenv())
 
-# A forked child shares the processors with its siblings, so it gets one thread. The core sees a
-# fork that comes after it was loaded; only parallel knows of one that came before.
+# A forked child shares the processors with its siblings, so it gets one thread. The core detects a
+# fork made after it was loaded. Only the parallel package knows of one made before.
 .onLoad <- function(libname, pkgname) {
   is_child <- if (isNamespaceLoaded("parallel")) asNamespace("parallel")[["isChild"]]
   process$forked <- is.function(is_child) && is_child()

@@ -23,10 +23,10 @@ material_share <- 1e-6
 # Shares that were typed or saved as text keep about seven digits.
 typed_rounding <- 1e-6
 
-# A column with less than this of its norm left is collinear with the others, as in lm().
+# A column whose residual on the others has under this share of its norm is collinear, as in lm().
 collinear_norm <- 1e-7
 
-# A variance under this share of its scale before a projection is what rounding left. It is the
+# A variance under this share of its value before a projection is rounding error. It is the
 # square of `collinear_norm`.
 rounding_variance <- 1e-14
 

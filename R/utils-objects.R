@@ -2,8 +2,6 @@
 
 # Choices and structures ---------------------------------------------------------------------------
 
-# The two kinds of list that the package builds its work from.
-
 # A choice is what a constructor such as exposure_ring() returns: a `label` and the user's
 # arguments. Its classes name its family, such as "exposure", and its `variety` within that.
 new_choice <- function(family, variety, label, ...) {
@@ -34,8 +32,6 @@ new_structure <- function(family, fields, valid = TRUE, variety = NULL) {
 all_inherit <- function(x, class) is.list(x) && all(vapply(x, inherits, NA, class))
 
 # Format versions ----------------------------------------------------------------------------------
-
-# The format version of the objects that users hold and may save.
 
 # Raise this when a saved object's layout changes, and give the older layout its migration.
 format_version <- 3L
@@ -96,7 +92,8 @@ own_environments <- function(env) {
   if (identical(env, globalenv())) c(chain, env) else chain
 }
 
-# Tables and vectors can be changed in place, as can those in a list. Matrices cannot.
+# Copies the tables and vectors in `x`, which data.table could change in place. It cannot change
+# matrices, so they are shared.
 kept_value <- function(x) {
   plain <- is.list(x) && (!is.object(x) || inherits(x, "spill_choice"))
   if (plain) return(`[<-`(x, , lapply(x, kept_value)))
@@ -139,7 +136,7 @@ without_environments <- function(x, skip = NULL) {
   x
 }
 
-# do.call() puts values in a call, where they would bring their environments.
+# A call that is safe to save. do.call() puts values in it, which would bring their environments.
 saved_call <- function(call, name) {
   if (is.function(call[[1]])) call[[1]] <- name
   as.call(lapply(as.list(call), without_environments))
