@@ -54,14 +54,11 @@ spill_combine <- function(quantity, ..., uncertainty = NULL) {
   if (!all(paths) || length(unique(supports)) > 1) {
     abort("argument", "Combine paths only with paths over the same supports.")
   }
-  new_path(widest_selection(inputs), lapply_quietly(seq_along(supports[[1]]), function(k) {
+  # A combination needs every one of its outcomes' supports, so it takes the widest selected.
+  widest <- which.max(vapply(inputs, function(path) path$support$selected, 0))
+  new_path(inputs[[widest]]$support, lapply_quietly(seq_along(supports[[1]]), function(k) {
     new_combination(quantity, lapply(inputs, function(path) path$items[[k]]), uncertainty)
   }))
-}
-
-# A combination needs every one of its outcomes' supports, so it takes the widest selected.
-widest_selection <- function(paths) {
-  paths[[which.max(vapply(paths, function(path) path$support$selected, 0))]]$support
 }
 
 # Combinations -------------------------------------------------------------------------------------

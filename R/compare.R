@@ -75,16 +75,18 @@ step_down <- function(fits, p_values) {
   observed <- vapply(statistics, `[`, 0, 1)
   sorted <- order(observed, decreasing = TRUE)
   largest_left <- do.call(cbind, statistics[sorted])
-  for (k in rev(seq_along(sorted))[-1]) largest_left[, k] <- pmax(
-    largest_left[, k], largest_left[, k + 1]
-  )
+  for (k in rev(seq_along(sorted))[-1]) {
+    largest_left[, k] <- pmax(largest_left[, k], largest_left[, k + 1])
+  }
   ranks <- randomization_p_value(largest_left, observed[sorted], drawn[[1]]$weight)
   replace(p_values, sorted, cummax(pmax(ranks, p_values[sorted])))
 }
 
 # Methods ------------------------------------------------------------------------------------------
 
-# nolint start: object_name_linter. The generics fix these arguments' names.
+# Those that any list of results has are in result-list-methods.R.
+
+# nolint start: object_name_linter. The generic fixes these arguments' names.
 
 #' @rdname spill_compare
 #' @param conf.int Whether to keep the limits.
@@ -105,25 +107,7 @@ tidy.spill_comparison <- function(x, conf.level = 0.95, ..., conf.int = TRUE) {
   shape_table(do.call(rbind, unname(rows)), conf.int)
 }
 
-#' @rdname spill_compare
-#' @export
-as.data.frame.spill_comparison <- function(x, row.names = NULL, optional = FALSE, ...) {
-  with_row_names(tidy(x, ...), row.names)
-}
-
 # nolint end
-
-#' @export
-summary.spill_comparison <- function(object, ...) tidy(object, ...)
-
-#' @export
-coef.spill_comparison <- function(object, ...) {
-  warn_unused("coef", ...)
-  lapply(object, coef)
-}
-
-#' @export
-vcov.spill_comparison <- function(object, ...) once_each(lapply(object, vcov, ...))
 
 #' @export
 confint.spill_comparison <- function(object, parm, level = 0.95, ..., type = NULL, step = NULL) {
@@ -136,12 +120,6 @@ confint.spill_comparison <- function(object, parm, level = 0.95, ..., type = NUL
     refuse_argument("parm", "among ", first_few(quoted(unique(unlist(lapply(limits, rownames))))))
   }
   Map(function(x, own) x[intersect(parm, own), , drop = FALSE], limits, known)
-}
-
-#' @export
-nobs.spill_comparison <- function(object, ...) {
-  warn_unused("nobs", ...)
-  vapply(object, nobs, 0L)
 }
 
 #' @export
@@ -158,13 +136,12 @@ print.spill_comparison <- function(x, level = 0.95, ..., digits = 3) {
   say(counted(length(x), "fit"), " side by side", simulated_label(fit_study(check_fit(x[[1]]))))
   table <- with_bounds(tidy(x, conf.level = level), x, digits)
   print(table[!names(table) %in% c("outcome", "map", "nobs")], row.names = FALSE, digits = digits)
+  adjusted <- !is.null(table$spillover.p.adjusted)
   say(
     "The limits are those of the ", percent(level), " confidence set, which may have gaps. ",
     "A small j.p.value", if (!is.null(table$rival.p.value)) " or rival.p.value",
     " rejects the map; a large spillover.p.value means that no spillovers show.",
-    if (!is.null(
-      table$spillover.p.adjusted
-    )) " spillover.p.adjusted allows for testing every outcome."
+    if (adjusted) " spillover.p.adjusted allows for testing every outcome."
   )
   invisible(x)
 }

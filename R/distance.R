@@ -74,7 +74,7 @@ spill_distance <- function(formula, study, breaks, measure = c("sum", "share", "
     regression <- band_regression(
       hypothesis, formula, measure, check_recenter(recenter) %||% TRUE, covariance
     )
-    new_distance(regression, measure, breaks[1] > 0 * breaks[1], left_alone)
+    new_distance(regression, measure, as.double(breaks[1]) > 0, left_alone)
   }
   for_outcomes_and_arms(formula, exposure, study, new_results, function(exposure, formulas) {
     lapply(formulas, function(formula) with_notes(fit_bands(formula, exposure), study$notes))
@@ -118,9 +118,7 @@ with_bands_alongside <- function(hypothesis) {
     lapply(bands, function(band) new_variable("given", replace(band, "reads", list(other$reads))))
   }))
   kept <- variables[!names(variables) %in% c(names(hypothesis$alongside), names(bands))]
-  new_hypothesis(
-    hypothesis$study, hypothesis$units, hypothesis$sample, c(kept, others, variables[names(bands)])
-  )
+  with_variables(hypothesis, c(kept, others, variables[names(bands)]))
 }
 
 # The fields of the result:
@@ -135,7 +133,9 @@ new_distance <- function(regression, measure, has_inner, left_alone) {
   maps <- maps_of(hypothesis, "searched")
   solved <- solve_bands(regression)
   effect <- list(regression = regression, points = new_points(no_theta), solved = solved)
-  terms <- match(names(maps), rownames(solved$coef))
+  names <- rownames(solved$coef)
+  picks <- diag(length(names))
+  terms <- match(names(maps), names)
   upper <- vapply(maps, function(map) map$details$upper, 0, USE.NAMES = FALSE)
   counts <- term_counts(regression)
   bands <- data.frame(
@@ -145,28 +145,24 @@ new_distance <- function(regression, measure, has_inner, left_alone) {
   # A nearest treated source in one band turns on that band's cumulative indicator and every later
   # one, so its effect is the sum of their coefficients.
   sums <- if (measure == "nearest") upper.tri(diag(nrow(bands)), diag = TRUE) else diag(nrow(bands))
-  gradient <- sums %*% diag(nrow(solved$coef))[terms, , drop = FALSE]
+  gradient <- sums %*% picks[terms, , drop = FALSE]
   shown <- seq_len(nrow(bands)) > (measure == "nearest" && has_inner)
-  table <- term_table(
-    effect, gradient[shown, , drop = FALSE], terms[shown], band_labels(bands[shown, ])
-  )
-  own <- match(names(maps_of(hypothesis, "own")), rownames(solved$coef))
+  known <- !is.na(solved$coef[terms, 1])
+  labels <- paste0(number(bands$lower, 6), "-", number(bands$upper, 6))
+  table <- term_table(effect, gradient[shown, , drop = FALSE], terms[shown], labels[shown])
+  own <- match(names(maps_of(hypothesis, "own")), names)
   advise_bands(effect, left_alone, table)
   study <- hypothesis$study
   distance <- new_saved(class = c("spill_distance", "spill_exhibit"), list(
     bands = `rownames<-`(bands[shown, ], NULL), table = table, uncertainty = "fixed",
-    own = if (length(own) > 0) term_table(
-      effect, diag(nrow(solved$coef))[own, , drop = FALSE], own, rownames(solved$coef)[own]
-    ),
-    largest = largest_t(
-      regression, gradient[shown & !is.na(solved$coef[terms, 1]), , drop = FALSE]
-    ),
+    own = if (length(own) > 0) term_table(effect, picks[own, , drop = FALSE], own, names[own]),
+    largest = largest_t(regression, gradient[shown & known, , drop = FALSE]),
     measure = measure, outcome = regression$outcome, nobs = length(regression$rows),
     size = maps[[1]]$columns$size, exclude = maps[[1]]$columns$exclude, unit = study$space$unit,
     arm = describe_map_arm(maps[[1]], study), lag = maps[[1]]$reads$lag,
     dosed = !is_binary(study$treatment) || !is.null(study$assignments$amount),
     carriers = solved$carriers[terms[shown]],
-    n_beyond = if (measure == "nearest") counts$zero[max(terms[!is.na(solved$coef[terms, 1])])],
+    n_beyond = if (measure == "nearest") counts$zero[max(terms[known])],
     covariance = regression$covariance$label, simulated = study$simulated
   ))
   for (text in band_cautions(distance)) note("estimable", text)
@@ -198,8 +194,6 @@ advise_bands <- function(effect, left_alone, table) {
   rownames(effect$solved$coef)[utils::tail(terms, nrow(table$value))] <- rownames(table$value)
   advise_effect(effect, left_alone)
 }
-
-band_labels <- function(bands) paste0(number(bands$lower, 6), "-", number(bands$upper, 6))
 
 # A table for the linear combinations `gradient` of the coefficients. Row k is NA if the coefficient
 # `terms[k]` is.

@@ -206,16 +206,14 @@ print.spill_distance <- function(x, level = 0.95, ..., digits = 3) {
   shown <- which(table$joint.low > 0 | table$joint.high < 0)
   say(
     "The joint limits hold for all bands at once, with ", percent(level),
-    " confidence. They exclude ",
-    "0 in ",
+    " confidence. They exclude 0 in ",
     if (length(shown) == 0) "no band" else with_unit(first_few(table$term[shown], 10), x$unit), "."
   )
   own <- if (!is.null(x$own)) inference_columns(x$own, "fixed", level)
   for (k in which(!is.na(own$estimate))) {
     say(
       "The effect of ", if (nrow(own) == 1) "own treatment" else ticked(rownames(x$own$value)[k]),
-      " is ",
-      number(own$estimate[k], digits), " (", number(own$conf.low[k], digits), " to ",
+      " is ", number(own$estimate[k], digits), " (", number(own$conf.low[k], digits), " to ",
       number(own$conf.high[k], digits), ")."
     )
   }
@@ -267,8 +265,7 @@ print.spill_response <- function(x, level = 0.95, ..., digits = 3) {
   say("Mean ", x$outcome, simulated_label(x), " by ", own, "exposure")
   say(
     counted(x$nobs, "unit"), "; ", x$map, if (x$adjusted) "; adjusted for the controls",
-    ". Each estimate ",
-    "is a contrast with ", quoted(table$term[x$reference]), ". ",
+    ". Each estimate is a contrast with ", quoted(table$term[x$reference]), ". ",
     describe_uncertainty(x$uncertainty), "."
   )
   writeLines("")
@@ -377,13 +374,9 @@ charts_of.spill_results <- function(x, level, ...) {
   charts <- Map(x, names(x), f = function(item, name) {
     # Its own title says what a band's effect is of, and its axis names the outcome.
     if (inherits(item, "spill_distance")) return(charts_of(item, level))
-    study <- if (inherits(item, "spill_estimates")) fit_study(fit_of(item)) else item
-    charts <- if (inherits(item, "spill_estimates")) {
-      list(interval_chart(item, names(coef(item)), level))
-    } else {
-      charts_of(item, level)
-    }
-    lapply(charts, replace, "title", paste0(name, simulated_label(study)))
+    titled <- function(x, study) lapply(x, replace, "title", paste0(name, simulated_label(study)))
+    if (!inherits(item, "spill_estimates")) return(titled(charts_of(item, level), item))
+    titled(list(interval_chart(item, names(coef(item)), level)), fit_study(fit_of(item)))
   })
   unlist(unname(charts), recursive = FALSE)
 }

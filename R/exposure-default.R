@@ -23,22 +23,6 @@ bind_exposure.spill_exposure_default <- function(exposure, units, study) {
   map
 }
 
-describe_map <- function(map, study) {
-  lag <- map$reads$lag %||% 0
-  paste0(
-    with_article(map$label), describe_map_arm(map, study),
-    if (lag > 0) paste0(", ", counted(lag, "period"), " earlier"),
-    if (!is_dense(map)) paste0(", as a ", map$scale),
-    if (!is.null(map$columns$size)) paste(" weighted by", map$columns$size),
-    if (!is.null(map$columns$exclude)) paste(", outside the unit's own", map$columns$exclude)
-  )
-}
-
-describe_map_arm <- function(map, study) {
-  arm <- map$reads$arm
-  if (n_arms(study) > 1 && !is.null(arm)) paste(" of", describe_arms(arm, study$arms))
-}
-
 describe_grid <- function(map) {
   values <- map$parameter$values
   if (ncol(values) == 0) return(paste(", over each", map$columns$group))

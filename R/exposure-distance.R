@@ -133,9 +133,7 @@ bind_exposure.spill_exposure_hops <- function(exposure, units, study) {
 }
 
 #' @export
-exposure_field.spill_map_hops <- function(map, theta, sites) {
-  kernel_field(map, sites, upper = theta[, 1])
-}
+exposure_field.spill_map_hops <- exposure_field.spill_map_ring
 
 #' @export
 default_breaks.spill_map_hops <- function(map, places, study) {

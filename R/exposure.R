@@ -185,6 +185,22 @@ fixed_map <- function(map, theta) {
 # Whether the map's values come from R, as a matrix for each point.
 is_dense <- function(map) is.null(map$scale)
 
+describe_map <- function(map, study) {
+  lag <- map$reads$lag %||% 0
+  paste0(
+    with_article(map$label), describe_map_arm(map, study),
+    if (lag > 0) paste0(", ", counted(lag, "period"), " earlier"),
+    if (!is_dense(map)) paste0(", as a ", map$scale),
+    if (!is.null(map$columns$size)) paste(" weighted by", map$columns$size),
+    if (!is.null(map$columns$exclude)) paste(", outside the unit's own", map$columns$exclude)
+  )
+}
+
+describe_map_arm <- function(map, study) {
+  arm <- map$reads$arm
+  if (n_arms(study) > 1 && !is.null(arm)) paste(" of", describe_arms(arm, study$arms))
+}
+
 # The exposures to search, named as their terms will be.
 channels_of <- function(exposure) exposure[["channels"]] %||% list(.exposure = exposure)
 
@@ -289,6 +305,13 @@ summarize_terms <- function(sites, powers, held = list(), exposure = NULL) {
 summarize_field <- function(field, sites) {
   found <- summarize_terms(sites, matrix(1L), exposure = field)
   if (is.null(field[["level"]])) found else lapply(found, `+`, field$level)
+}
+
+# The `observed` and `expected` values of some fields of one column each, as units x fields.
+unit_variables <- function(fields, sites) {
+  found <- lapply(fields, summarize_field, sites)
+  gather <- function(name) do.call(cbind, lapply(found, function(x) x[[name]][sites$of_unit]))
+  list(observed = gather("observed"), expected = gather("expected"))
 }
 
 # Levels -------------------------------------------------------------------------------------------

@@ -143,14 +143,11 @@ print.spill_htest <- function(x, digits = getOption("digits"), prefix = "\t", ..
 # The polynomial in own treatment and the exposures at the estimate, and the mean exposure.
 response_terms <- function(hypothesis, test, rows, theta) {
   sites <- test_sites(hypothesis, list(test), rows)
-  found <- lapply(variable_fields(hypothesis, theta, sites), summarize_field, sites)
-  observed <- do.call(cbind, lapply(found, `[[`, "observed"))
-  powers <- adjustment_powers(test$projection, length(found), n_own(hypothesis))
+  found <- unit_variables(variable_fields(hypothesis, theta, sites), sites)
+  powers <- adjustment_powers(test$projection, ncol(found$observed), n_own(hypothesis))
   list(
-    terms = evaluate_powers(powers, observed)[sites$of_unit, , drop = FALSE],
-    expected = do.call(cbind, lapply(found[searched_names(hypothesis)], function(x) {
-      x$expected[sites$of_unit]
-    }))
+    terms = evaluate_powers(powers, found$observed),
+    expected = found$expected[, searched_names(hypothesis), drop = FALSE]
   )
 }
 

@@ -84,9 +84,8 @@ bound_verdict <- function(fit, level) {
   covariance <- fit_test(fit, "spillovers")$covariance
   df <- spillover_test(fit)$df
   critical <- stats::qchisq(level, df)
-  by_cluster <- inherits(covariance, "spill_cov_cluster") && !is.matrix(
-    attr(covariance$cluster, "labels")
-  )
+  one_way <- !is.matrix(attr(covariance$cluster, "labels"))
+  by_cluster <- inherits(covariance, "spill_cov_cluster") && one_way
   most <- fit$n_clusters - by_cluster
   if (!(by_cluster || by_randomization(covariance)) || most > critical) return(NULL)
   paste0(
@@ -121,9 +120,15 @@ grid_verdict <- function(fit, level, advise_finer = TRUE) {
 
 #' @export
 parameter_verdict.spill_parameter_fixed <- function(parameter, fit, level) {
-  if (ncol(fit$theta) == 0) return(no_parameter_verdict(fit))
-  value <- describe_theta(fit$theta, parameter)
-  paste0("The map is fixed at ", value, ". Give a grid to estimate it.")
+  if (ncol(fit$theta) > 0) {
+    value <- describe_theta(fit$theta, parameter)
+    return(paste0("The map is fixed at ", value, ". Give a grid to estimate it."))
+  }
+  groups <- all_inherit(maps_of(fit$hypothesis, "searched"), "spill_map_group")
+  paste0(
+    "The map has no parameter to estimate",
+    if (groups) ": it takes any spillovers to stay within the groups", "."
+  )
 }
 
 #' @export
@@ -131,14 +136,6 @@ parameter_verdict.spill_parameter_weights <- function(parameter, fit, level) {
   paste0(
     "You set the support at ", describe_support(parameter),
     "; `spill_support()` tests that choice. The weights of its bands are below."
-  )
-}
-
-no_parameter_verdict <- function(fit) {
-  groups <- all_inherit(maps_of(fit$hypothesis, "searched"), "spill_map_group")
-  paste0(
-    "The map has no parameter to estimate",
-    if (groups) ": it takes any spillovers to stay within the groups", "."
   )
 }
 

@@ -93,6 +93,15 @@ fit_formulas <- function(setup, formulas, origin) {
   })
 }
 
+# One outcome's fit from spill_reach(), for one map or a joint one. `bands` is the engine that tests
+# the map at the estimate in `answer`.
+reach_fit <- function(bands, spillovers, answer) {
+  note_untested(answer$path)
+  map <- answer_among(bands, answer, answer$theta)
+  answers <- list(spillovers = spillovers, parameter = answer, map = map)
+  new_fit(bands$hypothesis, bands$frames[[1]], answers, max(bands$sites$cluster), "spill_reach")
+}
+
 # Each outcome's answer with the searched variables left out.
 test_spillovers <- function(engine) {
   pass <- evaluate(engine, NULL)

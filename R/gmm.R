@@ -76,13 +76,12 @@ read_gmm <- function(study, exposure, data = NULL, location = NULL, given = NULL
   projection <- check_saved(
     projection, "projection", "spill_projection", "a `projection_*()` function"
   )
-  if (by_lot(check_covariance(covariance))) {
-    abort("argument", "`cov_placebo(lots = TRUE)` is for `spill_effect()`.")
-  }
+  covariance <- check_covariance(covariance)
+  if (by_lot(covariance)) abort("argument", "`cov_placebo(lots = TRUE)` is for `spill_effect()`.")
   hypothesis <- read_hypothesis(study, exposure, data, location, given, weights, subset)
   tests <- choose_tests(moments, hypothesis, list(
     projection = projection,
-    covariance = bind_covariance(check_covariance(covariance), hypothesis$units, hypothesis$study),
+    covariance = bind_covariance(covariance, hypothesis$units, hypothesis$study),
     method = check_choice(method, "method", c("cue", "twostep")),
     adjust = check_flag(adjust, "adjust")
   ))

@@ -51,8 +51,7 @@ read_hypothesis <- function(study, exposure, data = NULL, location = NULL, given
   placeless <- vapply(channels, inherits, NA, c("spill_exposure_weights", "spill_exposure_custom"))
   units <- read_units(study, data, forced(location, "location"), need_place = !all(placeless))
   study <- units_view(study, units)
-  searched <- lapply(channels, bind_map, units, study)
-  searched <- spread(searched, study)
+  searched <- spread(lapply(channels, bind_map, units, study), study)
   arms <- lapply(searched, function(map) map$reads$arm)
   if (n_arms(study) > 1 && any(lengths(arms) == 0)) {
     abort(
@@ -63,9 +62,8 @@ read_hypothesis <- function(study, exposure, data = NULL, location = NULL, given
   given <- bind_given(given, units, study, sort(unique(unlist(arms))), names(searched))
   # In a panel, units without a location are matched across periods by their exposure weights.
   if (!is.null(study$panel)) units["same"] <- list(units$same %||% searched[[1]]$details[["node"]])
-  assemble_hypothesis(
-    study, units, read_sample(weights, subset, units, study), given, searched, freeze
-  )
+  sample <- read_sample(weights, subset, units, study)
+  assemble_hypothesis(study, units, sample, given, searched, freeze)
 }
 
 # From named lists of maps. Arms that none of them reads are frozen. If the design cannot freeze
@@ -81,10 +79,8 @@ assemble_hypothesis <- function(study, units, sample, given, searched, freeze = 
   }
   n_own <- if (is.null(units$own)) 0 else view$arms$own %||% 1
   own <- lapply(seq_len(n_own), own_variable)
-  names(own) <- if (n_own > 1) arm_names(
-    ".treatment", view$arms$layers[seq_len(n_own)], view$arms
-  ) else
-    rep(".treatment", n_own)
+  names(own) <- if (n_own <= 1) rep(".treatment", n_own) else
+    arm_names(".treatment", view$arms$layers[seq_len(n_own)], view$arms)
   as_variables <- function(maps, role) {
     lapply(lapply(maps, with_layer, view), new_variable, role = role)
   }
@@ -147,10 +143,8 @@ maps_of <- function(hypothesis, roles = c("own", "given", "searched")) {
 # The last searched map, whose columns one pass of the C core runs along.
 searched_map <- function(hypothesis) hypothesis$variables[[length(hypothesis$variables)]]$map
 
-# The same hypothesis with another `map` in that one's place.
-with_searched_map <- function(hypothesis, map) {
-  variables <- hypothesis$variables
-  variables[[length(variables)]]$map <- map
+# A hypothesis about the same units, with other variables.
+with_variables <- function(hypothesis, variables) {
   new_hypothesis(hypothesis$study, hypothesis$units, hypothesis$sample, variables)
 }
 
@@ -197,10 +191,8 @@ hypothesis_sites <- function(hypothesis, rows, keys = list(), cluster = NULL) {
 split_theta <- function(hypothesis, theta) {
   maps <- maps_of(hypothesis, "searched")
   if (length(maps) == 1) return(stats::setNames(list(theta), names(maps)))
-  owner <- rep(seq_along(maps), vapply(maps, function(map) ncol(map$parameter$values), 0L))
-  stats::setNames(
-    lapply(seq_along(maps), function(k) theta[, owner == k, drop = FALSE]), names(maps)
-  )
+  owner <- rep(names(maps), vapply(maps, function(map) ncol(map$parameter$values), 0L))
+  lapply(stats::setNames(nm = names(maps)), function(name) theta[, owner == name, drop = FALSE])
 }
 
 # Splits the rows of `theta` into batches that can share a pass: they differ only in the last
@@ -228,11 +220,10 @@ held_fields <- function(hypothesis, theta, sites) {
   c(fields, Map(exposure_field, maps_of(hypothesis)[names(leading)], leading, list(sites)))
 }
 
-last_theta <- function(hypothesis, theta) utils::tail(split_theta(hypothesis, theta), 1)[[1]]
-
 # The field of the last variable, with a column for each row of `theta`.
 searched_field <- function(hypothesis, theta, sites) {
-  exposure_field(searched_map(hypothesis), last_theta(hypothesis, theta), sites)
+  own <- utils::tail(split_theta(hypothesis, theta), 1)[[1]]
+  exposure_field(searched_map(hypothesis), own, sites)
 }
 
 # The searched variables' fields at one point, by name.

@@ -40,9 +40,10 @@ NULL
 # What modelsummary passes for the sake of other packages' methods.
 easystats_arguments <- c("verbose", "effects", "ci_random", "pretty_names", "metrics", "gof_map")
 
+own_arguments <- function(...) replace(list(...), easystats_arguments, NULL)
+
 table_estimates <- function(model, ci = 0.95, ...) {
-  arguments <- list(...)
-  arguments[easystats_arguments] <- NULL
+  arguments <- own_arguments(...)
   if (!is.null(ci)) arguments$conf.level <- ci
   table <- do.call(table_terms, c(list(model), arguments))
   request <- table_request()
@@ -57,9 +58,7 @@ table_estimates <- function(model, ci = 0.95, ...) {
 }
 
 table_glance <- function(model, ...) {
-  arguments <- list(...)
-  arguments[easystats_arguments] <- NULL
-  rows <- do.call(table_statistics, c(list(model), arguments))
+  rows <- do.call(table_statistics, c(list(model), own_arguments(...)))
   if (nrow(rows) == 1) rows else unique(rows["nobs"])[1, , drop = FALSE]
 }
 

@@ -24,9 +24,8 @@ new_parameter <- function(kind, values, n_free, domain = c(0, Inf), whole = FALS
 # A parameter with a row of `values` for each candidate: fixed if there is one, and otherwise
 # searched over them or, if `smooth`, between them too.
 grid_parameter <- function(values, smooth = FALSE, whole = FALSE, ...) {
-  varying <- vapply(seq_len(ncol(values)), function(k) any(values[, k] != values[1, k]), NA)
   kind <- c(if (nrow(values) == 1) "fixed" else if (smooth) "smooth", "grid")
-  new_parameter(kind, values, n_free = if (whole) 0L else sum(varying), whole = whole, ...)
+  new_parameter(kind, values, if (whole) 0L else sum(are_varying(values)), whole = whole, ...)
 }
 
 no_parameter <- function() grid_parameter(matrix(0, 1, 0))
@@ -80,10 +79,10 @@ effect_uncertainty <- function(parameter, asked) UseMethod("effect_uncertainty")
 
 is_estimated <- function(parameter) nrow(parameter$values) > 1 || parameter$n_free > 0
 
-varying_names <- function(parameter) {
-  values <- parameter$values
-  Filter(function(name) any(values[, name] != values[1, name]), colnames(values))
-}
+# Which columns of a grid take more than one value.
+are_varying <- function(values) rowSums(t(values) != values[1, ]) > 0
+
+varying_names <- function(parameter) colnames(parameter$values)[are_varying(parameter$values)]
 
 is_scalar <- function(parameter) {
   inherits(parameter, "spill_parameter_grid") && ncol(parameter$values) == 1

@@ -1,8 +1,8 @@
 #' Could this experiment find the reach?
 #'
-#' Plants a spillover of known reach in your own study, reruns your lottery many times, and fits each
-#' result. It works before the lottery, on a study with `treatment = NULL`, or after it, on a study
-#' or a fit.
+#' Plants a spillover of known reach in your own study, reruns your lottery many times, and fits
+#' each result. It works before the lottery, on a study with `treatment = NULL`, or after it, on a
+#' study or a fit.
 #'
 #' In each lottery, unit \eqn{i} gets the outcome
 #' \deqn{Y_i = Y_i^0 + \delta \sigma g_i,}{Y_i = Y0_i + delta sigma g_i,}
@@ -99,11 +99,9 @@ spill_power <- function(study, exposure = NULL, at = NULL, effect = NULL, outcom
     shared <- list(setup = setup, frame = frame, theta = theta, effect = effect, level = level)
     repeat_task(plant_and_fit, shared, times, NULL, "Rerunning the lottery")
   })
-  table <- do.call(rbind, Map(function(rows, k) {
-    if (!is.null(rows)) cbind(repetition = k, rows)
-  }, runs$results, seq_along(runs$results)))
   new_saved(class = "spill_power", list(
-    runs = table, failures = runs$failures, times = times, level = level, test = test,
+    runs = stack_runs(runs$results, "repetition"), failures = runs$failures, times = times,
+    level = level, test = test,
     truth = paste(
       with_article(map_label(hypothesis)), if (ncol(theta) > 0) "with",
       describe_theta(theta, parameter)
@@ -161,11 +159,10 @@ plant_and_fit <- function(shared) {
   hypothesis <- setup$hypothesis
   frame <- shared$frame
   sites <- hypothesis_sites(hypothesis, frame$rows)
-  exposure <- Reduce(`+`, lapply(searched_fields(hypothesis, shared$theta, sites), function(field) {
-    summarize_field(field, sites)$observed
-  }))
+  channels <- unit_variables(searched_fields(hypothesis, shared$theta, sites), sites)$observed
+  exposure <- Reduce(`+`, split(channels, col(channels)))
   frames <- lapply(shared$effect, function(effect) {
-    frame$y <- frame$y + effect * stats::sd(frame$y) * exposure[sites$of_unit]
+    frame$y <- frame$y + effect * stats::sd(frame$y) * exposure
     frame
   })
   rows <- lapply(fit_outcomes(setup, frames), function(fit) {
@@ -233,9 +230,8 @@ coef_at_estimate <- function(fit) {
 net_frame <- function(fit) {
   frame <- fit$frame
   sites <- hypothesis_sites(fit$hypothesis, frame$rows)
-  variables <- design_variables(fit$hypothesis, fit$theta, sites, frame$rows)
-  observed <- do.call(cbind, lapply(variables, function(x) x$observed[frame$rows]))
-  slopes <- quietly(coef_at_estimate(fit))[seq_along(variables)]
+  observed <- unit_variables(variable_fields(fit$hypothesis, fit$theta, sites), sites)$observed
+  slopes <- quietly(coef_at_estimate(fit))[seq_len(ncol(observed))]
   frame$y <- frame$y - as.vector(observed %*% replace(slopes, is.na(slopes), 0))
   frame
 }

@@ -37,12 +37,7 @@ fit_frames.spill_setup_joint <- function(setup, frames) {
     path <- results[seq(k, nrow(results), by = length(frames)), ]
     answer <- ratio_answer(own$test, parameter, `rownames<-`(path, NULL))
     if (setup$refine) answer <- refine_region(answer, own)
-    note_untested(answer$path)
-    answers <- list(
-      spillovers = spillovers, parameter = answer,
-      map = answer_among(outcome_engine(bands, k), answer, answer$theta)
-    )
-    new_fit(hypothesis, frames[[k]], answers, max(sites$cluster), "spill_reach")
+    reach_fit(outcome_engine(bands, k), spillovers, answer)
   })
 }
 
@@ -103,8 +98,7 @@ channel_hypothesis <- function(hypothesis, name, others) {
     function(map, theta) new_variable("given", fixed_map(map, theta)), maps[names(others)], others
   )
   known <- hypothesis$variables[!names(hypothesis$variables) %in% names(maps)]
-  variables <- c(known, given, list(.exposure = hypothesis$variables[[name]]))
-  new_hypothesis(hypothesis$study, hypothesis$units, hypothesis$sample, variables)
+  with_variables(hypothesis, c(known, given, list(.exposure = hypothesis$variables[[name]])))
 }
 
 # The sites get an empty cache, or the fields of every such hypothesis would pile up in it.
@@ -165,9 +159,4 @@ results_at.spill_statistic_joint <- function(engine, theta) {
     stats::setNames(own, paste0("p.value.", names(own))),
     stats::setNames(column("spillovers"), paste0("p.none.", names(own)))
   ))
-}
-
-#' @export
-path_curve.spill_statistic_joint <- function(statistic, path) {
-  path_curve.spill_statistic_ratio(statistic, path)
 }

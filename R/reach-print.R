@@ -95,7 +95,6 @@ channel_verdict <- function(fit, level) {
 
 reach_verdict <- function(fit, level) {
   parameter <- fit$parameter
-  if (ncol(fit$theta) == 0) return(no_parameter_verdict(fit))
   if (!is_estimated(parameter)) return(parameter_verdict(parameter, fit, level))
   if (!shows_spillovers(fit, level) && !is_joint(fit$hypothesis)) {
     return(paste0(
@@ -125,15 +124,14 @@ rival_verdict <- function(fit, level) {
   rival <- fit_test(fit, "rivals")$dictionary$label
   against <- c(rivals = rival %||% "", bands = "other patterns over the bands")
   sentences <- lapply(names(p_values)[!is.na(p_values)], function(test) {
+    p_value <- p_values[[test]]
     c(
       paste0(
         "Against ", against[[test]], " it is ", if (!rejected[[test]]) "not ", "rejected (",
-        p_equals(p_values[[test]], map_floor(fit)), ")."
+        p_equals(p_value, map_floor(fit)), ")."
       ),
       # The rivals' p-value is at least that of no spillovers, which has its own remark on the seed.
-      if (test == "bands" || shows_spillovers(fit, level)) seed_verdict(
-        p_values[[test]], fit, level
-      )
+      if (test == "bands" || shows_spillovers(fit, level)) seed_verdict(p_value, fit, level)
     )
   })
   c(map_headline(fit, rejected, p_values, level), unlist(sentences))

@@ -147,6 +147,9 @@ path_curve.spill_statistic_ratio <- function(statistic, path) {
   list(y = path$p.value, label = "p-value", is_p_value = TRUE)
 }
 
+#' @export
+path_curve.spill_statistic_joint <- path_curve.spill_statistic_ratio
+
 # The estimate has the least statistic in the 95% set, or on the whole grid if the set holds no
 # tested value. With nothing to choose by, it is the value with the largest absolute t.
 ratio_answer <- function(test, parameter, path) {

@@ -115,13 +115,9 @@ fit_frames.spill_setup_reach <- function(setup, frames) {
     own$test$statistic <- ratio_statistic(spillovers[[k]]$result$p.value)
     answer <- ratio_answer(own$test, parameter, pass_results(own, outcome_pass(pass, engine, k)))
     if (setup$refine) answer <- refine_answer(answer, own)
-    note_untested(answer$path)
-    answers <- list(
-      spillovers = spillovers[[k]], parameter = answer,
-      map = answer_among(outcome_engine(bands, k), answer, answer$theta)
-    )
-    answers$rivals <- test_rivals(setup, own, answer)
-    new_fit(hypothesis, frames[[k]], answers, max(sites$cluster), "spill_reach")
+    fit <- reach_fit(outcome_engine(bands, k), spillovers[[k]], answer)
+    fit$answers$rivals <- test_rivals(setup, own, answer)
+    fit
   })
 }
 

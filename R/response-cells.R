@@ -82,39 +82,25 @@ default_bins <- function(exposure) {
 # site's `sources`. A dose with many values is cut at its median.
 own_levels <- function(hypothesis, sites) {
   study <- hypothesis$study
-  sources <- unlist(
-    lapply(maps_of(hypothesis, "own"), function(map) exposure_field(map, NULL, sites)$own)
-  )
-  n <- n_own(hypothesis)
-  if (n == 0) {
-    return(list(labels = NA_real_, breaks = numeric(), control = NA_real_, sources = integer()))
+  own_sources <- function(map) exposure_field(map, NULL, sites)$own
+  sources <- unlist(lapply(maps_of(hypothesis, "own"), own_sources)) %||% integer()
+  levels <- function(labels, breaks, control = labels[1]) {
+    list(labels = labels, breaks = breaks, control = control, sources = sources)
   }
+  n <- n_own(hypothesis)
+  if (n == 0) return(levels(NA_real_, numeric()))
   arms <- study$arms
   if (n_arms(study) > 1) {
-    named <- vapply(
-      arms$layers[seq_len(n)], function(set) paste(arms$labels[set + 1], collapse = " or "), ""
-    )
-    return(
-      list(
-        labels = c(arms$labels[1], named), breaks = seq_len(n) - 0.5, control = arms$labels[1],
-        sources = sources
-      )
-    )
+    pooled <- function(set) paste(arms$labels[set + 1], collapse = " or ")
+    return(levels(c(arms$labels[1], vapply(arms$layers[seq_len(n)], pooled, "")), seq_len(n) - 0.5))
   }
   values <- sort(unique(c(study$treatment, if (is_binary(study$treatment)) 0:1)))
   if (length(values) <= 6) {
-    control <- values[which.min(abs(values))]
-    return(
-      list(
-        labels = values, breaks = values[-1] - diff(values) / 2, control = control,
-        sources = sources
-      )
-    )
+    return(levels(values, values[-1] - diff(values) / 2, values[which.min(abs(values))]))
   }
   cut <- signif(stats::median(study$treatment), 2)
   note("cells", "Own treatment has many values, so it is cut at ", number(cut), ".")
-  labels <- paste(c("up to", "above"), number(cut))
-  list(labels = labels, breaks = cut, control = labels[1], sources = sources)
+  levels(paste(c("up to", "above"), number(cut)), cut)
 }
 
 # The cells as the C core takes them. Edges are raised a little, so that an exposure on an edge

@@ -74,13 +74,6 @@ extra_noise <- function(weights, residuals) {
   pmax(ratio, 1, na.rm = TRUE)
 }
 
-# The variables' `observed` values and `expected` ones, as units x variables.
-unit_variables <- function(fields, sites) {
-  found <- lapply(fields, summarize_field, sites)
-  gather <- function(name) do.call(cbind, lapply(found, function(x) x[[name]][sites$of_unit]))
-  list(observed = gather("observed"), expected = gather("expected"))
-}
-
 # The regression-adjusted outcome `y`, with its mean unchanged. The regression includes the cells'
 # indicators, so that the controls absorb none of the effect, and the variables' expectations if
 # `recentred`. For weights `a` on `y`, `exact(a)` gives the equivalent `weights` on the raw outcome,
@@ -96,20 +89,17 @@ adjusted_outcome <- function(cells, member, values, recentred = TRUE) {
   centred <- (values$observed - values$expected)[, others, drop = FALSE]
   controls <- if (length(others) == 0) cells$controls else
     new_controls(frame, cbind(frame$x, centred))
-  kept <- recentred & !colnames(values$observed) %in% others
-  z <- centre(
-    cbind(member, values$observed[, cells$channel], values$expected[, kept, drop = FALSE])
-  )
+  expected <- values$expected[, recentred & !colnames(values$observed) %in% others, drop = FALSE]
+  z <- centre(cbind(member, values$observed[, cells$channel], expected))
   z_net <- remove_controls(controls, z)
   span <- independent_columns(z_net, sqrt(colSums(z^2 * frame$weights)))
   z <- z[, span$kept, drop = FALSE]
   # The slopes on `z` are `slopes` times the outcome's projection on the basis.
-  slopes <- if (any(span$kept)) solve(
-    crossprod(span$basis, z_net[, span$kept, drop = FALSE]), tol = 0
-  ) else diag(0)
+  slopes <- if (!any(span$kept)) diag(0) else
+    solve(crossprod(span$basis, z_net[, span$kept, drop = FALSE]), tol = 0)
   y <- remove_controls(controls, matrix(frame$y))
   along <- crossprod(span$basis, y)
-  n <- length(root)
+  df_factor <- sqrt(length(root) / max(length(root) - controls$n_coefficients, 1))
   list(
     y = as.vector(
       stats::weighted.mean(frame$y, frame$weights) + z %*% slopes %*% along +
@@ -120,11 +110,8 @@ adjusted_outcome <- function(cells, member, values, recentred = TRUE) {
       full <- free + span$basis %*% (
         crossprod(slopes, crossprod(z, a)) - crossprod(span$basis, free)
       )
-      lost <- n / max(n - controls$n_coefficients, 1)
       list(
-        weights = (
-          full * root + outer(frame$weights / sum(frame$weights), colSums(a))
-        ) * sqrt(lost),
+        weights = (full * root + outer(prop.table(frame$weights), colSums(a))) * df_factor,
         scale = pmax(colSums(full^2) / colSums(free^2), 1, na.rm = TRUE)
       )
     }

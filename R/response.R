@@ -27,10 +27,10 @@
 #' greatest value if several units share it, as with a vote.
 #'
 #' @section Standard errors:
-#' The residuals are taken as fixed and the contrast is recomputed under every assignment. Its variance
-#' there is raised if the cells' own residuals are larger than the rest, and to the variance summed
-#' by cluster if that is larger still. It cannot be negative. Intervals take t quantiles on the
-#' effective number of clusters.
+#' The residuals are taken as fixed and the contrast is recomputed under every assignment. Its
+#' variance there is raised if the cells' own residuals are larger than the rest, and to the
+#' variance summed by cluster if that is larger still. It cannot be negative. Intervals take t
+#' quantiles on the effective number of clusters.
 #'
 #' @section Does a line fit?:
 #' The line is that of [spill_effect()]. What it leaves of the outcome should have the same mean in
@@ -294,20 +294,16 @@ saturation_table <- function(cells, average) {
   single <- c("mean, untreated" = "untreated", "mean, treated" = "treated", direct = "direct")
   paired <- list(
     indirect = "untreated", "indirect on the treated" = "treated",
-    total = c("treated", "untreated"),
-    overall = "everyone"
+    total = c("treated", "untreated"), overall = "everyone"
   )
+  at_level <- function(level, term) row(term, level, part(single[[term]], level))
+  against_lowest <- function(level, term) {
+    columns <- rep_len(paired[[term]], 2)
+    row(term, level, part(columns[1], level, levels[1]), part(columns[2], levels[1], level))
+  }
   rows <- c(
-    lapply(
-      names(single),
-      function(term) lapply(levels, function(level) row(term, level, part(single[[term]], level)))
-    ),
-    lapply(names(paired), function(term) {
-      columns <- rep_len(paired[[term]], 2)
-      lapply(levels[-1], function(level) {
-        row(term, level, part(columns[1], level, levels[1]), part(columns[2], levels[1], level))
-      })
-    })
+    lapply(names(single), function(term) lapply(levels, at_level, term)),
+    lapply(names(paired), function(term) lapply(levels[-1], against_lowest, term))
   )
   do.call(rbind, unlist(rows, recursive = FALSE))
 }

@@ -35,9 +35,6 @@ NULL
   structure(picked, class = class(x), format_version = attr(x, "format_version"))
 }
 
-#' @export
-`[.spill_comparison` <- `[.spill_results`
-
 result_outcome <- function(x) {
   if (inherits(x, "spill_estimates")) effect_of(x)$regression$outcome else x$outcome
 }
@@ -107,15 +104,11 @@ print.spill_results <- function(x, level = 0.95, ..., digits = 3) {
       "Effects in ",
     counted(length(x), "fit"), simulated_label(fit_study(fit_of(first)))
   )
-  say(
-    paste(
-      unique(vapply(x, function(item) describe_uncertainty(item$uncertainty), "")), collapse = ". "
-    ), "."
-  )
+  kinds <- vapply(x, function(item) describe_uncertainty(item$uncertainty), "")
+  say(paste(unique(kinds), collapse = ". "), ".")
   writeLines("")
-  table <- tidy(
-    x, conf.level = level
-  )[c("fit", "term", "estimate", "conf.low", "conf.high", "std.error", "p.value")]
+  columns <- c("fit", "term", "estimate", "conf.low", "conf.high", "std.error", "p.value")
+  table <- tidy(x, conf.level = level)[columns]
   bounds <- unlist(lapply(x, bounded_by_draws))
   table$p.value <- p_value_column(table$p.value, bounds)
   print(table, row.names = FALSE, digits = digits)
@@ -126,3 +119,24 @@ print.spill_results <- function(x, level = 0.95, ..., digits = 3) {
   }
   invisible(x)
 }
+
+# A comparison is such a list too ------------------------------------------------------------------
+
+#' @export
+`[.spill_comparison` <- `[.spill_results`
+
+#' @rdname spill_compare
+#' @export
+as.data.frame.spill_comparison <- as.data.frame.spill_results
+
+#' @export
+summary.spill_comparison <- summary.spill_results
+
+#' @export
+coef.spill_comparison <- coef.spill_results
+
+#' @export
+vcov.spill_comparison <- vcov.spill_results
+
+#' @export
+nobs.spill_comparison <- nobs.spill_results

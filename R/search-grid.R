@@ -73,7 +73,7 @@ default_interval.spill_parameter_grid <- function(parameter) "inversion"
 #' @export
 difference_points.spill_parameter_grid <- function(parameter, theta, step) {
   whole <- vapply(colnames(theta), function(name) part_of(parameter, name)$whole, NA)
-  free <- which(apply(parameter$values, 2, function(values) any(values != values[1])) & !whole)
+  free <- which(are_varying(parameter$values) & !whole)
   upper <- lower <- theta[rep(1, length(free)), , drop = FALSE]
   for (k in seq_along(free)) {
     values <- sort(unique(parameter$values[, free[k]]))

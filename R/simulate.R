@@ -60,6 +60,12 @@ report_failures <- function(results) {
   list(results = replace(results, failed, list(NULL)), failures = failures)
 }
 
+# The repetitions' data frames, stacked after a column `name` that holds their `numbers`.
+stack_runs <- function(results, name, numbers = seq_along(results)) {
+  numbered <- function(rows, k) if (!is.null(rows)) cbind(stats::setNames(list(k), name), rows)
+  do.call(rbind, Map(numbered, results, numbers))
+}
+
 say_failures <- function(failures) {
   if (nrow(failures) > 0) {
     say(

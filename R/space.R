@@ -74,6 +74,7 @@
 #'   space = space_network(spill_example("friendships")), id = ~pupil, draws = 99
 #' )
 #' @name spaces
+#' @order 1
 NULL
 
 # Reads a space into the list that the C core takes, with its `unit` of distance. Its `kind` is

@@ -84,8 +84,8 @@ generics::glance
 #'   in each `arm`: `"cash"`, `"food"` or `"none"`. `income` rises by 1 with own cash and 0.5 with
 #'   own food, by 4 times the share of villages with cash within **12 km**, and by 2 times the share
 #'   with food within **6 km**, both outside the ward.
-#' * `"cells"`: 300 parcels of land in that area, some inside a `village`. Tree `cover` rises by 4 with
-#'   that village's cash, and by 2 with each other cash village within **8 km**.
+#' * `"cells"`: 300 parcels of land in that area, some inside a `village`. Tree `cover` rises by 4
+#'   with that village's cash, and by 2 with each other cash village within **8 km**.
 #' * `"cell_distances"`: from each `cell` to each `village` within 15 km.
 #' * `"rollout"`: those villages in four `wave`s. Wards are `treated` from wave 2, 3 or 4, or never.
 #'   `income`, of which 5% is missing, rises by 1 with own treatment and by 2 times the treated

@@ -134,12 +134,9 @@ as.data.frame.spill_path <- function(x, row.names = NULL, optional = FALSE, ...)
 
 # A support of one band has no weights to estimate, so its interval is always the fixed one.
 path_item_as <- function(item, uncertainty) {
-  if (item$uncertainty == "fixed" && identical(uncertainty, "delta") && one_band(item)) return(item)
-  read_as(item, uncertainty)
-}
-
-one_band <- function(item) {
-  inherits(item, "spill_combination") || !is_estimated(fit_of(item)$parameter)
+  one_band <- item$uncertainty == "fixed" &&
+    (inherits(item, "spill_combination") || !is_estimated(fit_of(item)$parameter))
+  if (one_band && identical(uncertainty, "delta")) item else read_as(item, uncertainty)
 }
 
 #' @export
@@ -213,9 +210,7 @@ tidy.spill_split <- function(x, ..., conf.int = TRUE, exponentiate = FALSE) {
 
 #' @rdname spill_split
 #' @export
-as.data.frame.spill_split <- function(x, row.names = NULL, optional = FALSE, ...) {
-  with_row_names(tidy(x, ...), row.names)
-}
+as.data.frame.spill_split <- as.data.frame.spill_path
 
 # nolint end
 
@@ -255,11 +250,10 @@ print.spill_split <- function(x, ..., digits = 3) {
   chosen <- table(unlist(lapply(x$halves, `[[`, "support")))
   unit <- fit_study(fit_of(x$path$selected))$space$unit
   say(estimates_title(x$path$selected))
+  counts <- paste0(with_unit(names(chosen), unit), " (", chosen, ")")
   say(
     "Medians over ", counted(length(x$halves), "split"), ", with ", percent(x$level),
-    " intervals. ",
-    "Supports selected: ", first_few(paste0(with_unit(names(chosen), unit), " (", chosen, ")"), 20),
-    "."
+    " intervals. Supports selected: ", first_few(counts, 20), "."
   )
   writeLines("")
   print(table, row.names = FALSE, digits = digits)

@@ -65,9 +65,10 @@ spill_support <- function(formula, study, exposure, ..., level = 0.95) {
 
 # The same hypothesis, with weights on the first `n_bands` of its index.
 with_support <- function(hypothesis, n_bands) {
-  map <- searched_map(hypothesis)
-  map$parameter <- weights_parameter(map$parameter$breaks, n_bands, map$parameter$distance_unit)
-  with_searched_map(hypothesis, map)
+  variables <- hypothesis$variables
+  old <- hypothesis$parameter
+  variables$.exposure$map$parameter <- weights_parameter(old$breaks, n_bands, old$distance_unit)
+  with_variables(hypothesis, variables)
 }
 
 # The `fits` at each support up to the engine's own, the `table` of their tests, and the row
@@ -242,9 +243,7 @@ with_estimates <- function(split, finish) {
   }))
   runs$failures$repetition <- done[runs$failures$repetition]
   split$failures <- unique(rbind(split$failures, runs$failures))
-  split$estimates <- do.call(rbind, Map(function(rows, k) {
-    if (!is.null(rows)) cbind(split = k, rows)
-  }, runs$results, done))
+  split$estimates <- stack_runs(runs$results, "split", done)
   split
 }
 

@@ -23,7 +23,7 @@ through its own treatment \eqn{W_i} and two exposures, each with a parameter of 
   g_2i(theta_2)),}
 for some unknown function \eqn{y_i}.
 
-\code{\link[=spill_reach]{spill_reach()}} tests each channel with the others held at each of their values. A point's
+\code{\link[=spill_reach]{spill_reach()}} tests each channel with the others set to each of their values. A point's
 p-value is the smallest of those times the number of channels searched. \code{\link[=spill_gmm]{spill_gmm()}} conditions
 on all channels in one test. Either way, \code{\link[=confidence_set]{confidence_set()}} gives the region, or with \code{parm} one
 parameter's own set, and \code{plot()} draws the region. The cost grows with the product of the grids.

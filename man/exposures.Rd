@@ -33,10 +33,10 @@ and may be \code{NA}. In a panel they also need the study's \code{time} column.}
 A data frame with a row for each input row of the units, whether or not it has an
 outcome: the observed \code{exposure}, and the \code{expected} one, its mean over assignments. For a
 joint map the columns are each channel's name, and that with \verb{_expected}. In a fit of one arm,
-the mean holds the other arms where they are.
+the other arms are kept as assigned in that mean.
 }
 \description{
-Get the exposure as a variable, to check it against your own code, to map it, or to use it in a
+Get the exposure as a variable, to check it against your own code, to plot it, or to use it in a
 regression of your own. There, control for its \code{expected} value too. A unit with many neighbours
 has a high exposure under any lottery, and only the gap between the two is random.
 }

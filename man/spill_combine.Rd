@@ -31,7 +31,7 @@ variance of \eqn{h(b)} at one value of the map is
 where \eqn{\nabla h}{grad h} is the gradient of \code{quantity}.
 
 Under \code{"profile"} and \code{"union"} the interval is a hull over the fits' grids together. Effects of
-one fit move along its grid as one. The correlation between different regressions is held at its
+one fit move along its grid as one. The correlation between different regressions is fixed at its
 value at the estimates, and grids are thinned evenly if they make over 5,000 combinations.
 
 If a denominator's own 95\% interval holds 0, no bounded interval for the ratio is reliable, and

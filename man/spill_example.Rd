@@ -38,8 +38,8 @@ own treatment and by 2 times the treated share within \strong{2 hops}.
 in each \code{arm}: \code{"cash"}, \code{"food"} or \code{"none"}. \code{income} rises by 1 with own cash and 0.5 with
 own food, by 4 times the share of villages with cash within \strong{12 km}, and by 2 times the share
 with food within \strong{6 km}, both outside the ward.
-\item \code{"cells"}: 300 cells of land on that map, some inside a \code{village}. Tree \code{cover} rises by 4 with
-that village's cash, and by 2 with each other cash village within \strong{8 km}.
+\item \code{"cells"}: 300 parcels of land in that area, some inside a \code{village}. Tree \code{cover} rises by 4
+with that village's cash, and by 2 with each other cash village within \strong{8 km}.
 \item \code{"cell_distances"}: from each \code{cell} to each \code{village} within 15 km.
 \item \code{"rollout"}: those villages in four \code{wave}s. Wards are \code{treated} from wave 2, 3 or 4, or never.
 \code{income}, of which 5\% is missing, rises by 1 with own treatment and by 2 times the treated

@@ -42,7 +42,7 @@ in \code{\link[=spill_effect]{spill_effect()}} under those names.}
 
 \item{moments, projection, covariance}{See \link{moments}, \link{projections} and \link{covariances}.}
 
-\item{method}{\code{"cue"} weights the moments afresh at each value. \code{"twostep"} holds the weight at
+\item{method}{\code{"cue"} weights the moments afresh at each value. \code{"twostep"} fixes the weight at
 a pilot estimate, as the paper does.}
 
 \item{adjust}{Whether to regress the outcome on the controls, own treatment and the exposure

@@ -33,7 +33,7 @@ spill_power(
 \item{study}{A study from \code{\link[=spill_study]{spill_study()}}, or a fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}.}
 
 \item{exposure}{The map and the grid that you would fit. Under \code{test = "reach"}, \code{NULL} takes the
-default. With several arms it needs an \code{arm}, and the others stay where they are.}
+default. With several arms it needs an \code{arm}, and the others are kept as assigned.}
 
 \item{at}{The true value of its parameter; for a joint map, of each, all with the same \code{effect}.}
 
@@ -73,9 +73,9 @@ rivals if it has any and else against the bands.
 }
 }
 \description{
-Plants a spillover of known reach on your own map, reruns your lottery many times, and fits each
-result. It works before the lottery, on a study with \code{treatment = NULL}, or after it, on a study
-or a fit.
+Plants a spillover of known reach in your own study, reruns your lottery many times, and fits
+each result. It works before the lottery, on a study with \code{treatment = NULL}, or after it, on a
+study or a fit.
 }
 \details{
 In each lottery, unit \eqn{i} gets the outcome

@@ -78,10 +78,10 @@ greatest value if several units share it, as with a vote.
 
 \section{Standard errors}{
 
-The residuals are held fixed and the contrast is recomputed under every assignment. Its variance
-there is raised if the cells' own residuals are larger than the rest, and to the variance summed
-by cluster if that is larger still. It cannot be negative. Intervals take t quantiles on the
-effective number of clusters.
+The residuals are taken as fixed and the contrast is recomputed under every assignment. Its
+variance there is raised if the cells' own residuals are larger than the rest, and to the
+variance summed by cluster if that is larger still. It cannot be negative. Intervals take t
+quantiles on the effective number of clusters.
 }
 
 \section{Does a line fit?}{

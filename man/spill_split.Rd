@@ -51,7 +51,7 @@ the medians of a policy effect.
 \description{
 Check that an effect does not owe its size to the support having been chosen on the same data.
 Whole groups are assigned to two halves at random. One half selects the support and its weights,
-and the other estimates the effects with those held fixed. The result is the median estimate and
+and the other estimates the effects with those fixed. The result is the median estimate and
 the median limits over many such splits. All sources keep exposing both halves, so the halves are
 not quite independent, and this is a sensitivity check.
 }
