@@ -26,8 +26,8 @@ are_arms <- function(fits) {
 
 most_joined_points <- 600
 
-# One arm's `map` on the values that it keeps, the estimate first, with their `excess` and
-# `p_value`.
+# One arm's `map`, with its grid thinned to about `most` values and the estimate first, and those
+# values' `excess` and `p_value`.
 arm_channel <- function(fit, most) {
   if (is_joint(fit$hypothesis) || !inherits(fit$parameter, "spill_parameter_grid")) {
     abort(
@@ -41,7 +41,8 @@ arm_channel <- function(fit, most) {
   list(map = map, excess = points$excess, p_value = points$p_value)
 }
 
-# The maps that the user gave to any of the fits. One that follows the arm gets its name.
+# The `given` maps of all the fits. One that reads each fit's own arm has that arm added to its
+# name.
 joined_given <- function(fits) {
   given <- do.call(c, lapply(unname(fits), function(fit) {
     maps <- maps_of(fit$hypothesis, "given")
@@ -51,10 +52,9 @@ joined_given <- function(fits) {
     })
   }))
   given <- given[!duplicated(paste(names(given), identity_codes(given)))]
+  arms <- fit_study(fits[[1]])$arms
   for (k in which(names(given) %in% names(given)[duplicated(names(given))])) {
-    names(given)[k] <- arm_names(
-      names(given)[k], list(given[[k]]$reads$arm), fit_study(fits[[1]])$arms
-    )
+    names(given)[k] <- arm_names(names(given)[k], list(given[[k]]$reads$arm), arms)
   }
   given
 }
@@ -84,7 +84,8 @@ join_arms <- function(fits) {
 # What Stage 2 takes from the fits of several arms, in place of one fit.
 #   hypothesis, parameter  with a channel for each arm
 #   theta                  the arms' estimates, which are the parameter's first row
-#   excess, p_value        [rows of the parameter] the arms' likelihood ratios add
+#   excess, p_value        [rows of the parameter] the sum of the arms' excesses, and Bonferroni's
+#                          p-value
 #   p_values               see fit_p_values()
 #   rejected               [arms] whether each one's fit rejected its map
 #   frame, formula, notes, test, by_reach  as in the `first` fit
@@ -99,8 +100,6 @@ new_joined_arms <- function(hypothesis, first, excess, p_value, maps, spillovers
     notes = first$notes, test = fit_test(first, "parameter"), by_reach = fitted_by_reach(first)
   )))
 }
-
-check_stage_1 <- function(x) if (inherits(x, "spill_joined")) x else check_fit(x)
 
 #' @export
 profile_excess.spill_joined <- function(fit) c(fit$excess[1], fit$excess)

@@ -1,13 +1,15 @@
-# What widens the errors of Stage 2: effects that vary over space, and too little data.
+# Stage 2's allowances for effects that vary over space and for leverage, and its collinearity
+# check.
 
 # By unit of randomization -------------------------------------------------------------------------
 
-# The covariance by lot. Effects that vary over space make the units around one lot err together,
-# which sums over the units' own clusters miss. These sum the scores by the lot that moves them.
+# When effects vary over space, the errors of all units exposed to one unit of randomization, or
+# "lot", are correlated. Clustering by the units' own clusters misses that, so the covariance by lot
+# sums the scores by the lot whose treatment moves them.
 
-# How much each quantity's scores move with each lot's treatment: for each point, lottery rows x
-# quantities.
-# A term that is not linear in the assignment counts by its slopes on the variables.
+# The derivative of each quantity's scores in each lot's treatment: for each point, rows of the
+# assignments x quantities. A term that is not linear in the assignment is replaced by its linear
+# projection on the variables.
 lot_slopes <- function(hypothesis, theta, sites, basic, loadings) {
   variables <- seq_len(basic$n_variables)
   slopes <- lapply(seq_along(basic$square), function(k) {
@@ -23,7 +25,8 @@ lot_slopes <- function(hypothesis, theta, sites, basic, loadings) {
   lapply(seq_len(nrow(theta)), function(point) sums[, (point - 1) * n + seq_len(n), drop = FALSE])
 }
 
-# Sums columns of `weights`, by site, into lottery rows by the weight that the field gives to each.
+# For each row of the assignments, the sum over sites of `weights` times the weight that the site's
+# field gives to that row.
 lot_weights <- function(field, weights, sites) {
   drawn <- sites$assignments
   if (field$kind == "kernel") {
@@ -44,16 +47,16 @@ knows_lots <- function(hypothesis) {
   !any(vapply(maps_of(hypothesis), inherits, NA, c("spill_map_custom", "spill_map_index")))
 }
 
-# Each lottery row's observed treatment less its mean, its `surprise`; and the `covariance` of each
-# pair of `slices` over assignments, as lots x pairs.
-lot_surprises <- function(study) {
+# For each row of the assignments, its observed treatment less its expectation, `centred`; and the
+# `covariance` of each pair of `slices` over assignments, as lots x pairs.
+recentred_lots <- function(study) {
   drawn <- study$assignments
   mean <- study$row_mean
-  surprise <- as.vector(unpack_rows(drawn, 1)) - mean
-  if (n_slices(drawn) > 1) return(c(list(surprise = surprise), slice_covariances(drawn, mean)))
+  centred <- as.vector(unpack_rows(drawn, 1)) - mean
+  if (n_slices(drawn) > 1) return(c(list(centred = centred), slice_covariances(drawn, mean)))
   variance <- if (is.raw(drawn$values)) mean * (1 - mean) else
     colSums(t(t(drawn$values) - mean)^2 * prop.table(assignment_weights(drawn)))
-  list(surprise = surprise, slices = cbind(1, 1), covariance = matrix(variance))
+  list(centred = centred, slices = cbind(1, 1), covariance = matrix(variance))
 }
 
 slice_covariances <- function(drawn, mean) {
@@ -72,13 +75,13 @@ slice_covariances <- function(drawn, mean) {
   list(slices = pairs, covariance = matrix(covariance, nrow(rows)))
 }
 
-# `vcov` with each variance raised, where that is larger, to the `placebo` one times the lots'
-# observed squared scores over their mean. `slopes` is lottery rows x quantities. Also returns the
-# lots' `scores`, and the factor `scale` on each standard error.
+# The variance by lot is the `placebo` variance times the ratio of the lots' observed squared scores
+# to their expectation. Returns `vcov` with each variance raised to that if it is larger, the lots'
+# `scores`, and the factor `scale` on each standard error. `slopes` is from lot_slopes().
 widen_by_lot <- function(vcov, placebo, slopes, lots) {
   n <- max(lots$slices)
   slice <- function(x, k) x[seq(k, nrow(x), by = n), , drop = FALSE]
-  scores <- Reduce(`+`, lapply(seq_len(n), slice, x = slopes * lots$surprise))
+  scores <- Reduce(`+`, lapply(seq_len(n), slice, x = slopes * lots$centred))
   by_slice <- lapply(seq_len(n), slice, x = slopes)
   expected <- Reduce(`+`, lapply(seq_len(nrow(lots$slices)), function(k) {
     pair <- lots$slices[k, ]
@@ -91,7 +94,7 @@ widen_by_lot <- function(vcov, placebo, slopes, lots) {
 
 # Leverage -----------------------------------------------------------------------------------------
 
-# Coefficients that rest on a few units. Those units fit themselves, so their residuals understate
+# When a few units determine a coefficient, they have high leverage. Their residuals then understate
 # their errors, and with two of them the residuals vanish.
 
 # With fewer effective sources than this, a standard error allows for leverage. On real places and
@@ -129,14 +132,14 @@ effective_counts <- function(shares, carriers) {
   }))
 }
 
-# They are few only if they are also a small part of the study: a third of its sources, or a fifth
-# of its clusters. A study that is small throughout is left to its t quantiles.
+# Effective counts are few only if they are also a small part of the study: a third of its sources,
+# or a fifth of its clusters. A study that is small throughout is left to its t quantiles.
 are_few <- function(counts, carriers) {
   part <- c(max(carriers$source) / 3, max(carriers$cluster) / 5)
   colSums(t(counts) < pmax(pmin(part, few_sources), fewest_sources)) > 0
 }
 
-# Each unit's share of each coefficient's variance over assignments, were the errors alike, at
+# Each unit's share of each coefficient's variance over assignments, under homoskedasticity, at
 # point `at` of a plan with basic terms.
 design_shares <- function(solver, plan, at, bread) {
   site <- solver$sites$of_unit
@@ -151,23 +154,23 @@ design_shares <- function(solver, plan, at, bread) {
 }
 
 # The share of a coefficient's variance that the clusters' residuals retain, were the errors
-# independent and alike (Bell and McCaffrey 2002). `influence` is each unit's weight in it.
+# i.i.d. (Bell and McCaffrey 2002). `influence` is each unit's weight in the coefficient.
 retained_variance <- function(solver, point, influence) {
   cluster <- solver$carriers$cluster
   shares <- as.vector(sum_by(influence^2, cluster))
   largest <- utils::head(order(shares, decreasing = TRUE), most_levered_clusters)
   columns <- outer(cluster, largest, `==`) * influence / solver$controls$root
-  left <- remove_controls(solver$controls, columns)
-  left <- left - point$centre %*% crossprod(point$centre, left)
-  left <- left - point$instruments %*% t(point$bread) %*% crossprod(point$regressors, left)
-  min(1, (sum(left^2) + sum(shares[-largest])) / sum(shares))
+  net <- remove_controls(solver$controls, columns)
+  net <- net - point$centre %*% crossprod(point$centre, net)
+  net <- net - point$instruments %*% t(point$bread) %*% crossprod(point$regressors, net)
+  min(1, (sum(net^2) + sum(shares[-largest])) / sum(shares))
 }
 
 # For the coefficients that `breads` give at each point:
 #   counts   coefficients x 2, the effective numbers of sources and of clusters
 #   few      whether those are few, and if they are `too_few` for an interval
 #   scale    the factor on the standard error, which is the jackknife's if leverages are equal
-# `plan` has basic terms, which take a pass, so it is evaluated only if some count is low.
+# `plan` must have basic terms. Those are costly, so it is evaluated lazily, if some count is low.
 leverage_allowances <- function(solver, plan, points, breads) {
   carriers <- solver$carriers
   k <- nrow(breads[[1]])
@@ -190,7 +193,7 @@ leverage_allowances <- function(solver, plan, points, breads) {
   })
 }
 
-# For each of some `counts`, whichever of its sources and clusters are few.
+# Each row of `counts` in words: its sources if those are few, and otherwise its clusters.
 describe_carriers <- function(counts, hypothesis) {
   noun <- if (hypothesis$units$are_sources || !has_own(hypothesis)) "unit" else "source"
   apply(counts, 1, function(count) {
@@ -234,8 +237,8 @@ warn_collinear <- function(solver, theta) {
     (x$observed - x$expected)[regression$rows]
   })))
   own <- recentred[, is_own[used], drop = FALSE]
-  left <- qr.resid(qr(recentred[, !is_own[used], drop = FALSE]), own)
-  explained <- max(1 - colSums(left^2) / colSums(own^2), 0, na.rm = TRUE)
+  net <- qr.resid(qr(recentred[, !is_own[used], drop = FALSE]), own)
+  explained <- max(1 - colSums(net^2) / colSums(own^2), 0, na.rm = TRUE)
   if (explained <= most_explained) return(NULL)
   text <- paste0(
     "Own treatment and the exposure are nearly collinear (R-squared = ",

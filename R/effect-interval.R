@@ -1,4 +1,4 @@
-# The ways in which an interval allows for the estimated map. The methods here take it as known.
+# The ways in which an interval allows for the estimated map. The default methods take it as known.
 #
 # They read a "table" from new_table(): some quantities at each of an effect's points.
 
@@ -28,9 +28,10 @@ new_points <- function(theta, excess = NULL, p_value = NULL, differences = NULL)
   ))
 }
 
-#   value, se        quantities x points, with the map held at each
+# A table of estimates.
+#   value, se        quantities x points, with the map fixed at each
 #   excess, p_value  as in new_points()
-#   vcov             quantities x quantities, with the map held at its estimate
+#   vcov             quantities x quantities, with the map fixed at its estimate
 #   delta            the same from the stacked sandwich, or NULL
 #   df               [quantities] for t quantiles, or NULL
 #   df_asked         whether the user asked for those
@@ -45,7 +46,7 @@ new_table <- function(value, se, excess, p_value, vcov, delta, df, df_asked, mod
   ))
 }
 
-# The estimate comes first. `excess` is how much worse than the best each point fits.
+# The points, from new_points(), that this kind of interval needs.
 effect_points <- function(fit, uncertainty, step) UseMethod("effect_points", kind_of(uncertainty))
 
 # Flags for the points that count at this level, in a table or among an effect's points.
@@ -158,8 +159,8 @@ effective_df <- function(influence) {
   pmax(colSums(influence^2)^2 / pmax(colSums(influence^4), tiny), 2)
 }
 
-# For each row of `errors`, a sum of terms with these standard errors, the fewest degrees of freedom
-# among the terms that count in it.
+# The degrees of freedom of linear combinations: the least `df` among the terms that enter each. A
+# row of `errors` has the standard errors that the terms contribute to one combination.
 carried_df <- function(errors, df) {
   counts <- function(row) which(row > collinear_norm * max(row, 0, na.rm = TRUE))
   apply(abs(errors), 1, function(row) min(df[counts(row)], Inf))
@@ -170,8 +171,7 @@ few_clusters <- 20
 
 # The profile and the union ------------------------------------------------------------------------
 
-# Intervals that are the hull of one interval for each plausible value on the grid: the profile and
-# the union.
+# Both are the convex hull of one interval for each plausible value on the grid.
 
 # A value that cannot be tested cannot be ruled out.
 #' @export
@@ -185,8 +185,8 @@ effect_points.spill_uncertainty_hull <- function(fit, uncertainty, step) {
   )
 }
 
-# The same with about `most` points: the estimate, then plausible values, then some for higher
-# levels.
+# effect_points(), thinned to about `most`: the estimate, values that are plausible at 95%, and some
+# for higher levels.
 thinned_points <- function(fit, uncertainty, most) {
   points <- effect_points(fit, uncertainty, NULL)
   if (nrow(points$theta) == 1) return(points)
@@ -253,7 +253,8 @@ empty_union <- paste(
   "The data reject every value on the grid."
 )
 
-# Each plausible point's interval is shrunk by `shrink`. `also` holds a value for each quantity.
+# The hull of the plausible points' intervals, each scaled by `shrink`. It is extended to include
+# `also`, a value for each quantity.
 hull_limits <- function(table, uncertainty, level, shrink = 1, also = NULL) {
   kept <- plausible_points(table, uncertainty, level)
   critical <- stats::qt((1 + level) / 2, point_df(table, uncertainty))
@@ -265,9 +266,9 @@ hull_limits <- function(table, uncertainty, level, shrink = 1, also = NULL) {
   }))
 }
 
-# The hull holds 0 while one point's own interval does, or while it holds points of both signs.
-# `leaves` is the level at which each point leaves it, and `alone(known, t, df)` the level at which
-# the last interval of a known point excludes 0.
+# The p-value of 0, by inverting the hull. The hull covers 0 if one point's own interval does, or if
+# it has estimates of both signs. `leaves` is the significance level at which each point drops out.
+# `alone(known, t, df)` is the one at which no `known` point's own interval covers 0 any longer.
 hull_p_value <- function(table, uncertainty, k, leaves, alone) {
   if (anyNA(interval_limits(table, uncertainty, 0.95)[k, ])) return(NA_real_)
   known <- !is.na(table$value[k, ] + table$se[k, ])
@@ -304,7 +305,8 @@ plausible_points.spill_uncertainty_profile <- function(table, uncertainty, level
   table$excess < stats::qchisq(level, 1)
 }
 
-# The scan and the two-step estimate need not be where the profile is lowest.
+# The scan's and the two-step estimates need not minimize the profile, so the hull is made to
+# include the estimate.
 #' @export
 interval_limits.spill_uncertainty_profile <- function(table, uncertainty, level) {
   shrink <- sqrt(pmax(1 - table$excess / stats::qchisq(level, 1), 0))

@@ -1,15 +1,15 @@
 # The package's own Stage 2: weighted least squares, or 2SLS, at any number of points.
 # Columns here carry the square root of the weights, and have had the controls removed.
 
-# Its own fields are:
+# Beyond the fields of new_regression(), it has:
 #   terms          see new_design_terms()
 #   frame          with the controls alone in `x`
 #   control_names  the columns that the formula uses
 #   formula        in full, for update()
 #   recenter       whether the terms' means are controls, or "own" for instruments as well
 #   covariance     the user's choice, bound
-# The terms are read at `theta` from the `parts` of effect_formula(). `known` are the rows of a
-# sample about which the user has been told.
+# The terms are read at `theta` from the `parts` of effect_formula(). Notes on dropped rows are
+# given only if the sample differs from `known`, whose notes the user has seen.
 linear_regression <- function(shared, parts, theta, known, recenter, covariance) {
   hypothesis <- shared$hypothesis
   units <- hypothesis$units
@@ -27,8 +27,7 @@ linear_regression <- function(shared, parts, theta, known, recenter, covariance)
   frame <- found$frame
   data <- unit_data(units, hypothesis$study, all.vars(parts$controls))
   data[names(found$lags)] <- found$lags
-  searched <- names(maps_of(hypothesis, "searched"))
-  split <- read_design_terms(frame, found$model, observed, searched, data)
+  split <- read_design_terms(frame, found$model, observed, searched_names(hypothesis), data)
   frame$x <- frame$x[, -split$columns, drop = FALSE]
   in_use <- lapply(observed, `[`, frame$rows)
   is_own <- are_own(hypothesis)
@@ -59,7 +58,7 @@ regression_within.spill_regression_linear <- function(regression, keep) {
 #   regression, sites
 #   delivered  see delivered_sites()
 #   controls   see new_controls()
-#   y          [units] the outcome, less what those explain
+#   y          [units] the outcome's residual on those
 #   carriers   see carrier_codes()
 new_solver <- function(regression) {
   frame <- regression$frame
@@ -100,7 +99,7 @@ solve_points <- function(solver, theta, plan) {
   regression <- solver$regression
   prepare <- function(columns) {
     list(
-      left = remove_controls(solver$controls, columns),
+      values = remove_controls(solver$controls, columns),
       sizes = sqrt(as.vector(crossprod(regression$frame$weights, columns^2)))
     )
   }
@@ -123,10 +122,8 @@ solve_points <- function(solver, theta, plan) {
   k <- length(regression$terms$labels)
   lapply(seq_len(nrow(theta)), function(point) {
     columns <- (point - 1) * k + seq_len(k)
-    pick <- function(part) {
-      if (!is.null(part)) {
-        list(left = part$left[, columns, drop = FALSE], sizes = part$sizes[columns])
-      }
+    pick <- function(x) {
+      if (!is.null(x)) list(values = x$values[, columns, drop = FALSE], sizes = x$sizes[columns])
     }
     solve_point(solver$y, pick(all$z), pick(all$x), pick(all$means))
   })
@@ -146,7 +143,7 @@ score_weights <- function(solver, points) {
   sum_by(weights, solver$sites$of_unit)
 }
 
-# The same times each term's instrument, as loadings.
+# score_weights() times each term's instrument, as the loadings of loading_pass().
 term_loadings <- function(solver, plan, points) {
   weights <- split_by_term(score_weights(solver, points), length(plan$instruments))
   Map(function(weight, instrument) lapply(instrument, `*`, weight), weights, plan$instruments)
@@ -194,15 +191,15 @@ design_covariances <- function(solver, theta, plan, points, breads) {
   hypothesis <- regression$hypothesis
   loadings <- term_loadings(solver, plan, points)
   slopes <- lot_slopes(hypothesis, theta, solver$sites, plan$basic, loadings)
-  lots <- lot_surprises(hypothesis$study)
+  lots <- recentred_lots(hypothesis$study)
   Map(breads, meats, plain, slopes, f = function(bread, meat, found, slope) {
     widen_by_lot(found$vcov, sandwich(bread, attr(meat, "placebo")), slope %*% t(bread), lots)
   })
 }
 
 # For each point, the coefficients' `vcov`, and the other fields of solve_regression() that come
-# with it. Errors are widened one coefficient at a time, so that is done for the coefficients of the
-# terms' parts, which do not depend on the formula's spelling.
+# with it. Standard errors are widened one coefficient at a time, which depends on how the model is
+# parametrized. So it is done for main effects and interactions, and then transformed back.
 point_covariances <- function(solver, theta, plan, points) {
   terms <- solver$regression$terms
   k <- length(terms$labels)
@@ -261,7 +258,7 @@ solve_regression.spill_regression_linear <- function(regression, theta) {
 }
 
 # Checks the regression at the estimate `theta`, and returns what is measured only there.
-# `determined` names the variables that the others leave nothing of.
+# `determined` names the variables that are collinear with the others within every unit.
 describe_estimate <- function(solver, theta, point, covariance, determined) {
   regression <- solver$regression
   labels <- regression$terms$labels
@@ -325,7 +322,7 @@ first_stage <- function(solver, plan, point) {
   strength
 }
 
-# Each cluster's share in each coefficient, were the errors alike within it: clusters x terms.
+# Each cluster's total weight in each coefficient, as clusters x terms.
 cluster_influence <- function(solver, point) {
   sites <- solver$sites
   sum_by(solver$controls$root * point$instruments %*% t(point$bread), sites$cluster[sites$of_unit])
@@ -335,8 +332,8 @@ cluster_influence <- function(solver, point) {
 
 # The scores behind a joint covariance: each estimate's error is, to first order, a sum of them.
 
-# A list from new_scores(): the coefficients' with the map held at its estimate, and then the map's
-# own, if the effect stacks them.
+# A list from new_scores(): the coefficients' scores with the map fixed at its estimate, and then
+# those of the map's parameter, under the delta method.
 influence_scores <- function(effect) {
   regression <- effect$regression
   solver <- new_solver(regression)

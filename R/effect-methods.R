@@ -231,7 +231,8 @@ range_words <- function(x) {
   )
 }
 
-# Whether each p-value is held up by values of the map that the draws reject as surely as they can.
+# Whether more draws could lower each p-value: it is set by values of the map whose own p-values are
+# already the least that the draws allow.
 bounded_by_draws <- function(x) {
   table <- x$table
   floor <- if (inherits(x, "spill_combination")) x[["p_floor"]] else hull_floor(x)
@@ -287,9 +288,8 @@ summary.spill_estimates <- function(object, level = 0.95, uncertainty = NULL, ..
   object <- read_as(object, uncertainty)
   table <- tidy(object, conf.level = level)
   table <- table[c("term", "estimate", "conf.low", "conf.high", "p.value")]
-  table[c("fixed.low", "fixed.high")] <- as.data.frame(
-    interval_limits(object$table, "fixed", level)
-  )
+  fixed <- interval_limits(object$table, "fixed", level)
+  table[c("fixed.low", "fixed.high")] <- as.data.frame(fixed)
   structure(list(estimates = object, table = table, level = level),
     class = "summary.spill_estimates"
   )

@@ -1,6 +1,7 @@
 # Stage 2 through the user's own regression.
 
-# Its own fields are the user's `model`, and `recenter`, which is "own" or not.
+# Beyond the fields of new_regression(), it has the user's `model`, and `recenter`, which is "own"
+# or not.
 model_regression <- function(shared, model, outcome, recenter) {
   hypothesis <- shared$hypothesis
   masked <- intersect(names(hypothesis$variables), column_names(hypothesis))
@@ -69,8 +70,7 @@ reported_labels <- function(coef, hypothesis) {
     if (all(is.finite(coef))) {
       note(
         "estimable", "`model` has no coefficient named after ",
-        first_few(ticked(searched), 5, "or"),
-        ", so all are reported."
+        first_few(ticked(searched), 5, "or"), ", so all are reported."
       )
     }
     return(labels)
@@ -101,8 +101,7 @@ run_model <- function(regression, data, first) {
   # A model that uses data.table may write into its data.
   on_copy <- function(data) call_model(regression$model, own_copy(data))
   run <- function() with_context(run_on_columns(on_copy, data), "user", "`model` failed")
-  if (first) return(run())
-  tryCatch(suppressMessages(suppressWarnings(run())), spillgmm_error = function(error) NULL)
+  if (first) run() else or_null(run())
 }
 
 #' @export
@@ -193,17 +192,17 @@ model_variables <- function(fitted, data) {
   intersect(c(or_null(all.vars(stats::formula(fitted))), all.vars(offset)), names(data))
 }
 
-# Calls `model`, and keeps the frame of that call on the result, for fitted_table().
+# Calls `model`, and keeps the environment of that call on the result, for fitted_table().
 call_model <- function(model, data) {
-  frame <- NULL
-  # The argument is forced while `model` is running, so its frame is then on the stack.
+  model_env <- NULL
+  # The argument is forced while `model` is running, so its call is then on the stack.
   supply <- function() {
     at <- Position(function(k) identical(sys.function(k), model), seq_len(sys.nframe()))
-    if (!is.na(at)) frame <<- sys.frame(at)
+    if (!is.na(at)) model_env <<- sys.frame(at)
     data
   }
   fitted <- model(supply())
-  if (is.list(fitted)) attr(fitted, "model_frame") <- frame
+  if (is.list(fitted)) attr(fitted, "model_env") <- model_env
   fitted
 }
 
@@ -217,11 +216,11 @@ encloses <- function(outer, env) {
 
 # The table on which the model was fitted, after whatever `model` did to it; or NULL.
 fitted_table <- function(fitted) {
-  frame <- attr(fitted, "model_frame")
+  model_env <- attr(fitted, "model_env")
   home <- field_of(fitted, "call_env") %||% or_null(environment(stats::formula(fitted))) %||%
     or_null(environment(stats::terms(fitted)))
   # A formula written outside `model` would lead to the user's other tables.
-  for (env in c(if (!encloses(home, frame)) home, frame)) {
+  for (env in c(if (!encloses(home, model_env)) home, model_env)) {
     table <- or_null(eval(stats::getCall(fitted)[["data"]], env))
     if (is.data.frame(table) && any(startsWith(names(table), "."))) return(as.data.frame(table))
   }
@@ -251,7 +250,8 @@ trace_rows <- function(table, data, design) {
   if (length(design) == 0) return(NULL)
   by_name <- match(rownames(table), rownames(data))
   if (agree(by_name, design)) return(by_name)
-  # Merges, tibbles and data.tables lose the row names, so the most varied intact columns stand in.
+  # Merges, tibbles and data.tables lose the row names, so rows are matched on the unchanged columns
+  # with the most distinct values.
   intact <- Filter(x = setdiff(intersect(names(data), names(table)), design), function(name) {
     is.atomic(data[[name]]) && is.null(dim(data[[name]])) && all(table[[name]] %in% data[[name]])
   })
@@ -274,7 +274,7 @@ own_predictions <- function(fitted) {
 # Iterative fits stop early, so their fitted values match predict() only to this share of a spread.
 fitted_tolerance <- 1e-4
 
-# The rows of `table` on which predictions give back the model's `own`, or NULL.
+# The rows of `table` whose predictions reproduce the model's `own` fitted values, or NULL.
 reproducing_rows <- function(fitted, table, own) {
   complete <- or_null(which(stats::complete.cases(table[model_variables(fitted, table)])))
   guesses <- list(

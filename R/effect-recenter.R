@@ -1,5 +1,6 @@
-# How a regression's design terms vary within each site, over assignments. Every number here is a
-# matrix of sites x points, and lists of those stand for vectors and matrices.
+# Recentring on own treatment, by regressions over the assignments within each site. These run for
+# all sites and points at once: each scalar is a matrix of sites x points, and lists of those stand
+# for vectors and matrices.
 
 # The "basic" terms are the variables, and then each other design term without its multiplier.
 #   plan         as from term_plan(), for them
@@ -46,7 +47,8 @@ basic_terms <- function(hypothesis, plan, theta, sites, general = FALSE) {
   ))
 }
 
-# The indicator that a variable is not 0 changes nothing beside itself or a power of that variable.
+# The powers of a product of terms. The indicator 1{x != 0}, coded -1, times itself is itself, and
+# times a power of x is that power.
 multiply_powers <- function(a, b) ifelse(pmax(a, b) > 0, pmax(a, 0L) + pmax(b, 0L), pmin(a, b))
 
 # Splits columns that run over `n` terms within points into a matrix for each term, and back.
@@ -58,9 +60,9 @@ join_by_term <- function(parts) matrix(do.call(rbind, parts), nrow(parts[[1]]))
 
 sum_products <- function(a, b) Reduce(`+`, Map(`*`, a, b))
 
-# The coefficients on every basic term, 0 but `among` some, of something whose covariances with
-# those are `target`. A term gets 0 where the earlier ones explain it, or where it is not `usable`.
-# They are `exact` where the covariances could be matched.
+# Solves the normal equations of a regression on the basic terms `among`, whose covariances with the
+# response are `target`. Returns `coef` on all the basic terms: 0 for one that is not `among` them,
+# not `usable`, or collinear with earlier ones. `exact` says where every equation holds.
 solve_within <- function(basic, among, target, usable = NULL) {
   system <- Map(function(a, right) c(basic$covariance[[a]][among], list(right)), among, target)
   n <- length(among)
@@ -89,22 +91,22 @@ unit_vector <- function(basic, k) {
   lapply(seq_along(basic$square), function(a) 0 * basic$square[[a]] + (a == k))
 }
 
-# What the basic terms `among` leave of their sum with these `weights`, as coefficients; all 0 where
-# nothing is left.
-left_within <- function(basic, weights, among, usable = NULL) {
+# The residual of the sum of basic terms with these `weights` on the terms `among`, as coefficients
+# on them all. It is 0 where the fit is perfect.
+residual_within <- function(basic, weights, among, usable = NULL) {
   used <- which(weights != 0)
   target <- lapply(basic$covariance, function(row) sum_products(row[used], weights[used]))
-  left <- Map(`-`, weights, solve_within(basic, among, target[among], usable)$coef)
+  residual <- Map(`-`, weights, solve_within(basic, among, target[among], usable)$coef)
   square <- sum_products(basic$square[used], weights[used]^2)
-  lapply(left, `*`, sum_products(left, target) > least_variance * square)
+  lapply(residual, `*`, sum_products(residual, target) > least_variance * square)
 }
 
-# Each design term's instrument under `recenter = "own"`, as `coef` on the basic terms. A main
-# effect is cleared of the other variables, though one band of distance is not cleared of another.
-# An interaction is cleared of them all, but for an exposure that the unit's main effects do not
-# span: clearing it would take away the slope that the interaction is there to carry. A variable of
-# which nothing is left anywhere is `lost` at that point, and the ones before it are not cleared of
-# it.
+# Each design term's instrument under `recenter = "own"`, as `coef` on the basic terms:
+# - A main effect's is its residual on the other variables, except on other bands of distance.
+# - An interaction's is its residual on all of them, except on an exposure that the unit's main
+#   effects do not span. Partialling that out would remove the slope that the interaction estimates.
+# A variable whose residual is 0 at every site is `lost` at that point, and is not partialled out of
+# the ones before it.
 own_instruments <- function(basic, terms, hypothesis, sites) {
   variables <- seq_len(basic$n_variables)
   is_own <- are_own(hypothesis)
@@ -112,8 +114,8 @@ own_instruments <- function(basic, terms, hypothesis, sites) {
   others <- function(v) variables[variables != v & !(is_band & is_band[v])]
   usable <- rep(list(TRUE), length(basic$square))
   for (v in rev(variables)[-length(variables)]) {
-    left <- left_within(basic, +(seq_along(usable) == v), others(v), usable)
-    usable[[v]] <- rep(colSums(left[[v]]) > 0, each = nrow(basic$square[[v]]))
+    residual <- residual_within(basic, +(seq_along(usable) == v), others(v), usable)
+    usable[[v]] <- rep(colSums(residual[[v]]) > 0, each = nrow(basic$square[[v]]))
   }
   parts <- terms[["parts"]] %||% whole_parts(terms$uses, is_own)
   used <- rowSums(terms$uses) > 0
@@ -132,7 +134,7 @@ own_instruments <- function(basic, terms, hypothesis, sites) {
   coef <- lapply(seq_along(basic$of_term), function(j) {
     has <- which(vapply(parts, function(part) any(part[, j] != 0), NA))
     Reduce(function(a, b) Map(`+`, a, b), lapply(has, function(k) {
-      left_within(basic, as.vector(on_basic %*% parts[[k]][, j]), cleared_of[[k]], where[[k]])
+      residual_within(basic, as.vector(on_basic %*% parts[[k]][, j]), cleared_of[[k]], where[[k]])
     }))
   })
   moves <- function(v) {
@@ -142,7 +144,7 @@ own_instruments <- function(basic, terms, hypothesis, sites) {
   list(coef = coef, lost = lost)
 }
 
-# Whether, at each site and point, variable `v` is a sum of the terms in its `main` effects.
+# Whether, at each site and point, variable `v` is in the span of the terms in its `main` effects.
 is_spanned <- function(v, main, basic, terms, sites) {
   applies <- rep(list(FALSE), length(basic$square))
   for (j in which(rowSums(main != 0) > 0)) {
@@ -150,8 +152,8 @@ is_spanned <- function(v, main, basic, terms, sites) {
     units <- (terms$multiplier[, j] %||% rep(1, length(sites$of_unit))) != 0
     applies[[k]] <- applies[[k]] | as.vector(sum_by(+units, sites$of_unit)) > 0
   }
-  left <- left_within(basic, +(seq_along(applies) == v), unique(basic$of_term), applies)
-  Reduce(`&`, lapply(left, `==`, 0))
+  residual <- residual_within(basic, +(seq_along(applies) == v), unique(basic$of_term), applies)
+  Reduce(`&`, lapply(residual, `==`, 0))
 }
 
 # The `variables` of design_variables(), with each exposure's `expected` value given own treatment.

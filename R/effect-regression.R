@@ -1,5 +1,6 @@
 # A regression is what Stage 2 needs apart from the map's parameter. Its class says who fits it.
 
+# The fields that every regression has:
 #   hypothesis    whose variables the design terms are made of
 #   sample        see read_sample()
 #   rows          which rows of the units are in use
@@ -44,9 +45,6 @@ policy_quantity <- function(regression, effect, rules, chosen) UseMethod("policy
 # The same regression among the rows of the units that `keep` selects.
 regression_within <- function(regression, keep) UseMethod("regression_within")
 
-# What a policy holds at its observed values, by name, as far as is known before fitting.
-fixed_columns <- function(regression) regression[["control_names"]]
-
 # The sites under what was really delivered, or NULL without `received`.
 delivered_sites <- function(regression, sites) {
   if (!is.null(regression$received)) {
@@ -71,7 +69,7 @@ refuse_moved <- function(terms) {
   )
 }
 
-# `variables` are those that the regression uses, which a policy holds at their observed values.
+# `variables` are those that the regression uses, which a policy leaves at their observed values.
 warn_fixed_treatment <- function(regression, variables) {
   fixed <- intersect(variables, regression$hypothesis$study$treatment_variables)
   if (length(fixed) > 0) {
@@ -84,11 +82,10 @@ warn_fixed_treatment <- function(regression, variables) {
 
 # Least squares at one point -----------------------------------------------------------------------
 
-# Weighted least squares, or 2SLS, at one point, on columns that the controls have been removed
-# from.
+# Weighted least squares, or 2SLS, on columns from which the controls have been partialled out.
 
-# Orthonormal columns for those of `x` that the earlier ones leave something of, by lm()'s rule.
-# `sizes` are the columns' norms before anything was removed.
+# An orthonormal `basis` for the columns of `x` that are `kept`: those not collinear with earlier
+# ones, by lm()'s rule. `sizes` are the columns' norms before the controls were partialled out.
 independent_columns <- function(x, sizes) {
   basis <- x[, 0, drop = FALSE]
   kept <- logical(ncol(x))
@@ -103,15 +100,15 @@ independent_columns <- function(x, sizes) {
 }
 
 # One point. The instruments `z`, the regressors `x` if they differ, and the terms' `means` each
-# hold `left`, the columns, and `sizes`. Returns `coef`, the `bread`, the recentred `instruments`
+# hold their `values` and `sizes`. Returns `coef`, the `bread`, the recentred `instruments`
 # and `regressors`, the `residuals`, and orthonormal columns for the means as `centre`.
 solve_point <- function(y, z, x, means) {
-  k <- ncol(z$left)
-  centre <- independent_columns(means$left %||% z$left[, 0], means$sizes)$basis
+  k <- ncol(z$values)
+  centre <- independent_columns(means$values %||% z$values[, 0], means$sizes)$basis
   recentred <- function(v) v - centre %*% crossprod(centre, v)
   y <- recentred(y)
-  instruments <- recentred(z$left)
-  regressors <- if (is.null(x)) instruments else recentred(x$left)
+  instruments <- recentred(z$values)
+  regressors <- if (is.null(x)) instruments else recentred(x$values)
   span <- independent_columns(instruments, z$sizes)
   kept <- which(span$kept)
   if (!is.null(x) && length(kept) > 0) {

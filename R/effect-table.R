@@ -52,8 +52,8 @@ effect_table <- function(effect, quantity) {
   )
 }
 
-# `fields` are those of this `class`, and include its `uncertainty`. No NA goes out without its
-# reason.
+# `fields` are those of this `class`, and include its `uncertainty`. Any NA in the result is
+# explained by a warning or a note.
 new_estimates <- function(class, fields, table, quantity = NULL) {
   no_variance <- !is.na(table$value[, 1]) & table$se[, 1] %in% 0 & class == "spill_effect"
   if (any(no_variance)) {
@@ -148,9 +148,9 @@ disagreement <- function(fit, x) {
   if (shows) {
     return(paste0(
       "Spillovers showed, yet ", if (policy) "this" else "the exposure's",
-      " interval holds 0. The ",
-      "test asks only whether there are any. The interval must also allow for effects that vary ",
-      "between units", if (along_grid(x$uncertainty)) ", for every plausible value of the map",
+      " interval holds 0. The test asks only whether there are any. The interval must also allow ",
+      "for effects that vary between units",
+      if (along_grid(x$uncertainty)) ", for every plausible value of the map",
       if (policy && has_own(fit$hypothesis)) ", and for own treatment",
       ", so it says that the size is not known."
     ))

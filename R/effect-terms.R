@@ -16,10 +16,10 @@ with_own_treatment <- function(controls, hypothesis) {
   )
   plain <- vapply(split_terms(controls, c("+", "*", ":", "/")), identical, NA, as.name(name))
   plain <- sum(all.names(controls) == name) == sum(plain)
-  # Words cannot be swapped for numbers inside an expression such as `arm == "cash"`.
+  # Labels cannot be swapped for numbers inside an expression such as `arm == "cash"`.
   column <- plain_column(study$data[[name]])
   numbers <- is.numeric(column) && all(column == study$treatment)
-  # Away from the exposures, it may be meant as a control.
+  # If it is not interacted with an exposure, it may be meant as a control.
   interacted <- name %in% interacted_names(terms, searched_names(hypothesis))
   meant <- if (interacted) plain || numbers else plain && !".treatment" %in% all.vars(controls)
   if (!meant) return(controls)
@@ -55,7 +55,8 @@ warn_copied_treatment <- function(columns, own) {
   }
 }
 
-# A level cancels from a plain term. In a product or a power it takes the digits of the variation.
+# A large constant in an exposure cancels from a linear term, but in a product or a power it causes
+# a loss of precision.
 warn_large_level <- function(terms, variables, rows) {
   plain <- colSums(terms$powers %||% (2 * terms$uses)) == 1
   for (x in variables[rowSums(terms$uses[, !plain, drop = FALSE]) > 0]) {
@@ -197,9 +198,9 @@ check_row_by_row <- function(general, observed) {
     before <- take_rows(general$model[[position]], rows)
     if (any(before != 1) && !isTRUE(all.equal(as.vector(again), as.vector(before)))) {
       abort(
-        "column", ticked(names(general$model)[position]),
-        " in `formula` must depend on its own row ",
-        "alone. Write a summary such as a mean as a number, and put any other vector in the data."
+        "column", ticked(names(general$model)[position]), " in `formula` must depend on its own ",
+        "row alone. Write a summary such as a mean as a number, and put any other vector in the ",
+        "data."
       )
     }
   }
@@ -302,8 +303,9 @@ whole_parts <- function(uses, is_own) {
   lapply(seq_along(sets), function(k) diag(as.double(home == k), length(home)))
 }
 
-# The same from the terms' values. `under(set)` gives those with every other variable at its origin.
-# A term's part in one set is as much of that as the formula has terms for.
+# whole_parts() for general terms, found numerically. `under(set)` gives the terms' values with
+# every variable outside `set` at its origin. A term's part in a set is the projection of those
+# values on the combinations of terms that depend on that set alone.
 probed_parts <- function(under, uses, is_own) {
   parts <- whole_parts(uses, is_own)
   sets <- variable_sets(is_own)
@@ -340,7 +342,7 @@ least_norm_solution <- function(x, y) {
 }
 
 # The parts of terms that only R can evaluate, or NULL if none has several variables. Every unit is
-# tried with several own treatments, so that no interaction hides in an empty cell.
+# tried with several own treatments, so that no interaction is missed for want of data.
 general_parts <- function(general, observed, is_own) {
   if (all(colSums(general$uses) == 1)) return(NULL)
   n <- length(observed[[1]])

@@ -49,8 +49,8 @@
 #' and not the profile likelihood's. See [spill_policy()] for what a policy asks of a model.
 #'
 #' @section Several arms:
-#' The effect of one arm's fit is that arm's against the control, with the other arms held where
-#' they are. Given the list of every arm's fit, one regression has them all, as `.treatment_cash`,
+#' The effect of one arm's fit is that arm's against the control, with the other arms kept as
+#' assigned. Given the list of every arm's fit, one regression has them all, as `.treatment_cash`,
 #' `.exposure_cash` and so on, under the whole lottery. Contrasts then come from [spill_policy()] or
 #' [spill_combine()]. Its intervals run over the arms' grids together, thinned evenly to about 600
 #' combinations. In its `formula`, `.treatment` stands for every own arm.
@@ -153,6 +153,9 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
   }
   result
 }
+
+# A fit, or joined arms.
+check_stage_1 <- function(x) if (inherits(x, "spill_joined")) x else check_fit(x)
 
 check_recenter <- function(recenter) {
   valid <- is.null(forced(recenter, "recenter")) || isTRUE(recenter) || isFALSE(recenter)
@@ -257,9 +260,8 @@ check_effect <- function(x, arg) check_saved(x, arg, "spill_effect", "`spill_eff
 
 # Advice -------------------------------------------------------------------------------------------
 
-# Warnings for an effect that a safer option, or another map, would change materially.
-
-# `defaults` names the arguments that the user left alone.
+# Warns if a safer option would change the effect materially. `defaults` names the arguments that
+# the user left alone.
 advise_effect <- function(effect, defaults) {
   regression <- effect$regression
   if (!inherits(regression, "spill_regression_linear")) return()
@@ -283,18 +285,16 @@ advise_recenter <- function(solved, own) {
   if (is.null(own)) return()
   if (!is.null(own$unidentified)) {
     return(warn(
-      "recenter",
-      "Under this design the exposure is determined by own treatment, so an own effect ",
-      "that varies passes for a spillover. With `recenter = \"own\"` the slope is NA."
+      "recenter", "Under this design the exposure is determined by own treatment, so an own ",
+      "effect that varies passes for a spillover. With `recenter = \"own\"` the slope is NA."
     ))
   }
   coef <- solved$coef[, 1]
   moved <- which(abs(own$coef[, 1] - coef) > 0.5 * sqrt(diag(as_square(solved$vcov[, 1]))))
   if (length(moved) > 0) {
     warn(
-      "recenter",
-      "This design ties the exposure to own treatment. `recenter = \"own\"` allows for ",
-      "that, and moves ", first_few(paste(
+      "recenter", "This design ties the exposure to own treatment. `recenter = \"own\"` allows ",
+      "for that, and moves ", first_few(paste(
         ticked(rownames(solved$coef)[moved]), "from", number(coef[moved]), "to",
         number(own$coef[moved, 1])
       )), ". Prefer it."

@@ -51,7 +51,7 @@ check_predictions <- function(fitted, table) {
 }
 
 # A column that `model` computes from the assignment would stay as observed under every rule.
-# Shuffling the assignment among the rows tells those from controls that it merely recodes.
+# Rerunning it with the assignment shuffled tells such columns from controls that it merely recodes.
 check_computed_columns <- function(regression, fitted, data, sample) {
   design <- design_columns(regression)
   terms <- setdiff(model_variables(fitted, sample$data), all.vars(model_response(fitted)))
@@ -207,7 +207,8 @@ policy_quantity.spill_regression_model <- function(regression, effect, rules, ch
 # Policy effects from a fixest model with absorbed effects.
 #
 # If it is nonlinear, its mean prediction depends on those effects, which vcov() leaves out. They
-# move with the slopes and have errors of their own, so both are put back, as dummies would have it.
+# move with the slopes and have errors of their own, so the variance allows for both, as it would
+# with dummies.
 
 absorbs_nonlinearly <- function(fitted) {
   inherits(fitted, "fixest") && !is.null(fitted$fixef_vars) && !is_linear_model(fitted)
@@ -254,7 +255,7 @@ with_perfect_fits <- function(fitted, first) {
   }
   whole$summary_flags <- fitted$summary_flags
   whole$summary <- FALSE
-  attr(whole, "model_frame") <- attr(fitted, "model_frame")
+  attr(whole, "model_env") <- attr(fitted, "model_env")
   whole
 }
 
@@ -284,9 +285,8 @@ vcov_of_scores <- function(fitted, scores) {
 likelihood_parts <- function(fitted) {
   if (fitted$method_type == "feglm") {
     weight <- fitted$irls_weights
-    return(
-      list(weight = weight, score = weight * fitted$working_residuals, slope = fitted$family$mu.eta)
-    )
+    score <- weight * fitted$working_residuals
+    return(list(weight = weight, score = score, slope = fitted$family$mu.eta))
   }
   mean <- fitted$fitted.values
   gap <- fitted$residuals
@@ -310,7 +310,7 @@ likelihood_parts <- function(fitted) {
 # The variance of a change in the mean prediction.
 #   parts     see likelihood_parts()
 #   table     the model's rows
-#   gradient  [coefficients] its derivative, with the absorbed effects held
+#   gradient  [coefficients] its derivative, with the absorbed effects fixed
 #   pull      [rows] its derivative in each row's absorbed effect
 absorbed_variance <- function(fitted, parts, table, gradient, pull) {
   weights <- parts$weight
@@ -330,13 +330,14 @@ absorbed_variance <- function(fitted, parts, table, gradient, pull) {
   # How far each row's score moves the change: through the absorbed effects, then the slopes.
   direct <- pull / weights - as.vector(within(pull / weights))
   along <- bread %*% (c(gradient, 0)[seq_len(last)] - crossprod(x, weights * direct))
-  reach <- direct + as.vector(x_within %*% along)
+  total <- direct + as.vector(x_within %*% along)
   own <- vcov_of_scores(fitted, fitted$scores)
   if (identical(attr(own, "vcov_type"), "IID")) {
-    return(own[1, 1] / bread[1, 1] * (sum(weights * reach^2) + along[last]^2 * extra$information))
+    return(own[1, 1] / bread[1, 1] * (sum(weights * total^2) + along[last]^2 * extra$information))
   }
-  # With these scores, the first coefficient's influence is that of the change.
-  influence <- reach * parts$score + along[last] * extra$score
+  # fixest's covariance is reused, on scores chosen so that the first coefficient's influence
+  # function is that of the change.
+  influence <- total * parts$score + along[last] * extra$score
   first <- if (fitted$method_type != "feglm") fitted$hessian[, 1] else
     information[, 1] * sqrt(sum(fitted$scores^2) / sum((x_within * parts$score)^2))
   vcov <- vcov_of_scores(fitted, outer(influence, first))

@@ -24,9 +24,7 @@ read_rule <- function(rule, arg, regression, draws) {
     bound <- bind_study_design(design, study$data, observed, NULL, study$panel, arms)
     drawn <- draw_assignments(bound, draws + 1, study$data, NULL)
     label <- describe_design_rule(design)
-    return(
-      c(drawn, list(amount = amount, weight = c(0, rep(1, drawn$count - 1)), label = label))
-    )
+    return(c(drawn, list(amount = amount, weight = c(0, rep(1, drawn$count - 1)), label = label)))
   }
   by_arm <- if (!is.null(study$arms)) read_arm_rule(rule, arg, study)
   if (!is.null(by_arm)) return(c(single_assignment(by_arm$values, amount), label = by_arm$label))
@@ -59,9 +57,9 @@ describe_rule <- function(values, spec, study) {
 
 refuse_frozen_arms <- function(frozen, arms, arg) {
   abort(
-    "arm", ticked(arg), " moves ", describe_arms(frozen, arms),
-    ", which this fit holds where it is. ",
-    "To compare arms, give `spill_effect()` the fits of them all, or fit `exposure_joint()`."
+    "arm", ticked(arg), " moves ", describe_arms(frozen, arms), ", which this fit keeps as ",
+    "assigned. To compare arms, give `spill_effect()` the fits of them all, or fit ",
+    "`exposure_joint()`."
   )
 }
 
@@ -86,9 +84,9 @@ describe_column_rule <- function(spec) {
   if (is.null(spec$label)) "the given assignment" else paste("the rule", as_code(spec$label))
 }
 
-# Support ------------------------------------------------------------------------------------------
+# Extrapolation ------------------------------------------------------------------------------------
 
-# Whether the design gives each unit the exposure that a policy would.
+# Whether the design can give each unit the exposure that a policy would.
 
 # For each rule, the share of the `chosen` units whose exposure under it lies outside what the
 # design gives that unit, and whether any lies `beyond` the range `seen` over all units.
@@ -110,11 +108,8 @@ unsupported <- function(name, effect, rules, chosen) {
       asked <- t(under(under_assignments(sites, drawn)))
       outside <- asked < seen[1, ] - slack | asked > seen[2, ] + slack
       ends <- asked[units > 0, ]
-      c(
-        units %*% outside %*% prop.table(assignment_weights(drawn)), min(ends, Inf),
-        max(ends, -Inf),
-        range(seen)
-      )
+      share <- units %*% outside %*% prop.table(assignment_weights(drawn))
+      c(share, min(ends, Inf), max(ends, -Inf), range(seen))
     })
   })
   lapply(stats::setNames(seq_along(rules), names(rules)), function(k) {
@@ -153,7 +148,7 @@ warn_extrapolation <- function(effect, rules, chosen) {
   )
 }
 
-# Advice. A contrast is named only after its rules have been drawn, and found to be supported.
+# Suggests a contrast that does not extrapolate. Its rules are drawn and checked before it is named.
 supported_contrast <- function(effect, chosen) {
   regression <- effect$regression
   study <- regression$hypothesis$study
@@ -189,11 +184,10 @@ nearby_contrasts <- function(study) {
   written <- study[["written"]]
   columns <- list()
   if (assigned_by_cluster(study)) {
-    columns["cluster"] <- list(
-      written$cluster %||% grouping_formula(study$design$cluster, study$data)
-    )
+    cluster <- written$cluster %||% grouping_formula(study$design$cluster, study$data)
+    columns["cluster"] <- list(cluster)
   }
-  # Coin flips for all would also treat the sources that the lottery left alone.
+  # Coin flips for all would also treat the sources that the design never treats.
   partial <- mean(!drawn) > 0.05
   if (partial) {
     columns["eligible"] <- list(written$eligible %||% condition_formula(drawn, study$data))
@@ -208,7 +202,7 @@ nearby_contrasts <- function(study) {
   lapply(steps, function(step) {
     lapply(c(policy = step, baseline = -step), function(change) {
       prob <- round(replace(shares, 1, shares[1] + change), max(2, 1 - floor(log10(2 * step))))
-      # Fixed counts stray less than coin flips.
+      # Complete randomization varies the exposure less than coin flips do.
       coins <- !partial && step == steps[1]
       design <- if (coins) list(quote(design_bernoulli), prob) else
         list(quote(design_complete), prob = prob)
@@ -253,7 +247,7 @@ condition_formula <- function(flagged, data) {
   }
 }
 
-# A product of powers is a straight line between 0 and 1. A term such as `.treatment == 0` is not.
+# A product of powers interpolates a dose between 0 and 1. A term such as `.treatment == 0` cannot.
 warn_partial_dose <- function(regression, rules) {
   terms <- regression$terms
   doses <- Filter(function(rule) rule$count == 1 && !is_binary(rule$values), rules)

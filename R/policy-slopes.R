@@ -40,10 +40,9 @@ unit_corrections <- function(solver, theta, gradient, rules, chosen) {
   }))
   by_term <- term_loadings(solver, plan, points)
   pooled <- function(gradient) {
-    along <- vapply(seq_along(points), FUN.VALUE = gradient[, 1], function(k) {
-      as.vector(crossprod(points[[k]]$bread, gradient[, k]))
-    })
-    along <- matrix(along, nrow(gradient))
+    along <- do.call(cbind, lapply(seq_along(points), function(k) {
+      crossprod(points[[k]]$bread, gradient[, k])
+    }))
     factors <- lapply(seq_len(nrow(along)), function(j) rep(along[j, ], each = sites$n))
     lapply(seq_along(own), function(k) sum_products(lapply(by_term, `[[`, k), factors))
   }
@@ -87,9 +86,8 @@ by_unit_slopes <- function(pooled, effect, rules, chosen) {
     lot_scores = if (!isFALSE(regression$small_sample)) found[[1]]$lot_scores,
     caution = if (left > 0) {
       paste0(
-        "The pooled slopes were kept for ", counted(left, "unit"),
-        " whose assignments cannot mimic ",
-        "this policy's change."
+        "The pooled slopes were kept for ", counted(left, "unit"), " whose assignments cannot ",
+        "mimic this policy's change."
       )
     }
   )
@@ -107,14 +105,14 @@ loading_variance <- function(solver, theta, basic, loadings) {
   meats <- lapply(seq_len(nrow(theta)), function(point) placebo_meat(pass_point(pass, point)))
   if (!by_lot(covariance)) return(list(variance = unlist(meats)))
   slopes <- lot_slopes(solver$regression$hypothesis, theta, sites, basic, loadings)
-  wide <- Map(
-    widen_by_lot, meats, lapply(pass$sigma, as.matrix), slopes, list(lot_surprises(sites$study))
-  )
+  lots <- recentred_lots(sites$study)
+  wide <- Map(widen_by_lot, meats, lapply(pass$sigma, as.matrix), slopes, list(lots))
   list(variance = vapply(wide, `[[`, 0, "vcov"), lot_scores = wide[[1]]$scores)
 }
 
-# Ranks the gap among assignments, and returns the `pooled` quantity. A rule that is the observed
-# assignment would not stay as it is under the others, so its gap cannot be ranked.
+# Warns if a randomization test rejects that pooled and unit slopes give one effect, and returns the
+# `pooled` quantity. There is no test if a rule is the observed assignment, which would change under
+# the placebo ones.
 warn_slopes <- function(pooled, effect, rules, chosen) {
   regression <- effect$regression
   rankable <- has_unit_slopes(regression) && !any(vapply(rules, is_observed_rule, NA))

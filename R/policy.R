@@ -4,7 +4,7 @@
 #' everyone, say, against treating no one. The answer is in units of the outcome, per unit, and
 #' carries the same uncertainty about the map as `effect` does.
 #'
-#' It is the coefficients times the weighted mean change in the design terms, with the controls held
+#' It is the coefficients times the weighted mean change in the design terms, with the controls
 #' fixed. For an effect from `model`, the model's predictions are averaged instead.
 #'
 #' With own treatment \eqn{W_i}, exposure \eqn{g_i} and their coefficients \eqn{\tau} and
@@ -100,7 +100,7 @@ read_request <- function(regression, policy, baseline, subset, draws, seed) {
   rules <- list(policy = rule(policy, "policy"), baseline = rule(baseline, "baseline"))
   if (length(arms$frozen) > 0) {
     rules$baseline$label <- paste0(
-      rules$baseline$label, ", with ", describe_arms(arms$frozen, arms), " held in place"
+      rules$baseline$label, ", with ", describe_arms(arms$frozen, arms), " kept as assigned"
     )
   }
   list(
@@ -150,7 +150,7 @@ new_policy <- function(effect, request) {
   chosen <- quantity$chosen %||% chosen
   quantity$chosen <- NULL
   if (!is.na(quantity$value[1])) warn_extrapolation(effect, request$rules, chosen)
-  warn_fixed_treatment(regression, fixed_columns(regression))
+  warn_fixed_treatment(regression, regression[["control_names"]])
   fields <- list(
     effect = effect, request = request, n_chosen = length(chosen), uncertainty = effect$uncertainty
   )

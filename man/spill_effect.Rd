@@ -126,8 +126,8 @@ and not the profile likelihood's. See \code{\link[=spill_policy]{spill_policy()}
 
 \section{Several arms}{
 
-The effect of one arm's fit is that arm's against the control, with the other arms held where
-they are. Given the list of every arm's fit, one regression has them all, as \code{.treatment_cash},
+The effect of one arm's fit is that arm's against the control, with the other arms kept as
+assigned. Given the list of every arm's fit, one regression has them all, as \code{.treatment_cash},
 \code{.exposure_cash} and so on, under the whole lottery. Contrasts then come from \code{\link[=spill_policy]{spill_policy()}} or
 \code{\link[=spill_combine]{spill_combine()}}. Its intervals run over the arms' grids together, thinned evenly to about 600
 combinations. In its \code{formula}, \code{.treatment} stands for every own arm.

@@ -45,7 +45,7 @@ everyone, say, against treating no one. The answer is in units of the outcome, p
 carries the same uncertainty about the map as \code{effect} does.
 }
 \details{
-It is the coefficients times the weighted mean change in the design terms, with the controls held
+It is the coefficients times the weighted mean change in the design terms, with the controls
 fixed. For an effect from \code{model}, the model's predictions are averaged instead.
 
 With own treatment \eqn{W_i}, exposure \eqn{g_i} and their coefficients \eqn{\tau} and

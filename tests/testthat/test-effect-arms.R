@@ -73,7 +73,7 @@ test_that("a policy's baseline is the control, and it names the arms that it hol
   expect_same(coef(policy), coef(suppressWarnings(policy_of(arms_study(data)))))
   alone <- spill_effect(toy_reach(arms_study(data), exposure = arm_ring("cash")))
   expect_match(
-    printed(suppressWarnings(spill_policy(alone))), "no one, with \"food\" held in place"
+    printed(suppressWarnings(spill_policy(alone))), "no one, with \"food\" kept as assigned"
   )
 })
 
