@@ -2,6 +2,7 @@
 #define _DEFAULT_SOURCE /* NOLINT(bugprone-reserved-identifier): for madvise() */
 #include "ffi.h"
 
+#include "blas.h"
 #include "threads.h"
 #include <R_ext/Random.h>
 #include <R_ext/Utils.h>
@@ -17,8 +18,8 @@ Host read_host(SEXP args) {
   SEXP host = read_list(args, "host");
   SEXP on_progress = element(host, "on_progress");
   return (Host){threads_available(read_count(host, "threads")),
-                kernels_choose(read_flag(host, "simd")), read_number(host, "memory"),
-                Rf_isFunction(on_progress) ? on_progress : NULL};
+                kernels_choose(read_flag(host, "simd")), blas_is_tuned(),
+                read_number(host, "memory"), Rf_isFunction(on_progress) ? on_progress : NULL};
 }
 
 /* The message and its class are made in R, by core_failure(). */

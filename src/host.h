@@ -9,6 +9,7 @@
 typedef struct {
   size_t threads;
   const Kernels *kernels;
+  bool tuned_blas;   /* see blas_is_tuned() */
   double bytes_left; /* under the memory limit */
   void *on_progress;
 } Host;
@@ -27,5 +28,10 @@ size_t host_index(size_t count);
 static inline size_t least(size_t a, size_t b) { return a < b ? a : b; }
 static inline size_t greatest(size_t a, size_t b) { return a > b ? a : b; }
 static inline size_t divide_up(size_t a, size_t b) { return (a + b - 1) / b; }
+
+/* The size of the fewest runs, as equal as can be and of at most `most`, that cover `count`. */
+static inline size_t even_size(size_t count, size_t most) {
+  return divide_up(count, divide_up(count, most));
+}
 
 #endif

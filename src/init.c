@@ -1,5 +1,6 @@
 #include "ffi.h"
 
+#include "blas.h"
 #include "threads.h"
 #include <R_ext/Rdynload.h>
 #include <R_ext/Visibility.h>
@@ -38,4 +39,5 @@ void R_init_spillgmm(DllInfo *dll) {
   R_useDynamicSymbols(dll, FALSE);
   R_forceSymbols(dll, TRUE);
   threads_remember_process();
+  blas_identify();
 }

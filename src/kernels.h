@@ -43,6 +43,8 @@ typedef struct {
   double *products; /* n_products of them: the lower triangle by rows, or the diagonal */
   size_t n_products;
   bool diagonal;
+  double
+      *stored; /* if not NULL, takes the scores, moments x n x clusters, and no product is made */
   double *scratch; /* MAX_TILE * n_moments * BLOCK */
 } Accumulation;
 
@@ -92,6 +94,8 @@ typedef struct {
   void (*combine)(size_t n, const Combination *job);
   void (*accumulate)(size_t n, const Accumulation *job);
   void (*pool)(size_t n, const Pooling *job);
+  /* out -= sum over k of x[k] y[k], entry by entry, for `count` consecutive blocks of each */
+  void (*subtract_products)(size_t count, const double *x, const double *y, double *out);
   /* out += sum over k of coef[k] * (row rows[k] of a matrix of bits, n / 8 bytes to a row) */
   void (*add_bits)(size_t n, const unsigned char *bits, const int *rows, const double *coef,
                    size_t count, double *out);

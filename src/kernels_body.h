@@ -138,6 +138,9 @@ INLINE void NAME(cluster_scores)(const Accumulation *job, size_t b) {
       }
       for (; site < job->cluster_end[c]; site++) {
         const double weight = job->weight[site * n_moments + j];
+        if (job->stored) {
+          NAME(fetch)(job->residuals[site] + offset, job->n_psi * BLOCK);
+        }
         EACH (v, 4) {
           score[v] += weight * LOAD(job->residuals[site] + offset + v * LANES);
         }
@@ -182,13 +185,34 @@ INLINE void NAME(cluster_products)(const Accumulation *job, size_t j, size_t fir
     }
 }
 
+/* Copies a strip's scores from the scratch space, with each assignment's moments together. */
+INLINE void NAME(store_scores)(const Accumulation *job, size_t n, size_t b) {
+  for (size_t c = 0; c < job->n_clusters; c++) {
+    double *to = job->stored + (c * n + b) * job->n_moments;
+    for (size_t j = 0; j < job->n_moments; j++) {
+      const double *from = job->scratch + (j * MAX_TILE + c) * STRIP;
+      NAME(fetch)(to + j * STRIP, STRIP * job->n_moments);
+      EACH (lane, STRIP) {
+        to[j + lane * job->n_moments] = from[lane];
+      }
+    }
+  }
+}
+
 static TARGET void NAME(accumulate)(size_t n, const Accumulation *shared) {
   /* A private copy, which the compiler can see that no store changes. */
   const Accumulation job = *shared;
   for (size_t b = 0; b < n; b += STRIP) {
     NAME(cluster_scores)(&job, b);
+    if (job.continues) {
+      continue;
+    }
+    if (job.stored) {
+      NAME(store_scores)(&job, n, b);
+      continue;
+    }
     double *products = job.products + interleaved(b, 0, job.n_products);
-    for (size_t j = 0; j < job.n_moments && !job.continues; j++) {
+    for (size_t j = 0; j < job.n_moments; j++) {
       size_t l = job.diagonal ? j : 0;
       for (; l + 2 <= j; l += 3, products += 3 * BLOCK) {
         NAME(cluster_products)(&job, j, l, 3, products);
@@ -261,6 +285,22 @@ static TARGET void NAME(pool)(size_t n, const Pooling *shared) {
   }
 }
 
+static TARGET void NAME(subtract_products)(size_t count, const double *x, const double *y,
+                                           double *out) {
+  VEC sum[BLOCK / LANES];
+  EACH (v, BLOCK / LANES) {
+    sum[v] = LOAD(out + v * LANES);
+  }
+  for (size_t at = 0; at < count * BLOCK; at += BLOCK) {
+    EACH (v, BLOCK / LANES) {
+      sum[v] -= LOAD(x + at + v * LANES) * LOAD(y + at + v * LANES);
+    }
+  }
+  EACH (v, BLOCK / LANES) {
+    STORE(out + v * LANES) = sum[v];
+  }
+}
+
 static TARGET void NAME(add_bits)(size_t n, const unsigned char *bits, const int *rows,
                                   const double *coef, size_t count, double *out) {
   for (size_t b = 0; b < n; b += BLOCK) {
@@ -314,16 +354,10 @@ static TARGET void NAME(nonzero)(size_t n, const double *a, const double *b, dou
 #define TYPED(name) NAME(name##_float)
 #include "kernels_scoring.h"
 
-static const Kernels NAME(kernels) = {NAME(cross),
-                                      NAME(combine),
-                                      NAME(accumulate),
-                                      NAME(pool),
-                                      NAME(add_bits),
-                                      NAME(multiply),
-                                      NAME(divide),
-                                      NAME(nonzero),
-                                      &NAME(precision_double),
-                                      &NAME(precision_float)};
+static const Kernels NAME(kernels) = {
+    NAME(cross),           NAME(combine),  NAME(accumulate), NAME(pool),    NAME(subtract_products),
+    NAME(add_bits),        NAME(multiply), NAME(divide),     NAME(nonzero), &NAME(precision_double),
+    &NAME(precision_float)};
 
 #undef VEC
 #undef LOAD

@@ -1,7 +1,6 @@
 #include "linalg.h"
 
 #include <math.h>
-#include <string.h>
 
 /* Gram-Schmidt loses orthogonality as a column shrinks. Past this, it is run a second time. */
 #define SECOND_SWEEP 1e-4
@@ -112,20 +111,5 @@ void cholesky_solve(size_t n, const double *factor, double *x, size_t count, siz
       eliminate(x, count, stride, j, i, factor[i + n * j]);
     }
     divide_row(x, count, stride, j, factor[j + n * j]);
-  }
-}
-
-void matrix_product(const char ops[2], size_t rows, size_t inner, size_t columns, const double *a,
-                    const double *b, double *out) {
-  const size_t a_row = ops[0] == 'T' ? inner : 1, a_inner = ops[0] == 'T' ? 1 : rows;
-  const size_t b_inner = ops[1] == 'T' ? columns : 1, b_column = ops[1] == 'T' ? 1 : inner;
-  memset(out, 0, rows * columns * sizeof(double));
-  for (size_t j = 0; j < columns; j++) {
-    for (size_t k = 0; k < inner; k++) {
-      const double by = b[k * b_inner + j * b_column];
-      for (size_t i = 0; i < rows; i++) {
-        out[i + rows * j] += by * a[i * a_row + k * a_inner];
-      }
-    }
   }
 }

@@ -41,8 +41,4 @@ double squared_norm(const Kernels *kernels, size_t n, const double *x);
 void cholesky(size_t n, double *matrix);
 void cholesky_solve(size_t n, const double *factor, double *x, size_t count, size_t stride);
 
-/* out = op(a) op(b), rows x columns, where op transposes if its letter in `ops` is 'T'. */
-void matrix_product(const char ops[2], size_t rows, size_t inner, size_t columns, const double *a,
-                    const double *b, double *out);
-
 #endif

@@ -5,6 +5,10 @@
 
 #include "projection.h"
 
+/* Loading a site costs about as much as a few points, so a chunk should have this many if it can.
+ */
+#define FEW_POINTS ((size_t)8)
+
 /* Where the design functions psi come from. */
 typedef enum {
   PSI_FIELDS,   /* the columns of some fields, the same at every point */

@@ -141,13 +141,13 @@ void ratio_pass(Host *host, const Ratio *ratio, RatioResult result) {
   Job job = {ratio,
              result,
              layout,
-             schedule_new(
-                 host, ratio->pass,
-                 (Demand){layout.length, 2 * layout.vector, CHUNK_BYTES, CHUNK_POINTS, TILE_BYTES}),
+             schedule_new(host, ratio->pass,
+                          (Demand){layout.length, 2 * layout.vector, CHUNK_BYTES, CHUNK_POINTS,
+                                   TILE_BYTES, 0}),
              HOST_ARRAY(host, host->threads, RatioWork *),
              HOST_ARRAY(host, 3 * host->threads * ratio->pass->w->padded, double)};
   for (size_t thread = 0; thread < host->threads; thread++) {
     job.work[thread] = ratio_work_new(host, ratio, &job.schedule);
   }
-  schedule_run(host, &job.schedule, add_tile, test_items, &job);
+  schedule_run(host, &job.schedule, (Callbacks){add_tile, NULL, test_items, &job});
 }

@@ -5,18 +5,19 @@
 
 #define MOST_CHUNK_BYTES (32 * MEGABYTE)
 
-static void cut_tiles(Host *host, Schedule *schedule) {
-  const size_t n_sites = schedule->pass->variables.n_sites, most = schedule->tile_size;
+/* Cuts the sites from `begin` up to `stop` into tiles, which follow those of earlier batches. */
+static void cut_batch(const Schedule *schedule, size_t begin, size_t stop, size_t *part_start) {
+  const size_t most = schedule->tile_size, n_parts = schedule->n_parts;
   const int *cluster = schedule->pass->cluster;
-  Tile *tiles = schedule->tiles = HOST_ARRAY(host, n_sites, Tile);
-  size_t count = 0, part = 0;
+  Tile *tiles = schedule->tiles;
+  size_t count = part_start[0], part = 0;
   bool open = false;
-  for (size_t first = 0, end = 0; first < n_sites; first = end) {
-    while (end < n_sites && cluster[end] == cluster[first]) {
+  for (size_t first = begin, end = begin; first < stop; first = end) {
+    while (end < stop && cluster[end] == cluster[first]) {
       end++;
     }
-    for (; part < schedule->n_parts && first * schedule->n_parts >= part * n_sites; part++) {
-      schedule->part_start[part] = count;
+    for (; part < n_parts && (first - begin) * n_parts >= part * (stop - begin); part++) {
+      part_start[part] = count;
       open = false;
     }
     if (open && tiles[count - 1].count + end - first <= most) {
@@ -28,8 +29,22 @@ static void cut_tiles(Host *host, Schedule *schedule) {
     }
     open = end - first <= most;
   }
-  for (; part <= schedule->n_parts; part++) {
-    schedule->part_start[part] = count;
+  for (; part <= n_parts; part++) {
+    part_start[part] = count;
+  }
+}
+
+static void cut_tiles(Host *host, Schedule *schedule) {
+  const size_t n_sites = schedule->pass->variables.n_sites;
+  schedule->tiles = HOST_ARRAY(host, n_sites, Tile);
+  schedule->part_start = HOST_ARRAY(host, schedule->n_batches * schedule->n_parts + 1, size_t);
+  schedule->part_start[0] = 0;
+  for (size_t batch = 0, begin = 0, stop = 0; batch < schedule->n_batches; batch++, begin = stop) {
+    while (stop < n_sites &&
+           (size_t)schedule->pass->cluster[stop] < (batch + 1) * schedule->batch_size) {
+      stop++;
+    }
+    cut_batch(schedule, begin, stop, schedule->part_start + batch * schedule->n_parts);
   }
 }
 
@@ -70,28 +85,30 @@ size_t entry_of(const Schedule *schedule, size_t item) {
 
 static size_t choose_chunk_size(const Pass *pass, Demand demand) {
   const size_t point_bytes = pass->n_outcomes * demand.entry_length * sizeof(double);
-  /* Loading a site costs about as much as a few points, so a chunk should not be very short. */
   const size_t wanted =
-      greatest(demand.chunk_bytes / point_bytes, least(8, MOST_CHUNK_BYTES / point_bytes));
-  const size_t size = greatest(1, least(wanted, demand.chunk_points));
-  return divide_up(pass->n_points, divide_up(pass->n_points, size));
+      greatest(demand.chunk_bytes / point_bytes, least(FEW_POINTS, MOST_CHUNK_BYTES / point_bytes));
+  return even_size(pass->n_points, greatest(1, least(wanted, demand.chunk_points)));
 }
 
 Schedule schedule_new(Host *host, const Pass *pass, Demand demand) {
   const size_t n_psi = pass->projection.n_psi;
   const size_t n_columns = pass->variables.exposure ? pass->variables.exposure->n_columns : 0;
   Schedule schedule = {.pass = pass, .entry_length = demand.entry_length};
-  schedule.chunk_size = choose_chunk_size(pass, demand);
+  const bool batched = demand.batch_size > 0;
+  schedule.batch_size = batched ? demand.batch_size : pass->n_clusters;
+  schedule.n_batches = divide_up(pass->n_clusters, schedule.batch_size);
+  schedule.chunk_size = batched ? demand.chunk_points : choose_chunk_size(pass, demand);
   schedule.task_length = schedule.chunk_size * pass->n_outcomes * demand.entry_length;
   schedule.most_columns =
       least(n_columns, schedule.chunk_size * (pass->psi_kind == PSI_PARTNERS ? n_psi + 1 : 1));
   const size_t site_bytes = (2 * n_psi + schedule.most_columns) * pass->w->padded * sizeof(double);
   schedule.tile_size = greatest(1, least(MAX_TILE, demand.tile_bytes / site_bytes));
-  schedule.n_parts = pass->variables.n_sites >= 5000 && pass->n_outcomes == 1 ? MOST_PARTS : 2;
+  const bool large = pass->variables.n_sites >= 5000 && pass->n_outcomes == 1;
+  schedule.n_parts = batched || large ? MOST_PARTS : 2;
   cut_tiles(host, &schedule);
 
   schedule.n_chunks = least(divide_up(pass->n_points, schedule.chunk_size),
-                            divide_up(host->threads, schedule.n_parts));
+                            batched ? 1 : divide_up(host->threads, schedule.n_parts));
   schedule.chunks = HOST_ARRAY(host, schedule.n_chunks, Chunk);
   for (size_t k = 0; k < schedule.n_chunks; k++) {
     schedule.chunks[k] = (Chunk){.columns = HOST_ARRAY(host, schedule.most_columns, int),
@@ -107,56 +124,86 @@ Schedule schedule_new(Host *host, const Pass *pass, Demand demand) {
 /* Between two pauses every task runs for the same time, so no thread waits on a costlier tile. */
 typedef struct {
   const Schedule *schedule;
-  Sweep sweep;
-  void *context;
+  Callbacks callbacks;
+  size_t first, n_points, n_tasks;
   double seconds;
+  size_t batch;                /* the one being swept */
+  size_t collected, n_collect; /* blocks within items, of the batch before it */
 } Round;
 
 static void run_task(void *context, size_t task, size_t thread) {
   const Round *round = context;
   const Schedule *schedule = round->schedule;
-  const size_t part = task % schedule->n_parts, first = schedule->part_start[part];
-  const size_t count = schedule->part_start[part + 1] - first;
+  const size_t *start =
+      schedule->part_start + round->batch * schedule->n_parts + task % schedule->n_parts;
   const double until = threads_clock() + round->seconds;
   double *sums = schedule->all_sums + task * schedule->task_length;
   size_t done = schedule->tiles_done[task];
-  if (done == 0) {
+  if (done == 0 && round->batch == 0) {
     memset(sums, 0, schedule->task_length * sizeof(double));
   }
-  for (bool in_time = true; in_time && done < count; in_time = threads_clock() < until) {
-    round->sweep(round->context, schedule->tiles[first + done++],
-                 schedule->chunks + task / schedule->n_parts, sums, thread);
+  for (bool in_time = true; in_time && start[0] + done < start[1];
+       in_time = threads_clock() < until) {
+    round->callbacks.sweep(round->callbacks.context, schedule->tiles[start[0] + done++],
+                           schedule->chunks + task / schedule->n_parts, sums, thread);
   }
   schedule->tiles_done[task] = done;
 }
 
-void schedule_run(const Host *host, Schedule *schedule, Sweep sweep, Finish finish, void *context) {
+static void collect(void *context) {
+  Round *round = context;
+  const size_t n_blocks = round->schedule->pass->w->padded / BLOCK;
+  const double until = threads_clock() + SLICE_SECONDS;
+  do {
+    round->callbacks.collect(round->callbacks.context, round->collected / n_blocks,
+                             round->batch - 1, round->collected % n_blocks);
+  } while (++round->collected < round->n_collect && threads_clock() < until);
+}
+
+/* Sweeps round->batch, unless it is past the last, and collects the one before. */
+static void run_batch(const Host *host, Round *round) {
+  const Schedule *schedule = round->schedule;
+  const Pass *pass = schedule->pass;
+  const size_t n_tasks = round->batch < schedule->n_batches ? round->n_tasks : 0;
+  const size_t n_chunks = round->n_tasks / schedule->n_parts;
+  const size_t *start = schedule->part_start + round->batch * schedule->n_parts;
+  const size_t n_tiles = n_chunks * schedule->part_start[schedule->n_batches * schedule->n_parts];
+  const size_t goal = n_tasks > 0 ? n_chunks * start[schedule->n_parts] : n_tiles;
+  round->collected = 0;
+  round->n_collect = round->callbacks.collect && round->batch > 0
+                         ? round->n_points * pass->n_outcomes * pass->w->padded / BLOCK
+                         : 0;
+  memset(schedule->tiles_done, 0, n_tasks * sizeof(size_t));
+  for (size_t done = n_chunks * start[0]; done < goal || round->collected < round->n_collect;) {
+    threads_run_beside(host, round->collected < round->n_collect ? collect : NULL, run_task, round,
+                       0, n_tasks);
+    done = n_chunks * start[0];
+    for (size_t task = 0; task < n_tasks; task++) {
+      done += schedule->tiles_done[task];
+    }
+    const double points_done = (double)round->n_points * ((double)done / (double)n_tiles);
+    host_pause(host, ((double)round->first + points_done) / (double)pass->n_points);
+  }
+}
+
+void schedule_run(const Host *host, Schedule *schedule, Callbacks callbacks) {
   const Pass *pass = schedule->pass;
   const size_t size = schedule->chunk_size;
-  Round round = {schedule, sweep, context, 0};
+  Round round = {.schedule = schedule, .callbacks = callbacks};
   Host quiet = *host;
   quiet.on_progress = NULL;
-  for (size_t first = 0; first < pass->n_points;) {
-    const size_t n_points = least(pass->n_points - first, schedule->n_chunks * size);
-    const size_t n_chunks = divide_up(n_points, size);
+  for (; round.first < pass->n_points; round.first += round.n_points) {
+    round.n_points = least(pass->n_points - round.first, schedule->n_chunks * size);
+    const size_t n_chunks = divide_up(round.n_points, size);
     for (size_t k = 0; k < n_chunks; k++) {
-      open_chunk(pass, schedule->chunks + k, first + k * size, least(size, n_points - k * size));
+      open_chunk(pass, schedule->chunks + k, round.first + k * size,
+                 least(size, round.n_points - k * size));
     }
-    const size_t n_tasks = n_chunks * schedule->n_parts;
-    const size_t n_tiles = n_chunks * schedule->part_start[schedule->n_parts];
-    round.seconds = SLICE_SECONDS / (double)divide_up(n_tasks, host->threads);
-    memset(schedule->tiles_done, 0, n_tasks * sizeof(size_t));
-    for (bool finished = false; !finished;) {
-      threads_run(host, run_task, &round, 0, n_tasks);
-      size_t done = 0;
-      for (size_t task = 0; task < n_tasks; task++) {
-        done += schedule->tiles_done[task];
-      }
-      finished = done == n_tiles;
-      const double share = finished ? 1 : (double)done / (double)n_tiles;
-      host_pause(host, ((double)first + share * (double)n_points) / (double)pass->n_points);
+    round.n_tasks = n_chunks * schedule->n_parts;
+    round.seconds = SLICE_SECONDS / (double)divide_up(round.n_tasks, host->threads);
+    for (round.batch = 0; round.batch <= schedule->n_batches; round.batch++) {
+      run_batch(host, &round);
     }
-    finish(context, &quiet, n_points * pass->n_outcomes);
-    first += n_points;
+    callbacks.finish(callbacks.context, &quiet, round.n_points * pass->n_outcomes);
   }
 }

@@ -1,6 +1,7 @@
 /* Shares out a pass. The grid is cut into chunks and the clusters into parts; a task is one part
  * along one chunk, with running sums of its own. Chunks and parts depend on the problem alone, and
- * parts are added in order, so the threads cannot change a result. */
+ * parts are added in order, so the threads cannot change a result. A pass may also take the
+ * clusters in batches, one after another, and then each batch is cut into parts. */
 #ifndef SPILLGMM_SCHEDULE_H
 #define SPILLGMM_SCHEDULE_H
 
@@ -31,12 +32,14 @@ typedef struct {
   size_t spare_length;              /* how far past the last of them a kernel may prefetch */
   size_t chunk_bytes, chunk_points; /* the most in a task's sums, and in a chunk */
   size_t tile_bytes;                /* the most in a tile, were its vectors doubles */
+  size_t batch_size; /* in clusters, or 0. With batches, a chunk has exactly `chunk_points` */
 } Demand;
 
 typedef struct {
   const Pass *pass;
   Tile *tiles;
-  size_t tile_size, n_parts, part_start[MOST_PARTS + 1];
+  size_t tile_size, n_parts, batch_size, n_batches;
+  size_t *part_start; /* the first tile of each part within each batch, and then the end */
   size_t chunk_size, most_columns, entry_length, task_length;
   Chunk *chunks; /* those in progress */
   size_t n_chunks;
@@ -51,9 +54,20 @@ typedef void (*Sweep)(void *context, Tile tile, const Chunk *chunk, double *sums
  * one of their points. */
 typedef void (*Finish)(void *context, const Host *host, size_t n_items);
 
+/* Called on the main thread for each item and block of assignments once a batch is swept, while
+ * the workers sweep the next. It must neither pause nor fail. */
+typedef void (*Collect)(void *context, size_t item, size_t batch, size_t block);
+
+typedef struct {
+  Sweep sweep;
+  Collect collect; /* or NULL */
+  Finish finish;
+  void *context;
+} Callbacks;
+
 /* Main thread only. */
 Schedule schedule_new(Host *host, const Pass *pass, Demand demand);
-void schedule_run(const Host *host, Schedule *schedule, Sweep sweep, Finish finish, void *context);
+void schedule_run(const Host *host, Schedule *schedule, Callbacks callbacks);
 
 /* An item's sums in the first part. Those of the next part lie task_length on. */
 double *sums_of(const Schedule *schedule, size_t item);

@@ -8,8 +8,16 @@
 /* Statistics that are equal but for rounding are ties. */
 #define TIE 1e-9
 
-/* Whether a moment's variance is more than rounding on its `raw` scale. */
-static inline bool is_live(double sigma, double raw) { return sigma > 1e-14 * raw && sigma > 0; }
+/* A moment that keeps less than this share of its variance before the projection does not vary.
+ * It is the square of lm()'s tolerance. */
+#define LIVE_SHARE 1e-14
+
+/* One assignment's variance is 0 but for rounding if it is below this share of sigma. */
+#define NO_VARIANCE 1e-16
+
+static inline bool is_live(double sigma, double raw) {
+  return sigma > LIVE_SHARE * raw && sigma > 0;
+}
 
 /* One moment's entries of Spread. */
 typedef struct {
@@ -25,7 +33,7 @@ static inline double single_variance(Single moment, double squares, double root)
 
 static inline double standardize_single(Single moment, double sum, double squares, double root) {
   const double variance = single_variance(moment, squares, root);
-  return variance > 1e-16 * moment.sigma * root * root ? sum / sqrt(variance) : 0;
+  return variance > NO_VARIANCE * moment.sigma * root * root ? sum / sqrt(variance) : 0;
 }
 
 /* The second moments at one grid point. Matrices are n x n. */
@@ -42,6 +50,26 @@ typedef struct {
  * between-cluster part K. `work` holds whitening_work_length(n). Main thread only. */
 size_t whiten(const Spread *spread, double *directions, double *between, double *work);
 size_t whitening_work_length(size_t n);
+
+/* The quadratic form at one point. It depends on the directions only through their span, so they
+ * are recombined until each weighs one moment of its own and some that all share. A moment that
+ * varies is shared only if the moments are collinear. No assignment's V then needs whitening, which
+ * would cost several times as much as solving with it. */
+typedef struct {
+  size_t n, df, n_shared;
+  size_t *moments;     /* each direction's own, and then the shared ones */
+  double *directions;  /* n x df */
+  double *between;     /* K in those directions */
+  double *variance;    /* of each direction, under sigma */
+  double *unexplained; /* the same, net of the earlier directions */
+} Form;
+
+/* `count` of them, for n moments. Main thread only. */
+Form *forms_new(Host *host, size_t count, size_t n);
+
+/* From the results of whiten(), with the same `work`. Main thread only. */
+void form_fill(Form *form, const Spread *spread, size_t df, const double *directions,
+               const double *between, double *work);
 
 /* Sums over clusters under each assignment, interleaved, with the factors w->root left in. */
 typedef struct {
@@ -67,8 +95,8 @@ static inline void count_assignment(Ranking *ranking, const Assignments *w, size
 
 /* The quadratic form of every assignment, or of the observed one alone if `observed_within` gives
  * its V. `work` holds ranking_work_length(n). Thread-safe. */
-Ranking quadratic_statistic(const Totals *totals, size_t n, size_t df, const double *directions,
-                            const double *between, const double *observed_within, double *work);
+Ranking quadratic_statistic(const Kernels *kernels, const Totals *totals, const Form *form,
+                            const double *observed_within, double *work);
 size_t ranking_work_length(size_t n);
 
 /* The largest of the moments, each studentized on its own. The products are a diagonal.

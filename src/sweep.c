@@ -12,6 +12,7 @@ struct SweepWork {
   const Pass *pass;
   const PassResult *result;
   const Kernels *kernels;
+  const Wide *wide;
   SumLayout layout;
   SiteWork members[MAX_TILE];
   FieldWork fields;
@@ -25,15 +26,15 @@ static size_t scores_length(const Pass *pass) {
   return pass->n_moments * pass->w->padded + SPARE_SCORES;
 }
 
-SumLayout sum_layout(const Pass *pass) {
+SumLayout sum_layout(const Pass *pass, const Wide *wide) {
   const size_t n = pass->w->padded, n_moments = pass->n_moments;
   SumLayout layout = {0};
   layout.n_products = is_diagonal(pass) ? n_moments : n_moments * (n_moments + 1) / 2;
   /* Without ranks, only the products' sum over assignments is needed. */
   layout.product_step = pass->statistic == STATISTIC_OBSERVED ? 0 : layout.n_products * BLOCK;
   layout.products = layout.sums + n_moments * n;
-  layout.raw =
-      layout.products + layout.n_products * (pass->statistic == STATISTIC_OBSERVED ? BLOCK : n);
+  const size_t product_length = pass->statistic == STATISTIC_OBSERVED ? BLOCK : n;
+  layout.raw = layout.products + (wide ? 0 : layout.n_products * product_length);
   layout.observed_within = layout.raw + padded_length(n_moments);
   layout.observed_scores = layout.observed_within + padded_length(n_moments * n_moments);
   layout.carry = layout.observed_scores + padded_length(n_moments);
@@ -42,14 +43,15 @@ SumLayout sum_layout(const Pass *pass) {
   return layout;
 }
 
-SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result, size_t tile_size,
-                          size_t most_columns) {
+SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result, const Wide *wide,
+                          size_t tile_size, size_t most_columns) {
   const size_t n = pass->w->padded;
   SweepWork *work = HOST_ARRAY(host, 1, SweepWork);
   *work = (SweepWork){.pass = pass,
                       .result = result,
                       .kernels = host->kernels,
-                      .layout = sum_layout(pass),
+                      .wide = wide,
+                      .layout = sum_layout(pass, wide),
                       .fields = field_work_new(host, pass->w),
                       .projection = projection_work_new(host, &pass->projection),
                       .zeros = HOST_ARRAY(host, n, double),
@@ -254,6 +256,10 @@ static void add_ranked(SweepWork *work, Tile tile, const Chunk *chunk, size_t po
     job.sums = running + work->layout.sums;
     job.products = running + work->layout.products;
     job.carry = running + work->layout.carry;
+    if (work->wide) {
+      const size_t item = (point - chunk->first) * pass->n_outcomes + outcome;
+      job.stored = wide_scores(work->wide, item, (size_t)pass->cluster[tile.first]);
+    }
     work->kernels->accumulate(pass->w->padded, &job);
   }
 }

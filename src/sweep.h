@@ -4,6 +4,7 @@
 
 #include "criterion.h"
 #include "schedule.h"
+#include "wide.h"
 
 /* The running sums of one outcome at one point lie together, at these offsets. */
 typedef struct {
@@ -11,13 +12,14 @@ typedef struct {
   size_t n_products, product_step;
 } SumLayout;
 
-SumLayout sum_layout(const Pass *pass);
+/* `wide` is NULL, or keeps the products in their place. */
+SumLayout sum_layout(const Pass *pass, const Wide *wide);
 
 typedef struct SweepWork SweepWork;
 
 /* One thread's scratch space. Main thread only. */
-SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result, size_t tile_size,
-                          size_t most_columns);
+SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result, const Wide *wide,
+                          size_t tile_size, size_t most_columns);
 
 /* Adds a tile to `all_sums`, which holds the sums of each outcome and point of the chunk.
  * Thread-safe. */

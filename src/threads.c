@@ -100,20 +100,28 @@ static bool start_worker(Worker *worker) {
   return started;
 }
 
-void threads_run(const Host *host, Step step, void *context, size_t first, size_t last) {
+void threads_run_beside(const Host *host, void (*lead)(void *context), Step step, void *context,
+                        size_t first, size_t last) {
   Loop loop = {step, context, first, last, greatest(1, (last - first) / (16 * host->threads))};
   Worker workers[MOST_THREADS];
   size_t running = 1;
-  for (; running < least(host->threads, last - first); running++) {
+  for (; running < least(host->threads, last - first + (lead != NULL)); running++) {
     workers[running] = (Worker){.loop = &loop, .thread = running};
     if (!start_worker(workers + running)) {
       break;
     }
   }
+  if (lead) {
+    lead(context);
+  }
   work_on_loop(&(Worker){.loop = &loop, .thread = 0});
   while (--running > 0) {
     pthread_join(workers[running].handle, NULL);
   }
+}
+
+void threads_run(const Host *host, Step step, void *context, size_t first, size_t last) {
+  threads_run_beside(host, NULL, step, context, first, last);
 }
 
 void threads_run_paced(const Host *host, Step step, void *context, size_t count) {

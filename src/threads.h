@@ -19,6 +19,10 @@ size_t threads_available(size_t wanted);
 /* Runs items first, ..., last - 1 in any order, without pausing. */
 void threads_run(const Host *host, Step step, void *context, size_t first, size_t last);
 
+/* The same, but the main thread first runs `lead`, which must neither pause nor fail. */
+void threads_run_beside(const Host *host, void (*lead)(void *context), Step step, void *context,
+                        size_t first, size_t last);
+
 /* Runs all items in any order, pausing for the host a few times a second. */
 void threads_run_paced(const Host *host, Step step, void *context, size_t count);
 

@@ -2,11 +2,12 @@
 # Runs the C core without R as other platforms build it, and compares its results with those here.
 # On Debian it needs: clang gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
 # gcc-mingw-w64-x86-64-posix wine wine64. It shows that results agree, and nothing about speed.
+# tools/platforms/ stands in for R and for its BLAS and LAPACK.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-mapfile -t sources < <(printf '%s\n' src/*.c tools/platforms/*.c | grep -v 'src/ffi\|src/init')
+mapfile -t sources < <(printf '%s\n' src/*.c tools/platforms/*.c | grep -v 'src/\(ffi\|init\|blas\)')
 
 build() { "${@:2}" -O2 -pthread -Wall -Werror -Isrc "${sources[@]}" -lm -o "$work/$1"; }
 
@@ -35,9 +36,12 @@ build arm-clang clang --target=aarch64-linux-gnu -static
 compare "arm64, clang" 1 qemu-aarch64 "$work/arm-clang"
 
 export WINEPREFIX="$work/wine" WINEDEBUG=-all
-build windows.exe x86_64-w64-mingw32-gcc -static
+build windows.exe x86_64-w64-mingw32-gcc-posix -static
 compare "Windows" 1 wine "$work/windows.exe"
 wineserver -w
+# The real calls cannot be linked without R for Windows, but they must compile.
+x86_64-w64-mingw32-gcc-posix -Wall -Werror -isystem "$(Rscript -e 'cat(R.home("include"))')" \
+  -c src/blas.c -o "$work/blas.o"
 # Debian's MinGW avoids aligned moves by a patch of its own. So the guard in kernels.c is tried on
 # what gcc makes for Linux, where it does use them.
 gcc -O2 -D_WIN32 -c src/kernels.c -o "$work/guarded.o"

@@ -20,7 +20,7 @@ LDFLAGS = $sanitizers
 MAKEVARS
 # A copy, so that another run can build in src/ and rewrite the tests' snapshots meanwhile.
 mkdir "$work/library" "$work/source"
-cp -r DESCRIPTION LICENSE NAMESPACE R src inst tests "$work/source"
+cp -r DESCRIPTION LICENSE NAMESPACE configure cleanup R src inst tests "$work/source"
 R_MAKEVARS_USER="$work/Makevars" MAKEFLAGS=-j2 \
   R CMD INSTALL --preclean --no-test-load -l "$work/library" "$work/source" > "$work/log" 2>&1 ||
   { cat "$work/log"; exit 1; }

@@ -16,7 +16,8 @@ build <- function(commit, makevars = "") {
   folders <- file.path(tempfile(), c("source", "library"))
   lapply(folders, dir.create, recursive = TRUE)
   parts <- "DESCRIPTION NAMESPACE R src inst/extdata"
-  pack <- if (is.null(commit)) paste("tar c", parts) else paste("git archive", commit, parts)
+  pack <- if (is.null(commit)) paste("tar c configure cleanup", parts) else
+    paste("git archive", commit, parts)
   writeLines(makevars, settings <- tempfile())
   status <- system(paste0(
     "cd ", shQuote(file.path(here, "..", "..")), " && ", pack, " | tar x -C ", folders[1],

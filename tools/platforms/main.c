@@ -13,7 +13,8 @@ enum {
   CLUSTERS = SITES / PER_CLUSTER,
   DRAWS = 200,
   POINTS = 12,
-  PSI = 8
+  PSI = 8,
+  WEIGHTS = 5 /* times PSI, enough moments for BLAS to take their products */
 };
 
 static void print(const char *name, double tolerance, const double *x, size_t count) {
@@ -99,10 +100,24 @@ static Pass plan(Host *host, const Assignments *w, const Field *own, const Field
                 .weights = uniform(host, 2 * SITES * POINTS, -1, 1)};
 }
 
+/* Every psi against every weight. */
+static Pass widen(Host *host, Pass pass) {
+  int *psi_of = HOST_ARRAY(host, PSI * WEIGHTS, int);
+  for (int k = 0; k < PSI * WEIGHTS; k++) {
+    psi_of[k] = k % PSI;
+  }
+  pass.n_moments = PSI * WEIGHTS;
+  pass.n_weights = WEIGHTS;
+  pass.psi_of = psi_of;
+  pass.weight_of = counting(host, PSI * WEIGHTS, PSI);
+  pass.weights = uniform(host, WEIGHTS * SITES * POINTS, -1, 1);
+  return pass;
+}
+
 static void run_criterion(Host *host, Pass pass, ProjectionKind kind, Statistic statistic) {
   double *arrays[8];
   for (size_t k = 0; k < 8; k++) {
-    arrays[k] = HOST_ARRAY(host, PSI * PSI * POINTS, double);
+    arrays[k] = HOST_ARRAY(host, pass.n_moments * pass.n_moments * POINTS, double);
   }
   const PassResult result = {arrays[0], arrays[1], HOST_ARRAY(host, POINTS, int),
                              arrays[2], arrays[3], arrays[4],
@@ -113,7 +128,7 @@ static void run_criterion(Host *host, Pass pass, ProjectionKind kind, Statistic 
   criterion_pass(host, &pass, &result);
   print("statistic", 1e-8, result.statistic, POINTS);
   print("p-value", 0, result.p_value, statistic == STATISTIC_OBSERVED ? 0 : POINTS);
-  print("moment", 1e-8, result.moments, PSI * POINTS);
+  print("moment", 1e-8, result.moments, pass.n_moments * POINTS);
 }
 
 static void run_ratio(Host *host, const Pass *pass, const Precision *precision, double tolerance) {
@@ -130,8 +145,8 @@ int main(int count, char **arguments) {
     return 2;
   }
   threads_remember_process();
-  Host host = {threads_available((size_t)atoi(arguments[1])), kernels_choose(atoi(arguments[2])), 0,
-               NULL};
+  Host host = {threads_available((size_t)atoi(arguments[1])), kernels_choose(atoi(arguments[2])),
+               true, 4e9, NULL};
   fprintf(stderr, "%d threads, %s kernels\n", (int)host.threads,
           host.kernels == kernels_choose(false) ? "portable" : "AVX2");
   const Assignments w = draw(&host);
@@ -148,6 +163,7 @@ int main(int count, char **arguments) {
   }
   run_criterion(&host, pass, PROJECT_POLY, STATISTIC_LARGEST);
   run_criterion(&host, pass, PROJECT_POLY, STATISTIC_OBSERVED);
+  run_criterion(&host, widen(&host, pass), PROJECT_POLY, STATISTIC_QUADRATIC);
   run_ratio(&host, &pass, host.kernels->doubles, 1e-8);
   run_ratio(&host, &pass, host.kernels->singles, 1e-4);
   double sums[4];
