@@ -2,7 +2,22 @@
 #ifndef SPILLGMM_ABSORB_H
 #define SPILLGMM_ABSORB_H
 
-#include "adjust.h"
+#include "host.h"
+
+typedef struct {
+  const int *level; /* of each unit */
+  size_t n_levels;
+} Factor;
+
+/* The fixed effects and other controls. Every column below is multiplied by `root`. */
+typedef struct {
+  size_t n_units;
+  const double *root;    /* square roots of the positive weights */
+  const Factor *factors; /* the first is removed exactly, so it should be the largest */
+  size_t n_factors;
+  const double *basis; /* n_units x n_basis, orthogonal to each other and to the factors */
+  size_t n_basis;
+} Controls;
 
 /* One thread's scratch space. */
 typedef struct {

@@ -1,6 +1,5 @@
 #include "adjust.h"
 
-#include "absorb.h"
 #include "threads.h"
 #include <string.h>
 

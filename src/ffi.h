@@ -9,8 +9,9 @@
 #include "terms.h"
 
 /* ffi_host.c */
-Host read_host(SEXP args);
+/* Unless `holds`, fails and blames the element `name`. */
 void require(bool holds, const char *name);
+/* Counts `bytes` against the memory limit, and fails past it. */
 void reserve(Host *host, double bytes);
 /* Returns `memory`, having asked the system to back it with large pages if it can. */
 void *prefer_large_pages(void *memory, size_t bytes);
@@ -35,6 +36,8 @@ const int *read_indices(Host *host, SEXP list, const char *name, size_t length, 
 const int *read_starts(SEXP list, const char *name, size_t total);
 /* The position of a string among `choices`, which end with NULL. */
 int read_choice(SEXP list, const char *name, const char *const *choices);
+/* The threads, kernels and memory limit that core_args() adds to every list. */
+Host read_host(SEXP args);
 
 /* Add a zeroed array to `out`, a list with those names. */
 double *new_doubles(Host *host, SEXP out, const char *name, size_t rows, size_t columns);

@@ -2,8 +2,6 @@
 #define _DEFAULT_SOURCE /* NOLINT(bugprone-reserved-identifier): for madvise() */
 #include "ffi.h"
 
-#include "blas.h"
-#include "threads.h"
 #include <R_ext/Random.h>
 #include <R_ext/Utils.h>
 #include <stdint.h>
@@ -13,14 +11,6 @@
 
 #define CACHE_LINE ((size_t)64)
 #define LARGE_PAGE ((size_t)1 << 21)
-
-Host read_host(SEXP args) {
-  SEXP host = read_list(args, "host");
-  SEXP on_progress = element(host, "on_progress");
-  return (Host){threads_available(read_count(host, "threads")),
-                kernels_choose(read_flag(host, "simd")), blas_is_tuned(),
-                read_number(host, "memory"), Rf_isFunction(on_progress) ? on_progress : NULL};
-}
 
 /* The message and its class are made in R, by core_failure(). */
 void host_fail(const char *kind, const char *detail) {
@@ -80,12 +70,6 @@ void host_pause(const Host *host, double done) {
     Rf_eval(call, R_BaseEnv);
     UNPROTECT(2);
   }
-}
-
-/* R has no way to ask for a copy. A list's elements are left shared. */
-SEXP ffi_copy(SEXP args) {
-  SEXP x = element(args, "x");
-  return TYPEOF(x) == VECSXP ? Rf_shallow_duplicate(x) : Rf_duplicate(x);
 }
 
 double host_uniform(void) { return unif_rand(); }

@@ -1,6 +1,8 @@
 /* Checked access to the elements of R lists. */
 #include "ffi.h"
 
+#include "blas.h"
+#include "threads.h"
 #include <limits.h>
 #include <math.h>
 #include <string.h>
@@ -110,6 +112,20 @@ int read_choice(SEXP list, const char *name, const char *const *choices) {
   }
   require(choices[position] != NULL, name);
   return position;
+}
+
+Host read_host(SEXP args) {
+  SEXP host = read_list(args, "host");
+  SEXP on_progress = element(host, "on_progress");
+  return (Host){threads_available(read_count(host, "threads")),
+                kernels_choose(read_flag(host, "simd")), blas_is_tuned(),
+                read_number(host, "memory"), Rf_isFunction(on_progress) ? on_progress : NULL};
+}
+
+/* A copy of `x`, which R code cannot force. A list's elements are left shared. */
+SEXP ffi_copy(SEXP args) {
+  SEXP x = element(args, "x");
+  return TYPEOF(x) == VECSXP ? Rf_shallow_duplicate(x) : Rf_duplicate(x);
 }
 
 double *new_doubles(Host *host, SEXP out, const char *name, size_t rows, size_t columns) {

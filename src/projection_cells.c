@@ -1,5 +1,5 @@
 /* Cell means: a cell holds the assignments that agree on every conditioning variable. */
-#include "projection.h"
+#include "projection_kinds.h"
 
 #include <math.h>
 #include <stdlib.h>

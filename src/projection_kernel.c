@@ -1,7 +1,7 @@
 /* A local linear smoother in the exposure. Lines are fitted with triangular weights at knots one
  * bandwidth apart and blended with the same weights. The cost is then linear in the assignments,
  * and the residuals are exactly orthogonal to the terms. */
-#include "projection.h"
+#include "projection_kinds.h"
 
 #include <math.h>
 #include <string.h>
@@ -34,11 +34,8 @@ static void remove_local_fit(const Projection *projection, Site *site, Projectio
   double *root = work->columns + n, *columns = work->columns + 2 * n;
   kernels->multiply(n, window, projection->w->root, root);
   basis->count = 0;
-  for (size_t term = 0; term < projection->terms.count; term++) {
-    double *column = columns + basis->count * n;
-    term_fill(kernels, n, &projection->terms, term, site->values, root, column);
-    basis_add(basis, column, 0);
-  }
+  basis_add_terms(basis, &projection->terms, 0, projection->terms.count, site->values, root,
+                  columns);
   /* One more factor of the window turns products with psi into weighted ones, and the local fit
    * into its share of the blend. */
   for (size_t k = 0; k < basis->count; k++) {

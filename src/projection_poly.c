@@ -1,25 +1,12 @@
 /* Least squares on the terms. Those free of the exposure are orthogonalized once for each site. The
  * rest go through the normal equations, which read memory least, or through Gram-Schmidt where they
  * are too near collinear for that. */
-#include "projection.h"
+#include "projection_kinds.h"
 
 #include <string.h>
 
 /* The normal equations serve while every column keeps this share of its squared norm. */
 #define WELL_CONDITIONED 1e-4
-
-/* Adds terms first, ..., last - 1 to the site's basis, with `storage` behind those it keeps. */
-static void add_terms(const Projection *projection, Site *site, size_t first, size_t last,
-                      double *storage) {
-  const size_t n = projection->w->padded;
-  for (size_t term = first; term < last; term++) {
-    term_fill(site->basis.kernels, n, &projection->terms, term, site->values, projection->w->root,
-              storage);
-    if (basis_add(&site->basis, storage, 0)) {
-      storage += n;
-    }
-  }
-}
 
 static void copy_held_coefficients(const Site *site, size_t n_psi, size_t stride, double *coef) {
   for (size_t m = 0; m < n_psi; m++) {
@@ -29,7 +16,8 @@ static void copy_held_coefficients(const Site *site, size_t n_psi, size_t stride
 
 static void project_by_sweeps(const Projection *projection, Site *site, ProjectionWork *work) {
   Basis *basis = &site->basis;
-  add_terms(projection, site, projection->n_held, projection->terms.count, work->columns);
+  basis_add_terms(basis, &projection->terms, projection->n_held, projection->terms.count,
+                  site->values, projection->w->root, work->columns);
   basis_coefficients(basis, site->n_held, site->psi, projection->n_psi, work->cross, work->coef,
                      basis->count);
   copy_held_coefficients(site, projection->n_psi, basis->count, work->coef);
@@ -107,7 +95,8 @@ void project_poly(const Projection *projection, Site *site, ProjectionWork *work
   Basis *basis = &site->basis;
   if (!site->held_known) {
     basis->count = 0;
-    add_terms(projection, site, 0, projection->n_held, site->held);
+    basis_add_terms(basis, &projection->terms, 0, projection->n_held, site->values,
+                    projection->w->root, site->held);
     site->n_held = basis->count;
   }
   basis->count = site->n_held;

@@ -1,6 +1,6 @@
 /* Ridge regression on the standardized terms, with the penalty for each design function chosen by
  * cross-validation. Assignment b is in fold b mod folds. The first term is the constant. */
-#include "projection.h"
+#include "projection_kinds.h"
 
 #include <math.h>
 #include <string.h>

@@ -78,28 +78,12 @@ RatioWork *ratio_work_new(Host *host, const Ratio *ratio, const Schedule *schedu
   return work;
 }
 
-/* Adds terms first, ..., last - 1 to the basis, with `storage` behind those that it keeps. */
-static void add_terms(const RatioWork *work, Member *member, size_t first, size_t last,
-                      double *storage) {
-  const Pass *pass = work->ratio->pass;
-  const size_t n = pass->w->padded;
-  Basis *basis = &member->basis;
-  for (size_t term = first; term < last; term++) {
-    const double *values =
-        term_values(work->kernels, n, &pass->projection.terms, term, member->values,
-                    pass->w->weighted || term == 0 ? pass->w->root : NULL, storage);
-    if (values != storage) {
-      memcpy(storage, values, n * sizeof(double));
-    }
-    if (term == pass->projection.n_held) {
-      member->exposure_squares = squared_norm(work->kernels, n, storage);
-    }
-    if (basis_add(basis, storage, 0)) {
-      const size_t k = basis->count - 1;
-      work->ratio->precision->convert(n, storage, sqrt(basis->inverse_norm[k]),
-                                      member->unit_basis + k * work->layout.vector);
-      storage += n;
-    }
+/* Copies the basis, from vector `first` on, to unit_basis. */
+static void normalize_basis(const RatioWork *work, Member *member, size_t first) {
+  const Basis *basis = &member->basis;
+  for (size_t k = first; k < basis->count; k++) {
+    work->ratio->precision->convert(basis->n, basis->columns[k], sqrt(basis->inverse_norm[k]),
+                                    member->unit_basis + k * work->layout.vector);
   }
 }
 
@@ -182,7 +166,9 @@ static void load_member(RatioWork *work, Member *member, size_t site, const Chun
   variables_fill(variables, site, &work->fields, member->storage, member->values);
   member->values[variables->n_held] = NULL;
   member->basis.count = 0;
-  add_terms(work, member, 0, pass->projection.n_held, member->held);
+  basis_add_terms(&member->basis, &pass->projection.terms, 0, pass->projection.n_held,
+                  member->values, pass->w->root, member->held);
+  normalize_basis(work, member, 0);
   member->n_held = member->basis.count;
   Loading loading = {.work = work,
                      .member = member,
@@ -207,12 +193,19 @@ static void take_exposure(const RatioWork *work, Member *member, const double *e
   }
   member->values[pass->variables.n_held] = exposure;
   member->basis.count = member->n_held;
-  add_terms(work, member, first, first + 1, work->moving);
+  const Terms *terms = &pass->projection.terms;
+  const double *root = pass->w->weighted ? pass->w->root : NULL;
+  member->exposure_squares =
+      squared_norm(work->kernels, n,
+                   term_values(work->kernels, n, terms, first, member->values, root, work->moving));
+  basis_add_terms(&member->basis, terms, first, first + 1, member->values, root, work->moving);
   const bool varies = member->basis.count > member->n_held;
   member->f_norm = varies ? 1 / sqrt(member->basis.inverse_norm[member->n_held]) : 0;
   if (member->exposure_squares > 0) {
-    add_terms(work, member, first + 1, pass->projection.terms.count, work->moving + n);
+    basis_add_terms(&member->basis, terms, first + 1, terms->count, member->values, root,
+                    work->moving + n);
   }
+  normalize_basis(work, member, member->n_held);
 }
 
 /* One site at one point. `job` is aimed at its first moment. */

@@ -29,11 +29,8 @@ static double project_exposure(const Spillover *job, size_t site, size_t point, 
   double before, after;
   variables_fill(&job->variables, site, &scratch->fields, scratch->storage, scratch->values);
   scratch->basis.count = 0;
-  for (size_t term = 0; term < job->terms.count; term++) {
-    double *values = scratch->term_storage + scratch->basis.count * n;
-    term_fill(kernels, n, &job->terms, term, scratch->values, job->w->root, values);
-    basis_add(&scratch->basis, values, 0);
-  }
+  basis_add_terms(&scratch->basis, &job->terms, 0, job->terms.count, scratch->values, job->w->root,
+                  scratch->term_storage);
   field_fill(job->variables.exposure, site, &column, 1, &scratch->fields, scratch->left, &exposure);
   kernels->multiply(n, exposure, job->w->root, scratch->left);
   basis_remove(&scratch->basis, scratch->left, &before, &after);

@@ -31,8 +31,17 @@ const double *term_values(const Kernels *kernels, size_t n, const Terms *terms, 
 
 void term_fill(const Kernels *kernels, size_t n, const Terms *terms, size_t term,
                const double *const *values, const double *root, double *out) {
-  if (term_values(kernels, n, terms, term, values, root, out) != out) {
-    memcpy(out, root, n * sizeof(double));
+  const double *found = term_values(kernels, n, terms, term, values, root, out);
+  if (found && found != out) {
+    memcpy(out, found, n * sizeof(double));
+  }
+}
+
+void basis_add_terms(Basis *basis, const Terms *terms, size_t first, size_t last,
+                     const double *const *values, const double *root, double *storage) {
+  for (size_t term = first; term < last; term++) {
+    term_fill(basis->kernels, basis->n, terms, term, values, root, storage);
+    storage += basis_add(basis, storage, 0) ? basis->n : 0;
   }
 }
 

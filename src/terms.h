@@ -4,6 +4,7 @@
 #define SPILLGMM_TERMS_H
 
 #include "exposure.h"
+#include "linalg.h"
 
 /* In place of a power: the indicator that the variable is not 0. */
 #define NONZERO (-1)
@@ -28,14 +29,19 @@ static inline size_t variables_count(const Variables *variables) {
 void variables_fill(const Variables *variables, size_t site, FieldWork *work, double *storage,
                     const double **values);
 
-/* out = root times term `term` of the variables' values. Thread-safe. */
+/* out = root times term `term` of the variables' values. `root` may be NULL, for 1, if the term is
+ * not the constant. Thread-safe. */
 void term_fill(const Kernels *kernels, size_t n, const Terms *terms, size_t term,
                const double *const *values, const double *root, double *out);
 
-/* The same, in `storage` or wherever it already is. `root` may be NULL, for 1, if the term is not
- * the constant. Thread-safe. */
+/* Returns the same vector, in `storage` unless it is one of the inputs. Thread-safe. */
 const double *term_values(const Kernels *kernels, size_t n, const Terms *terms, size_t term,
                           const double *const *values, const double *root, double *storage);
+
+/* Adds terms first, ..., last - 1, as term_fill() makes them, to a basis. Those that it keeps lie
+ * one after another in `storage`. Thread-safe. */
+void basis_add_terms(Basis *basis, const Terms *terms, size_t first, size_t last,
+                     const double *const *values, const double *root, double *storage);
 
 typedef struct {
   double *first, *mean; /* sites x terms x exposure columns */
