@@ -2,9 +2,12 @@
 
 #include <string.h>
 
-#define CONVERGED                                                                                  \
-  1e-26 /* share of the column's squared norm that the factors may still explain                   \
-         */
+/* The iteration stops when the factors explain less than this share of a column's squared norm,
+ * which leaves about 13 digits of the residuals right. */
+#define CONVERGED 1e-26
+/* The first factor explains a search direction that keeps less than this share of its squared norm,
+ * and a step along it would only magnify rounding. */
+#define FLAT_DIRECTION 1e-20
 #define MOST_STEPS 10000
 
 /* Sums root times column within the levels of factors first, ..., last - 1, side by side. */
@@ -60,7 +63,8 @@ static double inner(size_t n, const double *x, const double *y) {
   return total;
 }
 
-/* Puts the other factors' level means in `gradient`, and returns what each explains, summed. */
+/* Puts the column's means within the other factors' levels in `gradient`, and returns the sum of
+ * squares that each factor alone explains, added over the factors. */
 static double level_means(const Absorber *absorber, const double *column) {
   double explained = 0;
   sum_by_level(absorber->controls, 1, absorber->controls->n_factors, column, absorber->gradient);
@@ -101,7 +105,7 @@ static void remove_rest(Absorber *absorber, double *column, double tolerance) {
     }
     spread_direction(absorber);
     const double curvature = inner(n, absorber->image, absorber->image);
-    if (!(curvature > 1e-20 * explained)) {
+    if (!(curvature > FLAT_DIRECTION * explained)) {
       return;
     }
     for (size_t i = 0; i < n; i++) {
@@ -115,7 +119,8 @@ static void remove_rest(Absorber *absorber, double *column, double tolerance) {
 void absorb(Absorber *absorber, double *column) {
   remove_first(absorber, column);
   if (absorber->n_rest > 0) {
-    /* A large mean leaves rounding behind, which the iteration would chase. */
+    /* Removing a large mean leaves a rounding error, which would keep the iteration from
+     * converging. A second removal clears it. */
     remove_first(absorber, column);
     remove_rest(absorber, column, CONVERGED * inner(absorber->controls->n_units, column, column));
   }

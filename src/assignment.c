@@ -4,6 +4,9 @@
 
 #define PAUSE_EVERY ((size_t)1 << 22)
 
+/* A share times a count that is this near a whole number, relative to its size, is that number. */
+#define NEARLY_WHOLE 1e-9
+
 void assignments_add(const Assignments *w, const Kernels *kernels, const int *rows,
                      const double *coef, size_t count, double *out) {
   if (w->bits) {
@@ -51,7 +54,7 @@ static void permute(const Host *host, const double *values, size_t n, size_t cou
 
 static size_t round_at_random(double expected) {
   const double nearest = floor(expected + 0.5);
-  if (fabs(expected - nearest) < 1e-9 * (1 + expected)) {
+  if (fabs(expected - nearest) < NEARLY_WHOLE * (1 + expected)) {
     return (size_t)nearest;
   }
   return (size_t)floor(expected + host_uniform());

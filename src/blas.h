@@ -7,7 +7,8 @@
 #include <stdbool.h>
 #include <stddef.h>
 
-/* BLAS counts in int. The caller must see that no matrix spans more numbers than this. */
+/* BLAS counts in int. The caller must see that no matrix or workspace spans more numbers than this.
+ */
 #define BLAS_MOST ((size_t)INT_MAX)
 
 /* Called once, when the library loads. */

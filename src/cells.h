@@ -4,15 +4,15 @@
 
 #include "exposure.h"
 
-/* A value's bin is the number of breaks below it. Exposures are moved up one bin, since exactly 0
- * has the first. A site's cell is its own treatment's bin times n_breaks + 2, plus its exposure's.
- */
+/* A value's bin is the number of breaks below it. An exposure of exactly 0 has bin 0 to itself, and
+ * the other exposures' bins are one higher. A site's cell is its own treatment's bin times n_breaks
+ * + 2, plus its exposure's bin. */
 typedef struct {
   const Assignments *w;
   const Field *exposure; /* of one column */
   size_t n_sites;
-  /* sites x n_own sources, or -1. Own treatment is the sum of their bare assignments, the k-th
-   * counting k + 1 times. A source whose amount is 0 is untreated. */
+  /* sites x n_own sources, or -1. Own treatment is the sum over k of k + 1 times the assignment of
+   * source k, without `amount`. A source whose amount is 0 is untreated. */
   const int *own;
   size_t n_own;
   const double *own_breaks, *breaks;
@@ -33,9 +33,9 @@ typedef struct {
   size_t reference;
 } Weighting;
 
-/* For each cell, the sums of score and of mass, each over the probability of the site's cell,
- * among: the sites in it; those of them that can reach the reference; and the sites in the
- * reference that can reach it. */
+/* Each cell has three pairs of sums: of score and of mass, divided by the probability of the site's
+ * cell. They run over the sites in the cell; those of them that the design can put in the reference
+ * cell; and the sites in the reference cell that it can put in this one. */
 #define CELL_SUMS ((size_t)6)
 
 /* `out` is CELL_SUMS x cells x assignments, and zeroed. Main thread only. The result does not

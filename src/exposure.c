@@ -143,7 +143,8 @@ static double outside_weight(const Field *field, size_t site, size_t column, dou
   return total;
 }
 
-/* Sums only ever grow from 0, so a column with no treated source in it is exactly 0. */
+/* A ring that widens the last adds only its new sources. Nothing is ever subtracted, so a column
+ * with no treated source in it is exactly 0. */
 static void stream_kernel(const Field *field, size_t site, const int *columns, size_t count,
                           FieldWork *work, Take take, void *context) {
   const size_t n = work->w->padded;

@@ -12,8 +12,7 @@ typedef enum { SHAPE_FLAT, SHAPE_EXPONENTIAL, SHAPE_POWER, SHAPE_INVERSE } Shape
 typedef struct {
   FieldKind kind;
   size_t n_columns;
-  /* Each site's own source, or -1; NULL if no site has one. A kernel numbers it as its space does.
-   */
+  /* Each site's own source, or -1; NULL if no site has one. A kernel's is an index into `space`. */
   const int *own;
 
   /* A kernel: column c sums over the sources with lower[c] < distance <= upper[c]. */
@@ -55,8 +54,8 @@ typedef struct {
 
 FieldWork field_work_new(Host *host, const Assignments *w);
 
-/* Is handed column k as `values` over `divisor`, which last until it returns. `values` may be NULL
- * if the column equals the one before. */
+/* Receives column k, which is `values` divided by `divisor`. `values` is valid until this returns,
+ * and may be NULL if the column equals the one before. */
 typedef void (*Take)(void *context, size_t k, const double *values, double divisor);
 
 /* Hands over a site's columns in turn, chosen as in field_fill(). Thread-safe. */
@@ -69,9 +68,9 @@ void field_stream(const Field *field, size_t site, const int *columns, size_t co
 void field_fill(const Field *field, size_t site, const int *columns, size_t count, FieldWork *work,
                 double *storage, const double **out);
 
-/* The sources that one column of a kernel counts for a site, and the weight of each one's bare
- * assignment in it, go to work->search.found and work->weights. Returns their number. Thread-safe.
- */
+/* Writes the sources that one column of a kernel counts for a site to work->search.found, and the
+ * coefficient of each one's assignment, `amount` included, to work->weights. Returns their number.
+ * Thread-safe. */
 size_t field_weights(const Field *field, size_t site, size_t column, FieldWork *work);
 
 /* Writes column c of every site to out[c], assignments x sites. Main thread only. */

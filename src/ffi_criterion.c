@@ -4,8 +4,6 @@
 #include "ratio.h"
 #include "studentize.h"
 
-#define MOST_MOMENTS 1000
-
 static size_t read_psi(Host *host, SEXP list, Pass *pass) {
   static const char *const kinds[] = {"fields", "partners", "terms", NULL};
   const Variables *variables = &pass->variables;

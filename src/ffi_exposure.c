@@ -115,7 +115,7 @@ SEXP ffi_layer(SEXP args) {
   layer.rows = read_indices(&host, args, "rows", layer.n_sites, 1, layer.n_rows);
   SEXP out = PROTECT(Rf_mkNamed(VECSXP, (const char *[]){"layer", "bad", ""}));
   reserve(&host, (double)layer.count * (double)layer.n_sites * sizeof(double));
-  /* Not zeroed, so that the threads share the cost of touching it first. */
+  /* Not zeroed here, so that the page faults fall on all the threads that fill it. */
   layer.out =
       REAL(SET_VECTOR_ELT(out, 0, Rf_allocMatrix(REALSXP, (int)layer.count, (int)layer.n_sites)));
   prefer_large_pages(layer.out, layer.count * layer.n_sites * sizeof(double));

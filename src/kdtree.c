@@ -34,9 +34,9 @@ static void split_at_median(Point *points, size_t count, size_t axis) {
         j--;
       }
       if (i <= j) {
-        const Point held = points[i];
+        const Point swapped = points[i];
         points[i++] = points[j];
-        points[j--] = held;
+        points[j--] = swapped;
       }
     }
     left = j < middle ? i : left;
@@ -105,7 +105,8 @@ size_t kdtree_within(const KdTree *tree, const double at[3], double radius, size
       const double *other = tree->points[i].at;
       const double dx = other[0] - x, dy = other[1] - y, dz = other[2] - z;
       const double squared = dx * dx + dy * dy + dz * dz;
-      /* Written either way and kept by counting: a branch here is hard to predict. */
+      /* Every point is written, but only one within reach is counted. A branch here would be hard
+       * to predict. */
       found[n_found] = (Neighbour){squared, (int)i};
       n_found += squared <= limit;
     }

@@ -35,8 +35,7 @@ static const double NIBBLES[16][4] = {{0, 0, 0, 0}, {1, 0, 0, 0}, {0, 1, 0, 0}, 
 #undef LANES
 
 /* gcc on Windows spills AVX registers as if the stack were aligned for them, and it is not. These
- * are the only moves that could then fault, so the assembler is told to use their unaligned twins.
- */
+ * three instructions would then fault, so assembler macros replace each by its unaligned form. */
 #if defined(__x86_64__) && defined(_WIN32) && !defined(__clang__)
 __asm__(".macro vmovapd operands:vararg\n vmovupd \\operands\n .endm\n"
         ".macro vmovaps operands:vararg\n vmovups \\operands\n .endm\n"

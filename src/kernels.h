@@ -36,7 +36,9 @@ typedef struct {
   size_t n_clusters, n_psi, n_moments;
   const int *psi_of;
   const double *weight;
-  /* A cluster larger than a tile fills its tiles alone, and waits in `carry` between them. */
+  /* A cluster larger than a tile is cut into tiles of its own. Its scores so far are kept in
+   * `carry`, which this tile reads if it `resumes` the cluster, and writes if the cluster
+   * `continues`. */
   bool resumes, continues;
   double *carry;
   double *sums;     /* n_moments vectors, interleaved */
@@ -48,7 +50,8 @@ typedef struct {
   double *scratch; /* MAX_TILE * n_moments * BLOCK */
 } Accumulation;
 
-/* One site's scores, as above, join those of its cluster. For a pass that ranks nothing. */
+/* Adds one site's scores, as above, to those of its cluster. For a pass without ranks, which needs
+ * only the products' sum over assignments. */
 typedef struct {
   const double *residuals, *weight;
   size_t n_psi, n_moments;
@@ -61,8 +64,8 @@ typedef struct {
 
 #define SPARE_SCORES (3 * BLOCK)
 
-/* What is left of `psi` beside some orthonormal vectors, times a weight, joins a cluster's score.
- * Each outcome has a weight, a score so far, and totals. */
+/* Adds a weight times the residual of `psi` on some orthonormal vectors to a cluster's score. Each
+ * outcome has a weight, a score so far, and totals. */
 typedef struct {
   const void *psi, *basis; /* the basis vectors lie one after another */
   size_t n_basis, n_outcomes;
@@ -71,7 +74,7 @@ typedef struct {
   void *score;
   void *totals;                  /* the sum of the clusters' scores, and then of their squares */
   size_t score_step, total_step; /* in bytes, from one outcome to the next */
-  const void *next_psi, *next_totals; /* fetched meanwhile from the farther caches */
+  const void *next_psi, *next_totals; /* what the next call reads, to prefetch */
 } Scoring;
 
 /* Kernels whose untyped vectors hold numbers of one `size`: floats or doubles. */
@@ -81,7 +84,7 @@ typedef struct {
   void (*convert)(size_t n, const double *x, double scale, void *out);
   /* out[k] = psi . basis vector k */
   void (*coefficients)(size_t n, const void *psi, const void *basis, size_t count, double *out);
-  /* Returns the squared norm of what is left. */
+  /* Returns the squared norm of the residual. */
   double (*score)(size_t n, const Scoring *job);
   /* total += x */
   void (*add_to)(size_t n, const void *x, double *total);

@@ -115,7 +115,8 @@ static TARGET void NAME(combine)(size_t n, const Combination *job) {
   }
 }
 
-/* Asks for the block `ahead` entries on. The running sums are too large for the nearer caches. */
+/* Prefetches the block that lies `ahead` entries on. The running sums are too large for the nearer
+ * caches. */
 INLINE void NAME(fetch)(const double *address, size_t ahead) {
   __builtin_prefetch(address + ahead, 1);
   __builtin_prefetch(address + ahead + BLOCK / 2, 1);
@@ -224,8 +225,8 @@ static TARGET void NAME(accumulate)(size_t n, const Accumulation *shared) {
   }
 }
 
-/* Adds the products of 4 moments from `row` with 3 from `column`, over blocks `from` to `to`. Those
- * outside the triangle are made too, and dropped. */
+/* Adds the products of 4 moments from `row` with 3 from `column`, over blocks `from` up to `to`.
+ * Those outside the lower triangle are computed too, but not stored. */
 INLINE void NAME(pool_patch)(const Pooling *job, size_t from, size_t to, size_t row,
                              size_t column) {
   VEC sum[4][3];

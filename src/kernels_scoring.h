@@ -8,7 +8,7 @@ typedef REAL TYPED(lanes)
 #define AT(address) (*(REALS *)(address))
 #define FROM(address) (*(const REALS *)(address))
 #define WIDTH (LANES * sizeof(double) / sizeof(REAL))
-/* Own treatment and one exposure make six terms. So many have their coefficients in registers. */
+/* Up to this many coefficients stay in registers. Own treatment and one exposure make six terms. */
 #define FEW 6
 #define WITH_FEW(count, call)                                                                      \
   switch (count) {                                                                                 \
@@ -139,7 +139,7 @@ INLINE double TYPED(score_few)(size_t n, const Scoring job, size_t few, bool pla
     }
     for (size_t outcome = 0; outcome < (plain ? 1 : job.n_outcomes); outcome++) {
       const REAL weight = plain ? first_weight : (REAL)job.weight[outcome];
-      /* Without the casts, gcc 8 takes the two vectors for lanes of the first. */
+      /* Without the casts, gcc 8 reads the two vectors as entries of added[0]. */
       const REALS added[2] = {(REALS)(weight * left[0]), (REALS)(weight * left[1])};
       TYPED(add_score)(&job, n, outcome, b, added);
     }

@@ -23,7 +23,7 @@ static void fill_sites(void *context, size_t item, size_t thread) {
         layer.out[b + layer.count * site] = value;
         low = value < low ? value : low;
         high = value > high ? value : high;
-        bad |= !(fabs(value) <= 1e30);
+        bad |= !(fabs(value) <= LARGEST_VALUE);
       }
       range[0] = low;
       range[1] = high;

@@ -2,8 +2,13 @@
 
 #include <math.h>
 
-/* Gram-Schmidt loses orthogonality as a column shrinks. Past this, it is run a second time. */
+/* Gram-Schmidt loses orthogonality as a column shrinks. It is run a second time on a column that
+ * keeps less than this share of its squared norm. */
 #define SECOND_SWEEP 1e-4
+/* Below this share, the squared norm that remains is summed afresh, since finding it by
+ * subtraction would lose more than a digit. */
+#define SUM_AFRESH 0.1
+/* A pivot below this share of its diagonal entry is what rounding leaves of 0. */
 #define SINGULAR_PIVOT 1e-11
 
 Basis basis_new(Host *host, size_t n, size_t capacity) {
@@ -34,8 +39,7 @@ static void sweep(Basis *basis, double *column, double *before, double *after) {
     basis->kernels->combine(basis->n, &(Combination){&column, self, 1, BLOCK, basis->columns,
                                                      basis->count, basis->coef});
   }
-  /* The subtraction above is accurate only while much of the column is left. */
-  if (*after < 0.1 * *before) {
+  if (*after < SUM_AFRESH * *before) {
     *after = squared_norm(basis->kernels, basis->n, column);
   }
 }
@@ -85,7 +89,7 @@ void cholesky(size_t n, double *matrix) {
   }
 }
 
-/* The right-hand sides advance together, so that no step waits on the one before. */
+/* Takes all the right-hand sides at once, so that the processor can overlap their arithmetic. */
 static void eliminate(double *x, size_t count, size_t stride, size_t row, size_t from, double by) {
   for (size_t at = 0; at < count * stride; at += stride) {
     x[at + row] -= by * x[at + from];

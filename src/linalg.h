@@ -19,13 +19,14 @@ typedef struct {
 
 Basis basis_new(Host *host, size_t n, size_t capacity);
 
-/* The rest of this group is thread-safe. */
+/* The functions below are thread-safe. */
 
-/* Removes from `column` what the basis explains, and returns its squared norm before and after. */
+/* Replaces `column` by its residual on the basis, and writes its squared norm before and after. */
 void basis_remove(Basis *basis, double *column, double *before, double *after);
 
-/* Orthogonalizes `column` in place and keeps a pointer to it, unless the basis explains it. What is
- * left is judged against `reference`, a squared norm, or against the column's own if that is 0. */
+/* Orthogonalizes `column` in place and keeps a pointer to it, unless the basis explains it. The
+ * residual is judged against `reference`, a squared norm, or against the column's own if that is 0.
+ */
 bool basis_add(Basis *basis, double *column, double reference);
 
 /* Minus the coefficients of n_y vectors on the columns from `first` on: column k's for vector j

@@ -133,7 +133,8 @@ static double sum_entries(const Matrix *matrix, size_t first, size_t last, Field
   return mean;
 }
 
-/* As add_lot(). With several rows to a lot, its own treatment is no common factor of its pairs. */
+/* As add_lot(), for a lot with several rows. Its own treatment cannot be factored out of the sum,
+ * so each pair of lots is multiplied in turn. */
 static void add_sliced_lot(const Matrix *matrix, size_t lot, Scratch *scratch, double *sums) {
   const Lots *lots = matrix->lots;
   size_t first = first_entry(matrix, lot, lot + 1);

@@ -1,5 +1,5 @@
-/* Sums by lot. A lot is what the design assigns as one. It has a row of the assignments or, with
- * periods or arms, a run of rows: one for each slice. */
+/* Sums by lot, the unit of randomization. A lot has a row of the assignments or, with periods or
+ * arms, a run of rows: one for each slice. */
 #ifndef SPILLGMM_LOTS_H
 #define SPILLGMM_LOTS_H
 

@@ -6,6 +6,8 @@
 #include <string.h>
 
 #define EARTH_RADIUS_KM 6371.01
+/* Below this sine, at 127 km, four terms of the series give asin() to rounding. */
+#define SMALL_SINE 0.01
 #define FULL_BUCKET 48
 #define HALF_TURN 3.14159265358979323846
 
@@ -52,9 +54,9 @@ double space_distance(const Space *space, double squared_chord) {
   if (space->kind == SPACE_PLANE) {
     return chord;
   }
-  /* The haversine formula. Under 127 km the series is asin() to rounding, and much cheaper. */
+  /* The haversine formula. The series is much cheaper than asin(). */
   const double sine = chord / (2 * EARTH_RADIUS_KM), square = sine * sine;
-  if (sine < 0.01) {
+  if (sine < SMALL_SINE) {
     return chord * (1 + square * (1.0 / 6 + square * (3.0 / 40 + square * (15.0 / 336))));
   }
   return 2 * EARTH_RADIUS_KM * asin(sine < 1 ? sine : 1);

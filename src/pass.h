@@ -45,7 +45,7 @@ typedef struct {
   const int *psi_of, *weight_of;
   const double *weights; /* sites x n_weights x outcomes x points */
 
-  /* The pass for the ratio reads no further, and needs neither psi_of nor weight_of. */
+  /* The pass for the ratio uses none of the fields below, nor psi_of and weight_of. */
   Statistic statistic;
   const double *span; /* see Spread; moments x moments x outcomes x points, or NULL */
   const int *span_df;
@@ -62,7 +62,7 @@ static inline bool resumes_cluster(const Pass *pass, size_t site) {
   return site > 0 && !ends_cluster(pass, site - 1);
 }
 
-/* `entry` counts outcomes within points. */
+/* `entry` is an index into outcomes x points. */
 static inline double weight_at(const Pass *pass, size_t site, size_t weight, size_t entry) {
   return pass->weights[site + pass->variables.n_sites * (weight + pass->n_weights * entry)];
 }

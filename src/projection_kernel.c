@@ -8,6 +8,8 @@
 
 #define MOST_INTERVALS 50.0
 #define RULE_OF_THUMB 2.576 /* Silverman's constant for a triangular kernel */
+/* An exposure whose range is below this share of its size is constant. It is lm()'s tolerance. */
+#define CONSTANT_RANGE 1e-7
 
 static double bandwidth_for(const Projection *projection, const double *g, double range) {
   const Assignments *w = projection->w;
@@ -58,7 +60,7 @@ void project_kernel(const Projection *projection, Site *site, ProjectionWork *wo
     low = g[b] < low ? g[b] : low;
     high = g[b] > high ? g[b] : high;
   }
-  if (!g || !(high - low > 1e-7 * fmax(fabs(low), fabs(high))) || !isfinite(high - low)) {
+  if (!g || !(high - low > CONSTANT_RANGE * fmax(fabs(low), fabs(high))) || !isfinite(high - low)) {
     site->held_known = false;
     project_poly(projection, site, work);
     return;

@@ -24,8 +24,9 @@ static void project_by_sweeps(const Projection *projection, Site *site, Projecti
   store_combination(projection, site, work, basis->columns, basis->count);
 }
 
-/* Columns of `gram` hold a moving term's products with the held basis and then with the moving
- * terms, of which there are `stride` in all. This is terms i and j, net of the held basis. */
+/* The product of moving terms i and j, once both are residuals on the held terms. Column j of
+ * `gram` has `stride` entries: the products of term j with the basis of the held terms, and then
+ * with the moving terms. */
 static double net_product(const Site *site, const double *gram, size_t stride, size_t i, size_t j) {
   double product = gram[site->n_held + i + stride * j];
   for (size_t k = 0; k < site->n_held; k++) {

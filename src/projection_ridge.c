@@ -8,10 +8,17 @@
 static const double PENALTIES[] = {1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1, 100};
 #define N_PENALTIES (sizeof PENALTIES / sizeof PENALTIES[0])
 
-/* How many times faster than the terms a penalty's lead is allowed to move. */
-#define LEAD_SENSITIVITY 50
+/* A larger penalty must cut the error by this share, so that rounding does not choose between two
+ * that predict alike. */
+#define SAME_ERROR 1e-10
 
-/* Two design functions side by side, which every processor takes in one instruction. */
+/* A cross-validation is reused while the root mean square change in the standardized terms, times
+ * LEAD_SENSITIVITY, is below both site->lead and LARGEST_LEAD. The first is a generous allowance
+ * for how fast a lead moves with the terms, and the second confines reuse to small steps. */
+#define LEAD_SENSITIVITY 50
+#define LARGEST_LEAD 0.01
+
+/* Two design functions side by side, which fit one vector register on every processor. */
 typedef double Pair
     __attribute__((vector_size(2 * sizeof(double)), aligned(sizeof(double)), may_alias));
 
@@ -122,8 +129,8 @@ static void sum_folds(const Projection *projection, Site *site, ProjectionWork *
   }
 }
 
-/* One row of a triangular solve: it loses by[step * j] times each row j from `first` up to `last`,
- * and is divided by its pivot. */
+/* One row of a triangular solve: subtracts by[step * j] times each row j from `first` up to `last`,
+ * and divides by the pivot. */
 static inline void solve_row(const Ridge *ridge, size_t row, const double *by, size_t step,
                              size_t first, size_t last) {
   const size_t pairs = ridge->pairs;
@@ -138,13 +145,14 @@ static inline void solve_row(const Ridge *ridge, size_t row, const double *by, s
   }
 }
 
-/* Fits on everything but the gram `held_out`. The rows of ridge->system become the coefficients. */
-static void fit(const Ridge *ridge, const double *held_out, double penalty) {
+/* Fits on all folds but the one whose gram is `left_out`, if any. The rows of ridge->system become
+ * the coefficients. */
+static void fit(const Ridge *ridge, const double *left_out, double penalty) {
   const size_t k = ridge->k;
   double *system = ridge->system;
   memcpy(system, ridge->total, ridge->size * sizeof(double));
-  for (size_t i = 0; held_out && i < ridge->size; i++) {
-    system[i] -= held_out[i];
+  for (size_t i = 0; left_out && i < ridge->size; i++) {
+    system[i] -= left_out[i];
   }
   for (size_t term = 1; term < k; term++) {
     system[term + k * term] += ridge->penalized[term] ? penalty * system[0] : 0;
@@ -158,7 +166,8 @@ static void fit(const Ridge *ridge, const double *held_out, double penalty) {
   }
 }
 
-/* Adds the held-out sums of squares, less a part that is the same for every penalty. */
+/* Adds the sums of squared errors in the fold left out, less a part that is the same for every
+ * penalty. */
 static void add_errors(const Ridge *ridge, double *gram, Pair *error) {
   const size_t k = ridge->k, pairs = ridge->pairs;
   const Pair *coef = row_of(ridge, ridge->system, 0), *with_psi = row_of(ridge, gram, 0);
@@ -173,20 +182,20 @@ static void add_errors(const Ridge *ridge, double *gram, Pair *error) {
   }
 }
 
-/* Lowers `lead` to the narrowest of the comparisons, as a share of the folds' own differences. */
+/* The penalty with the least error for psi m. Lowers `lead` to the smallest margin between two
+ * penalties that it compares, as a share of the sum over folds of their absolute differences. */
 static size_t best_penalty(const Ridge *ridge, size_t folds, size_t m, double *lead) {
   const size_t width = 2 * ridge->pairs;
   size_t best = 0;
   for (size_t p = 1; p < N_PENALTIES; p++) {
-    double held = 0, rival = 0, spread = 0;
+    double so_far = 0, candidate = 0, spread = 0;
     for (size_t fold = 0; fold < folds; fold++) {
       const double *error = ridge->error + m + width * N_PENALTIES * fold;
-      held += error[width * best];
-      rival += error[width * p];
+      so_far += error[width * best];
+      candidate += error[width * p];
       spread += fabs(error[width * best] - error[width * p]);
     }
-    /* The margin keeps rounding from choosing among penalties that predict alike. */
-    const double gain = held - 1e-10 * fabs(held) - rival;
+    const double gain = so_far - SAME_ERROR * fabs(so_far) - candidate;
     if (fabs(gain) < *lead * spread) {
       *lead = fabs(gain) / spread;
     }
@@ -223,7 +232,7 @@ static bool same_penalties(const Projection *projection, const Site *site,
   double products[4];
   work->kernels->cross(length, both, 2, both, 2, products);
   const double squares = fabs(products[0] + products[3] - 2 * products[1]) / projection->w->mass;
-  return LEAD_SENSITIVITY * sqrt(squares) < fmin(site->lead, 0.01);
+  return LEAD_SENSITIVITY * sqrt(squares) < fmin(site->lead, LARGEST_LEAD);
 }
 
 /* The coefficients of the design functions whose penalty is the p-th, into work->coef. */

@@ -11,7 +11,7 @@ typedef struct {
   const Assignments *w;
   size_t n_psi;
   Terms terms;
-  size_t n_held; /* the leading terms, which do not involve the exposure */
+  size_t n_held; /* the leading terms, in the held variables alone. The rest are *moving* */
   bool has_exposure;
   const int *penalized; /* ridge: a flag for each term */
   size_t folds;         /* ridge */
@@ -27,10 +27,11 @@ typedef struct {
    * and sets `psi_known` after a projection. */
   bool held_known, psi_known;
   Basis basis;
-  size_t n_held;
-  double *held, *held_coef;
-  double *folded; /* ridge: psi, sorted by fold */
-  /* Ridge's last cross-validation: its moving terms, each psi's penalty, and the narrowest win. */
+  size_t n_held;            /* the leading vectors of the basis, which span the held terms */
+  double *held, *held_coef; /* those vectors, and minus the coefficients of each psi on them */
+  double *folded;           /* ridge: psi, sorted by fold */
+  /* Ridge's last cross-validation: the moving terms that it saw, each psi's penalty, and the
+   * smallest margin by which one penalty beat another. */
   double *validated;
   size_t *penalty;
   double lead;
@@ -38,7 +39,7 @@ typedef struct {
 
 typedef struct {
   double value;
-  int cell, index;
+  int group, index;
 } Keyed;
 
 /* One thread's scratch space. Each projection uses the parts that it needs. */
@@ -47,9 +48,9 @@ typedef struct {
   double *columns;      /* terms + 2 vectors */
   double *left;         /* n_psi vectors */
   double *coef, *cross; /* terms x n_psi */
-  double *grams;        /* poly and ridge */
-  size_t *kept;         /* poly */
-  Keyed *keys;          /* cells */
+  double *grams;        /* poly and ridge: cross products */
+  size_t *kept;         /* poly: the moving terms that the held ones do not explain */
+  Keyed *keys;          /* project_cells() */
   const double **inputs;
   double **outputs;
 } ProjectionWork;

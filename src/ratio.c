@@ -6,16 +6,20 @@
 #include "threads.h"
 #include <string.h>
 
-/* A chunk's partners span most of the grid, so few long chunks save filling them again. */
+/* Each chunk loads its points' partners, which span most of the grid. Long chunks repeat that less
+ * often. */
 #define CHUNK_BYTES (20 * MEGABYTE)
 #define CHUNK_POINTS ((size_t)80)
 #define TILE_BYTES (32 * MEGABYTE)
 
-/* A float keeps 7 digits. It is trusted while a variance keeps this share of its raw scale, and
- * that scale is far from the ends of its range. */
+/* A float keeps 7 digits. Its sums are trusted while every assignment's variance is above this
+ * share of the moment's variance before the projection. */
 #define SINGLE_SHARE 1e-8
+/* Below this share, the variance is no more than the rounding of floats would leave of 0. */
 #define SINGLE_NOISE 1e-12
+/* Squares overflow or underflow a float unless that variance is within this factor of 1. */
 #define SINGLE_RANGE 1e20
+/* TIE, for statistics that were summed in floats. */
 #define SINGLE_TIE 1e-5
 
 typedef struct {
@@ -37,7 +41,9 @@ typedef struct {
 
 static bool is_single(const Job *job) { return job->ratio->precision->size < sizeof(double); }
 
-/* Two rings differ by whole sources or not at all, so what is as small as noise there is noise. */
+/* Whether a partner's variance is rounding error alone. Two rings either hold the same sources or
+ * differ by a whole source, so a true variance is 0 or far above SINGLE_NOISE. Smooth kernels can
+ * differ by any amount, and for them a small variance is only doubtful. */
 static bool is_noise(const Pass *pass, const Moment *moment) {
   const Field *exposure = pass->variables.exposure;
   return exposure->kind == FIELD_KERNEL && exposure->shape == SHAPE_FLAT &&
@@ -45,6 +51,7 @@ static bool is_noise(const Pass *pass, const Moment *moment) {
          moment->spread.sigma < SINGLE_NOISE * moment->tally.raw / pass->w->mass;
 }
 
+/* Whether floats may be too coarse for this moment, so that the point must be run in doubles. */
 static bool is_doubtful(const Assignments *w, const Moment *moment) {
   const double raw = moment->tally.raw / w->mass;
   if (raw == 0) {
@@ -58,7 +65,8 @@ static bool is_doubtful(const Assignments *w, const Moment *moment) {
   return !trusted;
 }
 
-/* `scratch` holds two vectors, which the next call overwrites. */
+/* Adds up moment `index` over the parts. The result points into `scratch`, which holds two vectors.
+ */
 static Moment gather(const Job *job, size_t item, size_t index, double *scratch) {
   const Assignments *w = job->ratio->pass->w;
   Moment moment = {.sums = scratch, .squares = scratch + w->padded};
@@ -89,7 +97,9 @@ static double standardized(const Assignments *w, const Moment *moment, size_t b)
   return standardize_single(moment->spread, moment->sums[b], moment->squares[b], w->root[b]);
 }
 
-/* Raises each assignment's `largest` to this psi's squared t. `spread` is that of f. */
+/* Raises each assignment's `largest` to the squared t statistic that this psi would have in the
+ * exposure's place. That combines `t`, of f, with the statistic of psi's residual on the terms.
+ * `spread` is the standard deviation of f's moment. */
 static void add_rival(const Assignments *w, const Moment *moment, double t, double spread,
                       double *largest) {
   const double a = spread > 0 ? moment->tally.overlap / spread : 0;

@@ -1,5 +1,5 @@
 /* The pass for the likelihood ratio: the largest gain in fit from putting one psi in the exposure's
- * place. Call f what the held terms leave of the exposure. */
+ * place. Below, f is the residual of the exposure on the held terms. */
 #ifndef SPILLGMM_RATIO_H
 #define SPILLGMM_RATIO_H
 
@@ -20,7 +20,7 @@ typedef struct {
   double *statistic, *p_value;
   double *t;     /* of f against the base weights */
   int *df;       /* how many psi vary */
-  int *doubtful; /* whether single precision may be too little there */
+  int *doubtful; /* whether the point must be run again in doubles */
 } RatioResult;
 
 /* Main thread only. The result does not depend on the number of threads. */

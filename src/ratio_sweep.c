@@ -1,15 +1,15 @@
-/* Each psi is netted of the held terms once. The moving terms, made orthonormal, then stay in the
- * first-level cache while each psi passes by them twice: for its coefficients, and for its score.
- */
+/* Each psi is replaced by its residual on the held terms once for each site. At each point the
+ * moving terms are made orthonormal, and stay in the first-level cache while each psi is read
+ * twice: for its coefficients, and for its score. */
 #include "ratio_sweep.h"
 
 #include <math.h>
 #include <string.h>
 
-/* Less what the held terms explain, times w->root, and in the ratio's precision. */
+/* A design function's residual on the held terms, times w->root, in the ratio's precision. */
 typedef struct {
   const void *values;
-  double squares; /* before that */
+  double squares; /* its squared norm before the projection */
 } Psi;
 
 typedef struct {
@@ -95,7 +95,8 @@ static double sum_squares(const double *x, size_t count) {
   return total;
 }
 
-/* In place, as the score of a cluster that has only begun. Returns the squared norm before. */
+/* Replaces psi by its residual on the held terms, and returns its squared norm before. The scoring
+ * kernel does this when the weight is 1 and the cluster neither resumes nor ends. */
 static double remove_held(const RatioWork *work, const Member *member, double *psi) {
   const Precision *precision = work->ratio->precision;
   const size_t n = work->ratio->pass->w->padded;
@@ -112,11 +113,11 @@ static double remove_held(const RatioWork *work, const Member *member, double *p
                                         .next_psi = psi});
 }
 
-/* A site's columns as they stream in. Those that are equal share their storage. */
+/* The state of loading a site's columns from field_stream(). Equal columns share their storage. */
 typedef struct {
   const RatioWork *work;
   Member *member;
-  Psi *psi; /* where this field's go; NULL if they are not wanted as psi */
+  Psi *psi; /* where this field's columns go; NULL if they are not wanted as psi */
   double *psi_storage, *storage;
   const double *values, *kept; /* the last column, and its copy in doubles if it has one */
   double scale;
@@ -184,7 +185,8 @@ static void load_member(RatioWork *work, Member *member, size_t site, const Chun
   }
 }
 
-/* Where no neighbour has entered, the basis is already up to date. */
+/* Rebuilds the basis of the moving terms, unless the exposure is the same vector as at the last
+ * point. */
 static void take_exposure(const RatioWork *work, Member *member, const double *exposure) {
   const Pass *pass = work->ratio->pass;
   const size_t n = pass->w->padded, first = pass->projection.n_held;
@@ -208,7 +210,7 @@ static void take_exposure(const RatioWork *work, Member *member, const double *e
   normalize_basis(work, member, member->n_held);
 }
 
-/* One site at one point. `job` is aimed at its first moment. */
+/* One site at one point. `job` points at the sums of the first moment. */
 typedef struct {
   const RatioWork *work;
   const Member *member;
@@ -218,7 +220,7 @@ typedef struct {
   Scoring job;
 } Visit;
 
-/* Scores `psi`, or nothing if it is NULL, and returns the squared norm of what was left of it. */
+/* Adds the score of `psi`, or of 0 if it is NULL, and returns the squared norm of its residual. */
 static double score(const Visit *visit, size_t moment, const void *psi, size_t n_basis,
                     const double *weight, const void *next) {
   const RatioWork *work = visit->work;
@@ -277,7 +279,7 @@ static void score_psi(const Visit *visit, size_t moment, const void *own_values)
   add_tally(visit, moment, work->weight, added);
 }
 
-/* Scales the weights by the norm of f, so it comes last. */
+/* Scores f against each weight. It overwrites work->weight, so it must follow score_psi(). */
 static void score_exposure(const Visit *visit) {
   const RatioWork *work = visit->work;
   const Member *member = visit->member;

@@ -121,7 +121,8 @@ Schedule schedule_new(Host *host, const Pass *pass, Demand demand) {
   return schedule;
 }
 
-/* Between two pauses every task runs for the same time, so no thread waits on a costlier tile. */
+/* The chunks in progress. Between two pauses every task runs for the same number of `seconds`, so
+ * no thread waits long for another. */
 typedef struct {
   const Schedule *schedule;
   Callbacks callbacks;

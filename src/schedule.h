@@ -31,7 +31,7 @@ typedef struct {
   size_t entry_length;              /* the running sums of one outcome at one point */
   size_t spare_length;              /* how far past the last of them a kernel may prefetch */
   size_t chunk_bytes, chunk_points; /* the most in a task's sums, and in a chunk */
-  size_t tile_bytes;                /* the most in a tile, were its vectors doubles */
+  size_t tile_bytes;                /* the most in a tile, counting its vectors as doubles */
   size_t batch_size; /* in clusters, or 0. With batches, a chunk has exactly `chunk_points` */
 } Demand;
 
@@ -72,7 +72,7 @@ void schedule_run(const Host *host, Schedule *schedule, Callbacks callbacks);
 /* An item's sums in the first part. Those of the next part lie task_length on. */
 double *sums_of(const Schedule *schedule, size_t item);
 
-/* An item's place among all the outcomes within points. */
+/* An item's index among the outcomes x points of the whole pass. */
 size_t entry_of(const Schedule *schedule, size_t item);
 
 #endif

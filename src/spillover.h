@@ -1,5 +1,5 @@
-/* The sums behind the test of no spillovers. Each site's exposure is projected on the held terms,
- * over assignments, and what is left, f, is summed across sites under every assignment. */
+/* The sums behind the test of no spillovers. f is the residual of a site's exposure on the held
+ * terms, over assignments. It is summed across sites under every assignment. */
 #ifndef SPILLGMM_SPILLOVER_H
 #define SPILLGMM_SPILLOVER_H
 
@@ -13,9 +13,9 @@ typedef struct {
 } Runs;
 
 /* Sums of f within the levels of the fixed effects. The first factor may have a level for each unit
- * of a panel, so only those in progress are held, in the first n_open sums. After site s its levels
- * closed[s] up to closed[s + 1] are complete: what they explain leaves the norms and, by of_first,
- * the other factors' sums. */
+ * of a panel, so only its levels in progress are stored, as the first n_open sums. Site s completes
+ * the levels from closed[s] up to closed[s + 1]. The part of f that each explains is then
+ * subtracted from the norms and, through of_first, from the other factors' sums. */
 typedef struct {
   size_t count, n_open;
   Runs of_site, of_first;

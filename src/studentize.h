@@ -5,7 +5,10 @@
 #include "assignment.h"
 #include <math.h>
 
-/* Statistics that are equal but for rounding are ties. */
+/* Matrices of moments, and LAPACK's workspace for them, then stay far below BLAS_MOST. */
+#define MOST_MOMENTS 1000
+
+/* Statistics this near, relative to 1 plus their size, differ only by rounding and are ties. */
 #define TIE 1e-9
 
 /* A moment that keeps less than this share of its variance before the projection does not vary.
@@ -24,8 +27,8 @@ typedef struct {
   double sigma, within;
 } Single;
 
-/* Its variance, and the moment over the root of that, under an assignment with this `root`, `sum`
- * and sum of the clusters' `squares`. */
+/* The moment's K + V, and the moment over the square root of that, under an assignment with this
+ * `root`, `sum`, and sum of the clusters' `squares`. */
 static inline double single_variance(Single moment, double squares, double root) {
   return (moment.sigma > moment.within ? (moment.sigma - moment.within) * root * root : 0) +
          squares;
@@ -52,9 +55,9 @@ size_t whiten(const Spread *spread, double *directions, double *between, double 
 size_t whitening_work_length(size_t n);
 
 /* The quadratic form at one point. It depends on the directions only through their span, so they
- * are recombined until each weighs one moment of its own and some that all share. A moment that
- * varies is shared only if the moments are collinear. No assignment's V then needs whitening, which
- * would cost several times as much as solving with it. */
+ * are put in echelon form: each weighs one moment of its own, and a few that all share if the
+ * moments are collinear. This spares whitening each assignment's V, which takes nine times the
+ * arithmetic of solving with it. */
 typedef struct {
   size_t n, df, n_shared;
   size_t *moments;     /* each direction's own, and then the shared ones */
@@ -71,7 +74,7 @@ Form *forms_new(Host *host, size_t count, size_t n);
 void form_fill(Form *form, const Spread *spread, size_t df, const double *directions,
                const double *between, double *work);
 
-/* Sums over clusters under each assignment, interleaved, with the factors w->root left in. */
+/* Sums over clusters under each assignment, interleaved. Each score carries the factor w->root. */
 typedef struct {
   const Assignments *w;
   const double *sums, *products;
@@ -82,7 +85,8 @@ typedef struct {
   size_t df;
 } Ranking;
 
-/* Takes the assignments in turn, from the observed one. The p-value is left times w->mass. */
+/* Counts assignment b towards the p-value. Call it in order from b = 0, the observed one, and then
+ * divide the p-value by w->mass. */
 static inline void count_assignment(Ranking *ranking, const Assignments *w, size_t b,
                                     double statistic, double tie) {
   if (b == 0) {

@@ -71,7 +71,8 @@ SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result
   if (pass->statistic == STATISTIC_OBSERVED) {
     work->scores = HOST_ARRAY(host, pass->n_outcomes * scores_length(pass), double);
     memset(work->scores, 0, pass->n_outcomes * scores_length(pass) * sizeof(double));
-    /* A dense exposure changes at every point, so residuals are used once, from the cache. */
+    /* A dense exposure changes at every point, so no residual is used twice. The sites then share
+     * one buffer, which stays in the cache. */
     const Field *exposure = pass->variables.exposure;
     for (size_t s = 1; s < tile_size && exposure && exposure->kind == FIELD_DENSE; s++) {
       work->members[s].site.residuals = work->members[0].site.residuals;
@@ -98,7 +99,7 @@ static void load_site(SweepWork *work, SiteWork *member, size_t index, const Chu
     field_fill(pass->psi_fields + f, index, NULL, pass->psi_fields[f].n_columns, &work->fields,
                member->psi_storage + m * n, site->psi + m);
   }
-  /* Backwards, since a column may share the storage of an earlier one. */
+  /* Backwards, since a column that equals an earlier one points at that one's storage. */
   for (size_t m = n_psi; pass->w->weighted && m-- > 0;) {
     work->kernels->multiply(n, site->psi[m], pass->w->root, member->psi_storage + m * n);
     site->psi[m] = member->psi_storage + m * n;
@@ -145,7 +146,8 @@ static void update_psi(const SweepWork *work, SiteWork *member, const Chunk *chu
   }
 }
 
-/* Brings a site's residuals up to date. Where no neighbour has entered, they already are. */
+/* Brings a site's residuals up to date for a point. Nothing is done if neither the exposure nor psi
+ * has changed since the last. */
 static void advance_site(SweepWork *work, SiteWork *member, size_t index, const Chunk *chunk,
                          size_t point) {
   const Pass *pass = work->pass;
@@ -206,7 +208,8 @@ static void keep_cluster_scores(const SweepWork *work, const SiteWork *member, s
   }
 }
 
-/* Reads the weights of the tile's site `s`, and adds all that is not a sum over assignments. */
+/* Returns the weights of the tile's site `s`, having added its observed scores and kept any scores
+ * that were asked for. */
 static const double *weigh_site(SweepWork *work, Tile tile, size_t s, size_t entry,
                                 double *running) {
   const Pass *pass = work->pass;
@@ -241,7 +244,8 @@ static Accumulation accumulation_for(const SweepWork *work, Tile tile) {
   return job;
 }
 
-/* Each assignment has products of its own, which are touched once for the whole tile. */
+/* With ranks, each assignment has products of its own. They are too many for the cache, so the
+ * whole tile is added at once. */
 static void add_ranked(SweepWork *work, Tile tile, const Chunk *chunk, size_t point,
                        double *running) {
   const Pass *pass = work->pass;
@@ -264,7 +268,8 @@ static void add_ranked(SweepWork *work, Tile tile, const Chunk *chunk, size_t po
   }
 }
 
-/* The products are few, so each site is added while its residuals are still in the cache. */
+/* Without ranks the products are few, so each site is added while its residuals are still in the
+ * cache. */
 static void add_pooled(SweepWork *work, Tile tile, const Chunk *chunk, size_t point,
                        double *all_sums) {
   const Pass *pass = work->pass;

@@ -125,7 +125,7 @@ void threads_run(const Host *host, Step step, void *context, size_t first, size_
 }
 
 void threads_run_paced(const Host *host, Step step, void *context, size_t count) {
-  /* A short loop is over before threads would be worth waking. */
+  /* The main thread starts alone, since a short loop takes less time than starting threads. */
   const double begun = threads_clock();
   size_t first = 0;
   while (first < count && threads_clock() - begun < SOLO_SECONDS) {

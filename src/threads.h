@@ -12,8 +12,8 @@
 typedef void (*Step)(void *context, size_t item, size_t thread);
 
 void threads_remember_process(void);
-/* At most one for each processor. A child forked since the library loaded gets one in all, since
- * its siblings have the rest. */
+/* At most one for each processor. A child that was forked after the library loaded gets one thread,
+ * since it shares the processors with its siblings. */
 size_t threads_available(size_t wanted);
 
 /* Runs items first, ..., last - 1 in any order, without pausing. */
@@ -34,7 +34,8 @@ typedef void (*Stretch)(void *context, size_t task, size_t first, size_t last, s
 void threads_run_tasks(const Host *host, Stretch stretch, void *context, size_t n_tasks,
                        size_t n_steps);
 
-/* How much to do before the next pause, given that `quota` began at time `started`. */
+/* How many steps to run before the next pause, given that the last `quota` steps began at time
+ * `started`. */
 size_t threads_next_quota(size_t quota, double started);
 double threads_clock(void);
 
