@@ -42,6 +42,10 @@ precision. That moves the statistic by less than 0.001, and a p-value only at a 
 grid value where it might move more is run again in double. \code{TRUE} or \code{FALSE} overrides the
 choice.
 
+The package uses R's BLAS and LAPACK. A fit with 40 or more moments is faster with OpenBLAS,
+where it takes up to about 500 MB more if \code{spillgmm.memory} leaves room. The compiled code keeps
+OpenBLAS on one thread during its own calls, and restores the setting after each.
+
 A job past a limit is refused before it starts, with what to reduce. A fit takes at most 200
 moments. Numbers must be below 1e30 in size, and a column that is not all zero must reach 1e-30.
 }

@@ -108,6 +108,19 @@ if (wanted("clustered")) {
   )
 }
 
+if (wanted("wide")) {
+  wide <- list(bands = moments_bands(seq(0, 30, 0.3)), sieve = moments_sieve(100))
+  for (name in names(wide)) {
+    found <- in_fresh_process(input = list(data = villages, moments = wide[[name]]), function(x) {
+      study <- study_of(x$data, 999)
+      suppressWarnings(spill_gmm(outcome ~ 1, study, ring_of(1:30), moments = x$moments))
+    }, times = 3)
+    work <- paste0("100 moments (", name, "), clustered, 30 radii")
+    record(work, found[1], "s")
+    record(paste0(work, ", peak memory"), found[2], "MB", "under 1,000")
+  }
+}
+
 if (wanted("scale")) {
   small <- in_fresh_process(fit_scattered, scattered(1e4), 3)
   large <- in_fresh_process(fit_scattered, scattered(1e5))

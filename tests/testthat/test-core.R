@@ -1,4 +1,4 @@
-# The parts of the C core that stand in for a library, and its single precision.
+# The C core: its linear algebra, its threads and its single precision.
 
 test_that("single precision keeps the ratio within 0.001, on hard studies too", {
   data <- toy_data(120)
@@ -80,4 +80,44 @@ test_that("a pass without ranks sums what the ranked one does, for clusters of a
       }
     }
   }
+})
+
+# Under OpenBLAS the first fit goes through BLAS, in three batches of clusters and two chunks of
+# points. The memory limit sends the last through our own kernel.
+test_that("many moments agree with the oracle, on any threads, kernels and memory", {
+  data <- toy_data(220)
+  data$ward <- rep(1:101, c(21, 9, rep(1:3, 30), 2, rep(1, 8)))
+  data$treated <- data$ward %% 2
+  toy <- toy_parts(data, toy_study(data, draws = 149, design = design_complete(~ward)))
+  breaks <- 0:44 / 8
+  radii <- 2:10 / 2
+  # A count within a radius is the sum of its bands, so the moments are collinear.
+  psi <- oracle_bands(toy$distance, breaks, toy$w, 1, diag(220) == 1, FALSE)
+  expected <- lapply(data[c("y", "x")], function(y) {
+    oracle_path(radii, function(radius) {
+      ring <- oracle_exposure(toy$distance <= radius, toy$w, 1, diag(220) == 1, FALSE)
+      oracle_test(oracle_scores(y, list(toy$w, ring), psi), data$ward)
+    })
+  })
+  found <- function(...) {
+    ring <- exposure_ring(radii, scale = "sum")
+    with_options(..., code = lapply(
+      suppressWarnings(toy_fit(toy$study, cbind(y, x) ~ 1, ring, moments_bands(breaks))), tests_of
+    ))
+  }
+  two <- found(spillgmm.threads = 2)
+  expect_same(two, expected)
+  expect_identical(found(spillgmm.threads = 1), two)
+  expect_same(found(spillgmm.simd = FALSE), expected)
+  expect_same(found(spillgmm.memory = 0.04), expected)
+})
+
+test_that("a forked child completes a fit with many moments after its parent", {
+  skip_on_os("windows")
+  skip_on_cran()
+  study <- toy_study(toy_data(300), draws = 149, design = design_complete())
+  moments <- moments_bands(0:110 / 20)
+  fit <- function(...) tests_of(suppressWarnings(toy_fit(study, moments = moments)))
+  expected <- fit()
+  expect_same(parallel::mclapply(1:2, fit, mc.cores = 2), list(expected, expected), 1e-10)
 })
