@@ -28,12 +28,8 @@ bind_design.spill_design_complete <- function(design, data, observed, ids = NULL
     abort("design", "Without `treatment`, `design_complete()` needs `prob`, the share to treat.")
   }
   if (!any(eligible)) abort("design", "No row is `eligible`, so there is nothing to learn.")
-  if (!is.null(cluster)) {
-    if (!is.null(block)) group_values(block, cluster, data, "`block`", "cluster")
-    if (!is.null(observed)) {
-      group_values(observed, cluster, data, "`treatment`", "cluster", which(eligible))
-    }
-  }
+  group_values(block, cluster, data, "`block`", "cluster")
+  group_values(observed, cluster, data, "`treatment`", "cluster", which(eligible))
   # A row that is not eligible joins a block of its own, shared by those with its treatment.
   value <- observed %||% design$standing %||% numeric(n)
   stratum <- as_codes(ifelse(eligible, block %||% 1L, -as_codes(value)))
@@ -50,14 +46,15 @@ bind_design.spill_design_complete <- function(design, data, observed, ids = NULL
   treated <- rowsum(value[leader], stratum[leader])[stratum]
   share <- treated / size
   if (!is.null(prob)) {
-    everyone <- structure(rep(1L, n), labels = "the whole study")
-    group_values(prob, block %||% everyone, data, "`prob`", "block", which(eligible))
+    group_values(prob, block %||% one_block(n), data, "`prob`", "block", which(eligible))
     check_binary(if (is.null(observed)) value * !eligible else observed, data)
     share[eligible] <- prob[eligible]
     if (!is.null(observed)) check_treated_counts(treated, share * size, data)
   }
   lottery(stratum, share)
 }
+
+one_block <- function(n, label = "the whole study") structure(rep(1L, n), labels = label)
 
 check_treated_counts <- function(treated, expected, data) {
   wrong <- which(abs(treated - expected) >= 1 - tie_tolerance)
@@ -85,10 +82,8 @@ bind_design.spill_design_bernoulli <- function(design, data, observed, ids = NUL
   cluster <- read_groups(design$cluster, data)
   prob <- read_numbers(design$prob, data, 0, 1)
   if (!is.null(observed)) check_possible(observed, prob, "prob", data)
-  if (!is.null(cluster)) {
-    group_values(prob, cluster, data, "`prob`", "cluster")
-    if (!is.null(observed)) group_values(observed, cluster, data, "`treatment`", "cluster")
-  }
+  group_values(prob, cluster, data, "`prob`", "cluster")
+  group_values(observed, cluster, data, "`treatment`", "cluster")
   row <- cluster %||% seq_len(nrow(data))
   new_lottery(row, row, row, prob,
     label = design$label, cluster = cluster, block = NULL, check_share = TRUE
@@ -113,7 +108,7 @@ bind_design.spill_design_saturation <- function(design, data, observed, ids = NU
   block <- read_groups(design$block, data)
   saturation <- read_numbers(design$saturation, data, 0, 1)
   shares <- group_values(saturation, group, data, "`saturation`", "group")
-  if (!is.null(block)) group_values(block, group, data, "`block`", "group")
+  group_values(block, group, data, "`block`", "group")
   if (!is.null(observed)) {
     check_possible(observed, saturation, "saturation", data, certain = FALSE)
     warn_unlikely_counts(as.vector(rowsum(observed, group)), shares, group)
@@ -149,15 +144,14 @@ drawn_saturations <- function(study) {
   if (inherits(inner, "spill_dealing")) {
     group <- inner$group[row]
     share <- rowSums(inner$shares[, 1 + study$arms$layers[[1]], drop = FALSE])
-    # Groups of an arm that is held have no place among these saturations.
+    # Groups of an arm that is frozen have no place among these saturations.
     share[rowSums(inner$shares[, 1 + study$arms$frozen, drop = FALSE]) > 0] <- NA
     block <- inner$stratum
   } else {
     if (inner$doses) return(NULL)
-    owner <- function(start) rep(seq_along(diff(start)), diff(start))
-    group <- owner(inner$group_start)[row]
+    group <- run_codes(inner$group_start)[row]
     share <- inner$value
-    block <- owner(inner$block_start)
+    block <- run_codes(inner$block_start)
   }
   list(group = group, block = block, saturation = signif(share, 10))
 }
@@ -192,11 +186,8 @@ draw_assignments.spill_lottery <- function(design, count, data, observed) {
     count = count, n_rows = n_rows, block_start = design$block_start,
     group_start = design$group_start, share = design$value, values = design$value
   )
-  values <- if (design$doses) {
-    .Call(ffi_sample_permutations, args)$values
-  } else {
+  values <- if (design$doses) .Call(ffi_sample_permutations, args)$values else
     .Call(ffi_sample_shares, args)
-  }
   with_observed(list(values = values, count = count, row = design$row), observed)
 }
 

@@ -1,4 +1,4 @@
-# A lottery, given where the sources of some arms are.
+# A design conditional on the frozen arms, whose sources stay as they were assigned.
 
 # The design that redraws only among the codes that are `free`, or NULL if that is not known. `code`
 # is each source's observed one.
@@ -16,8 +16,7 @@ permute_free <- function(design, stratum, code, free) {
 
 #' @export
 condition_design.spill_lottery <- function(design, code, free) {
-  sizes <- diff(design$block_start)
-  permute_free(design, rep(seq_along(sizes), sizes)[design$row], code, free)
+  permute_free(design, run_codes(design$block_start)[design$row], code, free)
 }
 
 #' @export
@@ -31,7 +30,8 @@ condition_design.spill_dealing <- function(design, code, free) {
   } else if (max(design$stratum) == length(design$stratum)) {
     return(permute_free(design, stratum, code, free))
   } else {
-    # Where a group mixes arms, the frozen sources' number tells of its shares.
+    # If a group mixes frozen and free arms, its count of frozen sources is evidence of the shares
+    # that it drew, and the conditional design is no longer a lottery of this kind.
     frozen <- rowSums(shares[, !free, drop = FALSE]) > 0
     if (any(shares[frozen, free & seq_along(free) > 1] > 0)) return(NULL)
   }

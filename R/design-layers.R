@@ -1,5 +1,6 @@
-# A design for a study with periods or arms. An ordinary design, `inner`, does the drawing, and its
-# values are spread over each lot's slices: its periods, within a layer for each arm.
+# A design for a study with periods or arms. An ordinary design, `inner`, draws one value for each
+# lot, or unit of randomization. That value is then expanded to the lot's slices: one for each
+# period, within a layer of 0 and 1 for each arm.
 
 #   inner      a bound design, over the sources or else over all rows
 #   panel      see new_panel(); NULL if `inner` is over all rows of a study without one

@@ -25,7 +25,10 @@ read_shares <- function(spec, data, arms) {
   # A table of a factor also counts the levels that no row has.
   unused <- is.na(quietly(match_ids(colnames(x), arms$labels))) & colSums(x != 0) %in% 0
   x <- x[, !unused, drop = FALSE]
-  codes <- arm_codes(colnames(x), arms, spec_title(spec), NULL)
+  # A table of a labelled column is named by its codes, where the arms are named by its labels.
+  named <- !anyNA(quietly(match_ids(colnames(x), arms$labels)))
+  codes <- (if (!named) codes_by_column(colnames(x), arms$observed, data)) %||%
+    arm_codes(colnames(x), arms, spec_title(spec), NULL)
   absent <- setdiff(seq_along(arms$labels[-1]), codes)
   if (length(absent) > 0 || anyDuplicated(codes)) {
     refuse_argument(spec$arg, "one share for each of ", first_few(quoted(arms$labels[-1]), 10))
@@ -43,15 +46,11 @@ read_shares <- function(spec, data, arms) {
 }
 
 need_shares <- function(spec, data, arms) {
+  equal <- sapply(arms$labels[-1], function(label) call("/", 1, as.double(length(arms$labels))))
   read_shares(spec, data, arms) %||% refuse_argument(
-    spec$arg, "named by arm, as in ", as_code(typed(equal_shares(arms))),
+    spec$arg, "named by arm, as in ", as_code(typed(as.call(c(quote(c), equal)))),
     ", or a formula that joins a column for each with `cbind()`"
   )
-}
-
-equal_shares <- function(arms) {
-  labels <- arms$labels[-1]
-  as.call(c(quote(c), sapply(labels, function(label) call("/", 1, length(labels) + 1))))
 }
 
 # With one arm beside the control, the design is an ordinary one.
@@ -104,9 +103,8 @@ dealt_in_blocks <- function(label, data, code, shares, cluster, block, eligible 
   stratum <- as_codes(ifelse(eligible, block %||% 1L, -kept))
   row <- as_codes(ifelse(eligible, cluster %||% seq_len(n), -kept))
   shares[!eligible, ] <- diag(ncol(shares))[kept[!eligible], ]
-  if (!is.null(cluster) && !is.null(block)) group_values(block, cluster, data, "`block`", "cluster")
-  everyone <- structure(rep(1L, n), labels = "the whole study")
-  check_group_shares(shares, block %||% everyone, data, "`prob`", "block", which(eligible))
+  group_values(block, cluster, data, "`block`", "cluster")
+  check_group_shares(shares, block %||% one_block(n), data, "`prob`", "block", which(eligible))
   if (!is.null(code)) {
     check_codes(code, shares, cluster, data, which(eligible))
     leader <- first_of(row)
@@ -127,7 +125,7 @@ check_group_shares <- function(shares, groups, data, ...) {
 }
 
 check_codes <- function(code, shares, cluster, data, rows = seq_along(code)) {
-  if (!is.null(cluster)) group_values(code, cluster, data, "`treatment`", "cluster", rows)
+  group_values(code, cluster, data, "`treatment`", "cluster", rows)
   impossible <- which(shares[cbind(seq_along(code), code)] == 0)
   if (length(impossible) > 0) {
     refuse_assignment(
@@ -137,7 +135,7 @@ check_codes <- function(code, shares, cluster, data, rows = seq_along(code)) {
 }
 
 dealt_by_coins <- function(label, data, code, shares, cluster) {
-  if (!is.null(cluster)) check_group_shares(shares, cluster, data, "`prob`", "cluster")
+  check_group_shares(shares, cluster, data, "`prob`", "cluster")
   if (!is.null(code)) check_codes(code, shares, cluster, data)
   row <- cluster %||% seq_len(nrow(data))
   new_dealing(row, row, row, shares, label = label, cluster = cluster, check_share = TRUE)
@@ -158,7 +156,7 @@ bind_histories.spill_design_saturation <- function(design, data, histories, arms
   shares <- if (is.null(code)) need_shares(spec, data, arms) else
     read_shares(spec, data, arms) %||% split_saturation(read_numbers(spec, data, 0, 1), code, group)
   check_group_shares(shares, group, data, "`saturation`", "group")
-  if (!is.null(block)) group_values(block, group, data, "`block`", "group")
+  group_values(block, group, data, "`block`", "group")
   if (!is.null(code)) {
     check_codes(code, cbind(1, shares[, -1]), NULL, data)
     for (k in seq_len(ncol(shares))[-1]) {
@@ -191,7 +189,8 @@ split_saturation <- function(saturation, code, group) {
 
 #' @export
 bind_histories.spill_design_randomizr <- function(design, data, histories, arms, ids) {
-  declaration <- design$declaration <- read_declaration(design)
+  design <- read_declaration(design)
+  declaration <- design$declaration
   prob <- declaration$probabilities_matrix
   if (NROW(prob) != nrow(data)) {
     abort(
@@ -199,7 +198,6 @@ bind_histories.spill_design_randomizr <- function(design, data, histories, arms,
       " sources."
     )
   }
-  design <- with_declared_groups(design)
   code_of <- declared_codes(declared_arms(declaration), prob, histories, arms, data)
   shares <- prob %*% diag(nrow(histories$values))[code_of, , drop = FALSE]
   kind <- declared_kind(design)
@@ -222,14 +220,8 @@ bind_histories.spill_design_randomizr <- function(design, data, histories, arms,
 declared_codes <- function(names, prob, histories, arms, data) {
   by_name <- match_ids(names, arms$labels)
   if (ncol(histories$values) == 1 && !anyNA(by_name)) return(by_name)
-  code <- histories$code
-  found <- lapply(if (!is.null(code)) simple_columns(data), function(x) {
-    arm <- match(as.character(x), names)
-    code_of <- code[match(seq_along(names), arm)]
-    if (!anyNA(c(arm, code_of)) && all(code_of[arm] == code)) code_of
-  })
-  found <- unique(Filter(length, found))
-  if (length(found) == 1) return(found[[1]])
+  by_column <- codes_by_column(names, histories$code, data)
+  if (!is.null(by_column)) return(by_column)
   if (length(names) == nrow(histories$values) && all(abs(prob - prob[, 1]) < short_rounding)) {
     return(seq_along(names))
   }
@@ -241,8 +233,9 @@ declared_codes <- function(names, prob, histories, arms, data) {
 
 # Dealing ------------------------------------------------------------------------------------------
 
-# A lottery over several codes. Sources sit in lots, lots in groups, and groups in blocks. The
-# groups' shares are permuted within blocks, and then dealt among each group's lots.
+# A lottery over several codes. Sources sit in lots, the units of randomization, lots in groups, and
+# groups in blocks. The groups' shares are permuted within blocks, and then each group's lots are
+# assigned to the codes in those shares.
 
 #   row      [sources] each one's lot
 #   group    [lots], and `stratum` [groups]
@@ -257,8 +250,8 @@ new_dealing <- function(row, group, stratum, shares, ...) {
   ))
 }
 
-# Lots are lined up at random, at even steps from a random start, and cut where the shares end. So
-# each count is its expected value rounded up or down.
+# Systematic sampling: a group's lots are shuffled, spaced evenly from 0 to 1 after a random start,
+# and cut at the cumulative shares. So each count is its expected value rounded up or down.
 #' @export
 draw_assignments.spill_dealing <- function(design, count, data, observed) {
   group <- design$group

@@ -14,13 +14,11 @@ copy_declaration <- function(declaration) {
   structure(list2env(fresh, parent = emptyenv()), class = class(declaration))
 }
 
+# The design with its own copy of the declaration, and the clusters and blocks of that.
 read_declaration <- function(design) {
-  with_context(
+  design$declaration <- with_context(
     copy_declaration(design$declaration), "design", "Cannot read the randomizr declaration"
   )
-}
-
-with_declared_groups <- function(design) {
   as_groups <- function(x) if (!is.null(x)) structure(as_codes(x), labels = unique(x))
   design$cluster <- as_groups(design$declaration$clusters)
   design$block <- as_groups(design$declaration$blocks)
@@ -32,17 +30,15 @@ declared_arms <- function(declaration) sub("^prob_", "", colnames(declaration$pr
 # For a policy, `standing` is the study's treatment and `study_arm` its design's `treated_label`.
 #' @export
 bind_design.spill_design_randomizr <- function(design, data, observed, ids = NULL) {
-  declaration <- read_declaration(design)
-  prob <- declaration$probabilities_matrix
+  design <- read_declaration(design)
+  prob <- design$declaration$probabilities_matrix
   if (NROW(prob) != nrow(data) || NCOL(prob) != 2) {
     abort(
       "design", "The randomizr declaration must have two arms and one unit for each of the ",
       nrow(data), " sources. For several arms, give `spill_study()` a `control`."
     )
   }
-  design$declaration <- declaration
-  design$arms <- declared_arms(declaration)
-  design <- with_declared_groups(design)
+  design$arms <- declared_arms(design$declaration)
   check_declared_groups(design, data, observed)
   arm <- if (is.null(observed)) presumed_arm(design, data) else observed_arm(design, data, observed)
   warn_declared_order(design, data, observed %||% design$standing)
@@ -77,7 +73,8 @@ arms_are_alike <- function(design) {
   identical(sort(codes[, 1]), sort(codes[, 2]))
 }
 
-# Where either arm would do, this one is drawn, so that a seed's draws depend on no other column.
+# The arm to draw as treated when the two are drawn alike. It depends only on their names, so that
+# no other column can change a seed's draws.
 conventional_arm <- function(arms) {
   words <- tolower(trim(arms))
   if (words[2] %in% control_words || words[1] %in% treated_words) 1 else 2
@@ -87,7 +84,7 @@ in_arm <- function(arms, design, arm = design$treated_arm) {
   structure(as.double(as.character(arms) == design$arms[arm]), dim = dim(arms))
 }
 
-resorted_cure <- paste(
+resorted_remedy <- paste(
   "A declaration follows the rows as they were when it was made. If `data` has been sorted or",
   "merged since, declare it again."
 )
@@ -97,7 +94,7 @@ check_declared_groups <- function(design, data, observed) {
     prob <- declared_prob(design, 1)
     block <- design$block %||% rep(1L, nrow(data))
     if (any(abs(prob - prob[first_of(block)][block]) > tie_tolerance)) {
-      abort("design", "The probabilities of `design` do not follow its blocks. ", resorted_cure)
+      abort("design", "The probabilities of `design` do not follow its blocks. ", resorted_remedy)
     }
   }
   if (is.null(observed)) return()
@@ -108,14 +105,7 @@ check_declared_groups <- function(design, data, observed) {
     )
   }
   check_binary(observed, data)
-  cluster <- design$cluster
-  mixed <- unique(cluster[observed != observed[first_of(cluster)][cluster]])
-  if (length(mixed) > 0) {
-    refuse_assignment(
-      "`treatment` varies inside `clusters` ", name_groups(cluster, mixed), " (",
-      name_rows(which(cluster == mixed[1]), data), "). ", resorted_cure
-    )
-  }
+  group_values(observed, design$cluster, data, "`treatment`", "clusters", remedy = resorted_remedy)
 }
 
 # The rows that stand for the units of assignment.
@@ -130,15 +120,12 @@ arm_objection <- function(arm, design, data, observed) {
     totals <- rowsum(cbind(observed, prob)[leader, , drop = FALSE], block[leader])
     wrong <- which(abs(totals[, 1] - totals[, 2]) >= 1 - tie_tolerance)[1]
     if (!is.na(wrong)) {
+      where <- paste0(name_groups(block, wrong), " (", name_rows(which(block == wrong), data), ")")
       return(paste0(
         "it puts ", number(totals[wrong, 2]), if (is.null(design$cluster)) " sources" else
           " clusters", " in arm ", quoted(design$arms[arm]),
-        if (!is.null(design$block)) {
-          paste0(" in block ", name_groups(block, wrong), " (",
-            name_rows(which(block == wrong), data), ")"
-          )
-        },
-        ", where ", totals[wrong, 1], " were treated"
+        if (!is.null(design$block)) paste(" in block", where), ", where ", totals[wrong, 1],
+        " were treated"
       ))
     }
   }
@@ -154,15 +141,10 @@ arm_objection <- function(arm, design, data, observed) {
 # The arm that is treated by a column of the arms' names, or else by those names alone; or NA.
 named_arm <- function(design, data, treatment) {
   arms <- design$arms
-  row <- match(1, treatment)
-  agrees <- function(x) {
-    arm <- match(as.character(x[row]), arms)
-    if (!is.na(arm) && identical(as.character(x), arms[ifelse(treatment == 1, arm, 3 - arm)])) arm
-  }
-  found <- if (!is.na(row)) unique(unlist(lapply(simple_columns(data), agrees)))
-  if (length(found) == 1) return(found)
+  treated <- which(codes_by_column(arms, treatment, data) == 1)
+  if (length(treated) == 1) return(treated)
   words <- tolower(trim(arms))
-  # Beside a 2, a 1 says nothing.
+  # The name "1" does not mark the treated arm, since the other may be "2".
   score <- (words %in% setdiff(treated_words, "1")) - (words %in% control_words)
   if (score[1] == score[2]) NA else which.max(score)
 }
@@ -183,7 +165,7 @@ listed_arms <- function(design, observed) {
   if (!any(listed)) {
     warn(
       "design", "`treatment` is not a column of the declaration's `permutation_matrix`. ",
-      resorted_cure, " If the matrix is a sample of assignments, use `design_draws()`."
+      resorted_remedy, " If the matrix is a sample of assignments, use `design_draws()`."
     )
   }
   listed
@@ -194,7 +176,7 @@ observed_arm <- function(design, data, observed) {
   objections <- lapply(1:2, arm_objection, design, data, observed)
   possible <- lengths(objections) == 0
   if (!any(possible)) {
-    refuse_assignment(objections[[if (is.na(named)) 2 else named]], ". ", resorted_cure)
+    refuse_assignment(objections[[if (is.na(named)) 2 else named]], ". ", resorted_remedy)
   }
   if (declared_kind(design) == "matrix") {
     listed <- listed_arms(design, observed)
@@ -232,8 +214,8 @@ unknown_arm <- function(design) {
   2
 }
 
-# Counts cannot show that coin flips, or a lottery not yet run, belong to rows in another order.
-# A column with the declaration's values can.
+# Warns if the data seem to have been sorted since the declaration. Treated counts cannot show that
+# for coin flips or before the lottery, but a column of its blocks, clusters or probabilities can.
 warn_declared_order <- function(design, data, treatment) {
   declaration <- design$declaration
   declared <- list(blocks = declaration$blocks, clusters = declaration$clusters)
@@ -248,7 +230,7 @@ warn_declared_order <- function(design, data, treatment) {
     if (!is.null(moved)) {
       return(warn(
         "design", "The column ", ticked(moved$name), " holds the ", what, " of `design` in ",
-        "another order, in ", name_rows(moved$rows, data), ". ", resorted_cure
+        "another order, in ", name_rows(moved$rows, data), ". ", resorted_remedy
       ))
     }
   }

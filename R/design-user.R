@@ -25,12 +25,6 @@ design_randomizr <- function(declaration) {
   new_choice("design", "randomizr", "a randomizr declaration", declaration = declaration)
 }
 
-bind_user_design <- function(design, data) {
-  design$cluster <- read_groups(design$cluster, data)
-  design$check_share <- TRUE
-  design
-}
-
 # `rows` are the user's numbers for the rows of `values`.
 check_draw_values <- function(values, what, rows) {
   bad <- which(!is.finite(values) | abs(values) > largest_magnitude, arr.ind = TRUE)
@@ -44,7 +38,7 @@ check_draw_values <- function(values, what, rows) {
 }
 
 # `draw(columns)` gives placebo draws, numbered from 1. Without an observed assignment, the first
-# place is held by draw 0.
+# place is taken by draw 0.
 collect_draws <- function(draw, count, design, data, observed) {
   fetch <- function(columns) {
     if (columns[1] > 1 || is.null(observed)) return(draw(columns - 1))
@@ -69,17 +63,15 @@ bind_design.spill_design_draws <- function(design, data, observed, ids = NULL) {
     )
   }
   design$draws <- check_draw_values(draws, "`draws`", rows %||% attr(data, "input_rows"))
-  doses <- if (!is.null(observed) && is_binary(observed)) which(
-    colSums(draws != 0 & draws != 1) > 0
-  )
-  if (length(doses) > 0) {
+  doses <- which(colSums(draws != 0 & draws != 1) > 0)
+  if (length(doses) > 0 && !is.null(observed) && is_binary(observed)) {
     abort(
       "design", "`treatment` is 0 or 1, but `draws` holds other values in column ",
       first_few(doses), ". Remove any column of ids, and give doses as `amount`."
     )
   }
   design$n_draws <- ncol(draws)
-  bind_user_design(design, data)
+  bind_design.spill_design_custom(design, data)
 }
 
 # Each source's row of `draws`, or NULL to go by position. Without `ids`, the row names are sought
@@ -104,7 +96,8 @@ list_assignments.spill_design_draws <- function(design) equally_likely(design$dr
 
 #' @export
 bind_design.spill_design_custom <- function(design, data, observed, ids = NULL) {
-  bind_user_design(design, data)
+  design$cluster <- read_groups(design$cluster, data)
+  replace(design, "check_share", TRUE)
 }
 
 #' @export

@@ -36,9 +36,9 @@
 #' arms, a group is taken to have drawn its arm if no group mixes them. Otherwise its treated are
 #' dealt among the arms in their overall shares. A note says which.
 #'
-#' A fit of one arm holds the others where they are. A sampler, supplied draws, and groups that mix
+#' A fit of one arm keeps the others as assigned. A sampler, supplied draws, and groups that mix
 #' arms do not say how. There the same map is fitted to each other arm by least squares and taken as
-#' given, with a note. `draws = "all"` can always hold them.
+#' given, with a note. `draws = "all"` can always keep them as assigned.
 #'
 #' @section Declarations from randomizr:
 #' A declaration must follow the rows of the data. Its clusters, and its counts in each block, are
@@ -95,16 +95,20 @@ refuse_assignment <- function(...) {
   abort("design", "This `design` could not have made this assignment: ", ...)
 }
 
+repeated_names_remedy <-
+  "Check the columns. If names repeat across regions, combine them, as in `~ region + name`."
+
 # Refuses a value that differs among the members of a group, and otherwise gives each group's.
-group_values <- function(x, groups, data, what, group_arg, rows = seq_along(x)) {
+group_values <- function(x, groups, data, what, group_arg, rows = seq_along(x),
+                         remedy = repeated_names_remedy) {
+  if (is.null(x) || is.null(groups)) return(NULL)
   codes <- as_codes(groups[rows])
   values <- x[rows][first_of(codes)]
   mixed <- unique(groups[rows][x[rows] != values[codes]])
   if (length(mixed) > 0) {
     refuse_assignment(
       what, " varies inside ", ticked(group_arg), " ", name_groups(groups, mixed), " (",
-      name_rows(rows[groups[rows] == mixed[1]], data), "). Check the columns. If names repeat ",
-      "across regions, combine them, as in `~ region + name`."
+      name_rows(rows[groups[rows] == mixed[1]], data), "). ", remedy
     )
   }
   values
@@ -130,25 +134,41 @@ check_possible <- function(observed, prob, arg, data, certain = TRUE) {
   }
 }
 
-# In a study without `control`, a table of shares has names such as 0 and 1.
-with_treated_share <- function(design) {
-  shares <- design[["prob"]]$values
-  meanings <- if (length(shares) == 2) word_meanings(tolower(trim(names(shares))))
+# In a study without `control`, a table of two shares as `prob` stands for the treated one's.
+with_treated_share <- function(design, data, observed) {
+  spec <- design[["prob"]]
+  shares <- if (is.call(spec$expression)) quietly(column_values(spec, data)) else spec$values
+  if (length(names(shares)) != 2 || !holds_numbers(shares)) return(design)
+  meanings <- word_meanings(tolower(trim(names(shares))))
+  if (anyNA(meanings)) meanings <- codes_by_column(names(shares), observed, data)
   if (setequal(meanings, 0:1) && isTRUE(abs(sum(shares) - 1) < typed_rounding)) {
-    design$prob$values <- shares[[which(meanings == 1)]]
+    design$prob <- list(values = shares[[which(meanings == 1)]], arg = "prob")
   }
   design
 }
 
+# The `code` that each of `names` stands for, if a column of `data` holds just those names and
+# determines the code of every row; otherwise NULL.
+codes_by_column <- function(names, code, data) {
+  found <- lapply(if (length(code) == nrow(data)) simple_columns(data), function(x) {
+    place <- match(trim(as_key(x)), trim(as_key(names)))
+    code_of <- code[match(seq_along(names), place)]
+    if (!anyNA(c(place, code_of)) && all(code_of[place] == code)) code_of
+  })
+  found <- unique(Filter(length, found))
+  if (length(found) == 1) found[[1]]
+}
+
 # Assignments --------------------------------------------------------------------------------------
 
-# Assignments are held in a list that the C core reads:
+# Assignments are stored in a list that the C core reads:
 #   values  a column for each lottery row: bits if the treatment is binary, else doubles
 #   count   the number of assignments, the observed one first
 #   row     each source's lottery row; the sources of a cluster can share one
 #   amount  multiplies each source's treatment, or NULL
 #   weight  each assignment's probability, or NULL if all are alike
-#   slices  how many rows each lot has, side by side: periods within layers; NULL for one
+#   slices  how many adjacent lottery rows each lot, or unit of randomization, has: one for each
+#           period within each layer. NULL for one
 # With several arms there is a layer of 0 and 1 for each, and `row` and `amount` run through the
 # study's rows once for each layer.
 
@@ -169,7 +189,7 @@ check_assignment_memory <- function(n_rows, count, binary) {
 }
 
 # Gathers assignments from `fetch(columns)`, which returns sources x columns, a few at a time so
-# that binary ones are never all held as doubles.
+# that binary ones are never all stored as doubles.
 collect_assignments <- function(fetch, count, n_sources, cluster = NULL) {
   check_assignment_memory(n_sources, count, TRUE)
   size <- 16 * max(1, floor(2.5e5 / n_sources))

@@ -14,7 +14,7 @@
 #' @section Forms of the weights:
 #' | `x` | is read as |
 #' |---|---|
-#' | a matrix, a `dist`, or any class of the Matrix package | the cells of `as.matrix(x)` |
+#' | a matrix, a `dist`, or any class of the Matrix package | the entries of `as.matrix(x)` |
 #' | a long table | a row for each pair, with its weight; just `from` and `to` give weights of 1 |
 #' | a wide table | a column for each source, perhaps beside the units' ids |
 #' | an igraph | its `weight` attribute, or else 1; parallel edges add up |
@@ -38,8 +38,9 @@
 #'
 #' @param x The weights of units on sources, in any of the forms below.
 #' @param directed For weights among the sources. `TRUE` reads each pair in the direction given, and
-#'   `FALSE` reads it both ways. The default is as `TRUE`, but warns if a long table lists no pair
-#'   in both directions. An undirected igraph is always read both ways.
+#'   `FALSE` reads it both ways. The default is as `TRUE`, but warns of a triangular matrix, and
+#'   of a long table with hardly a pair in both directions.
+#'   An undirected igraph is always read both ways.
 #' @param power The power of the weights. Several values are a grid to search.
 #' @param scale `"share"` divides by the sum of the unit's weights, each to that power.
 #' @inheritParams exposure_maps
@@ -103,15 +104,18 @@ bind_exposure.spill_exposure_weights <- function(exposure, units, study) {
   )
 }
 
-# An undirected graph is written out with each edge once.
+# An undirected graph is written out with each edge once, or as one triangle of a matrix. A few
+# edges may be repeated in reverse, but with the same weight.
 warn_one_way_weights <- function(pairs) {
   from <- pairs$home[pairs$from]
   apart <- which(from != pairs$to)
-  if (length(apart) > 0 && all(is.na(reverse_pairs(from[apart], pairs$to[apart])))) {
+  back <- pairs$value[apart][reverse_pairs(from[apart], pairs$to[apart])]
+  few <- sum(!is.na(back)) < min(length(apart) / 2, max(3, length(apart) / 20))
+  if (few && all(abs(back - pairs$value[apart]) <= tie_tolerance * back, na.rm = TRUE)) {
     warn(
-      "space", "`x` lists no pair in both directions, so exposure runs one way along each of its ",
-      counted(length(apart), "pair"), ". If they are mutual, use `directed = FALSE`. If not, use ",
-      "`directed = TRUE`."
+      "space", "`x` has ", counted(sum(is.na(back)), "pair"), " in one direction only, and few or ",
+      "none in both, so exposure runs one way. If they are mutual, use `directed = FALSE`. If ",
+      "not, use `directed = TRUE`."
     )
   }
 }
@@ -120,9 +124,8 @@ note_own_weights <- function(pairs, own, n) {
   count <- sum(pair_keys(pairs$from, pairs$to, n) %in% pair_keys(pairs$node, own, n))
   if (count > 0) {
     note(
-      "dropped", "Not counting ", counted(count, "weight"),
-      " on a unit's own source, which is its ",
-      "own treatment."
+      "dropped", "Not counting ", counted(count, "weight"), " on a unit's own source, which is ",
+      "its own treatment."
     )
   }
 }

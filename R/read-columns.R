@@ -19,9 +19,7 @@ expression_spec <- function(expression, env, arg) {
   list(expression = expression, env = env, arg = arg, label = label)
 }
 
-is_call_to <- function(expression, name) {
-  is.call(expression) && identical(expression[[1]], as.name(name))
-}
+is_call_to <- function(x, names) is.call(x) && is.name(x[[1]]) && as.character(x[[1]]) %in% names
 
 spec_variables <- function(spec) spec$name %||% all.vars(spec$expression)
 
@@ -105,8 +103,28 @@ column_values <- function(spec, data) {
     }
     x <- evaluate_columns(run, expression, data, spec$env, spec$arg, spec_title(spec))
     refuse_false_lag(x, expression, spec_title(spec))
+    if (holds_numbers(x)) warn_split_spellings(x, run, spec, data)
   }
   own_copy(align_rows(x, data))
+}
+
+# A condition such as `arm != "control"` tells "control " from "control". That shows as a change in
+# its result `x` when it is `run` again on text that has one spelling for all that look alike.
+warn_split_spellings <- function(x, run, spec, data) {
+  for (name in intersect(spec_variables(spec), names(data))) {
+    text <- data[[name]]
+    if (!is.character(text) && !is.factor(text) || is.matrix(text)) next
+    merged <- one_spelling(as.character(text), loose_form)
+    if (all(merged == as.character(text), na.rm = TRUE)) next
+    data[[name]][] <- merged
+    again <- tryCatch(quietly(run_on_columns(run, data)), error = function(error) x)
+    rows <- if (length(x) == nrow(data)) which(as.double(x) != as.double(again))
+    if (length(rows) == 0) next
+    return(warn(
+      "labels", spec_title(spec), " tells apart spellings of ", quoted(merged[rows[1]]), " that ",
+      "look like one, in ", name_rows(rows, data), ". If they are one, spell them alike."
+    ))
+  }
 }
 
 read_column <- function(spec, data, x = column_values(spec, data)) {
@@ -117,10 +135,9 @@ read_column <- function(spec, data, x = column_values(spec, data)) {
   if (length(x) == 1) rep(x, nrow(data)) else x
 }
 
-refuse_rows <- function(bad, spec, data, problem, cure) {
-  if (any(bad, na.rm = TRUE)) {
-    abort("column", spec_title(spec), " ", problem, " in ", name_rows(which(bad), data), ". ", cure)
-  }
+refuse_rows <- function(bad, spec, data, problem, remedy) {
+  if (!any(bad, na.rm = TRUE)) return()
+  abort("column", spec_title(spec), " ", problem, " in ", name_rows(which(bad), data), ". ", remedy)
 }
 
 refuse_missing <- function(x, spec, data) {
@@ -133,7 +150,7 @@ looks_numeric <- function(text) {
   )
 }
 
-refuse_text <- function(x, spec, data, cure = "") {
+refuse_text <- function(x, spec, data, remedy = "") {
   text <- as.character(x)
   odd <- which(!is.na(text) & is.na(suppressWarnings(as.numeric(text))))
   row <- c(odd, which(!is.na(text)), 1)[1]
@@ -141,7 +158,7 @@ refuse_text <- function(x, spec, data, cure = "") {
     "column", spec_title(spec), " must hold numbers, but it is ",
     if (is.factor(x)) "a factor" else "text", ": ", name_rows(row, data), " holds ",
     quoted(text[row]), ". Convert it, minding decimal commas, separators of thousands and codes ",
-    "for missing values.", cure
+    "for missing values.", remedy
   )
 }
 
@@ -182,76 +199,89 @@ read_flags <- function(spec, data, missing = FALSE) {
 # Lags and leads in a user's expression. In a panel, each is the source's own value in another
 # period, whichever package's function names it.
 
-# What a lag needs to know of a table, which carries it as its attribute "timeline".
-#   periods   their column's `title`, their `times` in words, and the panel's `ordered` and `doubt`
-#   series    ways to tell which rows are one thing over time, each as [rows] codes
+# A table in which lags can be read has the attribute "timeline", a list of:
+#   periods   see describe_periods()
+#   series    ways to tell which rows are one unit over time, each as [rows] codes
 #   period    [rows] each one's place among the periods
 #   sources   for finer units, the study's data, with each unit's `own` row in it and the names of
-#             the columns that the units have `borrowed`
-new_timeline <- function(periods, series, period, sources = NULL, own = NULL, borrowed = NULL) {
-  list(
-    periods = periods, series = series, period = period, sources = sources, own = own,
-    borrowed = borrowed
-  )
+#             the columns that the units have `borrowed` from it
+
+# A lag function: its `arguments` in their order, its `step` back in time, and how it will `combine`
+# the value now with the one at that step.
+new_lag <- function(arguments, step = 1, combine = function(now, then) then) {
+  list(arguments = arguments, step = step, combine = combine)
 }
 
-# Each function's step back in time, and its arguments in their order.
-lag_functions <- list(
-  lag = list(step = 1, arguments = function(x, n, default, order_by, k) NULL),
-  lead = list(step = -1, arguments = function(x, n, default, order_by, k) NULL),
-  shift = list(step = 1, arguments = function(x, n, fill, type) NULL),
-  l = list(step = 1, arguments = function(x, k, fill, lag) NULL),
-  f = list(step = -1, arguments = function(x, k, fill, lead) NULL),
-  d = list(step = 1, arguments = function(x, k, fill, lag) NULL)
-)
+lag_functions <- local({
+  lag <- function(x, n, default, order_by, k) NULL
+  l <- function(x, k, fill, lag, lead) NULL
+  flag <- new_lag(function(x, n, g, t, fill, stubs) NULL)
+  change <- function(combine) new_lag(function(x, n, diff, g, t, fill, stubs) NULL, 1, combine)
+  growth <- change(function(now, then) 100 * (now / then - 1))
+  list(
+    lag = new_lag(lag), lead = new_lag(lag, -1), shift = new_lag(function(x, n, fill, type) NULL),
+    l = new_lag(l), f = new_lag(l, -1), d = new_lag(l, 1, `-`), L = flag, flag = flag,
+    D = change(`-`), fdiff = change(`-`), G = growth, fgrowth = growth,
+    Dlog = change(function(now, then) log(now / then))
+  )
+})
 
-# The `name` and `package` of the function that `call` uses, if it is a lag and not the user's own.
+# The entry of `lag_functions` that `call` uses under any alias, with its `package`; or NULL. A name
+# that no attached package defines counts too, but a function of the user's own does not.
 lag_function <- function(call, env) {
   head <- call[[1]]
-  qualified <- is.call(head) && identical(head[[1]], quote(`::`))
-  name <- if (qualified) as.character(head[[3]]) else if (is.name(head)) as.character(head)
-  if (!isTRUE(name %in% names(lag_functions))) return(NULL)
-  found <- if (!qualified) get0(name, env, mode = "function")
-  package <- if (qualified) as.character(head[[2]]) else
-    if (is.null(found)) "" else environmentName(environment(found) %||% baseenv())
-  known <- !qualified && is.null(found) ||
-    package %in% c("stats", "dplyr", "data.table", "fixest", "plm")
-  if (known) list(name = name, package = package)
+  found <- if (is_call_to(head, "::")) eval(head) else
+    if (is.name(head)) get0(as.character(head), env, mode = "function")
+  home <- environment(found %||% sum) %||% emptyenv()
+  package <- if (is.null(found)) "" else environmentName(home)
+  # plm exports the generic of stats, but counts negative steps its own way.
+  if (is_call_to(head, "::")) package <- as.character(head[[2]])
+  known <- package %in% c("stats", "dplyr", "data.table", "fixest", "plm", "collapse")
+  name <- if (is.null(found)) deparse1(head) else if (known) {
+    Find(function(name) identical(home[[name]], found), names(lag_functions))
+  }
+  if (isTRUE(name %in% names(lag_functions))) c(lag_functions[[name]], package = package)
+}
+
+# Whether a call compares a column with a function of itself, as in `lag(home) == home`.
+compares_with_self <- function(call) {
+  is_call_to(call, c("==", "!=")) && identical(all.vars(call[[2]]), all.vars(call[[3]])) ||
+    any(vapply(Filter(is.call, as.list(call)), compares_with_self, NA))
 }
 
 # The `expression` with each lag replaced by the name of a new column of `data`. The variables in
 # `moving` change with the assignment, so they have no one earlier value.
 with_lags <- function(expression, data, env, moving = NULL) {
-  in_panel <- length(attr(data, "timeline")[["period"]]) == nrow(data) &&
-    any(names(lag_functions) %in% all.names(expression))
-  replace_lags <- function(call) {
-    if (identical(call[[1]], quote(`function`))) return(call)
+  replace_lags <- function(call, guarded = FALSE) {
+    if (is_call_to(call, "function")) return(call)
+    guarded <- guarded || !is_call_to(call, "+") && compares_with_self(call)
     fun <- lag_function(call, env)
-    values <- if (!is.null(fun)) lagged_values(call, fun, data, env, moving)
+    values <- if (!is.null(fun)) lagged_values(call, fun, data, env, moving, guarded)
     if (!is.null(values)) {
-      data[[deparse1(call)]] <<- values
-      return(as.name(deparse1(call)))
+      # The space tells this column from any of the user's, for without_lag_ticks().
+      name <- paste0(deparse1(call), " ")
+      data[[name]] <<- values
+      return(as.name(name))
     }
-    for (k in which(vapply(as.list(call), is.call, NA))) call[[k]] <- replace_lags(call[[k]])
+    inner <- which(vapply(as.list(call), is.call, NA))
+    for (k in inner) call[[k]] <- replace_lags(call[[k]], guarded)
     call
   }
+  in_panel <- length(attr(data, "timeline")[["period"]]) == nrow(data)
   if (in_panel && is.call(expression)) expression <- replace_lags(expression)
   list(expression = expression, data = data)
 }
 
 # Terms are named as they were written, without the backticks of those columns.
-without_lag_ticks <- function(names) {
-  functions <- paste(names(lag_functions), collapse = "|")
-  gsub(paste0("`(([a-z.]+::)?(", functions, ")\\([^`]*\\))`"), "\\1", names)
-}
+without_lag_ticks <- function(names) gsub("`([^`]*\\)) `", "\\1", names)
 
 refuse_lag <- function(call, ...) abort("column", ticked(deparse1(call)), " ", ...)
 
 # The expression `x` to move, its `steps` back in time, the `fill` where there is no such row, and
-# any expression to `order_by`.
+# any expression to `order_by`. It is NULL if the call gives collapse its own groups or times.
 lag_arguments <- function(call, fun, env) {
-  kind <- lag_functions[[fun$name]]
-  given <- tryCatch(as.list(match.call(kind$arguments, call))[-1], error = function(error) NULL)
+  given <- tryCatch(as.list(match.call(fun$arguments, call))[-1], error = function(error) NULL)
+  if (fun$package == "collapse" && any(c("g", "t") %in% c(names(given), names(call)))) return(NULL)
   value <- function(names, default) {
     at <- match(TRUE, names(given) %in% names)
     if (is.na(at)) default else eval(given[[at]], env)
@@ -259,7 +289,8 @@ lag_arguments <- function(call, fun, env) {
   steps <- value(c("n", "k", "lag", "lead"), 1)
   type <- value("type", "lag")
   whole <- is.numeric(steps) && length(steps) > 0 && isTRUE(all(steps %% 1 == 0))
-  if (is.null(given[["x"]]) || !whole || !isTRUE(type %in% c("lag", "lead", "shift"))) {
+  plain <- isTRUE(type %in% c("lag", "lead", "shift")) && isTRUE(value("diff", 1) == 1)
+  if (is.null(given[["x"]]) || !whole || !plain) {
     refuse_lag(call, "must name a column and a whole number of periods, as in `lag(x, 2)`.")
   }
   if (fun$package == "stats" && any(steps < 0)) {
@@ -269,13 +300,14 @@ lag_arguments <- function(call, fun, env) {
     )
   }
   list(
-    x = given[["x"]], steps = steps * kind$step * if (type == "lead") -1 else 1,
+    x = given[["x"]], steps = steps * fun$step * if (type == "lead") -1 else 1,
     fill = value(c("default", "fill"), NA), order_by = given[["order_by"]]
   )
 }
 
-# The values of one lag by row, or NULL if it is plm's to compute.
-lagged_values <- function(call, fun, data, env, moving) {
+# The values of one lag by row, or NULL if its own function is to compute it. A `guarded` call
+# stands in a term that itself checks where one unit's rows end.
+lagged_values <- function(call, fun, data, env, moving, guarded) {
   timeline <- attr(data, "timeline")
   if (any(all.vars(call) %in% moving)) {
     refuse_lag(
@@ -285,27 +317,28 @@ lagged_values <- function(call, fun, data, env, moving) {
   }
   used <- intersect(all.vars(call), names(data))
   if (length(used) > 0 && all(used %in% timeline$borrowed)) {
-    values <- lagged_values(call, fun, timeline$sources, env, moving)
+    values <- lagged_values(call, fun, timeline$sources, env, moving, guarded)
     return(if (!is.null(values)) take_rows(values, timeline$own))
   }
-  if (fun$package %in% c("stats", "plm") && plm_can_lag(.subset(data, used), timeline)) return(NULL)
-  arguments <- lag_arguments(call, fun, env)
+  indexed <- fun$package %in% c("stats", "plm", "collapse") && plm_can_lag(data[used], timeline)
+  arguments <- if (!indexed) lag_arguments(call, fun, env)
+  if (is.null(arguments)) return(NULL)
   inner <- with_lags(arguments$x, data, env)
   x <- align_rows(plain_column(eval(inner$expression, inner$data, env)), data)
   if (NROW(x) != nrow(data)) refuse_lag(call, "must have one value for each row.")
+  series <- lag_series(x, timeline)
+  if (is.null(series)) return(check_lag_by_row(call, fun, guarded))
   check_period_order(timeline$periods, ticked(deparse1(call)))
-  series <- lag_series(x, timeline, call)
   if (!is.null(arguments$order_by)) {
     by <- xtfrm(plain_column(eval(arguments$order_by, data, env)))
     if (!identical(order(series, by), order(series, timeline$period))) {
       refuse_lag(call, "has an `order_by` that is not the study's `time`. Leave it out.")
     }
   }
-  cell <- function(step) complex(real = series, imaginary = timeline$period - step)
+  key <- function(step) complex(real = series, imaginary = timeline$period - step)
   columns <- lapply(arguments$steps, function(step) {
-    rows <- match(cell(step), cell(0))
-    moved <- take_rows(x, rows)
-    if (fun$name == "d") moved <- x - moved
+    rows <- match(key(step), key(0))
+    moved <- fun$combine(x, take_rows(x, rows))
     if (!all(is.na(arguments$fill))) moved[is.na(rows)] <- arguments$fill
     moved
   })
@@ -314,7 +347,8 @@ lagged_values <- function(call, fun, data, env, moving) {
   do.call(cbind, stats::setNames(columns, arguments$steps))
 }
 
-# A pdata.frame knows its own rows. But it takes periods that are words in the alphabet's order.
+# Whether to leave a lag to the index of a pdata.frame. That index sorts periods that are words by
+# the alphabet, so it serves only if they are numbers, or if the study cannot follow the units.
 plm_can_lag <- function(columns, timeline) {
   index <- attr(Find(function(x) inherits(x, "pseries"), columns), "index")
   if (is.null(index)) return(FALSE)
@@ -322,22 +356,29 @@ plm_can_lag <- function(columns, timeline) {
   counted || anyDuplicated(do.call(cbind, c(timeline$series, list(timeline$period)))) > 0
 }
 
-# The first series in which `x` has one value for each period.
-lag_series <- function(x, timeline, call) {
+# The first series in which `x` has one value for each period, or NULL.
+lag_series <- function(x, timeline) {
   values <- lapply(as.data.frame(x), function(column) match(column, column))
-  for (series in timeline$series) {
-    cell <- complex(real = series, imaginary = timeline$period)
-    first <- match(cell, cell)
-    if (all(vapply(values, function(v) all(v == v[first]), NA))) return(series)
-  }
-  refuse_lag(
-    call, "cannot tell which rows of `data` are one unit over time, since a period has several ",
-    "for one source or place. Make the lagged column first, or use `plm::lag()` on a ",
-    "`plm::pdata.frame()`."
-  )
+  Find(x = timeline$series, function(series) {
+    key <- complex(real = series, imaginary = timeline$period)
+    all(vapply(values, function(v) all(v == v[match(key, key)]), NA))
+  })
 }
 
-# `what` needs the order of the periods.
+# Where units cannot be followed over time, a function that shifts whole rows is left to do so.
+check_lag_by_row <- function(call, fun, guarded) {
+  by_row <- fun$package %in% c("dplyr", "data.table", "collapse")
+  if (by_row && guarded) return(NULL)
+  (if (by_row) warn else abort)(
+    "column", ticked(deparse1(call)), " cannot tell which rows of `data` are one unit over time, ",
+    "since a period has several for one source or place. ",
+    if (by_row) "It shifts the rows as they stand, from one unit into the next. ",
+    "Make the lagged column first, or use `plm::lag()` on a `plm::pdata.frame()`."
+  )
+  NULL
+}
+
+# Refuses periods with no known order, and warns of one in doubt. `what` names what needs it.
 check_period_order <- function(periods, what) {
   remedy <- paste(
     "Make", periods$title, "a count, a date, or an `ordered()` factor with its `levels` given."

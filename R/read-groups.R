@@ -51,27 +51,36 @@ match_ids <- function(x, table) {
   })
 }
 
-# Fills in `found` for the distinct `keys` that are `left`.
+# Fills in `found`, the places of the distinct `keys` in `table`, for those that are `left`.
 match_loosely <- function(keys, table, found, left) {
   forms <- loose_form(table)
   near <- match(loose_form(keys[left]), forms)
   distinct <- forms[!duplicated(table)]
-  unclear <- !is.na(near) & forms[near] %in% distinct[duplicated(distinct)]
+  # Zeros that pad every id to one width can be lost. Among ids of several widths, they were meant.
+  width <- function(ids) nchar(gsub("[^0-9]", "", ids))
+  uneven <- function(ids) length(setdiff(width(ids), c(0, NA))) > 1
+  extra <- width(keys[left]) - width(table[near])
+  meant <- extra > 0 & uneven(keys) | extra < 0 & uneven(table)
+  unclear <- !is.na(near) & (meant | forms[near] %in% distinct[duplicated(distinct)])
   if (any(unclear)) {
     warn(
       "labels", quoted(keys[left][unclear][1]), " could be ",
       first_few(quoted(unique(table[forms %in% forms[near[unclear][1]]])), last = "or"),
-      ", so it is matched to none. Spell it as one of them."
+      ", but is kept apart. If they are the same, spell them alike."
     )
   }
-  found[left] <- near <- replace(near, unclear, NA)
-  # Whoever wrote both spellings may have meant two things.
-  shared <- intersect(near[!is.na(near)], found[duplicated(found)])
+  found[left] <- replace(near, unclear, NA)
+  matched <- left[!is.na(found[left])]
+  # Two spellings in `keys` that match one id may have been meant as two things.
+  shared <- intersect(found[matched], found[duplicated(found)])
   if (length(shared) > 0) {
     warn(
       "labels", first_few(quoted(keys[found %in% shared[1]])), " are each taken to be ",
       quoted(table[shared[1]]), ". If so, spell them alike. If not, rename one."
     )
+  } else if (length(matched) > 0) {
+    pairs <- paste(quoted(keys[matched]), "to be", quoted(table[found[matched]]))
+    note("labels", "Taking ", first_few(pairs, 3), ", in spite of case, spaces or zeros.")
   }
   found
 }
@@ -93,10 +102,10 @@ as_labels <- function(x, spec) {
   })
 }
 
-# A spec for each column of `~ a + b`, `~ a * b` or `~ a:b`. Anything else, such as `~ 100 * a + b`,
-# is one value.
-crossed_specs <- function(spec) {
-  terms <- split_terms(spec$expression, c("+", "*", ":"))
+# A spec for each column that `operators` join, as in `~ a + b` or `~ a / b`. Anything else, such as
+# `~ 100 * a + b`, is one value.
+crossed_specs <- function(spec, operators = c("+", "*", ":", "/", "^")) {
+  terms <- split_terms(spec$expression, operators)
   plain <- vapply(terms, function(term) !is_operation(term) && length(all.vars(term)) > 0, NA)
   counted <- vapply(terms, function(term) is.call(term) && grepl("^%", deparse1(term[[1]])), NA)
   if (length(terms) < 2 || !all(plain) || any(counted)) return(list(spec))
@@ -167,9 +176,8 @@ check_several_groups <- function(x, spec, data) {
   if (length(values) != 1 || nrow(data) == 1) return()
   if (is.character(values) && values %in% names(data)) {
     abort(
-      "column", spec_title(spec), " is the one string ", quoted(values),
-      ", not the column of that ",
-      "name. Write the column itself, or build the formula with `reformulate()`."
+      "column", spec_title(spec), " is the one string ", quoted(values), ", not the column of ",
+      "that name. Write the column itself, or build the formula with `reformulate()`."
     )
   }
   warn(
@@ -197,7 +205,7 @@ read_labels <- function(spec, data, missing = FALSE) {
   if (length(values) == 1) values[[1]] else combined_labels(values)
 }
 
-# Text such as "a / b" and "c" must not meet "a" and "b / c".
+# A label for each combination. "a / b" with "c" stays distinct from "a" with "b / c".
 combined_labels <- function(values) {
   codes <- cross_codes(lapply(values, function(x) as_codes(as_key(x))))
   labels <- do.call(paste, c(lapply(values, function(x) as_key(x[first_of(codes)])), sep = " / "))
@@ -216,10 +224,13 @@ name_groups <- function(codes, which) first_few(quoted(as_key(attr(codes, "label
 # Where each of `n` groups starts among the sorted `codes`, counted from 0, and then their number.
 run_starts <- function(codes, n = max(1L, codes)) c(0L, cumsum(tabulate(codes, n)))
 
+# The inverse of run_starts().
+run_codes <- function(starts) rep(seq_along(diff(starts)), diff(starts))
+
 # Up to `most` of the positions 1 to `n`, evenly spaced and with both ends.
 evenly_spaced <- function(n, most) unique(round(seq(1, n, length.out = min(n, most))))
 
-# The C core takes 0 for none.
+# The C core takes 0 for a missing code.
 or_zero <- function(codes) if (anyNA(codes)) replace(codes, is.na(codes), 0L) else codes
 
 # Groupings ----------------------------------------------------------------------------------------
@@ -228,9 +239,7 @@ or_zero <- function(codes) if (anyNA(codes)) replace(codes, is.na(codes), 0L) el
 
 grouping_operators <- c("+", "-", "*", "/", ":", "^", "%in%", "(")
 
-is_operation <- function(expression, operators = grouping_operators) {
-  is.call(expression) && is.name(expression[[1]]) && as.character(expression[[1]]) %in% operators
-}
+is_operation <- function(x, operators = grouping_operators) is_call_to(x, operators)
 
 # The operands that `operators` join, through any brackets.
 split_terms <- function(expression, operators) {
@@ -273,9 +282,8 @@ grouping_terms <- function(expression, arg) {
   for (variable in variables[rowSums(used) == 0]) {
     if (sum(vapply(written, identical, NA, variable)) == 1) {
       abort(
-        "argument", ticked(arg), " takes ", ticked(deparse1(variable)),
-        " out of groups that do not ",
-        "hold it. To subtract one column from another, write `I()` around them."
+        "argument", ticked(arg), " takes ", ticked(deparse1(variable)), " out of groups that do ",
+        "not hold it. To subtract one column from another, write `I()` around them."
       )
     }
   }

@@ -75,7 +75,8 @@ share_of_ids <- function(x, ids) {
   if (length(x) == 0 || is.logical(x)) 0 else mean(!is.na(quietly(match_ids(x, ids))))
 }
 
-# Small whole numbers, such as weights or waves, are often ids too, but there are few of them.
+# Weights or waves that are small whole numbers match ids by accident, so a column of numbers must
+# also take many values.
 looks_like_ids <- function(x, ids) {
   x <- x[!is.na(x)]
   varied <- !is.numeric(x) || length(unique(x)) > min(length(x), length(ids)) / 4
@@ -87,8 +88,7 @@ index_column <- function(columns, ids) {
   first <- columns[[1]]
   name <- names(columns)[1]
   shares <- vapply(columns[1:3], share_of_ids, 0, ids)
-  if (anyNA(first) || anyDuplicated(first)) return(NULL)
-  if (min(shares[2:3]) == 0) return(NULL)
+  if (anyNA(first) || anyDuplicated(first) || min(shares[2:3]) == 0) return(NULL)
   if (shares[1] == 0) return(name)
   nominations <- nomination_columns(columns, ids)
   if (!looks_like_ids(columns[[3]], ids) || identical(nominations[1], name)) return(NULL)
@@ -120,7 +120,8 @@ are_nominations <- function(columns, stem, ids) {
   (length(columns) > 2 || anyNA(columns[[2]])) && all(vapply(filled, looks_like_ids, NA, ids))
 }
 
-# Whether the first of `before` says who nominates, and is not a number for each edge.
+# Whether the first of the id columns `before` a `group` of nominations says who nominates, rather
+# than numbering the edges of a list whose two ends are that group.
 heads_nominations <- function(before, group, ids) {
   if (length(before) == 0) return(FALSE)
   once <- !anyDuplicated(before[[1]])

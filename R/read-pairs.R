@@ -2,18 +2,13 @@
 
 # Matrices of pairs --------------------------------------------------------------------------------
 
-# Pairs, and how they are read from matrices and from tables that hold one.
-
-# Each source's neighbours as one run, nearest first.
+# Pairs in compressed rows: where each of `n` rows starts, and its sources, nearest first.
 pair_rows <- function(from, to, n, distance = NULL) {
   sorted <- if (is.null(distance)) order(from, to) else order(from, distance, to)
-  list(
-    start = run_starts(from, n), source = as.integer(to[sorted]),
-    distance = distance[sorted]
-  )
+  list(start = run_starts(from, n), source = as.integer(to[sorted]), distance = distance[sorted])
 }
 
-row_owners <- function(space) rep(seq_along(diff(space$start)), diff(space$start))
+row_owners <- function(space) run_codes(space$start)
 
 pair_keys <- function(from, to, n) (as.double(from) - 1) * n + to
 
@@ -23,6 +18,7 @@ reverse_pairs <- function(from, to) {
   match(pair_keys(to, from, n), pair_keys(from, to, n))
 }
 
+# Numbers the ids that were not `found` from `n` + 1 on, alike where their `labels` are alike.
 number_unknown <- function(found, n, labels = seq_along(found)) {
   unknown <- is.na(found)
   replace(found, unknown, n + as_codes(labels[unknown]))
@@ -42,8 +38,7 @@ check_pair_values <- function(pairs, what, unused) {
     kind <- if (is.null(pairs$table)) "space" else "column"
     abort(kind, "`x` has ", problem, " in ", name_rows(rows, pairs$table), ". ", remedy)
   }
-  none <- if (what == "distance") "Inf for an infinite" else "0 for no"
-  none <- paste0(none, " ", what, ".")
+  none <- paste0(if (what == "distance") "Inf for an infinite " else "0 for no ", what, ".")
   refuse(is.na(pairs$value), "missing entries", paste("Fill them in, or write", none))
   if (what == "link") return()
   refuse(
@@ -65,13 +60,13 @@ refuse_repeated_pairs <- function(pairs) {
 
 is_s4_matrix <- function(x) isS4(x) && inherits(x, "Matrix")
 
-# A table, a bare matrix, or a sparse one that stores each cell once, as triplets need not.
+# A table, a bare matrix, or a sparse one that stores each entry once, as triplets need not.
 plain_storage <- function(x, what) {
   if (inherits(x, "dist")) {
     labels <- attr(x, "Labels")
     return(structure(as.matrix(x), dimnames = if (!is.null(labels)) list(labels, labels)))
   }
-  if (is.data.frame(x)) return(without_blank_columns(x))
+  if (is.data.frame(x)) return(if (is.null(names(x))) as.matrix(x) else without_blank_columns(x))
   if (!is_s4_matrix(x)) return(unclass(x))
   need_package("Matrix", "read sparse matrices")
   if (!inherits(x, "sparseMatrix")) return(as.matrix(x))
@@ -91,7 +86,8 @@ without_blank_columns <- function(x) {
   as.data.frame(x)[-blank]
 }
 
-# Two sources at distance 0 from one place are equally far from every other.
+# Zeros that are true distances put two sources in one place, so their columns have equal sums.
+# Zeros that only mark absent pairs seldom do.
 warn_false_zeros <- function(x) {
   if (nrow(x) == ncol(x)) x <- quietly(mirror_triangle(x, zeros = TRUE))
   at <- which(x == 0, arr.ind = TRUE)
@@ -104,7 +100,7 @@ warn_false_zeros <- function(x) {
   }
 }
 
-# The cells of a matrix from plain_storage() that hold a pair or are missing.
+# The entries of a matrix from plain_storage() that hold a pair or are missing.
 matrix_entries <- function(x, what) {
   locate <- if (isS4(x)) Matrix::which else which
   at <- locate(is.na(x) | x != if (what == "distance") Inf else 0, arr.ind = TRUE)
@@ -137,7 +133,8 @@ align_columns <- function(x) {
   x
 }
 
-# X1, X2 and so on may be the ids 1, 2, or made up. The right reading has an empty diagonal.
+# Whether the headers X1, X2, ... are the ids 1, 2, ..., or names that R made up. The reading that
+# leaves the diagonal empty is taken.
 headers_are_ids <- function(x, found) {
   if (!is.unsorted(found)) return(FALSE)
   is_empty <- function(rows) all(x[cbind(rows, seq_along(rows))] %in% c(0, NA))
@@ -176,12 +173,12 @@ matrix_pairs <- function(x, data, ids, what, explicit = FALSE) {
     labels <- c(rows, columns)
   }
   node <- number_unknown(c(from, to), nrow(data), labels)
-  cells <- matrix_entries(x, what)
-  cells <- lapply(cells, `[`, !is.na(cells$value) | cells$row != cells$column)
+  entries <- matrix_entries(x, what)
+  entries <- lapply(entries, `[`, !is.na(entries$value) | entries$row != entries$column)
   list(
-    from = node[cells$row], to = node[nrow(x) + cells$column], row = cells$row,
-    value = cells$value, strangers = columns[is.na(to)], oriented = TRUE,
-    weighted = length(unique(cells$value[cells$row != cells$column])) > 1
+    from = node[entries$row], to = node[nrow(x) + entries$column], row = entries$row,
+    value = entries$value, strangers = columns[is.na(to)], oriented = TRUE,
+    weighted = length(unique(entries$value[entries$row != entries$column])) > 1
   )
 }
 
@@ -210,7 +207,7 @@ square_table <- function(x) {
   list(values = values, explicit = explicit, unit = unit_of(body[[1]]))
 }
 
-# Only a very short list of pairs can be square by chance.
+# Whether a square table is a matrix. A very short list of pairs can be square by chance.
 looks_square <- function(values, rows, columns) {
   nrow(values) > 20 || all(diag(values) %in% c(0, NA, Inf)) || all(values %in% c(0, 1, NA)) ||
     (!are_made_up(columns) && !anyNA(match_names(columns, rows)))
@@ -235,7 +232,7 @@ note_unused <- function(names, ...) {
 
 # Which source each row of a matrix, or vertex of a graph, stands for.
 
-is_counting <- function(names) identical(names, as.character(seq_along(names)))
+is_counting <- function(names) identical(as.vector(names), as.character(seq_along(names)))
 
 # Names that R makes up for rows or columns that have none.
 are_made_up <- function(names) is.null(names) || is_counting(sub("^(V|X|\\.\\.\\.)", "", names))
@@ -264,15 +261,34 @@ match_nodes <- function(names, count, data, ids, explicit = FALSE) {
   found <- match_names(names, ids)
   # R names the rows of many a matrix after those of the data, and such names are not ids.
   automatic <- !explicit && count == nrow(data) &&
-    (are_made_up(names) || identical(names, attr(data, "input_names")))
+    (are_made_up(names) || identical(c(names), attr(data, "input_names")))
   if (automatic && anyNA(found)) return(nodes_by_position(count, data))
   if (automatic && is.unsorted(found)) {
     warn(
       "space", "The names of `x` could be ids or row numbers, and are taken as ids. If `x` ",
-      "follows the rows of `data`, remove them with `unname()`."
+      "follows the rows of `data`, ", removal_advice(names, "x")
     )
   }
-  check_named_nodes(found, names, data)
+  if (all(is.na(found)) || anyDuplicated(found, incomparables = NA)) {
+    abort(
+      "space", "The names of `x` (", first_few(quoted(names), 3), ") must be distinct values of ",
+      "`id`. Mend them, or to match by position, ", removal_advice(names, "x")
+    )
+  }
+  absent <- setdiff(seq_len(nrow(data)), found)
+  if (length(absent) > 0) {
+    note(
+      "space", "`x` does not name ", counted(length(absent), "source"), " (",
+      name_rows(absent, data), "). Taking them to have no neighbours."
+    )
+  }
+  found
+}
+
+# How to remove `names`. Those of a graph carry the code that does it, as their attribute "removal".
+removal_advice <- function(names, arg) {
+  code <- attr(names, "removal") %||% paste0("unname(as.matrix(", arg, "))")
+  paste0("remove them with ", ticked(code), ".")
 }
 
 nodes_by_position <- function(count, data) {
@@ -286,27 +302,6 @@ nodes_by_position <- function(count, data) {
     )
   }
   seq_len(count)
-}
-
-check_named_nodes <- function(found, names, data) {
-  if (all(is.na(found)) || anyDuplicated(found, incomparables = NA)) {
-    abort(
-      "space", "The names of `x` (", first_few(quoted(names), 3), ") must be distinct values of ",
-      "`id`. Mend them, or remove them to match by position."
-    )
-  }
-  note_absent_sources(found, data)
-}
-
-note_absent_sources <- function(found, data) {
-  absent <- setdiff(seq_len(nrow(data)), found)
-  if (length(absent) > 0) {
-    note(
-      "space", "`x` does not name ", counted(length(absent), "source"), " (",
-      name_rows(absent, data), "). Taking them to have no neighbours."
-    )
-  }
-  found
 }
 
 # The columns of a table that hold one plain value for each row.
@@ -325,7 +320,7 @@ possible_keys <- function(data) {
 # Without an `id`, looks for `names` among the `keys` of the data. The result is the source for each
 # name, or NULL to go by position. `arg` is also the kind of object: "x" or "draws".
 infer_nodes <- function(names, data, arg, keys = possible_keys(data), explicit = FALSE) {
-  if (anyDuplicated(names) || identical(names, attr(data, "input_names"))) return(NULL)
+  if (anyDuplicated(names) || identical(c(names), attr(data, "input_names"))) return(NULL)
   matches <- lapply(Filter(length, keys), function(key) match_names(names, key))
   n_found <- vapply(matches, function(found) sum(!is.na(unique(found))), 0)
   most <- min(length(names), nrow(data))
@@ -335,7 +330,9 @@ infer_nodes <- function(names, data, arg, keys = possible_keys(data), explicit =
   in_place <- sized & vapply(matches, function(found) all(found == place, na.rm = TRUE), NA)
   whole <- n_found == most
   if (is_counting(sub("^X", "", names))) {
-    if (sized && any(whole & !in_place)) warn_counting_names(names(which(whole & !in_place)), arg)
+    remedy <- if (arg == "draws") "sort its rows like `data`" else "give `spill_study()` that `id`"
+    moved <- names(which(sized & whole & !in_place))
+    if (length(moved) > 0) warn_counting_names(moved, arg, remedy, names)
     return(NULL)
   }
   if (any(in_place & n_found > most / 2)) return(NULL)
@@ -343,11 +340,19 @@ infer_nodes <- function(names, data, arg, keys = possible_keys(data), explicit =
     note(name_kind(arg), "Matching the names of ", ticked(arg), " to ", names(which(whole))[1], ".")
     return(matches[whole][[1]])
   }
-  refuse_unplaced_names(names, names(which(n_found > most / 2)), arg)
+  title <- paste0("The names of ", ticked(arg), " (", first_few(quoted(names), 3), ")")
+  likely <- names(which(n_found > most / 2))
+  if (length(likely) > 0 || setequal(names, seq_along(names))) {
+    abort(
+      name_kind(arg), title, " do not follow the rows of `data`. They could be ",
+      first_few(c(likely, "row numbers"), last = "or"), ". Give `spill_study()` an `id` that ",
+      "holds them, or to match by position, ", removal_advice(names, arg)
+    )
+  }
   if (sized && !are_made_up(names)) {
     (if (explicit) warn else note)(
-      name_kind(arg), "The names of ", ticked(arg), " (", first_few(quoted(names), 3), ") are not ",
-      "in `data`, so it is taken to follow the rows. If it does not, give `spill_study()` an `id`."
+      name_kind(arg), title, " are not in `data`, so it is taken to follow the rows. If it does ",
+      "not, give `spill_study()` an `id`."
     )
   }
   NULL
@@ -355,20 +360,10 @@ infer_nodes <- function(names, data, arg, keys = possible_keys(data), explicit =
 
 name_kind <- function(arg) if (arg == "draws") "design" else "space"
 
-warn_counting_names <- function(keys, arg) {
+warn_counting_names <- function(keys, arg, remedy, names = NULL) {
   warn(
     name_kind(arg), "The names of ", ticked(arg), " count up from 1, and are taken as row ",
-    "numbers, but `data` has them in another order in ", keys[1], ". If they are ids, ",
-    if (arg == "draws") "sort its rows as `data` is sorted" else "give `spill_study()` that `id`",
-    ". If not, remove them with `unname()`."
-  )
-}
-
-refuse_unplaced_names <- function(names, keys, arg) {
-  if (length(keys) == 0 && !setequal(names, seq_along(names))) return()
-  abort(
-    name_kind(arg), "The names of ", ticked(arg), " (", first_few(quoted(names), 3), ") do not ",
-    "follow the rows of `data`. They could be ", first_few(c(keys, "row numbers"), last = "or"),
-    ". Give `spill_study()` an `id` that holds them, or remove them to match by position."
+    "numbers, but `data` has them in another order in ", keys[1], ". If they are ids, ", remedy,
+    ". If not, ", removal_advice(names, arg)
   )
 }

@@ -1,5 +1,6 @@
 # The periods in a column, and their order in time.
 
+# An order of periods, by the sort keys in `...`.
 #   rank   [periods] each one's place in time; NULL if nothing settles it
 #   doubt  why that order may be wrong, or NULL
 new_order <- function(..., doubt = NULL) {
@@ -64,41 +65,61 @@ column_order <- function(column, first, spec) {
   if (is.factor(x)) return(level_order(as.character(x), as.integer(x), is.ordered(x)))
   x <- as.double(unclass(x))
   labels <- value_labels(column)
-  # Stata's `encode` numbers text by the alphabet.
-  if (all(x %in% labels)) return(level_order(names(labels)[match(x, labels)], x, TRUE))
+  text <- names(labels)[match(x, labels)] %||% NA_character_
+  # Stata's `encode` numbers sorted text from 1, as factor() does. Other codes are the user's own,
+  # as are those that their labels repeat, such as "2. Midline".
+  declared <- !setequal(labels, seq_along(labels)) || all(startsWith(text, paste0(x, ".")))
+  if (!anyNA(text)) return(level_order(text, x, declared))
   early <- grepl("^(is[._]?)?(pre|before|baseline)$", tolower(spec$label %||% ""))
   if (early && setequal(x, 0:1)) return(new_order(x, doubt = "its name says the reverse"))
   number_order(x)
 }
 
-# factor() sorts its levels, so sorted levels say nothing of time unless the user `declared` them.
+# The order of a factor whose levels are numbered `codes`. Unless the user `declared` it, as with
+# ordered(), it may be an accident: factor() sorts the levels, and relevel() moves one to the front.
 level_order <- function(text, codes, declared) {
   levels <- text[order(codes)]
   sorts <- list(
     order(levels), order(levels, method = "radix"), order(tolower(levels), method = "radix"),
     if (all(is_decimal(levels))) order(as.double(levels))
   )
-  taken <- new_order(codes)
-  if (!any(vapply(sorts, identical, NA, seq_along(levels)))) return(taken)
+  sorted <- any(vapply(sorts, identical, NA, seq_along(levels)))
   read <- text_order(text)
-  if (!declared) {
-    if (!is.null(read$rank)) return(read)
-    return(new_order(codes, doubt = "its levels only follow the alphabet"))
-  }
-  agrees <- is.null(read$rank) || !is.null(read$doubt) || identical(read$rank, taken$rank)
-  new_order(codes, doubt = if (!agrees) "its labels say otherwise")
+  years <- regmatches(levels, regexpr("(?<![0-9])(19|20)[0-9]{2}(?![0-9])", levels, perl = TRUE))
+  dated <- length(years) == length(levels)
+  denied <- dated & is.unsorted(years) |
+    is.null(read$doubt) & any(read$rank != new_order(codes)$rank)
+  if (!declared && !is.null(read$rank) && (sorted | dated & denied)) return(read)
+  doubt <- if (sorted && !declared) "its levels only follow the alphabet"
+  if (denied && (sorted || !declared)) doubt <- "its labels say otherwise"
+  new_order(codes, doubt = doubt)
 }
 
 is_year <- function(x) x %in% 1800:2100
 
 is_decimal <- function(text) !is.na(suppressWarnings(as.double(text)))
 
-# A reader of files makes numbers of "11.2021" and "01112021".
+# Numbers are in their own order, unless they are dates whose parts were run together.
 number_order <- function(x) {
-  digits <- if (all(x < 13)) round(x * 1e4, 6) else x
-  dated <- all(is_year(digits %% 1e4) & digits %/% 1e4 %in% c(1:12, 101:3112)) &&
-    any(digits %% 100 != 0) && is.unsorted((digits %% 1e4)[order(x)])
+  digits <- as_key(x)
+  # paste0(year, month) gives 20199 for September and 201912 for December.
+  if (all(grepl("^(19|20)[0-9]{3,6}$", digits)) && length(unique(nchar(digits))) > 1) {
+    rest <- as.double(substring(digits, 5))
+    doubt <- if (any(rest > 53)) "its months and days are run together"
+    return(new_order(substr(digits, 1, 4), rest, doubt = doubt))
+  }
+  dated <- ends_in_year(x, 1e4) || ends_in_year(x, 100) || all(c(98, 99, 0) %in% x) && !50 %in% x
   new_order(x, doubt = if (dated) "its numbers look like dates that end in the year")
+}
+
+# Whether numbers such as 11.2021, 1112021 or 11.21 end in years that are out of order. `size` is
+# 10,000 for years of four digits, and 100 for those of two.
+ends_in_year <- function(x, size) {
+  digits <- if (all(x < 13)) round(x * size, 6) else x
+  year <- digits %% size
+  short <- all(year %in% 0:99) && diff(range(year)) < 10 && (all(x < 13) || max(year) > 12)
+  all(digits %/% size %in% c(1:12, if (size > 100) 101:3112)) && is.unsorted(year[order(x)]) &&
+    if (size == 100) short else all(is_year(year)) && any(year %% 100 != 0)
 }
 
 month_numbers <- function(words) {
@@ -108,8 +129,8 @@ month_numbers <- function(words) {
 
 text_order <- function(text) {
   if (length(text) == 1) return(new_order(1))
-  text <- gsub(" +", " ", tolower(visible_form(gsub("\u2212", "-", text))))
-  if (all(is_decimal(text))) return(decimal_order(text))
+  text <- gsub(" +", " ", tolower(visible_form(text)))
+  if (all(is_decimal(text)) && !all(grepl("^[0-9]{2}$", text))) return(decimal_order(text))
   stage_order(text) %||% month_order(text) %||% count_order(text) %||% date_order(text) %||%
     new_order()
 }
@@ -119,14 +140,16 @@ decimal_order <- function(text) {
   numbers <- number_order(as.double(text))
   if (all(grepl("^(0?[1-9]|1[0-2])[.](19|20)[0-9]{2}$", text))) return(date_order(text))
   if (!all(grepl("^[0-9]+[.][0-9]{1,2}$", text))) return(numbers)
+  if (!is.null(numbers$doubt)) return(new_order())
   part <- as.double(sub(".*[.]", "", text))
   parts <- new_order(floor(as.double(text)), part)
   if (identical(parts$rank, numbers$rank) || any(part > 53)) return(numbers)
   if (any(grepl("[.][1-9]0$", text))) return(parts)
-  new_order(numbers$rank, doubt = "what follows the point could be a count, such as a month")
+  likelier <- if (all(part %in% 1:12) && all(is_year(floor(as.double(text))))) parts else numbers
+  new_order(likelier$rank, doubt = "what follows the point could be a fraction or a count")
 }
 
-# The words for a study's surveys. Those in one set have one order.
+# Names of survey rounds, each set in its order in time.
 survey_stages <- list(
   c("baseline", "midline", "endline"), c("baseline", "followup"), c("pre", "mid", "post"),
   c("baseline", "post"), c("before", "during", "after"), c("false", "true")
@@ -142,11 +165,17 @@ stage_order <- function(text) {
   if (settled) new_order(match(word, stages), count)
 }
 
-# Months with no year are in order if they make one unbroken run, short of a whole year.
+# The order of values that make one unbroken run round a `cycle`, short of all of it; or NULL.
+run_order <- function(x, cycle) {
+  start <- x[!(x - 1) %% cycle %in% (x %% cycle)]
+  if (!anyNA(x) && !anyDuplicated(x) && length(start) == 1) new_order((x - start) %% cycle)
+}
+
+# Names of months are in order if they follow on: alone, or with a short year, as in "Feb-20".
 month_order <- function(text) {
-  month <- month_numbers(text)
-  start <- month[!((month - 2) %% 12 + 1) %in% month]
-  if (!anyNA(month) && length(start) == 1) new_order((month - start) %% 12)
+  if (!all(grepl("^[a-z]+[-' /]*[0-9]{2}$", text))) return(run_order(month_numbers(text), 12))
+  year <- as.double(gsub("[^0-9]", "", text))
+  run_order(12 * year + month_numbers(gsub("[^a-z]", "", text)), 1200)
 }
 
 # Text that differs in one number, which may have a sign: "wave 2", or "t-1", "t" and "t+1".
@@ -170,18 +199,21 @@ count_order <- function(text) {
   if (!anyDuplicated(count)) unsigned_order(count, part(3), stem, tail, any(dashed))
 }
 
-# The same where a dash may be a hyphen, and the words may count backwards.
+# The order of counts that have no clear sign. `stem` and `tail` are the words before and after the
+# `digits`, which may count backwards, as in "2 years ago".
 unsigned_order <- function(count, digits, stem, tail, dashed) {
   if (grepl("\\b(ago|before|prior|earlier)\\b", tail) || grepl("minus.?$", stem)) {
     return(new_order(-count))
   }
   if (dashed && stem == "t") return(new_order(-count, doubt = "its dash could be a hyphen"))
+  centuries <- all(nchar(digits) == 2) && max(diff(sort(count))) > 70
+  if (centuries && !is.null(run_order(count, 100))) return(run_order(count, 100))
   hyphen <- grepl("wave|round|survey|visit|phase|^[wrq]$", stem) || any(grepl("^0.|....", digits))
   doubt <- if (dashed && !hyphen) {
     "its dash could be a minus sign"
   } else if (grepl("(^|[^a-z])(pre|before|prior|lag|tm)([^a-z]|$)", paste(stem, tail))) {
     "it could count backwards"
-  } else if (all(nchar(digits) == 2) && max(diff(sort(count))) > 70) {
+  } else if (centuries) {
     "it could hold years of two centuries"
   }
   new_order(count, doubt = doubt)

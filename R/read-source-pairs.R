@@ -35,10 +35,13 @@ is_edge_matrix <- function(x, what) {
   is.character(x) || ncol(x) == 2 || ncol(x) <= 20 && !all(x %in% 0:1)
 }
 
+node_keys <- function(names, code) if (!is.null(names)) structure(as_key(names), removal = code)
+
 graph_pairs <- function(x, data, ids, what) {
   need_package("igraph", "read graphs")
   names <- igraph::vertex_attr(x, "name")
-  found <- match_nodes(if (!is.null(names)) as_key(names), igraph::vcount(x), data, ids, TRUE)
+  keys <- node_keys(names, "igraph::delete_vertex_attr(x, \"name\")")
+  found <- match_nodes(keys, igraph::vcount(x), data, ids, TRUE)
   node <- number_unknown(found, nrow(data))
   ends <- igraph::as_edgelist(x, names = FALSE)
   attributes <- igraph::edge_attr(x)
@@ -76,13 +79,14 @@ note_edge_attributes <- function(attributes, what) {
 # spdep's `nb` lists each region's neighbours, or 0 for none. A `listw` adds their weights.
 neighbour_list_pairs <- function(x, data, ids) {
   weights <- if (inherits(x, "listw")) x$weights
+  removal <- paste0("attr(x", if (inherits(x, "listw")) "$neighbours", ", \"region.id\") <- NULL")
   if (inherits(x, "listw")) x <- x$neighbours
   to <- unlist(x, use.names = FALSE)
   if (!is.list(x) || !is.numeric(to) || !all(to %in% 0:length(x))) {
     refuse_argument("x", "a list of neighbours as spdep makes it")
   }
   names <- attr(x, "region.id")
-  found <- match_nodes(if (!is.null(names)) as_key(names), length(x), data, ids)
+  found <- match_nodes(node_keys(names, removal), length(x), data, ids)
   node <- number_unknown(found, nrow(data))
   row <- rep(seq_along(x), lengths(unclass(x)))[to > 0]
   list(

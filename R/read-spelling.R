@@ -17,7 +17,7 @@ latin_letters <- function(first, ...) {
   stats::setNames(parts, first + seq_along(parts) - 1)[lengths(parts) > 1]
 }
 
-# The same for letters that are a `base` and one `mark`.
+# The parts of the letters at the code points `whole`, each a `base` letter and one `mark`.
 marked_letters <- function(mark, whole, base = whole - 1) {
   stats::setNames(lapply(base, c, mark), whole)
 }
@@ -95,17 +95,24 @@ decomposed <- function(text) {
   vapply(split(each[sorted], factor(owner, seq_along(text))), intToUtf8, "", USE.NAMES = FALSE)
 }
 
-# The same for all UTF-8 text that prints alike, spaces at its ends aside.
+# What word processors and phones put in place of each plain character.
+mark_variants <- c(
+  " " = "[\\h\\v\u00a0]", "'" = "[\u2018\u2019\u02bc\u00b4]", "\"" = "[\u201c\u201d]",
+  "-" = "[\u2010-\u2015\u2212]"
+)
+
+# A form that is equal for all UTF-8 text that prints alike, spaces at its ends aside.
 visible_form <- function(text) {
   odd <- which(grepl("[^ -~]", text, perl = TRUE))
   if (length(odd) > 0) {
-    spaced <- gsub("[\\h\\v\u00a0]", " ", text[odd], perl = TRUE)
-    text[odd] <- decomposed(gsub("[\\p{Cf}\\p{Cc}\u034f\ufe00-\ufe0f]", "", spaced, perl = TRUE))
+    plain <- text[odd]
+    for (to in names(mark_variants)) plain <- gsub(mark_variants[[to]], to, plain, perl = TRUE)
+    text[odd] <- decomposed(gsub("[\\p{Cf}\\p{Cc}\u034f\ufe00-\ufe0f]", "", plain, perl = TRUE))
   }
   trim(text)
 }
 
-# The same for text that differs only in case, spaces or leading zeros. The zeros of "1.05" and the
+# A form that also ignores case, spaces and leading zeros. The zeros of "1.05" and the
 # space in "1 11" are kept, since they change the numbers.
 loose_form <- function(text) {
   text <- gsub("(?<![0-9])(?<![0-9][.,])(?<!^[.,])0+(?=[0-9])", "", visible_form(text), perl = TRUE)

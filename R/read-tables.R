@@ -89,7 +89,7 @@ plain_column <- function(x) {
   if (is.character(x) && is.null(dim(x))) clean_text(as.vector(x)) else x
 }
 
-# The same without a unit of measure.
+# As plain_column(), without any unit of measure.
 bare_column <- function(x) {
   if (!inherits(x, "units")) return(plain_column(x))
   structure(unclass(x), units = NULL)

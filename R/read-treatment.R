@@ -14,7 +14,7 @@ read_treatment <- function(spec, data) {
   x <- read_column(spec, data, values)
   refuse_missing(x, spec, data)
   if (is.character(x) || is.factor(x)) return(treatment_from_words(x, spec, data))
-  x <- read_numbers(spec, data)
+  x <- quietly(read_numbers(spec, data))
   labels <- value_labels(values)
   meaning <- label_meanings(x, labels)
   if (is_binary(x)) {
@@ -43,48 +43,56 @@ read_treatment <- function(spec, data) {
 
 # Whether most `values` have labels, other than those of a dose, such as "$50" for 50.
 are_labelled_codes <- function(values, labels) {
-  named <- names(labels)[match(values, labels)]
+  # Stata's `numlabel` puts each code before its label, as in "1. Cash".
+  named <- sub("^[0-9]+[.):] +", "", names(labels)[match(values, labels)])
   if (sum(!is.na(named)) <= max(length(values) / 2, 1)) return(FALSE)
+  dosed <- values != 0 & !is.na(named)
+  named <- named[dosed]
   number <- suppressWarnings(as.double(sub("^[^0-9]*([0-9.]*).*", "\\1", gsub(",", "", named))))
-  # "Arm 2" holds its code too.
-  states <- (number == values | number == 100 * values) & (values > 9 | !grepl("^[A-Za-z]", named))
-  any(!is.na(named) & values != 0 & !states %in% TRUE)
+  states <- abs(outer(number / abs(values[dosed]), c(1, 100), `/`) - 1) < typed_rounding
+  # "Arm 2" and "2 Food" state their codes too. A small dose comes before a unit that all share.
+  one_unit <- length(unique(gsub("[0-9.]|s\\b", "", named))) == 1 && !any(grepl("^[A-Za-z]", named))
+  !isTRUE(all(rowSums(states) > 0)) || all(values[dosed] %in% 1:9) && !one_unit
 }
 
-# Packages for difference in differences take the period of first treatment, with 0 for never.
+# Packages for difference in differences take the period of first treatment, and a code for never.
 warn_start_times <- function(x, spec, panel) {
-  starts <- setdiff(x, c(0, 9999))
-  if (is_binary(x) || length(starts) == 0) return()
+  starts <- setdiff(x, c(0, 9999, min(x, 0)))
+  if (all(length(starts) > 1, sum(!is_year(starts)) == 1)) starts <- starts[is_year(starts)]
+  if (any(is_binary(x), length(starts) == 0, is_call_to(spec$expression, "I"))) return()
   constant <- !is.null(panel) && all(x == x[first_of(panel$source)][panel$source])
-  periods <- constant && are_later_periods(starts, panel$times)
-  years <- (constant || is.null(panel)) && length(starts) > 1 && all(is_year(starts)) &&
+  periods <- constant && are_start_periods(starts, panel$times)
+  years <- all(constant | is.null(panel), length(starts) > 1, is_year(starts),
     any(starts %% 10 != 0)
+  )
   if (periods || years) {
     start <- written_column(spec)
     now <- if (periods && is.numeric(panel$times)) written_column(panel$time)
+    status <- typed(bquote(.(start) >= .(min(starts)) & .(start) <= .(now)))
     warn(
       "treatment", spec_title(spec), " holds ", first_few(as_key(sort(starts))), ", which are ",
       "taken as doses. If they say when treatment starts, give each row's status as 0 or 1",
-      if (!is.null(now)) {
-        paste0(", as in ", as_code(paste("~", typed(bquote(.(start) > 0 & .(start) <= .(now))))))
-      }, "."
+      if (!is.null(now)) paste(", as in", as_code(paste("~", status))),
+      ". If they are doses, write `I()` around it."
     )
   }
 }
 
-are_later_periods <- function(starts, times) {
+are_start_periods <- function(starts, times) {
   times <- suppressWarnings(as.double(sub("^([0-9]{4})-.*", "\\1", times)))
   if (anyNA(times)) return(FALSE)
   # One more value may stand for never, or for a start after the last period.
   beyond <- starts > max(times)
-  sum(beyond) < min(2, length(starts)) &&
-    all(starts[!beyond] %in% times[times > min(times) | is_year(times)])
+  # Doses of 1 and 2 are more common than two cohorts of which one is treated from the outset.
+  possible <- times[times > min(times) | is_year(times) | sum(!beyond) > 2]
+  sum(beyond) < min(2, length(starts)) && all(starts[!beyond] %in% possible)
 }
 
-# In a model, `cash + food` and `cash * food` are the arms of a factorial. Here they are arithmetic,
-# as is surely meant of doses, or of a multiplier that follows the `period` or is `given` by design.
+# In a model formula, `cash + food` and `cash * food` are the arms of a factorial. Here they are
+# arithmetic, which earns a warning if the columns look like codes. A multiplier that only
+# follows the `period`, or is among the columns that the design takes as `given`, is not an arm.
 check_crossed_treatment <- function(spec, data, period, given) {
-  parts <- crossed_specs(spec)
+  parts <- crossed_specs(spec, c(":", "+", "*"))
   if (length(parts) == 1) return()
   columns <- lapply(parts, read_column, data)
   operators <- intersect(c(":", "+", "*"), all.names(spec$expression))
@@ -110,17 +118,17 @@ check_crossed_treatment <- function(spec, data, period, given) {
   if (!added) columns <- columns[!fixed]
   if (length(columns) > 1 && looks_factorial(columns, added)) {
     warn(
-      "treatment", spec_title(spec), " is taken as arithmetic, so different combinations of its ",
-      "columns count as one treatment. If that is meant, write `I()` around it. ", remedy
+      "treatment", spec_title(spec), " is taken as arithmetic, which makes one dose of its ",
+      "columns. If that is meant, write `I()` around it. ", remedy
     )
   }
 }
 
-# Columns of a few codes whose sum merges combinations, or of 0 and 1 with every combination.
+# Whether the columns hold a few small codes and, if they are multiplied, in every combination.
 looks_factorial <- function(columns, added) {
-  cells <- max(cross_codes(lapply(columns, as_codes)))
-  if (!added) return(all(vapply(columns, is_binary, NA)) && cells == 2^length(columns))
-  all(unlist(columns) %in% 0:5) && cells > length(unique(Reduce(`+`, columns)))
+  codes <- lapply(columns, as_codes)
+  if (added) return(all(unlist(columns) %in% 0:5))
+  all(unlist(columns) %in% 0:3) && max(cross_codes(codes)) == prod(vapply(codes, max, 0))
 }
 
 # 1 for a word that means treated, 0 for one that means untreated, and otherwise NA.
@@ -128,7 +136,7 @@ word_meanings <- function(words) {
   ifelse(words %in% treated_words, 1, ifelse(words %in% control_words, 0, NA))
 }
 
-# The same for phrases, such as "Pure control". It is a hint, good for advice and warnings.
+# As word_meanings(), but it also guesses at phrases such as "Pure control".
 phrase_meanings <- function(phrases) {
   phrases <- tolower(trim(phrases))
   control <- grepl("control|comparison|placebo|untreat|\\b(no|non|not)\\b", phrases)
@@ -151,7 +159,8 @@ likely_control <- function(labels, before = "") {
   first_few(vapply(code, as_code, ""), 5, "or")
 }
 
-# What the value labels say of each of `x`. Labels that are themselves numbers say nothing.
+# Whether the value labels call each of `x` treated (1) or untreated (0). The attribute "reversed"
+# marks the labels that contradict their code. Labels that are themselves numbers say nothing.
 label_meanings <- function(x, labels) {
   if (is.null(names(labels))) return(rep(NA_real_, length(x)))
   meanings <- replace(phrase_meanings(names(labels)), looks_numeric(names(labels)), NA)

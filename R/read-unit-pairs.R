@@ -2,7 +2,7 @@
 
 # The fields of read_pairs(), for the pairs that have a weight above 0 or a finite distance, and:
 #   node     [units] each one's row among the pairs, of `n_nodes`. `from` is such a row
-#   home     [rows] the source that each row is, if `x` is a table of pairs among the sources
+#   home     [rows] the source that each row is, if `x` is a table or triangle among the sources
 #   spare    the names of the rows that no unit has
 #   unknown  where `x` has ids that are not sources, in words
 read_unit_pairs <- function(x, units, study, what, both_ways = FALSE) {
@@ -22,7 +22,8 @@ read_unit_pairs <- function(x, units, study, what, both_ways = FALSE) {
   take_pairs(pairs, known)
 }
 
-# Whether a pair is of no unit, or of the `own` source of all that share its row.
+# Whether a pair can never count: no unit has its row, or its source is the `own` source of every
+# unit that does.
 is_unused_pair <- function(pairs, own) {
   own <- or_zero(own %||% integer(length(pairs$node)))
   first <- match(pairs$from, pairs$node)
@@ -53,17 +54,14 @@ note_unmatched_units <- function(pairs, units, what) {
 tabled_unit_pairs <- function(x, units, study, what) {
   unit <- unit_of(x)
   x <- plain_storage(x, what)
-  if (is.matrix(x) && ncol(x) %in% setdiff(3:4, n_sources(study)) && is_long_matrix(x, study)) {
-    x <- as.data.frame(x)
-  }
+  long <- is.matrix(x) && ncol(x) %in% setdiff(3:4, n_sources(study)) &&
+    !is.null(named_ends(colnames(x))) && anyNA(match_names(colnames(x), study$ids))
+  if (long) x <- as.data.frame(x)
   if (is.data.frame(x) && nrow(x) > 0) x <- wide_matrix(x, units, study) %||% x
   pairs <- (if (is.data.frame(x)) table_unit_pairs else matrix_unit_pairs)(x, units, study, what)
-  pairs$unit <- pairs$unit %||% unit
-  pairs
-}
-
-is_long_matrix <- function(x, study) {
-  !is.null(named_ends(colnames(x))) && anyNA(match_names(colnames(x), study$ids))
+  linked <- !is.na(pairs$node)
+  if (!identical(pairs$home[pairs$node[linked]], places_of(units)$own[linked])) pairs$home <- NULL
+  replace(pairs, "unit", list(pairs$unit %||% unit))
 }
 
 # The matrix in a table that has a column for each source; or NULL if it is a list of pairs.
@@ -138,20 +136,16 @@ unit_ends <- function(names, units, study, what) {
   c(unit, source)
 }
 
-refuse_pair_periods <- function(names, study, what) {
-  time <- intersect(names, spec_variables(study$panel$time))
+table_unit_pairs <- function(x, units, study, what) {
+  find_ends <- function(names) unit_ends(names, units, study, what)
+  layout <- pair_layout(x, study$ids, c("unit", "source", what), find_ends)
+  time <- intersect(layout$others, spec_variables(study$panel$time))
   if (length(time) > 0) {
     abort(
       "space", "`x` has the column ", ticked(time[1]), ", but a pair in a table has one ", what,
       " in all periods. Remove that column, or give a matrix with a row for each row of the data."
     )
   }
-}
-
-table_unit_pairs <- function(x, units, study, what) {
-  find_ends <- function(names) unit_ends(names, units, study, what)
-  layout <- pair_layout(x, study$ids, c("unit", "source", what), find_ends)
-  refuse_pair_periods(layout$others, study, what)
   keys <- read_keys(column_spec(layout$from, "x"), layout$table)
   to <- read_end(layout$to, layout, study$ids)
   rows <- match_units(unique(keys), layout$from, units, study)
@@ -161,10 +155,7 @@ table_unit_pairs <- function(x, units, study, what) {
     layout_values(layout, value_column(layout, what), study$ids), rows[c("node", "spare")]
   )
   refuse_repeated_pairs(pairs)
-  home <- quietly(match_ids(unique(keys), study$ids))[first_of(rows$row)]
-  linked <- !is.na(rows$node)
-  if (identical(home[rows$node[linked]], places_of(units)$own[linked])) pairs$home <- home
-  pairs
+  c(pairs, list(home = quietly(match_ids(unique(keys), study$ids))[first_of(rows$row)]))
 }
 
 matrix_unit_pairs <- function(x, units, study, what) {
@@ -175,29 +166,35 @@ matrix_unit_pairs <- function(x, units, study, what) {
       " sources. It needs a row for each unit and a column for each source."
     )
   }
-  if (units$are_sources && all(dim(x) == nrow(sources))) {
+  # Rows that only count up, and are not one for each unit, must be the sources too.
+  by_source <- !is.null(units$own) && nrow(x) != nrow(units$data) && are_made_up(rownames(x))
+  if ((units$are_sources || by_source) && all(dim(x) == nrow(sources))) {
     x <- named_on_both_sides(x, study)
     if (identical(rownames(x), colnames(x))) x <- mirror_triangle(x, zeros = FALSE)
   }
   source <- match_nodes(colnames(x), ncol(x), sources, study$ids)
   rows <- matrix_nodes(x, units, study, sources)
-  cells <- matrix_entries(x, what)
+  row <- rows$row %||% seq_len(nrow(x))
+  entries <- matrix_entries(x, what)
+  side <- entries$row - entries$column
   list(
-    node = rows$node, spare = rows$spare, from = (rows$row %||% seq_len(nrow(x)))[cells$row],
-    to = number_unknown(source, nrow(sources))[cells$column], value = cells$value, row = cells$row,
-    strangers = colnames(x)[intersect(which(is.na(source)), cells$column)]
+    node = rows$node, spare = rows$spare, from = row[entries$row], row = entries$row,
+    to = number_unknown(source, nrow(sources))[entries$column], value = entries$value,
+    strangers = colnames(x)[intersect(which(is.na(source)), entries$column)],
+    home = if (nrow(x) == ncol(x) && (all(side >= 0) || all(side <= 0))) source[first_of(row)]
   )
 }
 
 # A file's header names only the columns of a square matrix, whose rows are in the same order.
 named_on_both_sides <- function(x, study) {
   sides <- list(rownames(x), colnames(x))
-  bare <- vapply(sides, is.null, NA)
-  if (!any(bare) && !is.null(study$ids)) {
-    bare <- vapply(sides, function(one) are_made_up(one) && anyNA(match_names(one, study$ids)), NA)
+  bare <- vapply(sides, FUN.VALUE = NA, function(one) {
+    is.null(one) || are_made_up(one) && anyNA(match_names(one, study$ids))
+  })
+  if (sum(bare) != 1 || is.null(study$ids) && !any(lengths(sides) == 0)) return(x)
+  if (!are_made_up(sides[!bare][[1]])) {
+    note("space", "`x` has names on one side only. Taking the other to be in the same order.")
   }
-  if (sum(bare) != 1 || are_made_up(sides[!bare][[1]])) return(x)
-  note("space", "`x` has names on one side only. Taking the other to be in the same order.")
   `dimnames<-`(x, sides[rep(which(!bare), 2)])
 }
 
@@ -228,9 +225,8 @@ matrix_nodes <- function(x, units, study, sources) {
   }
   if (nrow(x) == nrow(sources) && !is.null(own)) return(list(node = own))
   abort(
-    "space", "`x` has ", counted(nrow(x), "row"), ", but there are ", nrow(data),
-    " units. Give it ",
-    "a row for each, or row names that a column of `data` holds."
+    "space", "`x` has ", counted(nrow(x), "row"), ", but there are ", nrow(data), " units. Give ",
+    "it a row for each, or row names that a column of `data` holds."
   )
 }
 
@@ -245,12 +241,7 @@ follows_rows <- function(names, place, column, data) {
   if (!are_made_up(names)) return(FALSE)
   ids <- Filter(function(key) length(key) > 1 && all(as_key(key) %in% names), possible_keys(data))
   if (length(ids) > 0 && !any(vapply(ids, in_place, NA))) {
-    warn(
-      "space",
-      "The row names of `x` count up from 1, and are taken as row numbers, but `data` has ",
-      "them in another order in ", names(ids)[1], ". If they are ids, put that column's name in ",
-      "`names(dimnames(x))`. If not, remove them with `unname()`."
-    )
+    warn_counting_names(names(ids), "x", "put that column's name in `names(dimnames(x))`")
   }
   TRUE
 }
@@ -261,7 +252,7 @@ follows_rows <- function(names, place, column, data) {
 match_units <- function(keys, name, units, study) {
   labels <- unit_labels(keys, name, units, study)
   if (!is.numeric(labels)) labels <- as_key(labels)
-  # A source with no units is no misspelling of one that has some.
+  # Sources with no units are candidates too, lest their ids be loosely matched to another's.
   distinct <- unique(c(labels, if (all(labels %in% c(study$ids, NA))) study$ids))
   row <- match_ids(keys, distinct)
   node <- match(labels, distinct, incomparables = NA)
@@ -296,7 +287,8 @@ unit_labels <- function(keys, name, units, study) {
   by_source <- if (!is.null(units$own)) study$ids[places_of(units)$own]
   if (units$are_sources) return(by_source)
   if (isTRUE(name %in% names(units$data))) return(read_keys(column_spec(name, "x"), units$data))
-  # A serial number of many households holds every id of a few villages, by accident.
+  # Keys that are all ids of sources, with several units each, name those sources. Otherwise a
+  # serial number of the units, which holds the same numbers by accident, would be taken for them.
   are_ids <- !is.null(by_source) && !anyNA(match_ids(keys, study$ids))
   n_linked <- if (are_ids) sum(!is.na(match_ids(by_source, keys))) else 0
   if (n_linked > length(keys) * max(units[["period"]], 1)) return(by_source)
@@ -310,8 +302,8 @@ infer_labels <- function(keys, units, are_ids) {
   identifies <- function(x) !anyNA(x) && !anyDuplicated(cross_codes(list(as_codes(x), period)))
   columns <- Filter(identifies, simple_columns(data))
   matches <- quietly(lapply(columns, match_ids, keys))
-  held <- quietly(vapply(columns, function(x) sum(!is.na(match_ids(keys, unique(x)))), 0))
-  best <- held == max(held, 0) & held > length(keys) / 2
+  n_found <- quietly(vapply(columns, function(x) sum(!is.na(match_ids(keys, unique(x)))), 0))
+  best <- n_found == max(n_found, 0) & n_found > length(keys) / 2
   if (length(unique(matches[best])) > 1) {
     abort(
       "space", "The units of `x` could be ", first_few(ticked(names(which(best))), last = "or"),

@@ -14,9 +14,7 @@ bind_space.spill_space_distances <- function(space, data, ids) {
   if (!is.null(pairs$table)) pairs$value <- mirror_melted_triangle(pairs)
   n <- nrow(data)
   unknown <- pmax(pairs$from, pairs$to) > n
-  dropped <- if (any(unknown)) {
-    paste0("Dropped ", counted(sum(unknown), "distance"), " to ids that are not sources.")
-  }
+  dropped <- paste0("Dropped ", counted(sum(unknown), "distance"), " to ids that are not sources.")
   if (any(unknown)) note("dropped", dropped)
   kept <- which(!unknown & pairs$from != pairs$to)
   key <- pair_keys(pairs$from, pairs$to, n)[kept]
@@ -47,7 +45,7 @@ bind_space.spill_space_distances <- function(space, data, ids) {
   )
 }
 
-# A melted triangle lists each pair again, with a 0.
+# A triangular matrix that was reshaped to a table lists each pair again in reverse, with a 0.
 mirror_melted_triangle <- function(pairs) {
   distance <- pairs$value
   apart <- pairs$from != pairs$to

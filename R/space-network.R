@@ -18,9 +18,7 @@ network_rows <- function(from, to, n, both_ways) {
 }
 
 note_ignored_features <- function(edges, directed) {
-  if (isTRUE(edges$weighted)) {
-    note("space", "Ignoring the weights in `x`: every link counts alike.")
-  }
+  if (isTRUE(edges$weighted)) note("space", "Ignoring the weights in `x`: every link counts alike.")
   if (directed && isTRUE(edges$mutual)) {
     note("space", "`x` is an undirected graph, so its links run both ways in spite of `directed`.")
   }
@@ -48,18 +46,21 @@ bind_space.spill_space_network <- function(space, data, ids) {
   to <- edges$to[kept]
   n_nodes <- max(n, from, to)
   n_unknown <- count_edges(edges, unknown, space$directed)
+  outside <- paste(counted(n_unknown, "edge"), "to unknown ids")
+  remarks <- if (keeps) paste0("Kept ", outside, ", which count as untreated in each share.") else
+    paste0("Dropped ", outside, ", so shares leave them out; see `unknown` in `space_network()`.")
   repeated <- sum(duplicated(pair_keys(from, to, n_nodes)))
   cleaned <- c(
     if (any(loop)) counted(sum(loop), "self-loop"),
     if (repeated > 0) counted(repeated, "repeated edge"),
-    if (n_unknown > 0 && !keeps) paste(counted(n_unknown, "edge"), "to unknown ids")
+    if (n_unknown > 0 && !keeps) outside
   )
   if (length(cleaned) > 0) note("dropped", "Dropped ", first_few(cleaned), " from the network.")
   c(
     list(kind = "network", label = space$label, unit = "hops", directed = space$directed),
     network_rows(from, to, n_nodes, both_ways = !space$directed || isTRUE(edges$mutual)),
     if (n_nodes > n) list(n_outside = n_nodes - n),
-    if (n_unknown > 0) list(remarks = describe_unknown_edges(n_unknown, keeps))
+    if (n_unknown > 0) list(remarks = remarks)
   )
 }
 
@@ -69,10 +70,4 @@ count_edges <- function(edges, chosen, directed) {
   from <- edges$from[chosen]
   to <- edges$to[chosen]
   sum(from < to | is.na(reverse_pairs(from, to)))
-}
-
-describe_unknown_edges <- function(count, keeps) {
-  edges <- paste(counted(count, "edge"), "to unknown ids")
-  if (keeps) return(paste0("Kept ", edges, ", which count as untreated in each share."))
-  paste0("Dropped ", edges, ", so shares leave them out; see `unknown` in `space_network()`.")
 }

@@ -46,12 +46,12 @@
 #' @section Ids that are not sources:
 #' With `unknown = "drop"`, a pupil who names one treated classmate and one child outside the study
 #' has a treated share of 1. With `"untreated"`, the share is 1/2. Such ids are then part of the
-#' network: paths run through them, and they count in the denominator of each ring, band or decay
+#' network: hops run through them, and they count in the denominator of each ring, band or decay
 #' that reaches them. No policy treats them. They have no `size` and no group to `exclude`, so a
 #' share with either is refused. The study's printout counts their edges either way.
 #'
 #' @section Units at tabled distances:
-#' As the `location` of units such as raster cells, `space_distances()` takes a table of unit,
+#' As the `location` of units such as pixels, `space_distances()` takes a table of unit,
 #' source and distance, or a units x sources matrix; see [exposure_weights()] for how its rows are
 #' matched. Absent pairs are infinitely far, and the study itself then needs no space. A unit whose
 #' link to a source is `NA` has no own treatment. [cov_conley()] cannot be used, since the distances
@@ -190,7 +190,7 @@ sample_places <- function(places, most = 64) {
   places_of(places, evenly_spaced(n_places(places), most))
 }
 
-# The number of pairs within `radius`, estimated from evenly spaced places and held to the limit.
+# The number of pairs within `radius`, estimated from evenly spaced places. Too many are refused.
 count_pairs <- function(space, places, radius) {
   pairs <- mean(find_neighbours(space, sample_places(places), radius)$count) * n_places(places)
   check_limit(
@@ -225,19 +225,19 @@ listed_once <- function(space, places, radius) {
   listed
 }
 
-# A network with nodes that are not sources, as a table of the sources alone. Paths run through the
+# A network with nodes that are not sources, as a table of the sources alone. Hops run through the
 # other nodes, and `outside`, hops x places, counts them.
 listed_with_outsiders <- function(space, places, radius) {
-  cure <- "Reduce the largest number of hops, or `cutoff`"
-  check_memory(40 * count_pairs(space, places, radius), "its pairs of neighbours", cure)
+  remedy <- "Reduce the largest number of hops, or `cutoff`"
+  check_memory(40 * count_pairs(space, places, radius), "its pairs of neighbours", remedy)
   table <- find_neighbours(space, places, radius, most = Inf)
-  if (is.null(table$start)) refuse_memory("more memory", cure)
+  if (is.null(table$start)) refuse_memory("more memory", remedy)
   n <- n_places(places)
   place <- row_owners(table)
   inside <- table$source <= count_sources(space) - space$n_outside
   hops <- table$distance[!inside]
   farthest <- max(hops, 1)
-  check_memory(16 * farthest * n, "its pairs of neighbours", cure)
+  check_memory(16 * farthest * n, "its pairs of neighbours", remedy)
   list(
     kind = "table", at = seq_len(n), start = run_starts(place[inside], n),
     source = table$source[inside], distance = table$distance[inside],

@@ -4,8 +4,8 @@
 #   observed  [rows] codes; before the lottery, those of its first draw
 #   layers    the sets of arms that the layers of the assignments mark
 #   own       how many of the first layers are own treatments
-#   frozen    the arms whose sources stay where they are in every assignment
-#   seed      for the draws that hold some
+#   frozen    the arms whose sources stay as assigned in every assignment
+#   seed      for the draws in which some arms are frozen
 new_arms <- function(labels, observed) {
   each <- as.list(seq_along(labels[-1]))
   new_structure("arms", list(
@@ -91,7 +91,7 @@ arm_codes <- function(text, arms, what, where = name_rows) {
   codes
 }
 
-# The same, but with one arm, 0 and 1 serve as well as its labels.
+# As arm_codes(), but a study with one arm also takes 0 and 1 for its labels.
 label_codes <- function(values, arms, what, where = name_rows) {
   plain <- length(arms$labels) == 2 && holds_numbers(values) && isTRUE(is_binary(values)) &&
     !all(as_key(unique(values)) %in% arms$labels)
@@ -143,14 +143,14 @@ arm_names <- function(stem, sets, arms) {
   })
 }
 
-# A source that is not in one arm is likelier to be in another, so those left out are not noise.
-# They do no harm if the design holds them: as blocks, or as rows that are not eligible.
+# Warns of a treatment such as `~ arm == "cash"`, which pools other arms with the control. Their
+# spillovers then bias this arm's, unless the design freezes them as blocks or as ineligible rows.
 warn_one_arm <- function(spec, study, moving) {
   name <- study$treatment_variables
   if (length(name) != 1 || !is.call(spec$expression) || !is_binary(study$treatment)) return()
   x <- plain_column(study$data[[name]])
   if (!is.atomic(x) || !is.null(dim(x))) return()
-  level <- as_codes(x)
+  level <- as_codes(one_spelling(as_key(x)))
   is_lottery <- max(level, 0, na.rm = TRUE) == max(source_clusters(study))
   rest <- which(moving & study$treatment == 0 & !is.na(level))
   if (is_lottery || max(level, 0, na.rm = TRUE) > most_arms || length(rest) == 0) return()
@@ -171,9 +171,7 @@ read_arm_column <- function(spec, study) {
   arms <- study$arms
   x <- read_column(spec, study$data)
   if (holds_numbers(x) && !all(as_key(unique(x)) %in% arms$labels)) {
-    if (n_layers(study) == 1 && is.null(value_labels(column_values(spec, study$data)))) {
-      return(NULL)
-    }
+    if (n_layers(study) == 1 && is.null(value_labels(column_values(spec, study$data)))) return(NULL)
     if (isTRUE(all(x == 0))) return(integer(length(x)))
   }
   text <- read_arm_labels(spec, study$data, arms$labels[1])

@@ -6,7 +6,7 @@
 #'
 #' `summary()` shows what the study understood: counts by block and cluster, the treatment
 #' probabilities that the design implies, and how far apart the sources are. A wrong block, cluster
-#' or unit of distance is easier to see here than in a fit. `plot()` maps the assignment; without
+#' or unit of distance is easier to see here than in a fit. `plot()` draws the assignment; without
 #' coordinates it shows the treated share of each cluster or block.
 #'
 #' @param object,x A study from [spill_study()].
@@ -66,7 +66,7 @@ count_fixed <- function(study) {
 # In a panel, `treated` and `expected` count a source once for each period.
 block_table <- function(study) {
   n <- nrow(study$data)
-  block <- study$design$block %||% structure(rep(1L, n), labels = "all")
+  block <- study$design$block %||% one_block(n, "all")
   cluster <- study$design$cluster
   table <- data.frame(
     block = as_key(attr(block, "labels")), sources = tabulate(block[rows_by_period(study)[, 1]])
@@ -91,12 +91,8 @@ describe_treatment <- function(study) {
       big(tabulate(study$arms$observed + 1, length(study$arms$labels))), "in",
       quoted(study$arms$labels)
     )
-    return(
-      paste0(
-        first_few(counts[-1], 10), "; ", counts[1], ", the control",
-        if (!is.null(rows)) " (source-periods)"
-      )
-    )
+    aside <- if (!is.null(rows)) " (source-periods)"
+    return(paste0(first_few(counts[-1], 10), "; ", counts[1], ", the control", aside))
   }
   if (is.raw(study$assignments$values)) {
     return(paste0(big(sum(treatment != 0)), rows, " treated (", percent(mean(treatment != 0)), ")"))

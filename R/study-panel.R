@@ -104,8 +104,9 @@ describe_periods <- function(panel, data) {
 # The sources' table, in which a lag can be read.
 with_timeline <- function(data, panel) {
   if (is.null(panel) || !is.null(attr(data, "timeline"))) return(data)
-  timeline <- new_timeline(describe_periods(panel, data), list(panel$source), panel$period)
-  `attr<-`(data, "timeline", timeline)
+  `attr<-`(data, "timeline", list(
+    periods = describe_periods(panel, data), series = list(panel$source), period = panel$period
+  ))
 }
 
 # A row for each source, still numbered as in the user's table.
@@ -119,14 +120,14 @@ source_table <- function(data, panel) {
 }
 
 # Each source's value of `x`, a vector or matrix that must not change over time.
-constant_by_source <- function(x, panel, data, what, cure) {
+constant_by_source <- function(x, panel, data, what, remedy) {
   kept <- take_rows(x, first_of(panel$source))
   changes <- rowSums(as.matrix(x != take_rows(kept, panel$source)), na.rm = TRUE) > 0
   if (any(changes)) {
     moved <- unique(panel$source[changes])
     abort(
       "design", what, " changes over time for ", first_few(quoted(as_key(panel$ids[moved]))), " (",
-      name_rows(which(panel$source == moved[1]), data), "). ", cure
+      name_rows(which(panel$source == moved[1]), data), "). ", remedy
     )
   }
   kept

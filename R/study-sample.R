@@ -5,8 +5,8 @@
 # The parts of `outcome ~ controls | fixed effects`.
 
 has_bar <- function(expression) {
-  is.call(expression) && deparse1(expression[[1]]) %in% c("|", "+", "-", "*", ":", "(") &&
-    (is_call_to(expression, "|") || any(vapply(as.list(expression)[-1], has_bar, NA)))
+  is_call_to(expression, "|") || is_call_to(expression, c("+", "-", "*", ":", "(")) &&
+    any(vapply(as.list(expression)[-1], has_bar, NA))
 }
 
 split_right_side <- function(right) {
@@ -33,9 +33,8 @@ split_formula <- function(formula, need_outcome = TRUE) {
   }
   if (sum(all.names(formula) == "~") > 1) {
     abort(
-      "argument",
-      "`formula` cannot hold instruments. The lottery is the instrument: give what was ",
-      "delivered as `received` in `spill_effect()`, or fit your own `model` there."
+      "argument", "`formula` cannot hold instruments. The lottery is the instrument: give what ",
+      "was delivered as `received` in `spill_effect()`, or fit your own `model` there."
     )
   }
   right <- formula[[length(formula)]]
@@ -135,12 +134,9 @@ control_frame <- function(controls, data, env) {
   for (name in names(frame)) {
     refuse_false_lag(frame[[name]], controls, "`formula`")
     x <- frame[[name]] <- bare_column(frame[[name]])
-    if (name %in% names(data) && (is.character(x) || is.factor(x))) {
-      check_control_text(x, name, data)
-    }
-    if (is.character(x) || is.factor(x)) {
-      warn_lookalikes(as.character(unique(x)), list(arg = "formula", label = name))
-    }
+    if (!is.character(x) && !is.factor(x)) next
+    if (name %in% names(data)) check_control_text(x, name, data)
+    warn_lookalikes(as.character(unique(x)), list(arg = "formula", label = name))
   }
   frame
 }
@@ -164,9 +160,8 @@ used_levels <- function(x, name) {
   if (is.character(contrasts)) attr(used, "contrasts") <- contrasts
   if (is.matrix(contrasts)) {
     warn(
-      "contrasts", "Some levels of ", ticked(name),
-      " have no units, so its contrasts are dropped. ",
-      "Use `droplevels()` before you set them."
+      "contrasts", "Some levels of ", ticked(name), " have no units, so its contrasts are ",
+      "dropped. Use `droplevels()` before you set them."
     )
   }
   used
@@ -219,7 +214,7 @@ rows_in_use <- function(complete, sample, outcome) {
   rows
 }
 
-# The controls, and a column for each arm that is held where it is, to mark its own units.
+# The controls, and a column for each frozen arm that marks the units in that arm.
 with_frozen_arms <- function(x, own, arms) {
   if (length(arms$frozen) == 0 || is.null(own)) return(x)
   marks <- outer(or_zero(arms$observed[own]), arms$frozen, `==`)
@@ -268,7 +263,7 @@ read_formula <- function(parts, units, study, sample, extra = list()) {
 
 # Weighted regressions on the controls. Residuals carry the square root of the weights.
 
-# `columns` are held fixed along with the frame's fixed effects, or with an intercept.
+# `columns` are partialled out along with the frame's fixed effects, or with an intercept.
 #   root            [units] square roots of the weights
 #   factors         the fixed effects, largest first: each unit's `level`, and `n_levels`
 #   basis           units x columns kept, orthogonal to each other and to the factors
@@ -311,8 +306,8 @@ sum_by <- function(x, codes) {
 
 # Every test takes the units with an outcome as fixed before the lottery.
 
-# `sources` are those of the units without one. The draws are too few to resolve one in 1,000 alone,
-# so the normal tail must agree.
+# Warns if the `sources` of the units without an outcome are treated more or less often than all but
+# one draw in 1,000. The draws are too few to show that alone, so a normal approximation must agree.
 warn_attrition <- function(sources, study, outcome) {
   sources <- sources[!is.na(sources)]
   if (length(sources) == 0) return()
@@ -340,8 +335,8 @@ warn_rare_mean <- function(sources, study, outcome, what) {
       number(sum(weight[-1] * shares[-1]) / sum(weight[-1]), 2),
       ". That happens less than once in ",
       "1,000. If treatment decides who is measured, the results may be biased. If those rows were ",
-      "not really drawn, hold them fixed with `eligible` in the design. That matters even if ",
-      "`subset` leaves them out, since they still expose their neighbours."
+      "not really drawn, keep them as assigned with `eligible` in the design. That matters even ",
+      "if `subset` leaves them out, since they still expose their neighbours."
     )
   }
 }

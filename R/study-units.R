@@ -134,16 +134,16 @@ unit_data <- function(units, study, variables) {
   data
 }
 
-# The same, in which a lag can be read.
+# As unit_data(), with the timeline that a lag needs.
 timed_unit_data <- function(units, study, variables) {
   data <- unit_data(units, study, variables)
   if (is.null(study$panel)) return(data)
   if (units$are_sources) return(with_timeline(data, study$panel))
   sources <- with_timeline(study$data, study$panel)
   series <- Filter(length, list(if (!anyNA(units$source)) units$source, units[["same"]]))
-  `attr<-`(data, "timeline", new_timeline(
-    attr(sources, "timeline")$periods, series, units$period, sources, units$own,
-    setdiff(names(data), names(units$data))
+  `attr<-`(data, "timeline", list(
+    periods = attr(sources, "timeline")$periods, series = series, period = units$period,
+    sources = sources, own = units$own, borrowed = setdiff(names(data), names(units$data))
   ))
 }
 
@@ -175,7 +175,7 @@ read_shared_groups <- function(spec, units, study) {
 
 # Sites --------------------------------------------------------------------------------------------
 
-# Sites: the places at which the C core works, each with one or more units.
+# A site is a place at which the C core computes exposures, once for all the units there.
 
 # The design's cluster of each unit's own source; else that source; else the unit alone, in all its
 # periods.
@@ -207,8 +207,7 @@ new_sites <- function(study, units, row, of_unit, cluster, cluster_label) {
   fields <- list(
     study = study, n = length(row), own = units$own[row], source = places$own,
     period = units[["period"]][row], coordinates = places$coordinates, node = places$node,
-    row = row,
-    of_unit = of_unit, n_unit_rows = nrow(units$data), cluster = cluster,
+    row = row, of_unit = of_unit, n_unit_rows = nrow(units$data), cluster = cluster,
     cluster_label = cluster_label, assignments = study$assignments, found = new.env(),
     linked = new.env(), values = new.env()
   )
@@ -241,9 +240,7 @@ site_layout <- function(study, units, rows, keys = list(), cluster = NULL) {
 
 # The same sites under other assignments. What was found about distances still holds.
 under_assignments <- function(sites, assignments) {
-  sites$assignments <- assignments
-  sites$values <- new.env()
-  sites
+  replace(sites, c("assignments", "values"), list(assignments, new.env()))
 }
 
 # The space for a field that reaches `radius`. One table serves all that reach no farther.

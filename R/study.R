@@ -8,7 +8,7 @@
 #'
 #' @section Several arms:
 #' With `control`, the treatment is a column of labels, and every exposure takes an `arm`. To fit
-#' one arm, the other arms' sources are held where they are, and the lottery is redrawn only between
+#' one arm, the other arms' sources are kept as assigned, and the lottery is redrawn only between
 #' that arm and the control. That is valid whatever the other arms do. See [exposure_joint()] to
 #' compare arms, and [designs] for how each design takes them.
 #'
@@ -22,16 +22,19 @@
 #' source's place, cluster and block must not change; its `amount` and `size` may.
 #'
 #' A lag needs the order of the periods. Numbers, dates and other classes of time have their own. A
-#' factor has that of its levels, unless they are merely sorted, as `factor()` leaves them: it is
-#' then read as text. Text has an order if it counts (`"wave 10"`, `"t+1"`), is a date that sorts
-#' only one way (`"11.2021"`, `"Nov 2021"`), or names surveys in English (`"baseline"`,
-#' `"endline"`). A lag refuses other text, and warns of an order that is in doubt. An ordered factor
-#' with its levels given settles it.
+#' factor has that of its levels, unless they are merely sorted, as `factor()` and Stata's `encode`
+#' leave them, or are years or dates: it is then read as text. Text has an order if it counts
+#' (`"wave 10"`, `"t+1"`), is a date that sorts only one way (`"11.2021"`, `"Nov 2021"`), or names
+#' surveys in English (`"baseline"`, `"endline"`). Months and two-digit years need to follow on
+#' (`"Dec-19"`, `"Jan-20"`; `"99"`, `"00"`). A lag refuses other text, and warns of an order that is
+#' in doubt. An ordered factor with its levels given settles it.
 #'
 #' In a formula, `subset` or `weights`, `lag(x, n)` is the source's own value `n` of the study's
-#' periods before, and `NA` if there is none. `lead()`, data.table's `shift()`, and fixest's `l()`,
-#' `f()` and `d()` go by source and period too. A column of finer `data` can be lagged if it has one
-#' value for each source, or place, in a period.
+#' periods before, and `NA` if there is none. `lead()`, data.table's `shift()`, fixest's `l()`,
+#' `f()` and `d()`, and collapse's `L()`, `D()` and `G()` go by source and period too, under any
+#' alias. A column of finer `data` can be lagged if it has one value for each source, or place, in a
+#' period. Otherwise the functions of dplyr, data.table and collapse shift the rows as they stand,
+#' with a warning unless the term checks the unit, as in `ifelse(lag(home) == home, lag(x), NA)`.
 #'
 #' @param data A data frame, or an object of sf, sp or terra, with one row for each source. The
 #'   study keeps a copy, so later changes to it do not reach the study.
@@ -126,13 +129,18 @@ read_study <- function(data, treatment, design, space, id, amount, draws, seed, 
   written <- lapply(unclass(design)[c("cluster", "eligible")], spec_formula, table)
   design <- bind_study_design(design, table, observed, ids, panel, arms)
 
+  if (!enumerated) check_limit(design$n_draws %||% draws, "max_draws", "draws", "Use fewer `draws`")
   with_seed(seed, {
-    drawn <- design_assignments(design, table, observed, draws)
+    drawn <- if (enumerated) enumerate_assignments(design, observed) else
+      draw_assignments(design, draws + 1, table, observed)
     if (length(arms$layers) > 1) arms$seed <- sample.int(.Machine$integer.max, 1)
   })
   drawn$amount <- rep(amounts, max(length(arms$layers), 1))
   if (!is.null(arms)) arms$observed <- as.vector(unpack_arms(drawn, nrow(table), 1))
-  design <- without_environments(without_draws(design))
+  # The study holds supplied draws as its assignments, and needs no second copy.
+  design$draws <- NULL
+  if (inherits(design, "spill_sliced")) design$inner$draws <- NULL
+  design <- without_environments(design)
   id <- without_environments(id, names(table))
   study <- new_saved(class = "spill_study", list(
     data = table, treatment = in_layers(observed, arms$layers), arms = arms, panel = panel,
@@ -150,19 +158,6 @@ read_study <- function(data, treatment, design, space, id, amount, draws, seed, 
 # The columns that a design takes as given, so that they are no part of the lottery.
 conditioning_columns <- function(design) {
   unlist(lapply(c("block", "eligible", "prob"), function(arg) spec_variables(design[[arg]])))
-}
-
-# The study holds supplied draws as its assignments, and needs no second copy.
-without_draws <- function(design) {
-  design$draws <- NULL
-  if (inherits(design, "spill_sliced")) design$inner$draws <- NULL
-  design
-}
-
-design_assignments <- function(design, data, observed, draws) {
-  if (identical(draws, "all")) return(enumerate_assignments(design, observed))
-  check_limit(design$n_draws %||% draws, "max_draws", "draws", "Use fewer `draws`")
-  draw_assignments(design, draws + 1, data, observed)
 }
 
 with_assignments <- function(study, drawn, check = FALSE) {
@@ -282,7 +277,7 @@ check_design <- function(design, arg = "design") {
 # Binds any design. `observed` is by row: the treatment, the arms' codes, or NULL.
 bind_study_design <- function(design, data, observed, ids, panel, arms) {
   several <- length(arms$labels) > 2
-  if (is.null(arms)) design <- with_treated_share(design)
+  if (is.null(arms)) design <- with_treated_share(design, data, observed)
   if (!is.null(arms) && !several) design <- with_one_arm(design, data, arms)
   if (!several) arms <- NULL
   if (is.null(panel) && is.null(arms)) return(bind_design(design, data, observed, ids))
@@ -325,9 +320,9 @@ whole_study <- function(study, but = NULL) {
   study
 }
 
-# The view for maps that read these `sets` of arms. The sources of any other arm are held where they
-# are, unless `hold` is FALSE. It is NULL if the design does not say how to hold them.
-arm_view <- function(study, sets, hold = TRUE) {
+# The view for maps that read these `sets` of arms. The sources of any other arm are frozen, unless
+# `freeze` is FALSE. It is NULL if the design cannot be drawn with them frozen.
+arm_view <- function(study, sets, freeze = TRUE) {
   arms <- study$arms
   if (n_arms(study) == 1) return(study)
   sets <- unique(unname(sets))
@@ -335,7 +330,7 @@ arm_view <- function(study, sets, hold = TRUE) {
   own <- if (length(sets) == 1) sets else as.list(used)
   arms$layers <- unique(c(own, sets))
   arms$own <- length(own)
-  arms$frozen <- setdiff(seq_len(n_arms(study)), if (hold) used else seq_len(n_arms(study)))
+  arms$frozen <- if (freeze) setdiff(seq_len(n_arms(study)), used) else integer()
   design <- replace(study$design, "layers", list(arms$layers))
   drawn <- study$assignments
   if (length(arms$frozen) == 0 || study$enumerated) {
@@ -359,8 +354,8 @@ arm_view <- function(study, sets, hold = TRUE) {
   ))
   if (all(never_changes(view))) {
     abort(
-      "nothing", "With the other arms held, no draw moves ", describe_arms(used, arms), ", so ",
-      "there is nothing to learn. Does some block hold both that arm and the control?"
+      "nothing", "With the other arms kept as assigned, no draw moves ", describe_arms(used, arms),
+      ", so there is nothing to learn. Does some block hold both that arm and the control?"
     )
   }
   view

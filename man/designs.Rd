@@ -83,9 +83,9 @@ are warned if the draws almost never reach an arm's observed share. With one \co
 arms, a group is taken to have drawn its arm if no group mixes them. Otherwise its treated are
 dealt among the arms in their overall shares. A note says which.
 
-A fit of one arm holds the others where they are. A sampler, supplied draws, and groups that mix
+A fit of one arm keeps the others as assigned. A sampler, supplied draws, and groups that mix
 arms do not say how. There the same map is fitted to each other arm by least squares and taken as
-given, with a note. \code{draws = "all"} can always hold them.
+given, with a note. \code{draws = "all"} can always keep them as assigned.
 }
 
 \section{Declarations from randomizr}{

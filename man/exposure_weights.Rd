@@ -27,8 +27,9 @@ it, each arm gets a fit of its own, and a map in \code{given} reads the arm that
 the first period, no one is treated.}
 
 \item{directed}{For weights among the sources. \code{TRUE} reads each pair in the direction given, and
-\code{FALSE} reads it both ways. The default is as \code{TRUE}, but warns if a long table lists no pair
-in both directions. An undirected igraph is always read both ways.}
+\code{FALSE} reads it both ways. The default is as \code{TRUE}, but warns of a triangular matrix, and
+of a long table with hardly a pair in both directions.
+An undirected igraph is always read both ways.}
 }
 \value{
 An exposure map, to pass to \code{\link[=spill_reach]{spill_reach()}}, \code{\link[=spill_gmm]{spill_gmm()}} or \code{\link[=exposures]{exposures()}}.
@@ -49,7 +50,7 @@ distances, so the map is tested against itself at other powers, and against any 
 \section{Forms of the weights}{
 \tabular{ll}{
    \code{x} \tab is read as \cr
-   a matrix, a \code{dist}, or any class of the Matrix package \tab the cells of \code{as.matrix(x)} \cr
+   a matrix, a \code{dist}, or any class of the Matrix package \tab the entries of \code{as.matrix(x)} \cr
    a long table \tab a row for each pair, with its weight; just \code{from} and \code{to} give weights of 1 \cr
    a wide table \tab a column for each source, perhaps beside the units' ids \cr
    an igraph \tab its \code{weight} attribute, or else 1; parallel edges add up \cr

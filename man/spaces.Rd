@@ -85,14 +85,14 @@ of distances leaves out is at distance 0, with a warning if the other distances 
 
 With \code{unknown = "drop"}, a pupil who names one treated classmate and one child outside the study
 has a treated share of 1. With \code{"untreated"}, the share is 1/2. Such ids are then part of the
-network: paths run through them, and they count in the denominator of each ring, band or decay
+network: hops run through them, and they count in the denominator of each ring, band or decay
 that reaches them. No policy treats them. They have no \code{size} and no group to \code{exclude}, so a
 share with either is refused. The study's printout counts their edges either way.
 }
 
 \section{Units at tabled distances}{
 
-As the \code{location} of units such as raster cells, \code{space_distances()} takes a table of unit,
+As the \code{location} of units such as pixels, \code{space_distances()} takes a table of unit,
 source and distance, or a units x sources matrix; see \code{\link[=exposure_weights]{exposure_weights()}} for how its rows are
 matched. Absent pairs are infinitely far, and the study itself then needs no space. A unit whose
 link to a source is \code{NA} has no own treatment. \code{\link[=cov_conley]{cov_conley()}} cannot be used, since the distances

@@ -64,7 +64,7 @@ has an outcome: it still exposes its neighbours.
 \section{Several arms}{
 
 With \code{control}, the treatment is a column of labels, and every exposure takes an \code{arm}. To fit
-one arm, the other arms' sources are held where they are, and the lottery is redrawn only between
+one arm, the other arms' sources are kept as assigned, and the lottery is redrawn only between
 that arm and the control. That is valid whatever the other arms do. See \code{\link[=exposure_joint]{exposure_joint()}} to
 compare arms, and \link{designs} for how each design takes them.
 
@@ -80,16 +80,19 @@ other sources in the unit's period, less its \code{lag}, and a unit's cluster sp
 source's place, cluster and block must not change; its \code{amount} and \code{size} may.
 
 A lag needs the order of the periods. Numbers, dates and other classes of time have their own. A
-factor has that of its levels, unless they are merely sorted, as \code{factor()} leaves them: it is
-then read as text. Text has an order if it counts (\code{"wave 10"}, \code{"t+1"}), is a date that sorts
-only one way (\code{"11.2021"}, \code{"Nov 2021"}), or names surveys in English (\code{"baseline"},
-\code{"endline"}). A lag refuses other text, and warns of an order that is in doubt. An ordered factor
-with its levels given settles it.
+factor has that of its levels, unless they are merely sorted, as \code{factor()} and Stata's \code{encode}
+leave them, or are years or dates: it is then read as text. Text has an order if it counts
+(\code{"wave 10"}, \code{"t+1"}), is a date that sorts only one way (\code{"11.2021"}, \code{"Nov 2021"}), or names
+surveys in English (\code{"baseline"}, \code{"endline"}). Months and two-digit years need to follow on
+(\code{"Dec-19"}, \code{"Jan-20"}; \code{"99"}, \code{"00"}). A lag refuses other text, and warns of an order that is
+in doubt. An ordered factor with its levels given settles it.
 
 In a formula, \code{subset} or \code{weights}, \code{lag(x, n)} is the source's own value \code{n} of the study's
-periods before, and \code{NA} if there is none. \code{lead()}, data.table's \code{shift()}, and fixest's \code{l()},
-\code{f()} and \code{d()} go by source and period too. A column of finer \code{data} can be lagged if it has one
-value for each source, or place, in a period.
+periods before, and \code{NA} if there is none. \code{lead()}, data.table's \code{shift()}, fixest's \code{l()},
+\code{f()} and \code{d()}, and collapse's \code{L()}, \code{D()} and \code{G()} go by source and period too, under any
+alias. A column of finer \code{data} can be lagged if it has one value for each source, or place, in a
+period. Otherwise the functions of dplyr, data.table and collapse shift the rows as they stand,
+with a warning unless the term checks the unit, as in \code{ifelse(lag(home) == home, lag(x), NA)}.
 }
 
 \examples{

@@ -32,7 +32,7 @@ return \code{x} invisibly; \code{nobs()} counts the sources.
 \description{
 \code{summary()} shows what the study understood: counts by block and cluster, the treatment
 probabilities that the design implies, and how far apart the sources are. A wrong block, cluster
-or unit of distance is easier to see here than in a fit. \code{plot()} maps the assignment; without
+or unit of distance is easier to see here than in a fit. \code{plot()} draws the assignment; without
 coordinates it shows the treated share of each cluster or block.
 }
 \examples{

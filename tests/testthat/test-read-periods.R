@@ -47,7 +47,9 @@ test_that("text gives the order that it settles, as a factor of sorted levels to
     c("Nov 2019", "Dec 2019", "Jan 2020"), c("30nov2019", "01dec2019", "02jan2020"),
     c("30/11/2019", "01/12/2019", "02/01/2020"), c("11/30/2019", "12/01/2019", "01/02/2020"),
     c("3 years ago", "2 years ago", "1 year ago"), c("wave 1", " wave 2", "Wave 3 "),
-    c("1st", "2nd", "3rd"), c("2019.25", "2019.5", "2019.75"), c("2019m9", "2019m10", "2020m1")
+    c("1st", "2nd", "3rd"), c("2019.25", "2019.5", "2019.75"), c("2019m9", "2019m10", "2020m1"),
+    c("98", "99", "00"), c("FY99", "FY00", "FY01"), c("20199", "201912", "20201"),
+    c("Nov-19", "Dec-19", "Jan-20"), c("0.25", "0.50", "1.00"), c("10", "20", "30")
   )
   expected <- true_lagged_ring()
   for (times in c(settled, lapply(settled, factor))) {
@@ -59,14 +61,17 @@ test_that("an order in doubt earns a warning, and an unknown one a refusal", {
   expect_caution(found <- lagged_ring(timed_study(c("t-3", "t-2", "t-1"))), "hyphen")
   expect_same(found, true_lagged_ring())
   doubtful <- list(
-    c("day-3", "day-2", "day-1"), c("pre3", "pre2", "pre1"), c("FY98", "FY99", "FY00"),
+    c("day-3", "day-2", "day-1"), c("pre3", "pre2", "pre1"), c("FY95", "FY99", "FY03"),
     c(11.2021, 12.2021, 1.2022), c(112021, 122021, 12022), c("2019.8", "2019.9", "2019.11"),
-    ordered(c("baseline", "midline", "endline"))
+    ordered(c("baseline", "midline", "endline")), c(98, 99, 0), c(11.19, 12.19, 1.2),
+    c("1119", "1219", "0120"), relevel(factor(paste("wave", 1:3)), "wave 2")
   )
   for (times in doubtful) expect_caution(lagged_ring(timed_study(times)), "takes the periods")
-  for (times in list(c("01/02/2020", "02/01/2020", "03/03/2020"), c("Jan", "May", "Sep"))) {
-    expect_refusal(lagged_ring(timed_study(times)), "needs the order")
-  }
+  unknown <- list(
+    c("01/02/2020", "02/01/2020", "03/03/2020"), c("Jan", "May", "Sep"),
+    c("11.19", "12.19", "01.20"), c("Dec 15", "Jan 15", "Feb 15")
+  )
+  for (times in unknown) expect_refusal(lagged_ring(timed_study(times)), "needs the order")
   expect_same(expect_silent(lagged_ring(timed_study(ordered(letters[1:3])))), true_lagged_ring())
 
   # A saved study may hold an order that its column does not bear out.
@@ -112,7 +117,8 @@ test_that("`time` and `id` may be several columns, and arithmetic stays arithmet
   }
   expected <- true_lagged_ring()
   homes <- transform(data[135:1, ], village = sprintf("%02d", village))
-  for (time in c(~ year + month, ~ month * year, ~ year:name, ~ 12 * year + month)) {
+  forms <- c(~ year + month, ~ month * year, ~ year:name, ~ year / month, ~ 12 * year + month)
+  for (time in forms) {
     crossed <- expect_silent(study(time, ~ district + village))
     expect_same(expect_silent(lagged_ring(crossed)), expected)
     expect_same(lagged_ring(crossed, data = homes), rev(expected))
@@ -130,4 +136,22 @@ test_that("a panel's ids and periods are one in any spelling that leaves no doub
   )
   expect_same(lagged_ring(quiet(panel_study(spelled))), true_lagged_ring())
   expect_caution(panel_study(transform(data, id = c("a", "A", 3:45)[id])), "look like one")
+})
+
+test_that("levels and codes give way to labels that are years or were only sorted", {
+  expected <- true_lagged_ring()
+  lagged <- function(times) lagged_ring(timed_study(times))
+  expect_same(expect_silent(lagged(relevel(factor(2018:2020), "2020"))), expected)
+  expect_caution(found <- lagged(interaction(c(2019, 2019, 2020), c(6, 12, 6))), "point")
+  expect_same(found, expected)
+  quarters <- c("Q3", "Q4", "Q1")
+  expect_same(expect_silent(lagged(ordered(quarters, quarters))), expected)
+
+  skip_if_not_installed("haven")
+  encoded <- function(text) haven::labelled(match(text, sort(text)), setNames(1:3, sort(text)))
+  readable <- list(c("Feb-20", "Mar-20", "Apr-20"), c("1. Wet", "2. Dry", "3. Harvest"))
+  for (text in readable) expect_same(expect_silent(lagged(encoded(text))), expected)
+  expect_caution(lagged(encoded(c("wet", "dry", "harvest"))), "alphabet")
+  chosen <- haven::labelled(1:3, c(wet = 1, dry = 2, harvest = 3))
+  expect_same(expect_silent(lagged(chosen)), expected)
 })

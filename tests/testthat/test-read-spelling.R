@@ -50,7 +50,8 @@ test_that("text that prints alike is one label", {
   twins <- list(
     c("cr\u00e9dit", "cre\u0301dit"), c("Vi\u1ec7t", "Vie\u0302\u0323t"), c("a b", "a\u00a0b"),
     c("\u0439", "\u0438\u0306"), c("\ud55c", "\u1112\u1161\u11ab"), c("\u30ac", "\u30ab\u3099"),
-    c("north", "nor\u200bth"), c("north", "\ufeffnorth "), c("north", "nor\u00adth")
+    c("north", "nor\u200bth"), c("north", "\ufeffnorth "), c("north", "nor\u00adth"),
+    c("Murang'a", "Murang\u2019a"), c("north-east", "north\u2013east")
   )
   for (twin in twins) {
     spelled <- transform(data, zone = ifelse(zone == 1, twin[1 + id %% 2], "south"))
@@ -62,7 +63,12 @@ test_that("text that prints alike is one label", {
 })
 
 test_that("ids match but for case and leading zeros, unless that leaves a doubt", {
-  expect_equal(expect_silent(match_ids(c("v2", "V001", "007"), c("V1", "V02", "7"))), c(2, 1, 3))
+  expect_note(found <- match_ids(c("v2", "V1", "7"), c("V01", "V02", "07")), "\"v2\" to be \"V02\"")
+  expect_equal(found, c(2, 1, 3))
+  expect_caution(found <- match_ids(c("12", "11"), c("011", "12", "13")), "kept apart")
+  expect_equal(found, c(2, NA))
+  expect_caution(found <- match_ids(c("011", "12"), c("11", "12")), "kept apart")
+  expect_equal(found, c(NA, 2))
   expect_equal(match_ids(c("1.05", "11 1"), c("1.5", "1 11")), c(NA_integer_, NA))
   expect_equal(expect_silent(match_ids(c("aB", "Ab"), c("Ab", "aB"))), 2:1)
   expect_caution(found <- match_ids("ab", c("Ab", "aB")), "could be \"Ab\" or \"aB\"")
@@ -72,7 +78,19 @@ test_that("ids match but for case and leading zeros, unless that leaves a doubt"
 
   data <- transform(toy_data(), id = sprintf("V%03d", id))
   homes <- data.frame(id = paste0("v", 90:1))
-  ring <- function(...) exposures(toy_study(data), exposure_ring(3), ...)$exposure
+  ring <- function(...) quiet(exposures(toy_study(data), exposure_ring(3), ...))$exposure
   expect_same(ring(data = homes), rev(toy_rings(data, 3)[[1]] %*% data$treated))
   expect_caution(toy_study(within(data, id[2] <- "v1")), "\"V001\" and \"v1\"")
+})
+
+test_that("a condition that tells look-alike text apart earns a warning", {
+  data <- transform(toy_data(), arm = c("control", "cash")[treated + 1])
+  stray <- which(data$treated == 0)[1]
+  data$arm[stray] <- "control "
+  study <- function(treatment) toy_study(data, design = design_complete(), treatment = treatment)
+  expect_caution(study(~ arm != "control"), paste("in row", stray))
+  expect_caution(study(~ !arm %in% "control"), paste("in row", stray))
+  for (right in c(~ arm == "cash", ~ trimws(arm) != "control")) {
+    expect_equal(expect_silent(study(right))$treatment, data$treated)
+  }
 })

@@ -63,3 +63,34 @@ test_that("a third arm is never pooled, and a matrix control is borrowed whole",
   fit <- function(formula) tests_of(ring_fit(toy_study(data), formula = formula, data = households))
   expect_equal(fit(spend ~ both), fit(spend ~ x + weight))
 })
+
+test_that("labels tell codes of arms from doses", {
+  skip_if_not_installed("haven")
+  data <- toy_data()
+  coded <- function(values, labels) {
+    data$treated <- haven::labelled(values[data$ward %% 3 + 1], setNames(values, labels))
+    toy_study(data)
+  }
+  arms <- list(c("0. Control", "1. Cash", "2. Food"), c("0 None", "1 Cash", "2 Food"))
+  for (labels in c(arms, list(paste("Arm", 0:2)))) expect_caution(coded(0:2, labels), "as doses")
+  expect_caution(coded(c(0, 10, 20), c("0. Control", "10. Cash", "20. Food")), "as doses")
+  expect_silent(coded(c(0, 0.07, 0.14), c("0%", "7%", "14%")))
+  expect_silent(coded(0:2, c("None", "1 visit", "2 visits")))
+  expect_silent(coded(c(0, 50, 100), c("None", "Low ($50)", "High ($100)")))
+})
+
+test_that("a table of shares may be named by any spelling of the treatment", {
+  data <- transform(toy_arms(), word = c("control", "cash")[treated + 1])
+  draws <- function(prob, ...) {
+    assignments(quiet(toy_study(data, design = design_bernoulli(prob), ...)))
+  }
+  expected <- draws(mean(data$treated))
+  expect_identical(draws(prop.table(table(data$word)), treatment = ~word), expected)
+  expect_identical(draws(~ prop.table(table(treated))), expected)
+  skip_if_not_installed("haven")
+  shares <- c(cash = mean(data$arm == "cash"), food = mean(data$arm == "food"))
+  codes <- c(none = 0, cash = 1, food = 2)
+  data$arm <- haven::labelled(unname(codes[data$arm]), codes)
+  arms <- function(prob) draws(prob, treatment = ~arm, control = "none")
+  expect_identical(arms(prop.table(table(data$arm))), arms(shares))
+})

@@ -85,7 +85,7 @@ toy_weights <- function(ids = 100 + 1:30) {
   )
 }
 
-test_that("every storage of a Matrix gives the cells of as.matrix()", {
+test_that("every storage of a Matrix gives the entries of as.matrix()", {
   skip_if_not_installed("Matrix")
   toy <- toy_weights()
   at <- which(toy$w > 0, arr.ind = TRUE)
@@ -103,7 +103,7 @@ test_that("every storage of a Matrix gives the cells of as.matrix()", {
   )
   for (x in storages) {
     dense <- as.matrix(x) + 0
-    expect_same(expect_no_warning(toy$exposed(x)), toy$under(dense))
+    expect_same(expect_no_warning(toy$exposed(x, directed = TRUE)), toy$under(dense))
     linked <- quiet(toy_study(toy$data, space = space_network(x, directed = TRUE)))
     expect_same(exposures(linked, exposure_hops(1, scale = "sum"))$exposure, toy$under(dense > 0))
   }
@@ -135,12 +135,16 @@ test_that("a table that lists each pair once is read as `directed` says", {
   once <- toy$long[toy$long$from < toy$long$to, ]
   one_way <- toy$under(toy$w * upper.tri(toy$w))
   homes <- data.frame(id = rep(toy$data$id[5:30], 2))
-  expect_caution(found <- toy$exposed(once), "no pair in both directions")
+  expect_caution(found <- toy$exposed(once), "in one direction only")
   expect_same(found, one_way)
   expect_caution(toy$exposed(once, data = homes), "directed = FALSE")
   expect_same(expect_no_warning(toy$exposed(once, directed = TRUE)), one_way)
   expect_same(expect_no_warning(toy$exposed(toy$long)), toy$under(toy$w))
   triangle <- toy$w * lower.tri(toy$w)
+  expect_caution(toy$exposed(triangle), "directed = FALSE")
+  expect_caution(toy$exposed(t(triangle), data = homes), "directed = FALSE")
+  repeated <- rbind(once, transform(once[1, ], from = to, to = from))
+  expect_caution(toy$exposed(repeated), "directed = FALSE")
   for (x in list(once, toy$long, as.matrix(once), triangle, as.data.frame(as.table(triangle)))) {
     expect_same(expect_no_warning(toy$exposed(x, directed = FALSE)), toy$under(toy$w))
   }
@@ -267,4 +271,24 @@ test_that("units that a table spells otherwise keep their weights", {
   expect_same(suppressWarnings(exposed(table, twice)), rep(expected, 2))
   expect_caution(exposed(respell("$", ".", 1)), "which is not used")
   expect_caution(exposed(respell("101", "1o1")), "that the data lack.*spell them alike")
+})
+
+test_that("row numbers do not pass for unsorted ids in silence, and the remedy works", {
+  toy <- toy_weights(c(16:30, 1:15))
+  w <- unname(toy$w)
+  remedied <- function(x, ...) {
+    advice <- conditionMessage(expect_caution(toy$exposed(x, ...), "ids or row numbers"))
+    code <- utils::tail(code_in(advice), 1)
+    result <- eval(str2lang(code))
+    expect_no_warning(toy$exposed(if (grepl("<-", code)) x else result, ...))
+  }
+  read <- through_csv(w, row.names = 1)
+  expect_same(remedied(read), toy$under(w))
+  expect_same(remedied(data.frame(w)), toy$under(w))
+  expect_same(remedied(read, data = toy$data[c(1:30, 1:5), "id", drop = FALSE])[1:30], toy$under(w))
+  expect_same(toy$exposed(unname(data.frame(w))), toy$under(w))
+  skip_if_not_installed("spdep")
+  listed <- suppressWarnings(spdep::mat2listw(w))
+  expect_same(remedied(listed), toy$under(w))
+  expect_same(remedied(listed$neighbours), toy$under(w > 0))
 })

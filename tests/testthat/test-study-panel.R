@@ -151,7 +151,7 @@ test_that("a panel prints, plots and serves for power", {
   expect_gt(diff(as.data.frame(power)$power), 0.3)
 })
 
-test_that("an impossible path is refused, with its rows", {
+test_that("an impossible history is refused, with its rows", {
   data <- toy_panel()
   expect_refusal(toy_study(data), "`time`")
   expect_refusal(panel_study(data[c(1:135, 4), ]), "rows 4 and 136")
@@ -160,7 +160,7 @@ test_that("an impossible path is refused, with its rows", {
   expect_refusal(panel_study(within(data, ward[4] <- 99)), "`cluster`.*rows.*4")
   expect_refusal(panel_study(within(data, treated[4] <- 1 - treated[4])), "varies inside.*rows")
   expect_refusal(panel_study(data, design_bernoulli(0.5)), "assigns once.*rows.*design_complete")
-  expect_refusal(panel_study(transform(data, treated = wave > 1)), "same path")
+  expect_refusal(panel_study(transform(data, treated = wave > 1)), "same treatment history")
   expect_refusal(spill_study(data, ~treated, design_complete(), time = ~wave), "`id`")
 })
 
@@ -210,8 +210,19 @@ test_that("a lag in a formula is the source's own earlier value", {
   skip_if_not_installed("dplyr")
   expect_same(slopes(y ~ dplyr::lag(x, n = 1, order_by = wave)), with_control(x(1)))
   expect_refusal(slopes(y ~ dplyr::lag(x, order_by = -wave)), "order_by")
-  lag <- dplyr::lag
+  lag <- earlier <- dplyr::lag
   expect_same(slopes(y ~ lag(x)), with_control(x(1)))
+  expect_same(slopes(y ~ earlier(x)), with_control(x(1)))
+  expect_named(effect(~ .exposure * earlier(x)), c(".exposure", ".exposure:earlier(x)"))
+
+  skip_if_not_installed("plm")
+  expect_same(slopes(y ~ plm::lag(x, -1)), with_control(x(-1)))
+  skip_if_not_installed("collapse")
+  expect_same(slopes(y ~ collapse::L(x)), with_control(x(1)))
+  expect_same(slopes(y ~ collapse::flag(x, -1)), with_control(x(-1)))
+  expect_same(slopes(y ~ collapse::D(x)), with_control(x(0) - x(1)))
+  expect_same(slopes(y ~ collapse::L(x, 1, id, wave)), with_control(x(1)))
+  expect_same(slopes(y ~ collapse::G(dose)), with_control(data$dose / in_wave(data, data$dose, 1)))
 })
 
 test_that("finer units take a lag from their source, or from their own one row a period", {
@@ -238,11 +249,34 @@ test_that("finer units take a lag from their source, or from their own one row a
   )
 })
 
+test_that("a lag by row stays one where a source has several units in a period", {
+  skip_if_not_installed("dplyr")
+  data <- toy_panel()
+  data$g <- drop(panel_rings(data, 4)[[1]] %*% data$treated)
+  homes <- merge(data[c("id", "wave", "treated", "g")], data.frame(member = 1:2))
+  homes <- transform(homes, home = 10 * id + member, v = rnorm(270), spend = rnorm(270))
+  homes <- homes[order(homes$home, homes$wave), ]
+  fit <- function(formula) toy_fit(panel_study(data), formula, exposure_ring(4), data = homes)
+  guarded <- expect_no_warning(fit(spend ~ ifelse(dplyr::lag(home) == home, dplyr::lag(v), NA)))
+  before <- in_wave(transform(homes, id = home), homes$v, 1)
+  expect_same(
+    coef(quiet(spill_effect(guarded, recenter = FALSE))),
+    coef(lm(spend ~ treated + g + before, homes))[2:3]
+  )
+  expect_caution(fit(spend ~ dplyr::lag(v)), "from one unit into the next")
+})
+
 test_that("the period of first treatment does not pass for a dose", {
   data <- toy_panel()
   study <- function(treatment) panel_study(data, treatment = treatment)
   expect_caution(study(~ ifelse(start > 3, 0, start)), "when treatment starts")
   expect_caution(study(~ 2010 + start), "when treatment starts")
+  for (never in c(-99, -1, 99)) {
+    expect_caution(study(~ ifelse(start > 3, never, 2010 + start)), "when treatment starts")
+    expect_caution(study(~ ifelse(start > 3, never, start)), "when treatment starts")
+  }
+  expect_caution(study(~ ward %% 4), "when treatment starts")
+  expect_silent(study(~ I(ward %% 4)))
   expect_silent(study(~ start - 2))
   expect_silent(study(~ (start == 2) * (wave > 1)))
   expect_silent(study(~ 2000 * treated))
