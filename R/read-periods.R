@@ -89,7 +89,8 @@ level_order <- function(text, codes, declared) {
   dated <- length(years) == length(levels)
   denied <- dated & is.unsorted(years) |
     is.null(read$doubt) & any(read$rank != new_order(codes)$rank)
-  if (!declared && !is.null(read$rank) && (sorted | dated & denied)) return(read)
+  accidental <- !declared & (sorted | dated & denied)
+  if (accidental && !is.null(read$rank)) return(read)
   doubt <- if (sorted && !declared) "its levels only follow the alphabet"
   if (denied && (sorted || !declared)) doubt <- "its labels say otherwise"
   new_order(codes, doubt = doubt)
