@@ -170,17 +170,23 @@ retained_variance <- function(solver, point, influence) {
 #   counts   coefficients x 2, the effective numbers of sources and of clusters
 #   few      whether those are few, and if they are `too_few` for an interval
 #   scale    the factor on the standard error, which is the jackknife's if leverages are equal
-# `plan` must have basic terms. Those are costly, so it is evaluated lazily, if some count is low.
-leverage_allowances <- function(solver, plan, points, breads) {
+leverage_allowances <- function(solver, theta, plan, points, breads) {
   carriers <- solver$carriers
   k <- nrow(breads[[1]])
   influences <- Map(function(point, bread) tcrossprod(point$instruments, bread), points, breads)
   observed <- effective_counts((solver$controls$root * do.call(cbind, influences))^2, carriers)
+  low <- which(colSums(matrix(are_few(observed, carriers), k)) > 0)
+  planned <- seq_along(points)
+  # Basic terms are costly, so they are found only where some count is low.
+  if (is.null(plan$basic) && length(low) > 0) {
+    plan <- solver_plan(solver, theta[low, , drop = FALSE], TRUE)
+    planned <- low
+  }
   lapply(seq_along(points), function(at) {
     counts <- most <- observed[(at - 1) * k + seq_len(k), , drop = FALSE]
     # The placebo variance also draws on units that this assignment happened to leave unexposed.
-    if (any(are_few(counts, carriers))) {
-      shares <- design_shares(solver, plan, at, breads[[at]])
+    if (at %in% low) {
+      shares <- design_shares(solver, plan, match(at, planned), breads[[at]])
       most <- pmax(counts, effective_counts(shares, carriers))
     }
     few <- are_few(most, carriers)
