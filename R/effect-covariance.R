@@ -170,7 +170,8 @@ retained_variance <- function(solver, point, influence) {
 #   counts   coefficients x 2, the effective numbers of sources and of clusters
 #   few      whether those are few, and if they are `too_few` for an interval
 #   scale    the factor on the standard error, which is the jackknife's if leverages are equal
-leverage_allowances <- function(solver, theta, plan, points, breads) {
+# `basic_plan(rows)` gives some points' plan with basic terms, if `plan` has none.
+leverage_allowances <- function(solver, plan, basic_plan, points, breads) {
   carriers <- solver$carriers
   k <- nrow(breads[[1]])
   influences <- Map(function(point, bread) tcrossprod(point$instruments, bread), points, breads)
@@ -179,7 +180,7 @@ leverage_allowances <- function(solver, theta, plan, points, breads) {
   planned <- seq_along(points)
   # Basic terms are costly, so they are found only where some count is low.
   if (is.null(plan$basic) && length(low) > 0) {
-    plan <- solver_plan(solver, theta[low, , drop = FALSE], TRUE)
+    plan <- basic_plan(low)
     planned <- low
   }
   lapply(seq_along(points), function(at) {

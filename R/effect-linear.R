@@ -207,7 +207,8 @@ point_covariances <- function(solver, theta, plan, points) {
   contrasts <- lapply(points, function(point) if (anyNA(point$coef)) diag(k) else to_parts)
   breads <- Map(function(contrast, point) contrast %*% point$bread, contrasts, points)
   found <- design_covariances(solver, theta, plan, points, breads)
-  allowances <- leverage_allowances(solver, theta, plan, points, breads)
+  basic_plan <- function(rows) solver_plan(solver, theta[rows, , drop = FALSE], TRUE)
+  allowances <- leverage_allowances(solver, plan, basic_plan, points, breads)
   Map(found, allowances, contrasts, f = function(found, allowance, contrast) {
     back <- solve(contrast, tol = 0)
     uses <- abs(back) > tie_tolerance * apply(abs(back), 1, max)
