@@ -72,6 +72,9 @@ generics::glance
 #'   and 6 `district`s. In each district 40% of the wards are `treated`. `income` rises by 1 with
 #'   own treatment and by 3 times the treated share of the population within **12 km**, outside the
 #'   village's own ward.
+#' * `"fading"`: 400 villages (`village`, `lon`, `lat`, `baseline`), of which half are `treated`.
+#'   `income` rises by 1 with own treatment and by **4** times the treated share of the other
+#'   villages, each weighted by **exp(-distance / 4 km)**.
 #' * `"transfers"`: 653 villages in 68 `sublocation`s, each given a `saturation` of one or two
 #'   thirds. `amount` is the transfer per head that a village gets if `treated`, and `received` is
 #'   what arrived. Each village shops at one `market`.
@@ -109,7 +112,7 @@ generics::glance
 spill_example <- function(name) {
   tables <- c(
     "villages", "transfers", "households", "friends", "friendships", "arms", "cells",
-    "cell_distances", "rollout", "industries", "employment", "regions"
+    "cell_distances", "rollout", "industries", "employment", "regions", "fading"
   )
   file <- paste0("simulated-", check_choice(name, "name", tables), ".csv")
   data <- utils::read.csv(system.file("extdata", file, package = "spillgmm", mustWork = TRUE))

@@ -22,6 +22,9 @@ or experiment. Printouts and plots of a study built on them say so.
 and 6 \code{district}s. In each district 40\% of the wards are \code{treated}. \code{income} rises by 1 with
 own treatment and by 3 times the treated share of the population within \strong{12 km}, outside the
 village's own ward.
+\item \code{"fading"}: 400 villages (\code{village}, \code{lon}, \code{lat}, \code{baseline}), of which half are \code{treated}.
+\code{income} rises by 1 with own treatment and by \strong{4} times the treated share of the other
+villages, each weighted by \strong{exp(-distance / 4 km)}.
 \item \code{"transfers"}: 653 villages in 68 \code{sublocation}s, each given a \code{saturation} of one or two
 thirds. \code{amount} is the transfer per head that a village gets if \code{treated}, and \code{received} is
 what arrived. Each village shops at one \code{market}.

@@ -180,6 +180,16 @@ simulate_industries <- function() {
   save_table(data.frame(region = 1:200, growth = round(growth, 3)), "regions")
 }
 
+simulate_fading <- function() {
+  villages <- cbind(village = 1:400, scatter(400, 120, 100))
+  villages$baseline <- round(village_noise(villages), 3)
+  villages$treated <- sample(rep(0:1, 200))
+  weight <- exp(-kilometres(villages$lon, villages$lat) / 4) - diag(400)
+  planted <- villages$treated + 4 * share_of(weight, rep(1, 400), villages$treated)
+  villages$income <- round(10 + 0.6 * villages$baseline + planted + village_noise(villages), 3)
+  save_table(villages, "fading")
+}
+
 set.seed(2026)
 simulate_villages()
 simulate_transfers()
@@ -188,3 +198,4 @@ villages <- small_villages()
 simulate_arms(villages)
 simulate_rollout(villages)
 simulate_industries()
+simulate_fading()
