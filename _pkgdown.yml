@@ -6,7 +6,8 @@ reference:
     contents: [spill_study, designs, spaces, summary.spill_study, assignments, spill_example]
   - title: Estimate and test a map
     contents:
-      [spill_reach, spill_gmm, exposure_maps, exposure_joint, exposure_weights, moments,
+      [spill_reach, spill_gmm, exposure_maps, exposure_shapes, exposure_joint, exposure_weights,
+       moments,
        projections, covariances, spill_fit, confidence_set, spill_test, exposures, spill_compare, spill_sieve]
   - title: Effects
     contents: [spill_effect, spill_policy, spill_combine, spill_estimates]

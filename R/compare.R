@@ -90,10 +90,15 @@ step_down <- function(fits, p_values) {
 
 #' @rdname spill_compare
 #' @param conf.int Whether to keep the limits.
+#' @param table `"shapes"` gives each fit's table by shape. See [exposure_shapes()].
 #' @param digits The significant digits of printed tables.
 #' @export
-tidy.spill_comparison <- function(x, conf.level = 0.95, ..., conf.int = TRUE) {
+tidy.spill_comparison <- function(x, conf.level = 0.95, ..., conf.int = TRUE, table = NULL) {
   level <- read_level("tidy", conf.level, missing(conf.level), ...)
+  if (wants_shapes(table)) {
+    by_shape <- function(fit, name) data.frame(fit = name, tidy(fit, table = table))
+    return(do.call(rbind, unname(Map(by_shape, x, names(x)))))
+  }
   tests <- c("j.p.value", "rival.p.value", "spillover.p.value", "spillover.p.adjusted", "nobs")
   rows <- Map(function(fit, name, summary) {
     terms <- tidy(fit, conf.level = level)[c("term", "estimate", "conf.low", "conf.high")]

@@ -88,10 +88,10 @@ join_arms <- function(fits) {
 #                          p-value
 #   p_values               see fit_p_values()
 #   rejected               [arms] whether each one's fit rejected its map
-#   frame, formula, notes, test, by_reach  as in the `first` fit
+#   frame, formula, arguments, notes, test, by_reach  as in the `first` fit
 new_joined_arms <- function(hypothesis, first, excess, p_value, maps, spillovers) {
   parameter <- hypothesis$parameter
-  new_structure("joined", c(unclass(first)[c("frame", "formula")], list(
+  new_structure("joined", c(unclass(first)[c("frame", "formula", "arguments")], list(
     hypothesis = hypothesis, parameter = parameter, theta = parameter$values[1, , drop = FALSE],
     excess = excess, p_value = p_value, rejected = vapply(maps, `[[`, NA, "rejected"),
     p_values = list(

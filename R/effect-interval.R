@@ -195,8 +195,21 @@ thinned_points <- function(fit, uncertainty, most) {
   plausible <- points$excess < stats::qchisq(0.95, 1) | is_accepted(points$p_value, 0.95)
   kept <- evenly(others[plausible[others]], max(2, floor(0.8 * most)))
   rest <- setdiff(others[points$excess[others] < stats::qchisq(0.999, 1)], kept)
-  rows <- c(1, sort(c(kept, evenly(rest, most - 1 - length(kept)))))
+  some_points(points, c(1, sort(c(kept, evenly(rest, most - 1 - length(kept))))))
+}
+
+some_points <- function(points, rows) {
   new_points(points$theta[rows, , drop = FALSE], points$excess[rows], points$p_value[rows])
+}
+
+most_rejected_points <- 16
+
+# Points whose p-value is at its `floor` count at no level that the draws allow. A few are kept, to
+# bound the p-values of the effects.
+with_few_rejected <- function(points, floor) {
+  rejected <- setdiff(which(at_floor(points$p_value, floor)), 1)
+  if (length(rejected) <= most_rejected_points || at_floor(points$p_value[1], floor)) return(points)
+  some_points(points, -rejected[-evenly_spaced(length(rejected), most_rejected_points)])
 }
 
 # How much worse than the best the estimate and then each grid value fit, as a chi-square on 1 df.

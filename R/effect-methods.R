@@ -15,6 +15,7 @@
 #' @param x,object The result.
 #' @param parm Names or positions of the terms; all by default.
 #' @param level,conf.level The confidence level. Either name serves in every method that has one.
+#' @param table `"shapes"` gives the result under each family of [exposure_shapes()] alone.
 #' @param uncertainty Another kind of interval than the result's own: `"fixed"`, or for an effect
 #'   or policy that was fitted along the grid, `"profile"` or `"union"`.
 #' @param conf.int Whether to add the interval.
@@ -101,9 +102,10 @@ nobs.spill_estimates <- function(object, ...) {
 #' @rdname spill_estimates
 #' @export
 tidy.spill_estimates <- function(x, conf.int = TRUE, conf.level = 0.95, uncertainty = NULL, ...,
-                                 exponentiate = FALSE) {
+                                 exponentiate = FALSE, table = NULL) {
   level <- read_level("tidy", conf.level, missing(conf.level), ...)
   x <- read_as(x, uncertainty)
+  if (wants_shapes(table)) return(shape_table(effects_by_family(x, level), conf.int, exponentiate))
   estimate <- coef(x)
   error <- unname(sqrt(diag(vcov(x))))
   table <- data.frame(
@@ -133,7 +135,9 @@ glance.spill_estimates <- function(x, ...) {
   row <- data.frame(nobs = nobs(x), uncertainty = x$uncertainty)
   if (inherits(x, "spill_combination")) return(row)
   fit <- fit_of(x)
-  if (is_scalar(fit$parameter)) row[colnames(fit$theta)] <- fit$theta[1]
+  if (is_scalar(fit$parameter) || is_shapes(fit$parameter)) {
+    row <- cbind(row, t(reported_values(fit$theta, fit$parameter)))
+  }
   cbind(row, fit_p_values(fit))
 }
 

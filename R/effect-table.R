@@ -89,6 +89,7 @@ cautions <- function(x) {
   c(
     intersect(interval, empty_union),
     fit_cautions(fit, x), solved$caution, x$quantity$caution, setdiff(interval, empty_union),
+    if (inherits(x, "spill_policy")) ring_caution(fit),
     if (inherits(x, "spill_policy") && omits_own(x$effect)) {
       "Own treatment is not in the regression, so this is the spillover alone."
     },

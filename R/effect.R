@@ -223,12 +223,17 @@ choose_uncertainty <- function(fit, regression, uncertainty) {
 
 new_effect <- function(fit, regression, uncertainty) {
   uncertainty <- choose_uncertainty(fit, regression, uncertainty)
-  effect_at(fit, regression, effect_points(fit, uncertainty, regression$step), uncertainty)
+  points <- effect_points(fit, uncertainty, regression$step)
+  if (is_shapes(fit$parameter)) points <- with_few_rejected(points, parameter_floor(fit))
+  effect_at(fit, regression, points, uncertainty)
 }
 
 # An effect holds the `fit` or joined arms that it came from, its `regression`, `points` and
 # `uncertainty`, and what solve_regression() `solved`.
 effect_at <- function(fit, regression, points, uncertainty) {
+  rows <- regression$rows
+  weights <- regression$frame$weights %||% regression$sample$weights[rows] %||% rep(1, length(rows))
+  points$theta <- theta_in_sample(regression$hypothesis, points$theta, rows, or_zero(weights))
   solved <- solve_regression(regression, points$theta)
   regression$outcome <- solved$outcome %||% regression$outcome
   if (!is.null(regression$model)) regression$model <- self_contained(regression$model)

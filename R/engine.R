@@ -344,13 +344,18 @@ path_curve.spill_statistic <- function(statistic, path) {
   list(y = path$statistic, label = statistic$label)
 }
 
+# How many members of exposure_shapes() each point is tested against. Each keeps sums by assignment.
+n_members <- function(dictionary) NROW(dictionary$functions[[1]][["members"]])
+
 # The engine's test at every row of `theta`, or without the searched variables if that is NULL.
 evaluate <- function(engine, theta, ranked = TRUE) {
   count <- n_moments(engine$test$dictionary)
   n_outcomes <- length(engine$frames)
   scores <- if (by_randomization(engine$test$covariance)) 0 else 2 * count
   columns <- 4 + n_outcomes * (n_transforms(engine) + scores)
-  bytes <- point_bytes(engine$hypothesis, engine$sites, columns) + 40 * n_outcomes * count^2
+  by_member <- 8 * engine$sites$assignments$count * n_members(engine$test$dictionary)
+  bytes <- point_bytes(engine$hypothesis, engine$sites, columns) +
+    n_outcomes * (40 * count^2 + by_member)
   n <- nrow(theta) %||% 1
   show <- if (ranked && n > 1) progress_meter("Testing the grid")
   join_passes(lapply(theta_batches(engine$hypothesis, theta, bytes), function(rows) {

@@ -66,14 +66,19 @@ default_group <- function(units, study) {
   )
 }
 
+# The map, leaving out the unit's own cluster if clusters were assigned whole.
+without_own_cluster <- function(map, units, study) {
+  if (is.null(units$own) || !assigned_by_cluster(study)) return(map)
+  map$exclude <- shared_codes(study$design$cluster, units)
+  map$columns$exclude <- "cluster"
+  replace(map, "keys", list(list(map$exclude$unit)))
+}
+
 default_ring <- function(units, study) {
-  outside <- !is.null(units$own) && assigned_by_cluster(study)
-  exclude <- if (outside) shared_codes(study$design$cluster, units)
-  radii <- as_grid(default_radii(units, study, exclude), "radius")
-  new_map("ring", "ring", grid_parameter(radii, unit = study$space$unit), "share",
-    exclude = exclude, columns = list(exclude = if (outside) "cluster"), reach = max(radii),
-    keys = list(exclude$unit)
-  )
+  map <- without_own_cluster(new_map("ring", "ring", no_parameter(), "share"), units, study)
+  radii <- as_grid(default_radii(units, study, map$exclude), "radius")
+  map$parameter <- grid_parameter(radii, unit = study$space$unit)
+  replace(map, "reach", max(radii))
 }
 
 # How many sources the widest default ring should hold: a third of them, but no more than the larger
@@ -86,7 +91,7 @@ fair_count <- function(units, study) {
 }
 
 # Even, round steps out to where the median unit's ring holds fair_count() sources, with finer ones
-# below the first step if a tenth of the units have a neighbour there.
+# below the first step if a tenth of the units have a neighbour there. That distance is `nearest`.
 default_radii <- function(units, study, exclude) {
   distances <- nearest_sources(units, study, exclude, fair_count(units, study))
   distances <- Filter(length, lapply(distances, function(d) d[d > 0]))
@@ -103,7 +108,7 @@ default_radii <- function(units, study, exclude) {
   steps <- outer(c(1, 2, 2.5, 5, 10), 10^floor(log10(high / 36)))
   step <- steps[which.min(abs(log(high / steps / 36)))]
   radii <- signif(step * c(0.1, 0.2, 0.5, seq_len(ceiling(high / step))), 10)
-  radii[seq(max(1, findInterval(low, radii)), length(radii))]
+  structure(radii[seq(max(1, findInterval(low, radii)), length(radii))], nearest = low)
 }
 
 # The distances to the nearest `count` sources that can expose a unit, for each of a sample of them.

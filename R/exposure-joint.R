@@ -55,5 +55,8 @@ exposure_joint <- function(...) {
 single_exposure <- function(exposure, arg) {
   exposure <- check_exposure(exposure, arg)
   if (inherits(exposure, "spill_exposure_joint")) refuse_argument(arg, "one map, not a joint one")
+  if (inherits(exposure, "spill_exposure_shapes")) {
+    refuse_argument(arg, "a map of one shape. Give `exposure_shapes()` only as the `exposure`")
+  }
   exposure
 }

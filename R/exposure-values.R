@@ -32,8 +32,7 @@ exposures.default <- function(x, ...) refuse_argument("x", "a fit or a study")
 exposures.spill_fit <- function(x, at = NULL, ...) {
   warn_unused("exposures", ...)
   fit <- check_fit(x, "x")
-  theta <- if (is.null(at)) fit$theta else read_theta(at, fit$parameter, fit_study(fit)$space)
-  exposure_table(fit$hypothesis, theta)
+  exposure_table(fit$hypothesis, if (is.null(at)) fit$theta else fit_theta(fit, at))
 }
 
 #' @rdname exposures
@@ -48,7 +47,7 @@ exposures.spill_study <- function(x, exposure, data = NULL, location = NULL, at 
     )
   }
   theta <- if (is.null(at)) parameter$values else read_theta(at, parameter, hypothesis$study$space)
-  exposure_table(hypothesis, theta)
+  exposure_table(hypothesis, theta_in_sample(hypothesis, theta, mappable_rows(hypothesis)))
 }
 
 exposure_table <- function(hypothesis, theta) {

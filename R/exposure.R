@@ -16,8 +16,9 @@
 #' | `exposure_ring()` | 1 if d <= `radius` | spillovers stop at some distance |
 #' | `exposure_gravity()` | exp(-`decay` d) | they fade smoothly |
 #' | `exposure_market_access()` | (1 + `alpha` d)^-`elasticity` | they have a long tail |
+#' | [exposure_shapes()] | a ring's or a decay's | you do not know whether they stop or fade |
 #' | `exposure_hops()` | 1 within `hops` links | they run along a network |
-#' | `exposure_index()` | one free weight for each band | you do not want to assume a shape |
+#' | `exposure_index()` | one free weight for each band | they need not fall with distance |
 #' | `exposure_group()` | 1 in the unit's own group | they fill a market or a classroom |
 #' | [exposure_weights()] | your own, to a power | they follow shares, flows or similarities |
 #' | [exposure_joint()] | those of several maps | they have two channels, or two arms |
@@ -159,6 +160,13 @@ default_breaks <- function(map, places, study) UseMethod("default_breaks")
 # The field whose columns are the map's own aggregate in each band between `breaks`.
 band_field <- function(map, sites, breaks) UseMethod("band_field")
 
+# `theta`, with any of its columns that depend on the sample filled in for units with these
+# `weights`.
+measured_theta <- function(map, theta, sites, weights) UseMethod("measured_theta")
+
+#' @export
+measured_theta.default <- function(map, theta, sites, weights) theta
+
 #' @export
 default_breaks.default <- function(map, places, study) NULL
 
@@ -187,10 +195,11 @@ is_dense <- function(map) is.null(map$scale)
 
 describe_map <- function(map, study) {
   lag <- map$reads$lag %||% 0
+  scales <- map$details[["scales"]] %||% map$scale
   paste0(
     with_article(map$label), describe_map_arm(map, study),
     if (lag > 0) paste0(", ", counted(lag, "period"), " earlier"),
-    if (!is_dense(map)) paste0(", as a ", map$scale),
+    if (!is_dense(map)) paste0(", as a ", first_few(scales, last = "or")),
     if (!is.null(map$columns$size)) paste(" weighted by", map$columns$size),
     if (!is.null(map$columns$exclude)) paste(", outside the unit's own", map$columns$exclude)
   )
@@ -220,19 +229,23 @@ exposures_by_arm <- function(exposure, study) {
 # A field, as the C core takes it, gives each site one or more columns, and each column has a value
 # under every assignment.
 
-# Column k sums over the sources with lower[k] < distance <= upper[k].
+# In the order of `Shape` in src/exposure.h.
+kernel_shapes <- c("flat", "exponential", "power", "inverse", "gaussian")
+
+# Column k sums over the sources with lower[k] < distance <= upper[k], and is divided by scale[k].
 kernel_field <- function(map, sites, upper, lower = -1, shape = "flat", rate = 0, alpha = 0,
-                         space = NULL) {
+                         space = NULL, share = !identical(map$scale, "sum"), scale = 1) {
   n <- max(length(upper), length(rate))
+  each <- function(x) rep_len(as.double(x), n)
   upper <- with_slack(upper, sites$study$space)
   space <- space %||% site_space(sites, max(upper), map$details[["network"]])
   in_layers <- function(x) if (n_layers(sites$study) > 1) rep(x, n_layers(sites$study)) else x
   c(slice_plan(map, sites), list(
     kind = "kernel", space = space, own = or_zero(sites$source),
     outside = outside_counts(space, map),
-    shape = shape, upper = rep_len(upper, n), rate = rep_len(as.double(rate), n),
-    lower = rep_len(ifelse(lower > 0, with_slack(lower, sites$study$space), -1), n),
-    alpha = alpha, share = !identical(map$scale, "sum"), size = in_layers(map$size),
+    shape = rep_len(match(shape, kernel_shapes), n), upper = each(upper), rate = each(rate),
+    lower = each(ifelse(lower > 0, with_slack(lower, sites$study$space), -1)), alpha = each(alpha),
+    share = as.integer(each(share)), scale = each(scale), size = in_layers(map$size),
     source_group = in_layers(map$exclude$source),
     site_group = as.vector(map$exclude$unit[sites$row])
   ))

@@ -38,7 +38,7 @@ confidence_set <- function(fit, level = 0.95, parm = NULL) {
   check_fit_level(fit, level)
   set <- parameter_set(fit$parameter, fit$answers$parameter, level)
   if (is.null(forced(parm, "parm"))) return(set)
-  names <- colnames(fit$theta)
+  names <- names(coef(fit))
   if (length(parm) != 1) refuse_argument("parm", "one parameter")
   name <- check_choice(if (is.numeric(parm)) names[parm] else parm, "parm", names)
   if (length(names) == 1) set else own_set(fit$answers$parameter, name, level)

@@ -59,12 +59,12 @@ spill_test <- function(fit, at = NULL, times = NULL, seed = NULL, against = NULL
     name <- statistic_name(fit, "spillovers")
     as_htest(spillover_test(fit), name, "Test of no spillovers", fit, spillover_floor(fit))
   } else {
-    theta <- read_theta(at, fit$parameter, fit_study(fit)$space)
+    theta <- fit_theta(fit, at)
     name <- statistic_name(fit, "parameter")
     test <- as_htest(test_at(fit, theta), name, paste("Test of one", label), fit,
       floor = parameter_floor(fit)
     )
-    test$null.value <- theta[1, ]
+    test$null.value <- reported_values(theta, fit$parameter)
     test$alternative <- "two.sided"
     test
   }
@@ -97,6 +97,8 @@ map_htest.spill_reach <- function(fit, map, against, times, seed) {
   if (!is.null(times)) {
     abort("argument", "`times` simulates the J test of `spill_gmm()`. This fit's tests need none.")
   }
+  # Its likely rivals are among the members of exposure_shapes() already.
+  if (is_shapes(fit$parameter) && is.null(fit$answers$rivals)) against <- against %||% "bands"
   if (identical(against, "bands")) {
     return(as_htest(map_test(fit), "S", paste("Test of", map, "against the bands"), fit))
   }

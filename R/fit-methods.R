@@ -16,6 +16,7 @@
 #' @param x,object A fit from [spill_reach()] or [spill_gmm()].
 #' @param level,conf.level The confidence level. Tests are read at one less it.
 #' @param conf.int Whether to add the hull of the confidence set or, for an index, Wald limits.
+#' @param table `"shapes"` gives the table by shape of a fit of [exposure_shapes()].
 #' @param row.names Names for the rows.
 #' @param optional Not used.
 #' @param ... For `plot()`: `col`, `lty`, `lwd`, `pch` and `cex` style the data, and the rest go to
@@ -52,8 +53,8 @@ NULL
 #' @export
 coef.spill_fit <- function(object, ...) {
   warn_unused("coef", ...)
-  theta <- check_fit(object, "object")$theta
-  stats::setNames(as.vector(theta), colnames(theta) %||% character())
+  fit <- check_fit(object, "object")
+  reported_values(fit$theta, fit$parameter)
 }
 
 #' @rdname spill_fit
@@ -74,9 +75,10 @@ as.data.frame.spill_fit <- function(x, row.names = NULL, optional = FALSE, ...) 
 
 #' @rdname spill_fit
 #' @export
-tidy.spill_fit <- function(x, conf.int = TRUE, conf.level = 0.95, ...) {
+tidy.spill_fit <- function(x, conf.int = TRUE, conf.level = 0.95, ..., table = NULL) {
   level <- read_level("tidy", conf.level, missing(conf.level), ...)
   x <- check_fit(x, "x")
+  if (wants_shapes(table)) return(by_family(x))
   estimate <- coef(x)
   table <- data.frame(term = names(estimate), estimate = unname(estimate))
   wald <- default_interval(x$parameter) == "wald"

@@ -198,3 +198,38 @@ region_chart <- function(names, fit, level) {
     outcome_title(fit), range(x), range(y), ticks(1), ticks(2)
   )
 }
+
+# The reach curve ----------------------------------------------------------------------------------
+
+#' @export
+parameter_charts.spill_parameter_shapes <- function(parameter, fit, level) {
+  map <- searched_map(fit$hypothesis)
+  sites <- hypothesis_sites(fit$hypothesis, fit$frame$rows)
+  kept <- in_set(fit, level)
+  members <- rbind(fit$theta, parameter$values[kept, , drop = FALSE])
+  found <- member_arrivals(map, members, sites, as.vector(sum_by(fit$frame$weights, sites$of_unit)))
+  x <- sort(unique(c(seq(0, map$reach, length.out = 401), if (parameter$in_hops) found$distance)))
+  arrived <- rbind(0, found$arrived)[findInterval(x, found$distance) + 1, , drop = FALSE]
+  # A member that reaches no one has no curve.
+  ends <- apply(arrived[, !is.na(arrived[length(x), ]), drop = FALSE], 1, range)
+  limits <- if (any(kept)) confint(fit, level = level)
+  shares <- c(0.5, 0.9)
+  segments <- list(x = limits[, 1], y = shares, xend = limits[, 2], yend = shares)
+  label <- "50% and 90% reach"
+  marks <- list(
+    if (any(kept)) {
+      band_mark(x, c(x[-1], map$reach), ends[1, ], ends[2, ], label = paste(percent(level), "set"))
+    },
+    line_mark(rep(x, each = 2)[-1], rep(arrived[, 1], each = 2)[-2 * length(x)], "estimate", TRUE,
+      lwd = 1.5
+    ),
+    if (any(kept)) new_mark("segment", segments, label),
+    point_mark(coef(fit), shares, label)
+  )
+  list(new_chart(
+    marks, distance_label("distance", fit_study(fit)$space), "share of the spillover arrived",
+    outcome_title(fit),
+    xlim = c(0, map$reach), ylim = 0:1, xticks = if (parameter$in_hops) seq(0, map$reach),
+    yticks = c("0" = 0, "25%" = 0.25, "50%" = 0.5, "75%" = 0.75, "90%" = 0.9, "100%" = 1)
+  ))
+}

@@ -7,10 +7,10 @@ print.spill_fit <- function(x, level = 0.95, ..., digits = 3) {
   digits <- check_digits(digits)
   fit <- check_fit(x, "x")
   check_fit_level(fit, level)
-  say_answers(fit, NULL,
+  say_answers(fit, NULL, three_answers(fit,
     spillovers = c(spillover_verdict(fit, level), bound_verdict(fit, level)),
     parameter = parameter_verdict(fit$parameter, fit, level), map = fit_verdict(fit, level)
-  )
+  ))
   if (default_interval(fit$parameter) == "wald") {
     print(quietly(tidy(fit, conf.level = level)), row.names = FALSE, digits = digits)
     writeLines("")
@@ -19,8 +19,15 @@ print.spill_fit <- function(x, level = 0.95, ..., digits = 3) {
   invisible(x)
 }
 
-# Prints what was fitted, any sentence on how its map was `chosen`, and the three answers.
-say_answers <- function(fit, chosen, spillovers, parameter, map) {
+three_answers <- function(fit, spillovers, parameter, map) {
+  fits <- paste("Does", with_article(map_label(fit$hypothesis)), "fit?")
+  questions <- c("Do spillovers show?", fit$parameter$question, fits)
+  stats::setNames(list(spillovers, parameter, map), questions)
+}
+
+# Prints what was fitted, any sentence on how its map was `chosen`, and the `answers`, which are
+# sentences named by their question.
+say_answers <- function(fit, chosen, answers) {
   study <- fit_study(fit)
   maps <- vapply(maps_of(fit$hypothesis, "searched"), describe_map, "", study)
   if (length(maps) > 1) maps <- paste(ticked(names(maps)), "is", maps, collapse = "; ")
@@ -33,13 +40,10 @@ say_answers <- function(fit, chosen, spillovers, parameter, map) {
       paste(", with", describe_arms(study$arms$frozen, study$arms), "kept as assigned")
     }, "."
   )
-  answer <- function(question, sentences) {
+  for (question in names(answers)) {
     writeLines(c("", question))
-    say(paste(sentences, collapse = " "), indent = 2)
+    say(paste(answers[[question]], collapse = " "), indent = 2)
   }
-  answer("Do spillovers show?", spillovers)
-  answer(fit$parameter$question, parameter)
-  answer(paste("Does", with_article(map_label(fit$hypothesis)), "fit?"), map)
   writeLines("")
 }
 

@@ -99,7 +99,8 @@ reach_fit <- function(bands, spillovers, answer) {
   note_untested(answer$path)
   map <- answer_among(bands, answer, answer$theta)
   answers <- list(spillovers = spillovers, parameter = answer, map = map)
-  new_fit(bands$hypothesis, bands$frames[[1]], answers, max(bands$sites$cluster), "spill_reach")
+  variety <- c(if (is_shapes(answer$parameter)) "spill_shapes", "spill_reach")
+  new_fit(bands$hypothesis, bands$frames[[1]], answers, max(bands$sites$cluster), variety)
 }
 
 # Each outcome's answer with the searched variables left out.
@@ -151,6 +152,27 @@ check_fit_level <- function(fit, level) {
 in_set <- function(fit, level) {
   check_fit_level(fit, level)
   is_accepted(grid_p_values(fit), level)
+}
+
+# The user's `at`, as a row of the fit's theta.
+fit_theta <- function(fit, at) {
+  theta <- read_theta(at, fit$parameter, fit_study(fit)$space)
+  theta_in_sample(fit$hypothesis, theta, fit$frame$rows, fit$frame$weights)
+}
+
+# Whether the map is the one that spill_reach() chose.
+has_default_map <- function(fit) {
+  asked <- fit$arguments[["exposure"]]
+  fitted_by_reach(fit) && (is.null(asked) || inherits(asked, "spill_exposure_default"))
+}
+
+ring_caution <- function(fit) {
+  if (has_default_map(fit) && inherits(searched_map(fit$hypothesis), "spill_map_ring")) {
+    paste(
+      "This assumes a ring. If the spillover fades with distance, a ring keeps only its near part,",
+      "and the effect comes out too small. `exposure_shapes()` does not assume one."
+    )
+  }
 }
 
 # The row of results at one point, on the grid or off it.
@@ -208,6 +230,7 @@ has_wide_set <- function(fit, level = 0.95) {
   parameter <- fit$parameter
   if (!inherits(parameter, "spill_parameter_grid")) return(FALSE)
   kept <- parameter$values[is_accepted(grid_p_values(fit), level), , drop = FALSE]
+  kept <- kept[, are_reported(parameter), drop = FALSE]
   length(kept) > 0 && any(apply(kept, 2, function(x) diff(range(x)) > min(abs(x)) / 2))
 }
 

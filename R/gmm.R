@@ -78,6 +78,9 @@ read_gmm <- function(study, exposure, data = NULL, location = NULL, given = NULL
   )
   covariance <- check_covariance(covariance)
   if (by_lot(covariance)) abort("argument", "`cov_placebo(lots = TRUE)` is for `spill_effect()`.")
+  if (inherits(exposure, "spill_exposure_shapes")) {
+    abort("argument", "`exposure_shapes()` needs the tests of `spill_reach()`. Use that instead.")
+  }
   hypothesis <- read_hypothesis(study, exposure, data, location, given, weights, subset)
   tests <- choose_tests(moments, hypothesis, list(
     projection = projection,

@@ -226,6 +226,14 @@ searched_field <- function(hypothesis, theta, sites) {
   exposure_field(searched_map(hypothesis), own, sites)
 }
 
+# measured_theta() for every searched map, over some `rows` of the units.
+theta_in_sample <- function(hypothesis, theta, rows, weights = rep(1, length(rows)),
+                            sites = hypothesis_sites(hypothesis, rows)) {
+  measure <- function(map, own) measured_theta(map, own, sites, weights)
+  theta[] <- unlist(Map(measure, maps_of(hypothesis, "searched"), split_theta(hypothesis, theta)))
+  theta
+}
+
 # The searched variables' fields at one point, by name.
 searched_fields <- function(hypothesis, theta, sites) {
   Map(exposure_field, maps_of(hypothesis, "searched"), split_theta(hypothesis, theta), list(sites))

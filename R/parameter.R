@@ -8,6 +8,7 @@
 #   per_distance  whether it is a rate, for converting a `units` object
 #   unit          for labels, or NULL
 #   question      what it answers, for the printout
+#   reported      among `...`: the columns that are estimates, if the rest only name a candidate
 new_parameter <- function(kind, values, n_free, domain = c(0, Inf), whole = FALSE,
                           per_distance = FALSE, unit = NULL, question = "How far do they reach?",
                           ...) {
@@ -56,7 +57,8 @@ product_parameter <- function(parameters) {
   new_parameter(c(if (nrow(values) == 1) "fixed", "joint", "grid"), values,
     n_free = sum(vapply(parameters, `[[`, 0, "n_free")), question = "Which parameters fit?",
     domain = range(vapply(parameters, `[[`, numeric(2), "domain")), parts = parameters,
-    owner = rep(names(parameters), vapply(parameters, function(x) ncol(x$values), 0L))
+    owner = rep(names(parameters), vapply(parameters, function(x) ncol(x$values), 0L)),
+    reported = colnames(values)[unlist(lapply(parameters, are_reported))]
   )
 }
 
@@ -82,7 +84,19 @@ is_estimated <- function(parameter) nrow(parameter$values) > 1 || parameter$n_fr
 # Which columns of a grid take more than one value.
 are_varying <- function(values) rowSums(t(values) != values[1, ]) > 0
 
-varying_names <- function(parameter) colnames(parameter$values)[are_varying(parameter$values)]
+are_reported <- function(parameter) {
+  names <- colnames(parameter$values)
+  names %in% (parameter[["reported"]] %||% names)
+}
+
+# The estimates in one row of `theta`, by name.
+reported_values <- function(theta, parameter) {
+  stats::setNames(as.vector(theta), colnames(theta) %||% character())[are_reported(parameter)]
+}
+
+varying_names <- function(parameter) {
+  colnames(parameter$values)[are_varying(parameter$values) & are_reported(parameter)]
+}
 
 is_scalar <- function(parameter) {
   inherits(parameter, "spill_parameter_grid") && ncol(parameter$values) == 1
@@ -91,7 +105,9 @@ is_scalar <- function(parameter) {
 # One number, searched along a line of values.
 is_line <- function(parameter) is_scalar(parameter) && is_estimated(parameter)
 
-# One parameter or none, as spill_reach() needs.
+is_shapes <- function(parameter) inherits(parameter, "spill_parameter_shapes")
+
+# One parameter or none, as spill_reach() needs of a map of one shape.
 suits_reach <- function(parameter) {
   inherits(parameter, "spill_parameter_grid") && ncol(parameter$values) <= 1
 }
@@ -107,7 +123,10 @@ as_theta <- function(values, parameter) {
 }
 
 # The user's `at` as one row of theta.
-read_theta <- function(at, parameter, space) {
+read_theta <- function(at, parameter, space) UseMethod("read_theta", parameter)
+
+#' @export
+read_theta.spill_parameter <- function(at, parameter, space) {
   names <- colnames(parameter$values)
   if (length(names) == 0) {
     abort("argument", "This map has no parameter, so `at` can only be \"none\".")
@@ -134,7 +153,8 @@ part_of <- function(parameter, name) {
 }
 
 describe_theta <- function(theta, parameter) {
-  first_few(most = 10, vapply(colnames(theta), FUN.VALUE = "", function(name) {
+  names <- colnames(theta)[are_reported(parameter)]
+  first_few(most = 10, vapply(names, FUN.VALUE = "", function(name) {
     describe_values(parameter, name, "=", with_unit(
       number(theta[1, name]), part_of(parameter, name)$unit
     ))

@@ -83,7 +83,7 @@ spill_power <- function(study, exposure = NULL, at = NULL, effect = NULL, outcom
       stats::setNames(rep(TRUE, ...length()), replace(others, !nzchar(others), "..."))
     ))
   }
-  test <- if (is.null(fit)) asked %||% "gmm" else test_of_fit(fit)
+  test <- if (is.null(fit)) asked %||% default_test(exposure) else test_of_fit(fit)
   setup <- if (is.null(fit)) setup_of_study(study, exposure, test, ...) else setup_of_fit(fit)
   hypothesis <- setup$hypothesis
   parameter <- hypothesis$parameter
@@ -94,6 +94,7 @@ spill_power <- function(study, exposure = NULL, at = NULL, effect = NULL, outcom
   effect <- check_numbers(effect, "effect", -1e6, 1e6)
   runs <- with_seed(seed, {
     frame <- net %||% baseline_frame(hypothesis, outcome)
+    theta <- theta_in_sample(hypothesis, theta, frame$rows, frame$weights)
     setup$hypothesis$variables <- without_environments(hypothesis$variables)
     setup$tests <- without_environments(setup$tests)
     shared <- list(setup = setup, frame = frame, theta = theta, effect = effect, level = level)
@@ -112,6 +113,10 @@ spill_power <- function(study, exposure = NULL, at = NULL, effect = NULL, outcom
   ))
 }
 
+default_test <- function(exposure) {
+  if (inherits(forced(exposure, "exposure"), "spill_exposure_shapes")) "reach" else "gmm"
+}
+
 setup_of_study <- function(study, exposure, test, ...) {
   check_class(study, "study", "spill_study", "`spill_study()`, `spill_reach()` or `spill_gmm()`")
   setup <- (if (test == "reach") read_reach else read_gmm)(check_study(study), exposure, ...)
@@ -126,10 +131,10 @@ planted_theta <- function(at, hypothesis, fit) {
   parameter <- hypothesis$parameter
   if (ncol(parameter$values) == 0) return(parameter$values)
   if (is.null(at) && !is.null(fit)) return(fit$theta)
-  if (is.null(at) || identical(at, "none")) {
+  if (!is_shapes(parameter) && (is.null(at) || identical(at, "none"))) {
     refuse_argument("at", "the true value of ", first_few(ticked(colnames(parameter$values)), 10))
   }
-  read_theta(at, parameter, hypothesis$study$space)
+  if (is.null(fit)) read_theta(at, parameter, hypothesis$study$space) else fit_theta(fit, at)
 }
 
 baseline_frame <- function(hypothesis, outcome) {

@@ -5,15 +5,14 @@ print.spill_reach <- function(x, level = 0.95, ..., digits = 3) {
   level <- read_level("print", level, missing(level), ...)
   fit <- check_fit(x, "x")
   check_fit_level(fit, level)
-  asked <- fit$arguments[["exposure"]]
-  chosen <- if (is.null(asked) || inherits(asked, "spill_exposure_default")) {
+  chosen <- if (has_default_map(fit)) {
     paste0(" This is the default map", describe_grid(searched_map(fit$hypothesis)), ".")
   }
   table <- rank_table(fit, check_digits(digits))
-  say_answers(fit, chosen,
-    spillovers = shown_verdict(fit, level), parameter = reach_verdict(fit, level),
-    map = rival_verdict(fit, level)
-  )
+  say_answers(fit, chosen, three_answers(fit,
+    spillovers = shown_verdict(fit, level), map = rival_verdict(fit, level),
+    parameter = c(reach_verdict(fit, level), ring_caution(fit))
+  ))
   if (nrow(table) > 0) print(table)
   invisible(x)
 }

@@ -40,17 +40,33 @@ site_mass <- function(engine) as.vector(sum_by(engine$frames[[1]]$weights, engin
 
 # Each is some map's exposure at some value.
 
-# The exposure itself, at up to 16 grid values that thin out along the grid.
-spillover_dictionary <- function(parameter) {
+most_null_values <- 16
+
+# The rows of the parameter's values at which no spillovers is tested.
+null_test_rows <- function(parameter) UseMethod("null_test_rows")
+
+# They thin out along the grid.
+#' @export
+null_test_rows.spill_parameter <- function(parameter) {
   n <- nrow(parameter$values)
-  rows <- if (n <= 16) seq_len(n) else unique(round(n^(0:15 / 15)))
+  steps <- most_null_values - 1
+  if (n <= most_null_values) seq_len(n) else unique(round(n^(0:steps / steps)))
+}
+
+# The exposure itself, at those rows.
+spillover_dictionary <- function(parameter) {
+  rows <- null_test_rows(parameter)
   theta <- parameter$values[rows, , drop = FALSE]
   functions <- new_design_functions("values", ".exposure", length(rows), theta = theta)
   new_dictionary("the exposure along its grid", list(functions))
 }
 
+# What each of the parameter's values is tested against.
+partner_dictionary <- function(parameter) UseMethod("partner_dictionary")
+
 # The exposure 1, 2, 4, ... steps to either side, and at the grid's ends.
-partner_dictionary <- function(parameter) {
+#' @export
+partner_dictionary.spill_parameter <- function(parameter) {
   grid <- as.vector(parameter$values)
   between <- c(grid, grid[-1] - diff(grid) / 2)
   count <- max(1, lengths(lapply(between, partners_of, grid)))
@@ -102,16 +118,19 @@ ratio_statistic <- function(spillovers = 0) {
 
 #' @export
 compute_statistic.spill_statistic_ratio <- function(statistic, engine, theta, ranked, on_progress) {
-  size <- as.double(engine$sites$n) * engine$sites$assignments$count
+  size <- as.double(engine$sites$n) * engine$sites$assignments$count *
+    max(n_members(engine$test$dictionary), 1)
   single <- check_flag(getOption("spillgmm.single", size >= 5e5), "spillgmm.single")
   pass <- ratio_pass(engine, theta, single, on_progress)
   doubtful <- colSums(matrix(pass$doubtful, length(engine$frames))) > 0
   if (!any(doubtful)) return(pass)
   again <- ratio_pass(engine, theta[doubtful, , drop = FALSE], FALSE)
-  Map(replace, pass, list(rep(doubtful, each = length(engine$frames))), again)
+  columns <- rep(doubtful, each = length(engine$frames))
+  Map(function(all, some) replace(all, rep(columns, each = nrow(all)), some), pass, again)
 }
 
-# A pass with the rows that src/ratio.h describes, and `exact` as in moment_pass().
+# A pass with the rows that src/ratio_rank.h describes, any `overlap` of src/members.h, and `exact`
+# as in moment_pass().
 ratio_pass <- function(engine, theta, single, on_progress = NULL) {
   sites <- engine$sites
   held <- held_at(engine, theta)
@@ -129,7 +148,8 @@ ratio_pass <- function(engine, theta, single, on_progress = NULL) {
     weights = rbind(without_rounding(full$weights, mass), without_rounding(base$weights, mass)),
     n_weights = 2, mass = mass, single = single, on_progress = on_progress
   ))
-  lapply(c(pass, list(exact = full$exact == 1)), matrix, nrow = 1)
+  pass$overlap <- pass$overlap[seq_len(n_members(engine$test$dictionary)), ]
+  lapply(Filter(length, c(pass, list(exact = full$exact == 1))), matrix, ncol = length(pass$df))
 }
 
 #' @export

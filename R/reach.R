@@ -33,9 +33,12 @@
 #' network it is one to three hops. With no space it is the treated share of the design's saturation
 #' group, or else of its block. The choice never looks at the outcome.
 #'
+#' A ring assumes that the spillover stops at some distance. If it may fade, use
+#' [exposure_shapes()].
+#'
 #' @inheritParams spill_gmm
-#' @param exposure The map to estimate, with one parameter or none, or an [exposure_joint()] of such
-#'   maps. See [exposure_maps]. `NULL` takes the default.
+#' @param exposure The map to estimate: one with one parameter or none, an [exposure_joint()] of
+#'   such maps, or [exposure_shapes()]. See [exposure_maps]. `NULL` takes the default.
 #' @param rivals A named list of maps to test it against, with at most 200 grid values in all;
 #'   `list()` for none. By default a ring's rival is gravity, at five decays from half to twice
 #'   2 / radius, and a smooth map's is five rings around where its weight falls to exp(-2). Other
@@ -81,7 +84,7 @@ read_reach <- function(study, exposure = NULL, data = NULL, location = NULL, giv
   if (is_joint(hypothesis)) {
     return(joint_setup(hypothesis, forced(rivals, "rivals"), check_flag(refine, "refine")))
   }
-  if (!suits_reach(parameter)) {
+  if (!suits_reach(parameter) && !is_shapes(parameter)) {
     refuse_argument(
       "exposure", "a map with one parameter or none. For an index or several, use `spill_gmm()`"
     )
@@ -103,7 +106,10 @@ read_reach <- function(study, exposure = NULL, data = NULL, location = NULL, giv
 fit_frames.spill_setup_reach <- function(setup, frames) {
   hypothesis <- setup$hypothesis
   parameter <- hypothesis$parameter
-  sites <- test_sites(hypothesis, setup$tests, frames[[1]]$rows)
+  rows <- frames[[1]]$rows
+  sites <- test_sites(hypothesis, setup$tests, rows)
+  weights <- frames[[1]]$weights
+  parameter$values <- theta_in_sample(hypothesis, parameter$values, rows, weights, sites)
   engine <- new_engine(hypothesis, setup$tests$parameter, frames, sites)
   spillovers <- test_spillovers(replace(engine, "test", setup$tests["spillovers"]))
   if (is_estimated(parameter) && is.na(spillovers[[1]]$result$p.value)) refuse_unexposed(hypothesis)
@@ -113,8 +119,7 @@ fit_frames.spill_setup_reach <- function(setup, frames) {
     own <- outcome_engine(engine, k)
     warn_outlier(own, spillovers[[k]]$result$p.value)
     own$test$statistic <- ratio_statistic(spillovers[[k]]$result$p.value)
-    answer <- ratio_answer(own$test, parameter, pass_results(own, outcome_pass(pass, engine, k)))
-    if (setup$refine) answer <- refine_answer(answer, own)
+    answer <- reach_answer(parameter, own, outcome_pass(pass, engine, k), setup$refine)
     fit <- reach_fit(outcome_engine(bands, k), spillovers[[k]], answer)
     fit$answers$rivals <- test_rivals(setup, own, answer)
     fit

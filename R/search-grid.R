@@ -36,7 +36,10 @@ refuse_untestable <- function(hypothesis) {
 }
 
 # The path as users see it, with the values in front.
-path_table <- function(answer) {
+path_table <- function(answer) UseMethod("path_table", answer$parameter)
+
+#' @export
+path_table.spill_parameter <- function(answer) {
   theta <- answer$parameter$values
   values <- if (ncol(theta) > 1) as.data.frame(theta, optional = TRUE) else
     data.frame(theta = c(theta, NA)[seq_len(nrow(theta))])
@@ -55,7 +58,10 @@ parameter_set.spill_parameter_grid <- function(parameter, answer, level) {
 own_set <- function(answer, name, level) {
   grid <- answer$parameter$values[, name]
   values <- sort(unique(grid))
-  set_pieces(values, values %in% grid[is_accepted(answer$path$p.value, level)])
+  kept <- values %in% grid[is_accepted(answer$path$p.value, level)]
+  # The reaches of different shapes interleave, so a gap among them rules nothing out.
+  if (is_shapes(answer$parameter)) kept <- cummax(kept) & rev(cummax(rev(kept)))
+  set_pieces(values, kept)
 }
 
 # The unbroken runs of increasing `values` that are `kept`.
@@ -161,17 +167,21 @@ most_refinements <- 3
 can_refine <- function(hypothesis, map = searched_map(hypothesis)) {
   whole <- map$parameter$whole ||
     inherits(map, "spill_map_ring") && identical(hypothesis$study$space$kind, "network")
-  is_line(map$parameter) && !whole && !is_dense(map)
+  is_shapes(map$parameter) || is_line(map$parameter) && !whole && !is_dense(map)
 }
 
-# The values to add in the gaps on both sides of each accepted one, or else of the estimate. Fifths
-# and halves keep a round grid round.
+# The values to add around each accepted one, or else around the estimate.
 finer_values <- function(answer, column = 1) {
   grid <- answer$parameter$values[, column]
   values <- sort(unique(grid))
   kept <- which(values %in% grid[is_accepted(answer$path$p.value, 0.95)])
   if (length(kept) >= min(enough_values, length(values))) return(numeric())
-  around <- union(kept, match(answer$theta[1, column], values))
+  values_around(values, union(kept, match(answer$theta[1, column], values)))
+}
+
+# New values in the gaps on both sides of `values[around]`. Fifths and halves keep a round grid
+# round.
+values_around <- function(values, around) {
   gaps <- intersect(c(around - 1, around), seq_len(length(values) - 1))
   parts <- if (length(gaps) <= 3) 5 else 2
   added <- values[gaps] + outer(diff(values)[gaps], seq_len(parts - 1) / parts)
@@ -200,6 +210,15 @@ refine_answer <- function(answer, engine) {
     }
   }
   answer
+}
+
+# The answer of an `engine` with one outcome, from its `pass` over the parameter's values.
+reach_answer <- function(parameter, engine, pass, refine) UseMethod("reach_answer")
+
+#' @export
+reach_answer.spill_parameter <- function(parameter, engine, pass, refine) {
+  answer <- ratio_answer(engine$test, parameter, pass_results(engine, pass))
+  if (refine) refine_answer(answer, engine) else answer
 }
 
 # The J test of spill_gmm() may reject only because the grid steps over the truth. This is the
@@ -246,7 +265,9 @@ fit_alongside <- function(hypothesis, frame) {
   }
   for (name in names(hypothesis$alongside)) {
     map <- maps[[name]]
-    hypothesis$variables[[name]]$map <- fixed_map(map, map$parameter$values[best[[name]], ])
+    theta <- map$parameter$values[best[[name]], , drop = FALSE]
+    theta <- measured_theta(map, theta, sites, frame$weights)
+    hypothesis$variables[[name]]$map <- fixed_map(map, theta)
   }
   hypothesis
 }

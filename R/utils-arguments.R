@@ -202,6 +202,11 @@ shape_table <- function(table, intervals, exponentiate = FALSE) {
   table
 }
 
+# tidy()'s `table`.
+wants_shapes <- function(table) {
+  !is.null(forced(table, "table")) && check_choice(table, "table", "shapes") == "shapes"
+}
+
 with_row_names <- function(table, names) {
   if (is.null(forced(names, "row.names"))) return(table)
   if (length(names) != nrow(table) || anyNA(names) || anyDuplicated(names)) {

@@ -130,8 +130,9 @@ and \code{scale = "sum"} is its numerator.
    \code{exposure_ring()} \tab 1 if d <= \code{radius} \tab spillovers stop at some distance \cr
    \code{exposure_gravity()} \tab exp(-\code{decay} d) \tab they fade smoothly \cr
    \code{exposure_market_access()} \tab (1 + \code{alpha} d)^-\code{elasticity} \tab they have a long tail \cr
+   \code{\link[=exposure_shapes]{exposure_shapes()}} \tab a ring's or a decay's \tab you do not know whether they stop or fade \cr
    \code{exposure_hops()} \tab 1 within \code{hops} links \tab they run along a network \cr
-   \code{exposure_index()} \tab one free weight for each band \tab you do not want to assume a shape \cr
+   \code{exposure_index()} \tab one free weight for each band \tab they need not fall with distance \cr
    \code{exposure_group()} \tab 1 in the unit's own group \tab they fill a market or a classroom \cr
    \code{\link[=exposure_weights]{exposure_weights()}} \tab your own, to a power \tab they follow shares, flows or similarities \cr
    \code{\link[=exposure_joint]{exposure_joint()}} \tab those of several maps \tab they have two channels, or two arms \cr

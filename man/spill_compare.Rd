@@ -10,7 +10,7 @@
 \usage{
 spill_compare(...)
 
-\method{tidy}{spill_comparison}(x, conf.level = 0.95, ..., conf.int = TRUE)
+\method{tidy}{spill_comparison}(x, conf.level = 0.95, ..., conf.int = TRUE, table = NULL)
 
 \method{print}{spill_comparison}(x, level = 0.95, ..., digits = 3)
 
@@ -25,6 +25,8 @@ arguments to \code{\link[graphics:plot.default]{graphics::plot()}}.}
 \item{x}{A comparison.}
 
 \item{conf.int}{Whether to keep the limits.}
+
+\item{table}{\code{"shapes"} gives each fit's table by shape. See \code{\link[=exposure_shapes]{exposure_shapes()}}.}
 
 \item{level, conf.level}{The confidence level.}
 

@@ -28,7 +28,8 @@
   conf.level = 0.95,
   uncertainty = NULL,
   ...,
-  exponentiate = FALSE
+  exponentiate = FALSE,
+  table = NULL
 )
 
 \method{as.data.frame}{spill_estimates}(x, row.names = NULL, optional = FALSE, ...)
@@ -60,6 +61,8 @@ or policy that was fitted along the grid, \code{"profile"} or \code{"union"}.}
 
 \item{exponentiate}{Whether to report the exponentials of the estimates and their limits, such as
 odds ratios. As in broom, \code{std.error} stays on the original scale.}
+
+\item{table}{\code{"shapes"} gives the result under each family of \code{\link[=exposure_shapes]{exposure_shapes()}} alone.}
 
 \item{row.names}{Names for the rows.}
 

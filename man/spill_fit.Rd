@@ -20,7 +20,7 @@
 
 \method{as.data.frame}{spill_fit}(x, row.names = NULL, optional = FALSE, ...)
 
-\method{tidy}{spill_fit}(x, conf.int = TRUE, conf.level = 0.95, ...)
+\method{tidy}{spill_fit}(x, conf.int = TRUE, conf.level = 0.95, ..., table = NULL)
 
 \method{glance}{spill_fit}(x, ...)
 
@@ -44,6 +44,8 @@ The other methods warn of an argument that they do not use.}
 \item{optional}{Not used.}
 
 \item{conf.int}{Whether to add the hull of the confidence set or, for an index, Wald limits.}
+
+\item{table}{\code{"shapes"} gives the table by shape of a fit of \code{\link[=exposure_shapes]{exposure_shapes()}}.}
 
 \item{level, conf.level}{The confidence level. Tests are read at one less it.}
 

@@ -24,8 +24,8 @@ control or weight are dropped with a note.}
 
 \item{study}{A study from \code{\link[=spill_study]{spill_study()}}.}
 
-\item{exposure}{The map to estimate, with one parameter or none, or an \code{\link[=exposure_joint]{exposure_joint()}} of such
-maps. See \link{exposure_maps}. \code{NULL} takes the default.}
+\item{exposure}{The map to estimate: one with one parameter or none, an \code{\link[=exposure_joint]{exposure_joint()}} of
+such maps, or \code{\link[=exposure_shapes]{exposure_shapes()}}. See \link{exposure_maps}. \code{NULL} takes the default.}
 
 \item{data}{The units, when they are not the sources: households, say, or markets. They link to
 a source through the study's \code{id} column, and can then use its columns too. They sit where it
@@ -96,6 +96,9 @@ neighbour to where the median unit's ring holds a third of the sources. In a lar
 stop at 200 sources or 20 clusters, whichever is more, and sooner above 50,000 places. On a
 network it is one to three hops. With no space it is the treated share of the design's saturation
 group, or else of its block. The choice never looks at the outcome.
+
+A ring assumes that the spillover stops at some distance. If it may fade, use
+\code{\link[=exposure_shapes]{exposure_shapes()}}.
 }
 
 \examples{

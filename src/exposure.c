@@ -87,21 +87,27 @@ static size_t count_within(const Neighbour *found, size_t count, double radius) 
 }
 
 /* Relative to the kernel's value at `origin`, so that a steep share does not underflow to 0/0. */
-static double kernel_weight(const Field *field, double rate, double distance, double origin) {
-  switch (field->shape) {
+static double kernel_weight(const Decay *decay, double distance, double origin) {
+  switch (decay->shape) {
   case SHAPE_EXPONENTIAL:
-    return exp(-rate * (distance - origin));
+    return exp(-decay->rate * (distance - origin));
+  case SHAPE_GAUSSIAN:
+    return exp(-decay->rate * (distance - origin) * (distance + origin));
   case SHAPE_POWER:
-    return pow((1 + field->alpha * distance) / (1 + field->alpha * origin), -rate);
+    return pow((1 + decay->alpha * distance) / (1 + decay->alpha * origin), -decay->rate);
   case SHAPE_INVERSE:
-    return pow((field->share ? origin : 1) / distance, rate);
+    return pow((decay->share ? origin : 1) / distance, decay->rate);
   default:
     return 1;
   }
 }
 
+static double origin_of(const Field *field, const Neighbour *found, size_t count) {
+  return field->has_shares && count > 0 ? found[0].distance : 0;
+}
+
 static double source_weight(const Field *field, size_t column, Neighbour found, double origin) {
-  return kernel_weight(field, field->rate[column], found.distance, origin) *
+  return kernel_weight(field->decay + column, found.distance, origin) *
          (field->size ? field->size[found.source] : 1);
 }
 
@@ -110,7 +116,7 @@ static double source_weight(const Field *field, size_t column, Neighbour found, 
 static double add_neighbours(const Field *field, size_t column, const Neighbour *found,
                              size_t count, FieldWork *work) {
   const Assignments *w = work->w;
-  const double origin = field->share ? found[0].distance : 0;
+  const double origin = origin_of(field, found, count);
   double total = 0;
   size_t n_rows = 0;
   for (size_t k = 0; k < count; k++) {
@@ -137,33 +143,56 @@ static double outside_weight(const Field *field, size_t site, size_t column, dou
   for (size_t k = 0; k < field->n_hops && (double)(k + 1) <= field->upper[column]; k++) {
     const double count = field->outside[site * field->n_hops + k], hops = (double)(k + 1);
     if (count > 0 && hops > field->lower[column]) {
-      total += count * kernel_weight(field, field->rate[column], hops, origin);
+      total += count * kernel_weight(field->decay + column, hops, origin);
     }
   }
   return total;
 }
 
-/* A ring that widens the last adds only its new sources. Nothing is ever subtracted, so a column
- * with no treated source in it is exactly 0. */
-static void stream_kernel(const Field *field, size_t site, const int *columns, size_t count,
-                          FieldWork *work, Take take, void *context) {
-  const size_t n = work->w->padded;
-  double reach = 0, total = 0;
+/* What a column's weighted sum is divided by, given the sources' `total` weight. It is infinite if
+ * the nearest source is too far to count in a sum. */
+static double divisor_of(const Field *field, size_t site, size_t column, double total,
+                         double origin) {
+  const Decay *decay = field->decay + column;
+  if (!decay->share) {
+    return origin > 0 ? decay->scale / kernel_weight(decay, origin, 0) : decay->scale;
+  }
+  return decay->scale * (total > 0 ? total + outside_weight(field, site, column, origin) : 1);
+}
+
+bool field_same_weights(const Field *field, size_t a, size_t b) {
+  const Decay *x = field->decay + a, *y = field->decay + b;
+  return x->shape == y->shape && x->rate == y->rate && x->alpha == y->alpha &&
+         field->lower[a] == field->lower[b] && field->upper[a] == field->upper[b];
+}
+
+static double largest_reach(const Field *field, const int *columns, size_t count) {
+  double reach = 0;
   for (size_t k = 0; k < count; k++) {
     reach = fmax(reach, field->upper[column_at(columns, k)]);
   }
-  const size_t n_found = find_counted(field, site, reach, &work->search);
+  return reach;
+}
+
+/* A ring that widens the last adds only its new sources, and a sum adds none to those of its share.
+ * Nothing is ever subtracted, so a column with no treated source in it is exactly 0. */
+static void stream_kernel(const Field *field, size_t site, const int *columns, size_t count,
+                          FieldWork *work, Take take, void *context) {
+  const size_t n = work->w->padded;
+  const size_t n_found =
+      find_counted(field, site, largest_reach(field, columns, count), &work->search);
   const Neighbour *found = work->search.found;
   size_t first = 0, added = 0;
+  double total = 0, last_divisor = 0;
   for (size_t k = 0; k < count; k++) {
-    const size_t column = column_at(columns, k);
+    const size_t column = column_at(columns, k), last = column_at(columns, k - (k > 0));
     const size_t begin = count_within(found, n_found, field->lower[column]);
     const size_t end = greatest(begin, count_within(found, n_found, field->upper[column]));
-    const bool widens = k > 0 && field->shape == SHAPE_FLAT && begin == first && end >= added;
-    if (widens && end == added && !field->outside) {
-      take(context, k, NULL, 1);
-      continue;
-    }
+    const bool flat =
+        field->decay[column].shape == SHAPE_FLAT && field->decay[last].shape == SHAPE_FLAT;
+    const bool widens =
+        k > 0 && (flat ? begin == first && end >= added : field_same_weights(field, last, column));
+    const bool same_sum = widens && end == added;
     if (!widens) {
       memset(work->running, 0, n * sizeof(double));
       total = 0;
@@ -173,10 +202,25 @@ static void stream_kernel(const Field *field, size_t site, const int *columns, s
       total += add_neighbours(field, column, found + added, end - added, work);
       added = end;
     }
-    const double divisor = field->share && total > 0
-                               ? total + outside_weight(field, site, column, found[begin].distance)
-                               : 1;
-    take(context, k, work->running, divisor);
+    const double divisor =
+        divisor_of(field, site, column, total, origin_of(field, found + begin, end - begin));
+    take(context, k, same_sum && divisor == last_divisor ? NULL : work->running, divisor);
+    last_divisor = divisor;
+  }
+}
+
+/* Writes the coefficients of the `count` sources in `found` to work->weights. */
+static void fill_weights(const Field *field, size_t site, size_t column, const Neighbour *found,
+                         size_t count, FieldWork *work) {
+  const double origin = origin_of(field, found, count);
+  double total = 0;
+  for (size_t k = 0; k < count; k++) {
+    work->weights[k] = source_weight(field, column, found[k], origin);
+    total += work->weights[k];
+  }
+  const double divisor = divisor_of(field, site, column, total, origin);
+  for (size_t k = 0; k < count; k++) {
+    work->weights[k] *= (work->w->amount ? work->w->amount[found[k].source] : 1) / divisor;
   }
 }
 
@@ -185,18 +229,20 @@ size_t field_weights(const Field *field, size_t site, size_t column, FieldWork *
   Neighbour *found = work->search.found;
   const size_t begin = count_within(found, n_found, field->lower[column]), count = n_found - begin;
   memmove(found, found + begin, count * sizeof(Neighbour));
-  const double origin = field->share && count > 0 ? found[0].distance : 0;
-  double total = 0;
-  for (size_t k = 0; k < count; k++) {
-    work->weights[k] = source_weight(field, column, found[k], origin);
-    total += work->weights[k];
-  }
-  const double divisor =
-      field->share && total > 0 ? total + outside_weight(field, site, column, origin) : 1;
-  for (size_t k = 0; k < count; k++) {
-    work->weights[k] *= (work->w->amount ? work->w->amount[found[k].source] : 1) / divisor;
-  }
+  fill_weights(field, site, column, found, count, work);
   return count;
+}
+
+void field_stream_weights(const Field *field, size_t site, FieldWork *work, TakeWeights take,
+                          void *context) {
+  const size_t n_found =
+      find_counted(field, site, largest_reach(field, NULL, field->n_columns), &work->search);
+  const Neighbour *found = work->search.found;
+  for (size_t column = 0; column < field->n_columns; column++) {
+    const size_t count = count_within(found, n_found, field->upper[column]);
+    fill_weights(field, site, column, found, count, work);
+    take(context, column, found, work->weights, count);
+  }
 }
 
 static void fill_column(const Field *field, size_t site, size_t column, const FieldWork *work,

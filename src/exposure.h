@@ -7,7 +7,15 @@
 #include "neighbours.h"
 
 typedef enum { FIELD_OWN, FIELD_KERNEL, FIELD_DENSE } FieldKind;
-typedef enum { SHAPE_FLAT, SHAPE_EXPONENTIAL, SHAPE_POWER, SHAPE_INVERSE } Shape;
+typedef enum { SHAPE_FLAT, SHAPE_EXPONENTIAL, SHAPE_POWER, SHAPE_INVERSE, SHAPE_GAUSSIAN } Shape;
+
+/* How one column of a kernel weights its sources. The column is their weighted sum over `scale`
+ * and, for a `share`, over their total weight. */
+typedef struct {
+  Shape shape;
+  bool share;
+  double rate, alpha, scale;
+} Decay;
 
 typedef struct {
   FieldKind kind;
@@ -21,11 +29,10 @@ typedef struct {
    * the assignments, where k is the site's slice. A site whose slice is -1 counts no one. Or NULL.
    */
   const int *slice, *source_at;
-  Shape shape;
-  const double *lower, *upper, *rate;
-  double alpha;
-  bool share;
-  const double *size;                   /* of each source; NULL for 1 */
+  const double *lower, *upper;
+  const Decay *decay; /* of each column */
+  bool has_shares;    /* weights are then relative to that of the nearest source */
+  const double *size; /* of each source; NULL for 1 */
   const int *source_group, *site_group; /* a site's own group is left out; or NULL */
   /* n_hops x sites, or NULL: how many untreated neighbours that are not sources lie at a distance
    * of 1, 2, and so on. They add to a share's denominator. */
@@ -72,6 +79,16 @@ void field_fill(const Field *field, size_t site, const int *columns, size_t coun
  * coefficient of each one's assignment, `amount` included, to work->weights. Returns their number.
  * Thread-safe. */
 size_t field_weights(const Field *field, size_t site, size_t column, FieldWork *work);
+
+/* The same for each column in turn, from one search. The kernel must have no lower edges. */
+typedef void (*TakeWeights)(void *context, size_t column, const Neighbour *found,
+                            const double *weights, size_t count);
+void field_stream_weights(const Field *field, size_t site, FieldWork *work, TakeWeights take,
+                          void *context);
+
+/* Whether two columns of a kernel weight the same sources alike, as a share and its sum do. At any
+ * one site they are then proportional. */
+bool field_same_weights(const Field *field, size_t a, size_t b);
 
 /* Writes column c of every site to out[c], assignments x sites. Main thread only. */
 void field_values(Host *host, const Assignments *w, const Field *field, size_t n_sites,

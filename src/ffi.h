@@ -59,6 +59,7 @@ SEXP ffi_assignment_means(SEXP args);
 SEXP ffi_neighbours(SEXP args);
 SEXP ffi_hac(SEXP args);
 SEXP ffi_field_values(SEXP args);
+SEXP ffi_arrivals(SEXP args);
 SEXP ffi_layer(SEXP args);
 SEXP ffi_summarize_terms(SEXP args);
 SEXP ffi_remove_controls(SEXP args);

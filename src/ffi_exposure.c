@@ -1,13 +1,28 @@
 #include "ffi.h"
 
+#include "arrival.h"
 #include "layer.h"
 
 #include <limits.h>
 
 #define MOST_POWER 20
 
+static void read_decays(Host *host, SEXP list, Field *field) {
+  const size_t n = field->n_columns;
+  const int *shape = read_indices(host, list, "shape", n, 1, (size_t)SHAPE_GAUSSIAN + 1);
+  const int *share = read_integers(list, "share", n, 0, 1);
+  const double *rate = read_finite(list, "rate", n), *alpha = read_finite(list, "alpha", n);
+  const double *scale = read_finite(list, "scale", n);
+  Decay *decay = HOST_ARRAY(host, n, Decay);
+  for (size_t c = 0; c < n; c++) {
+    require(scale[c] != 0, "scale");
+    decay[c] = (Decay){(Shape)shape[c], share[c] == 1, rate[c], alpha[c], scale[c]};
+    field->has_shares |= decay[c].share;
+  }
+  field->decay = decay;
+}
+
 static void read_kernel(Host *host, SEXP list, const Assignments *w, size_t n_sites, Field *field) {
-  static const char *const shapes[] = {"flat", "exponential", "power", "inverse", NULL};
   const size_t n_places = has(list, "slice") ? read_count(list, "n_places") : w->n_sources;
   require(n_places <= w->n_sources, "n_places");
   if (has(list, "slice")) {
@@ -16,13 +31,10 @@ static void read_kernel(Host *host, SEXP list, const Assignments *w, size_t n_si
     field->slice = read_indices(host, list, "slice", n_sites, 0, n_slices);
   }
   field->space = read_space(host, read_list(list, "space"), n_places, n_sites);
-  field->shape = (Shape)read_choice(list, "shape", shapes);
   field->n_columns = length_of(list, "upper");
   field->lower = read_doubles(list, "lower", field->n_columns);
   field->upper = read_doubles(list, "upper", field->n_columns);
-  field->rate = read_finite(list, "rate", field->n_columns);
-  field->alpha = read_number(list, "alpha");
-  field->share = read_flag(list, "share");
+  read_decays(host, list, field);
   field->size = has(list, "size") ? read_finite(list, "size", w->n_sources) : NULL;
   if (has(list, "outside")) {
     field->n_hops = columns_of(list, "outside", n_sites);
@@ -138,6 +150,22 @@ SEXP ffi_summarize_terms(SEXP args) {
   double *first = new_doubles(&host, out, "observed", variables.n_sites, n_columns);
   double *mean = new_doubles(&host, out, "expected", variables.n_sites, n_columns);
   terms_summarize(&host, &w, &variables, &terms, (TermSummary){first, mean});
+  UNPROTECT(1);
+  return out;
+}
+
+SEXP ffi_arrivals(SEXP args) {
+  Host host = read_host(args);
+  const Assignments w = read_assignments(&host, read_list(args, "assignments"));
+  const size_t n_sites = read_count(args, "n_sites");
+  const Field field = read_field(&host, read_list(args, "field"), &w, n_sites);
+  require(field.kind == FIELD_KERNEL, "field");
+  const Arrivals job = {&w, &field, read_finite(args, "mass", n_sites), read_number(args, "reach"),
+                        read_count(args, "n_bins")};
+  require(job.reach > 0 && job.n_bins > 0, "reach");
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, (const char *[]){"weights", "distance", ""}));
+  double *weights = new_doubles(&host, out, "weights", job.n_bins, field.n_columns);
+  arrivals_sum(&host, &job, weights, new_doubles(&host, out, "distance", job.n_bins, 1));
   UNPROTECT(1);
   return out;
 }

@@ -77,6 +77,23 @@ typedef struct {
   const void *next_psi, *next_totals; /* what the next call reads, to prefetch */
 } Scoring;
 
+#define PAIR_WEIGHTS ((size_t)4)
+
+/* A tile of sites, each with two vectors. The residual x - slope y, times each of PAIR_WEIGHTS
+ * weights, joins the site's cluster's score. `x` and `y` are interleaved by site, `stride` vectors
+ * wide. */
+typedef struct {
+  const void *x, *y;
+  size_t stride;
+  const void *slope;  /* of each site */
+  const void *weight; /* PAIR_WEIGHTS x sites */
+  const size_t *cluster_end;
+  size_t n_clusters;
+  bool resumes, continues; /* as in Accumulation, for a tile with one cluster */
+  /* For each weight: the sum of the scores, that of their squares, and the score carried over. */
+  void *totals[PAIR_WEIGHTS];
+} Pairing;
+
 /* Kernels whose untyped vectors hold numbers of one `size`: floats or doubles. */
 typedef struct {
   size_t size;
@@ -86,6 +103,7 @@ typedef struct {
   void (*coefficients)(size_t n, const void *psi, const void *basis, size_t count, double *out);
   /* Returns the squared norm of the residual. */
   double (*score)(size_t n, const Scoring *job);
+  void (*score_pairs)(size_t n, const Pairing *job);
   /* total += x */
   void (*add_to)(size_t n, const void *x, double *total);
 } Precision;

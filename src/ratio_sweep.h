@@ -2,18 +2,11 @@
 #ifndef SPILLGMM_RATIO_SWEEP_H
 #define SPILLGMM_RATIO_SWEEP_H
 
-#include "ratio.h"
+#include "ratio_rank.h"
 #include "schedule.h"
 
-/* The moments are each psi against the full weights, and then f against each weight. */
+/* As in Gather. */
 static inline size_t ratio_moments(const Pass *pass) { return pass->projection.n_psi + 2; }
-
-/* Sums over sites and assignments for one moment. */
-typedef struct {
-  double raw;     /* weight^2 psi^2 */
-  double left;    /* mass times the residual of psi, squared */
-  double overlap; /* mass psi f */
-} Tally;
 
 /* The running sums of one outcome at one point start with a Tally for each moment. The rest lie at
  * these offsets, in doubles. */

@@ -42,6 +42,7 @@ saved_objects <- function() {
   fits$reach <- spill_reach(y ~ x, study, choices$ring)
   effect <- spill_effect(fits$ring)
   support <- spill_support(y ~ x, study, choices$index)
+  shapes <- toy_reach(study, exposure = exposure_shapes(5, c("ring", "power")))
   results <- list(
     effect = effect, union = spill_effect(fits$scan, uncertainty = "union"),
     delta = spill_effect(fits$index), general = spill_effect(fits$ring, ~ log1p(.exposure) + x),
@@ -61,6 +62,7 @@ saved_objects <- function() {
     outcomes = spill_effect(spill_reach(cbind(y, x) ~ 1, study, exposure_ring(3))),
     arms = spill_effect(toy_reach(arms_study(toy_arms(60), 39), exposure = exposure_ring(3:4))),
     panel = toy_reach(toy_study(toy_panel(30), 39, time = ~wave), y ~ 1 | id, exposure_ring(3:4)),
+    shapes = shapes, of_shapes = spill_effect(shapes),
     joint = toy_reach(study, exposure = exposure_joint(
       near = exposure_ring(2:3), far = exposure_weights(1 / (1 + toy_distance(toy_data(60))), 1:2)
     ))

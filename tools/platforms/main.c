@@ -2,6 +2,7 @@
  * The arguments are the number of threads, and 1 for the widest kernels or 0 for the portable. */
 #include "criterion.h"
 #include "hac.h"
+#include "members.h"
 #include "ratio.h"
 #include "threads.h"
 #include <stdio.h>
@@ -61,8 +62,10 @@ static Assignments draw(Host *host) {
 
 static Field rings(Host *host, Space space) {
   double *upper = HOST_ARRAY(host, POINTS, double);
+  Decay *decay = HOST_ARRAY(host, POINTS, Decay);
   for (size_t k = 0; k < POINTS; k++) {
     upper[k] = 1.5 + 0.25 * (double)k;
+    decay[k] = (Decay){.shape = SHAPE_FLAT, .share = true, .scale = 1};
   }
   return (Field){.kind = FIELD_KERNEL,
                  .n_columns = POINTS,
@@ -70,8 +73,8 @@ static Field rings(Host *host, Space space) {
                  .space = space,
                  .lower = uniform(host, POINTS, -1, -1),
                  .upper = upper,
-                 .rate = uniform(host, POINTS, 0, 0),
-                 .share = true,
+                 .decay = decay,
+                 .has_shares = true,
                  .size = uniform(host, SITES, 1, 5)};
 }
 
@@ -135,9 +138,16 @@ static void run_ratio(Host *host, const Pass *pass, const Precision *precision, 
   const RatioResult result = {HOST_ARRAY(host, POINTS, double), HOST_ARRAY(host, POINTS, double),
                               HOST_ARRAY(host, POINTS, double), HOST_ARRAY(host, POINTS, int),
                               HOST_ARRAY(host, POINTS, int)};
-  ratio_pass(host, &(Ratio){pass, uniform(host, SITES, 1, 2), precision}, result);
+  const double *mass = uniform(host, SITES, 1, 2);
+  ratio_pass(host, &(Ratio){pass, mass, precision}, result);
   print("ratio", tolerance, result.statistic, POINTS);
   print("p-value", 0, result.p_value, POINTS);
+  Pass every = *pass;
+  every.psi_kind = PSI_COLUMNS;
+  every.projection.n_psi = POINTS;
+  members_pass(host, &(Ratio){&every, mass, precision}, result,
+               HOST_ARRAY(host, POINTS * POINTS, double));
+  print("members", tolerance, result.statistic, POINTS);
 }
 
 int main(int count, char **arguments) {
