@@ -163,6 +163,34 @@ if (wanted("reach")) {
   )
 }
 
+if (wanted("shapes")) {
+  three_calls <- function(study, exposure = NULL) {
+    fit <- spill_reach(outcome ~ 1, study, exposure)
+    suppressWarnings(spill_policy(spill_effect(fit), policy = 1, baseline = 0))
+  }
+  study <- study_of(villages, 999)
+  shapes <- seconds(function() three_calls(study, exposure_shapes()), 2)
+  record("exposure_shapes() to a policy, clustered", shapes, "s")
+  ring <- seconds(function() three_calls(study), 2)
+  record("exposure_shapes() against the default ring", shapes / ring, "times the time", "at most 4")
+}
+
+shapes_scattered <- function(data) {
+  study <- spill_study(data, ~treated, design_complete(), space_xy(~x, ~y))
+  spill_reach(outcome ~ 1, study, exposure_shapes(3))
+}
+
+if (wanted("shapes-scale")) {
+  small <- in_fresh_process(shapes_scattered, scattered(1e3))
+  large <- in_fresh_process(shapes_scattered, scattered(1e4))
+  record("exposure_shapes(), 10,000 units", large[1], "s")
+  record("exposure_shapes(), 10,000 units, peak memory", large[2], "MB")
+  record(
+    "exposure_shapes(), 10,000 units against 1,000", large[1] / small[1], "times the time",
+    "at most 12"
+  )
+}
+
 if (wanted("million")) {
   huge <- in_fresh_process(reach_scattered, scattered(1e6))
   record("spill_reach(), 1,000,000 units, peak memory", huge[2], "MB", "under 2,000")
