@@ -36,6 +36,9 @@ summarize_cell <- function(name, runs) {
       slope_width = median(rows$slope_width),
       error_over_spread = mean(rows$std_error) / sd(rows$estimate)
     )
+  } else if (startsWith(name, "shapes")) {
+    sizes <- grepl("estimate|length", names(rows))
+    data.frame(t(colMeans(rows[!sizes])), lapply(rows[sizes], median, na.rm = TRUE))
   } else if (startsWith(name, "reach")) {
     data.frame(t(colMeans(rows[names(rows) != "error"])), rmse = sqrt(mean(rows$error^2)))
   } else {
@@ -72,7 +75,7 @@ write_tables <- function(runs, folder) {
     if (any(chosen)) replace_rows(do.call(rbind, tables[chosen]), file.path(folder, file))
   }
   family <- sub(" .*", "", names(tables))
-  named <- c("reach", "effects", "kinds", "exhibits", "index", "few", "status")
+  named <- c("reach", "effects", "kinds", "exhibits", "index", "few", "status", "shapes")
   for (name in named) save(family == name, paste0("simulated-", name, ".csv"))
   save(!family %in% named, "simulated-calibration.csv")
 }

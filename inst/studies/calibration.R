@@ -11,7 +11,7 @@ library(spillgmm)
 here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
 parts <- paste0(
   "calibration-",
-  c("rings", "reach", "effects", "slopes", "kinds", "exhibits", "maps", "tables"), ".R"
+  c("rings", "reach", "effects", "slopes", "shapes", "kinds", "exhibits", "maps", "tables"), ".R"
 )
 for (file in c("scenarios.R", "test-beds.R", parts)) source(file.path(here, file))
 helpers <- as.list(globalenv())
@@ -38,7 +38,7 @@ reach <- rbind(rings, data.frame(
   variant = rep(c("none", "strong", "weak"), each = 2)
 ))
 cells <- c(
-  slope_cells,
+  slope_cells, shape_cells,
   setNames(exhibit_cells, paste("exhibits", names(exhibit_cells))),
   setNames(kind_cells, paste("kinds", names(kind_cells))),
   setNames(fault_cells, paste("effects", names(fault_cells))),
