@@ -3,7 +3,7 @@
 # A fit is a hypothesis about one outcome, and the answers that its tests gave.
 #   hypothesis  see new_hypothesis()
 #   frame       the outcome's data
-#   answers     by question; see engine.R
+#   answers     by question; see engine-test.R
 #   parameter   as the search left it
 #   theta       the estimate, as one row
 #   n_clusters  among the units in use
