@@ -57,16 +57,17 @@ hajek_point <- function(cells, found, values, detailed) {
     c(adjusted, list(residuals = adjusted$y - centres[codes]))
   }
   placebo <- function(x) placebo_means(x, cells, found)
-  adjusted <- with_residuals(adjusted_outcome(cells, member, values))
+  regressors <- cell_regressors(cells, member, values)
+  adjusted <- with_residuals(adjusted_outcome(cells$frame, regressors))
   point <- Map(
     hajek_errors, weights, placebo(adjusted$residuals), MoreArgs = list(adjusted, cells, detailed)
   )
-  absorbed <- cells$adjusts && absorbs_cells(cells, member)
+  absorbed <- cells$adjusts && !regressors$tells_apart && absorbs_cells(cells, member)
   local <- with_residuals(
     if (absorbed || !cells$adjusts) unadjusted(cells$frame) else
-      local_adjustment(cells, member, values, reaches)
+      local_adjustment(cells$frame, regressors, reaches)
   )
-  is_local <- absorbed || cells$local || is_much_noisier(adjusted, local, weights$mean)
+  is_local <- absorbed || cells$local || is_much_noisier(point$mean, local, weights$mean)
   if (is_local) {
     point$mean <- hajek_errors(weights$mean, placebo(local$residuals)$mean, local, cells, detailed)
   }
@@ -107,42 +108,59 @@ extra_noise <- function(weights, residuals) {
   pmax(ratio, 1, na.rm = TRUE)
 }
 
-# The regression-adjusted outcome `y`, with its mean unchanged. The regression includes the cells'
-# indicators, so that the controls absorb none of the effect, and the variables' expectations if
-# `recentred`. For weights `a` on `y`, `exact(a)` gives the equivalent `weights` on the raw outcome,
-# and the factor `scale` on their variance.
-adjusted_outcome <- function(cells, member, values, recentred = TRUE) {
+# What the outcome is regressed on, or NULL if there is nothing to adjust for. The cells' indicators
+# are among them, so that the controls absorb none of the effect.
+#   controls     with any other exposures, recentred
+#   z            the indicators, the exposure and the variables' expectations: those that are not
+#                collinear, centred
+#   net, basis   their residuals on the controls, and an orthonormal basis made from those in turn
+#   is_expected  which of the columns are expectations
+#   tells_apart  whether the indicators have their full rank beside the controls
+cell_regressors <- function(cells, member, values) {
   frame <- cells$frame
-  if (!cells$adjusts) return(unadjusted(frame))
-  root <- sqrt(frame$weights)
-  centre <- function(x) x - down_columns(colSums(x * frame$weights) / sum(frame$weights), x)
+  if (!cells$adjusts) return(NULL)
   others <- setdiff(
     colnames(values$observed), c(cells$channel, names(maps_of(cells$hypothesis, "own")))
   )
   centred <- (values$observed - values$expected)[, others, drop = FALSE]
   controls <- if (length(others) == 0) cells$controls else
     new_controls(frame, cbind(frame$x, centred))
-  expected <- values$expected[, recentred & !colnames(values$observed) %in% others, drop = FALSE]
-  z <- centre(cbind(member, values$observed[, cells$channel], expected))
-  z_net <- remove_controls(controls, z)
-  span <- independent_columns(z_net, sqrt(colSums(z^2 * frame$weights)))
-  z <- z[, span$kept, drop = FALSE]
+  expected <- values$expected[, !colnames(values$observed) %in% others, drop = FALSE]
+  z <- cbind(member, values$observed[, cells$channel], expected)
+  z <- z - down_columns(colSums(z * frame$weights) / sum(frame$weights), z)
+  net <- remove_controls(controls, z)
+  span <- independent_columns(net, sqrt(colSums(z^2 * frame$weights)))
+  kept <- which(span$kept)
+  list(
+    controls = controls, z = z[, kept, drop = FALSE], net = net[, kept, drop = FALSE],
+    basis = span$basis, is_expected = kept > ncol(member) + 1,
+    tells_apart = sum(kept <= ncol(member)) >= sum(colSums(member) > 0) - (sum(member) == nrow(z))
+  )
+}
+
+# The regression-adjusted outcome `y`, with its mean unchanged. The expectations are used only if
+# `recentred`. For weights `a` on `y`, `exact(a)` gives the equivalent `weights` on the raw outcome,
+# and the factor `scale` on their variance.
+adjusted_outcome <- function(frame, regressors, recentred = TRUE) {
+  if (is.null(regressors)) return(unadjusted(frame))
+  root <- sqrt(frame$weights)
+  controls <- regressors$controls
+  used <- function(x) if (recentred) x else x[, !regressors$is_expected, drop = FALSE]
+  z <- used(regressors$z)
+  basis <- used(regressors$basis)
   # The slopes on `z` are `slopes` times the outcome's projection on the basis.
-  slopes <- if (!any(span$kept)) diag(0) else
-    solve(crossprod(span$basis, z_net[, span$kept, drop = FALSE]), tol = 0)
+  slopes <- if (ncol(z) == 0) diag(0) else solve(crossprod(basis, used(regressors$net)), tol = 0)
   y <- remove_controls(controls, matrix(frame$y))
-  along <- crossprod(span$basis, y)
+  along <- crossprod(basis, y)
   df_factor <- sqrt(length(root) / max(length(root) - controls$n_coefficients, 1))
   list(
     y = as.vector(
-      stats::weighted.mean(frame$y, frame$weights) + z %*% slopes %*% along +
-        (y - span$basis %*% along) / root
+      stats::weighted.mean(frame$y, frame$weights) + z %*% (slopes %*% along) +
+        (y - basis %*% along) / root
     ),
     exact = function(a) {
       free <- remove_controls(controls, a / frame$weights)
-      full <- free + span$basis %*% (
-        crossprod(slopes, crossprod(z, a)) - crossprod(span$basis, free)
-      )
+      full <- free + basis %*% (crossprod(slopes, crossprod(z, a)) - crossprod(basis, free))
       list(
         weights = (full * root + outer(prop.table(frame$weights), colSums(a))) * df_factor,
         scale = pmax(colSums(full^2) / colSums(free^2), 1, na.rm = TRUE)
@@ -168,11 +186,11 @@ absorbs_cells <- function(cells, member) {
 # sample. A control that is nearly collinear with expected treatment has a very noisy slope. That
 # noise cancels in a contrast, but not in a mean that is extrapolated to the whole sample. The
 # `offset` is what to add to each cell's mean of `y`.
-local_adjustment <- function(cells, member, values, reaches) {
-  adjusted <- adjusted_outcome(cells, member, values, recentred = FALSE)
-  among <- reach_shares(reaches, cells$frame)
+local_adjustment <- function(frame, regressors, reaches) {
+  adjusted <- adjusted_outcome(frame, regressors, recentred = FALSE)
+  among <- reach_shares(reaches, frame)
   list(
-    y = adjusted$y, offset = as.vector(crossprod(among, cells$frame$y - adjusted$y)),
+    y = adjusted$y, offset = as.vector(crossprod(among, frame$y - adjusted$y)),
     exact = function(a) {
       exact <- adjusted$exact(a - among)
       list(weights = exact$weights + among, scale = exact$scale)
@@ -189,17 +207,20 @@ normalize_columns <- function(x, least = 0) x / down_columns(pmax(colSums(x), le
 # A value for each column of `x`, repeated down it.
 down_columns <- function(values, x) rep.int(values, rep.int(nrow(x), ncol(x)))
 
-# Whether one adjustment gives some mean over twice the variance that the other does, under
-# homoskedastic errors. Robust standard errors would be too erratic in a small cell.
-is_much_noisier <- function(adjusted, other, weights) {
+# The variances under homoskedastic errors of the sums with these `exact` weights.
+plain_variances <- function(exact, residuals) colSums(exact$weights^2) * mean(residuals^2)
+
+# Whether some mean that hajek_errors() `found` has over twice the variance that the `other`
+# adjustment gives it. Robust standard errors would be too erratic in a small cell.
+is_much_noisier <- function(found, other, weights) {
   known <- !is.na(colSums(weights))
   weights[, !known] <- 0
-  variance <- function(x) colSums(x$exact(weights)$weights^2)[known] * mean(x$residuals^2)
-  any(variance(adjusted) > 2 * variance(other))
+  any((found$plain > 2 * plain_variances(other$exact(weights), other$residuals))[known])
 }
 
-# The `value`, `se` and, if `detailed`, `vcov` and `df` of the sums that `weights`, units x
-# quantities, make of the outcome. `placebo` is assignments x quantities, for its residuals.
+# The `value`, `se`, `plain` variance and, if `detailed`, `vcov` and `df` of the sums that
+# `weights`, units x quantities, make of the outcome. `placebo` is assignments x quantities, for its
+# residuals.
 hajek_errors <- function(weights, placebo, adjusted, cells, detailed) {
   residuals <- adjusted$residuals
   known <- !is.na(colSums(weights))
@@ -216,7 +237,7 @@ hajek_errors <- function(weights, placebo, adjusted, cells, detailed) {
   )
   found <- list(
     value = ifelse(known, as.vector(crossprod(weights, adjusted$y)) + (adjusted$offset %||% 0), NA),
-    se = ifelse(known, sqrt(variance), NA)
+    se = ifelse(known, sqrt(variance), NA), plain = plain_variances(exact, residuals)
   )
   if (!detailed) return(found)
   ratio <- ifelse(diag(spread) > 0, sqrt(variance / diag(spread)), 0)

@@ -303,7 +303,8 @@ group_means <- function(cells, drawn, average) {
   stratum <- as_codes(paste(drawn$saturation[group], treated))
   none <- matrix(0, length(own), 1, dimnames = list(NULL, cells$channel))
   member <- outer(stratum, seq_len(max(stratum)), `==`)
-  y <- adjusted_outcome(cells, member, list(observed = none, expected = none))$y
+  regressors <- cell_regressors(cells, member, list(observed = none, expected = none))
+  y <- adjusted_outcome(frame, regressors)$y
   total <- function(x) tapply(x * frame$weights, group, sum)
   mean_among <- function(among) as.vector(total(y * among) / total(among))
   at <- sort(unique(group))
