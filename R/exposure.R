@@ -322,10 +322,10 @@ check_dense_memory <- function(sites, n_layers, purpose) {
   check_memory(bytes, purpose, "Use fewer draws, bands or units")
 }
 
-field_values <- function(field, sites) {
-  .Call(
-    ffi_field_values, core_args(assignments = sites$assignments, n_sites = sites$n, field = field)
-  )
+field_values <- function(field, sites, as_range = FALSE) {
+  .Call(ffi_field_values, core_args(
+    assignments = sites$assignments, n_sites = sites$n, field = field, as_range = as_range
+  ))
 }
 
 # Terms in the variables `held` and `exposure`: their observed values and their means over

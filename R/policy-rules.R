@@ -104,12 +104,8 @@ unsupported <- function(name, effect, rules, chosen) {
   most <- max(hypothesis$study$assignments$count, vapply(rules, `[[`, 0, "count"))
   runs <- lapply(batches(length(rows), 64 * most, if (is_dense(map)) Inf else 2e4), function(run) {
     sites <- site_layout(hypothesis$study, hypothesis$units, rows[run], map$keys)
-    under <- function(sites) field_values(exposure_field(map, theta, sites), sites)[[1]]
-    given <- under(sites)
-    seen <- vapply(seq_len(sites$n), FUN.VALUE = numeric(2), function(site) {
-      values <- given[, site]
-      c(min(values), max(values))
-    })
+    under <- function(sites, ...) field_values(exposure_field(map, theta, sites), sites, ...)[[1]]
+    seen <- under(sites, as_range = TRUE)
     slack <- half_precision * max(abs(seen))
     units <- as.vector(sum_by(counts[run], sites$of_unit))
     vapply(rules, FUN.VALUE = numeric(5), function(drawn) {

@@ -16,8 +16,14 @@ static void sum_by_level(const Controls *controls, size_t first, size_t last, co
   for (size_t f = first; f < last; f++) {
     const Factor *factor = controls->factors + f;
     memset(sums, 0, factor->n_levels * sizeof(double));
-    for (size_t i = 0; i < controls->n_units; i++) {
-      sums[factor->level[i]] += controls->root[i] * column[i];
+    /* A run of one level is summed in a register, which spares each addition a wait for memory. */
+    for (size_t i = 0; i < controls->n_units;) {
+      const int level = factor->level[i];
+      double sum = sums[level];
+      for (; i < controls->n_units && factor->level[i] == level; i++) {
+        sum += controls->root[i] * column[i];
+      }
+      sums[level] = sum;
     }
     sums += factor->n_levels;
   }

@@ -7,15 +7,8 @@
 /* A share times a count that is this near a whole number, relative to its size, is that number. */
 #define NEARLY_WHOLE 1e-9
 
-void assignments_add(const Assignments *w, const Kernels *kernels, const int *rows,
-                     const double *coef, size_t count, double *out) {
-  if (w->bits) {
-    /* A few rows at a time, so that they stay in the first-level cache from block to block. */
-    for (size_t k = 0; k < count; k += 64) {
-      kernels->add_bits(w->padded, w->bits, rows + k, coef + k, least(64, count - k), out);
-    }
-    return;
-  }
+static void add_doses(const Assignments *w, const Kernels *kernels, const int *rows,
+                      const double *coef, size_t count, double *out) {
   const size_t whole = w->count / BLOCK * BLOCK;
   for (size_t b = whole; b < w->count; b++) {
     double sum = out[b];
@@ -32,6 +25,18 @@ void assignments_add(const Assignments *w, const Kernels *kernels, const int *ro
     }
     const double *base = out;
     kernels->combine(whole, &(Combination){&out, &base, 1, BLOCK, x, n_x, coef + first});
+  }
+}
+
+void assignments_add_several(const Assignments *w, const Kernels *kernels, RowSums job) {
+  for (size_t j = 0; j < job.n_out && !w->bits; j++) {
+    add_doses(w, kernels, job.rows, job.coef + job.coef_step * j, job.n_rows,
+              job.out + w->padded * j);
+  }
+  /* A few rows at a time, so that they stay in the first-level cache from block to block. */
+  for (size_t k = 0; k < job.n_rows && w->bits; k += 64) {
+    kernels->add_bits(w->padded, &(RowSums){job.rows + k, least(64, job.n_rows - k), job.coef + k,
+                                            job.coef_step, job.out, job.n_out, w->bits});
   }
 }
 

@@ -26,9 +26,14 @@ static inline double assignment_at(const Assignments *w, size_t row, size_t b) {
   return w->bits ? bit_at(w->bits + row * (w->padded / 8), b) : w->doses[row * w->count + b];
 }
 
-/* out += sum over k of coef[k] * (row rows[k]). Thread-safe. */
-void assignments_add(const Assignments *w, const Kernels *kernels, const int *rows,
-                     const double *coef, size_t count, double *out);
+/* The sums of some rows of these assignments. `job.bits` is ignored. Thread-safe. */
+void assignments_add_several(const Assignments *w, const Kernels *kernels, RowSums job);
+
+/* out += sum over k of coef[k] * (row rows[k]) */
+static inline void assignments_add(const Assignments *w, const Kernels *kernels, const int *rows,
+                                   const double *coef, size_t count, double *out) {
+  assignments_add_several(w, kernels, (RowSums){rows, count, coef, 0, out, 1, NULL});
+}
 
 /* Rows sit in groups and groups in blocks, each in one run: group g holds the rows from
  * group_start[g] up to group_start[g + 1]. */

@@ -1,9 +1,15 @@
 #include "cells.h"
 
 #include "threads.h"
+#include <limits.h>
 #include <string.h>
 
-#define N_PARTS ((size_t)8)
+/* Each part has sums of its own, which cost as much to clear and gather as a few hundred sites. */
+#define MOST_PARTS ((size_t)8)
+#define PART_SITES ((size_t)4096)
+
+/* With this many cells or fewer, to count each in turn among bytes is quicker than a histogram. */
+#define FEW_CELLS ((size_t)24)
 
 /* A part sums pairs of score and mass, for each assignment within each of these, within cells. */
 enum { MISSES_REFERENCE, REACHES_REFERENCE, IN_REFERENCE, N_KINDS };
@@ -13,9 +19,9 @@ enum { MISSES_REFERENCE, REACHES_REFERENCE, IN_REFERENCE, N_KINDS };
 
 typedef struct {
   FieldWork fields;
-  double *exposure, *own, *own_cell, *cell, *by_cell;
-  int *code;
-  double **targets;
+  double *own, *by_cell, **targets;
+  int *own_cell, *code;
+  unsigned char *bytes; /* the codes again, if they fit */
 } Scratch;
 
 static Scratch *scratch_new(Host *host, const Cells *cells) {
@@ -23,13 +29,12 @@ static Scratch *scratch_new(Host *host, const Cells *cells) {
   Scratch *scratch = HOST_ARRAY(host, host->threads, Scratch);
   for (size_t thread = 0; thread < host->threads; thread++) {
     scratch[thread] = (Scratch){.fields = field_work_new(host, cells->w),
-                                .exposure = HOST_ARRAY(host, n, double),
                                 .own = HOST_ARRAY(host, n, double),
-                                .own_cell = HOST_ARRAY(host, n, double),
-                                .cell = HOST_ARRAY(host, n, double),
                                 .by_cell = HOST_ARRAY(host, COPIES * n_cells, double),
+                                .targets = HOST_ARRAY(host, n_cells, double *),
+                                .own_cell = HOST_ARRAY(host, n, int),
                                 .code = HOST_ARRAY(host, n, int),
-                                .targets = HOST_ARRAY(host, n_cells, double *)};
+                                .bytes = HOST_ARRAY(host, n, unsigned char)};
   }
   return scratch;
 }
@@ -55,7 +60,7 @@ typedef struct {
 static void find_own_cells(const Cells *cells, size_t site, Scratch *scratch) {
   const Assignments *w = cells->w;
   memset(scratch->own, 0, w->padded * sizeof(double));
-  memset(scratch->own_cell, 0, w->padded * sizeof(double));
+  memset(scratch->own_cell, 0, w->padded * sizeof(int));
   for (size_t k = 0; k < cells->n_own; k++) {
     const int source = cells->own[site + cells->n_sites * k];
     if (source >= 0 && (!w->amount || w->amount[source] != 0)) {
@@ -63,8 +68,14 @@ static void find_own_cells(const Cells *cells, size_t site, Scratch *scratch) {
       assignments_add(w, scratch->fields.kernels, w->row + source, &times, 1, scratch->own);
     }
   }
-  scratch->fields.kernels->add_bins(w->padded, scratch->own, cells->own_breaks, cells->n_own_breaks,
-                                    (double)(cells->n_breaks + 2), scratch->own_cell);
+  int *own_cell = scratch->own_cell;
+  scratch->fields.kernels->bins(w->padded,
+                                &(Binning){scratch->own, 1, cells->own_breaks, cells->n_own_breaks,
+                                           false, own_cell, own_cell});
+  const int step = (int)cells->n_breaks + 2;
+  for (size_t b = 0, n = w->padded; b < n; b++) {
+    own_cell[b] *= step;
+  }
 }
 
 /* Writes the site's cell under each assignment to scratch->code. */
@@ -72,23 +83,48 @@ static void find_cells(void *context, size_t column, const double *values, doubl
   (void)column;
   const Visit *visit = context;
   const Cells *cells = visit->job->cells;
-  Scratch *scratch = visit->scratch;
-  const Kernels *kernels = scratch->fields.kernels;
-  const size_t n = cells->w->padded;
-  if (!values) {
-    return;
+  if (values) {
+    visit->scratch->fields.kernels->bins(
+        cells->w->padded, &(Binning){values, divisor, cells->breaks, cells->n_breaks, true,
+                                     visit->scratch->own_cell, visit->scratch->code});
   }
-  kernels->divide(n, values, divisor, scratch->exposure);
-  kernels->nonzero(n, scratch->exposure, NULL, scratch->cell);
-  kernels->add_bins(n, scratch->exposure, cells->breaks, cells->n_breaks, 1, scratch->cell);
-  kernels->nonzero(n, scratch->exposure, scratch->cell, scratch->cell);
-  const double *restrict cell = scratch->cell, *restrict own = scratch->own_cell;
-  int *restrict code = scratch->code;
-  for (size_t b = 0; b < n; b += BLOCK) {
+}
+
+/* The weight of the assignments in each cell, to every `step`-th entry of `out`. */
+static void weigh_cells(const Visit *visit, double *out, size_t step) {
+  const Cells *cells = visit->job->cells;
+  const size_t n_cells = cells_count(cells);
+  double *restrict by_cell = memset(visit->scratch->by_cell, 0, COPIES * n_cells * sizeof(double));
+  const int *restrict code = visit->scratch->code;
+  const double *restrict root = cells->w->root;
+  /* The padding has no weight. */
+  for (size_t b = 0; b < cells->w->padded; b += COPIES) {
+    by_cell[COPIES * (size_t)code[b]] += root[b] * root[b];
+    by_cell[COPIES * (size_t)code[b + 1] + 1] += root[b + 1] * root[b + 1];
+    by_cell[COPIES * (size_t)code[b + 2] + 2] += root[b + 2] * root[b + 2];
+    by_cell[COPIES * (size_t)code[b + 3] + 3] += root[b + 3] * root[b + 3];
+  }
+  for (size_t k = 0; k < n_cells; k++, by_cell += COPIES) {
+    out[k * step] = (by_cell[0] + by_cell[1] + by_cell[2] + by_cell[3]) / cells->w->mass;
+  }
+}
+
+static size_t count_equal(const unsigned char *bytes, size_t count, unsigned char value) {
+  typedef unsigned char Bytes __attribute__((vector_size(BLOCK), aligned(1), may_alias));
+  size_t total = 0, b = 0;
+  while (b + BLOCK <= count) {
+    Bytes lanes = {0};
+    for (const size_t end = least(count, b + UCHAR_MAX * BLOCK); b + BLOCK <= end; b += BLOCK) {
+      lanes -= (Bytes)(*(const Bytes *)(bytes + b) == value);
+    }
     for (size_t j = 0; j < BLOCK; j++) {
-      code[b + j] = (int)(cell[b + j] + own[b + j]);
+      total += lanes[j];
     }
   }
+  for (; b < count; b++) {
+    total += bytes[b] == value;
+  }
+  return total;
 }
 
 static void count_column(void *context, size_t column, const double *values, double divisor) {
@@ -97,27 +133,26 @@ static void count_column(void *context, size_t column, const double *values, dou
   const Counting *job = visit->job;
   const Assignments *w = job->cells->w;
   const size_t n = w->padded, n_cells = cells_count(job->cells), n_sites = job->cells->n_sites;
-  double *restrict by_cell = memset(visit->scratch->by_cell, 0, COPIES * n_cells * sizeof(double));
   const int *restrict code = visit->scratch->code;
-  const double *restrict root = w->root;
-  /* The padding has no weight. */
-  for (size_t b = 0; b < n; b += COPIES) {
-    by_cell[COPIES * (size_t)code[b]] += root[b] * root[b];
-    by_cell[COPIES * (size_t)code[b + 1] + 1] += root[b + 1] * root[b + 1];
-    by_cell[COPIES * (size_t)code[b + 2] + 2] += root[b + 2] * root[b + 2];
-    by_cell[COPIES * (size_t)code[b + 3] + 3] += root[b + 3] * root[b + 3];
-  }
-  for (size_t k = 0; k < n_cells; k++, by_cell += COPIES) {
-    job->out[visit->site + n_sites * (k + n_cells * column)] =
-        (by_cell[0] + by_cell[1] + by_cell[2] + by_cell[3]) / w->mass;
+  unsigned char *bytes =
+      job->codes ? job->codes + n * (visit->site + n_sites * column) : visit->scratch->bytes;
+  for (size_t b = 0; b < n; b += BLOCK) {
+    unsigned char block[BLOCK];
+    for (size_t j = 0; j < BLOCK; j++) {
+      block[j] = (unsigned char)code[b + j];
+    }
+    memcpy(bytes + b, block, BLOCK);
   }
   job->observed[visit->site + n_sites * column] = code[0] + 1;
-  for (size_t b = 0; b < n && job->codes; b += BLOCK) {
-    unsigned char bytes[BLOCK];
-    for (size_t j = 0; j < BLOCK; j++) {
-      bytes[j] = (unsigned char)code[b + j];
-    }
-    memcpy(job->codes + n * (visit->site + n_sites * column) + b, bytes, BLOCK);
+  double *out = job->out + visit->site + n_sites * n_cells * column;
+  if (w->weighted || n_cells > FEW_CELLS) {
+    weigh_cells(visit, out, n_sites);
+    return;
+  }
+  for (size_t k = 0, left = w->count; k < n_cells && left > 0; k++) {
+    const size_t count = count_equal(bytes, w->count, (unsigned char)k);
+    out[k * n_sites] = (double)count / w->mass;
+    left -= count;
   }
 }
 
@@ -201,12 +236,12 @@ static void add_site(const Counting *job, size_t site, bool is_last, Scratch *sc
   const int *code = scratch->code;
   const double *by_cell = scratch->by_cell;
   double *const *targets = scratch->targets;
-  for (size_t b = 0, count = cells->w->count; b < count; b++) {
-    const size_t k = (size_t)code[b];
-    const double score = by_cell[2 * k], mass = by_cell[2 * k + 1];
-    double *pair = targets[k] + 2 * b;
-    pair[0] += score;
-    pair[1] += mass;
+  /* What this adds to the padding is never read. */
+  for (size_t b = 0, n = cells->w->padded; b < n; b += BLOCK) {
+    EACH (j, BLOCK) {
+      const size_t cell = (size_t)code[b + j];
+      ((Two *)targets[cell])[b + j] += ((const Two *)by_cell)[cell];
+    }
   }
   if (settles && reaches) {
     settle_reference(job, site, scratch, sums);
@@ -229,16 +264,17 @@ static void add_part(void *context, size_t part, size_t first, size_t last, size
 
 void cells_sums(Host *host, const Cells *cells, const Weighting *weighting, double *out) {
   const size_t n_cells = cells_count(cells), length = part_size(cells);
+  const size_t n_parts = least(MOST_PARTS, 2 * divide_up(cells->n_sites + 1, 2 * PART_SITES));
   Counting job = {cells,
                   scratch_new(host, cells),
-                  HOST_ARRAY(host, N_PARTS * length, double),
+                  HOST_ARRAY(host, n_parts * length, double),
                   NULL,
                   NULL,
                   weighting,
-                  divide_up(cells->n_sites, N_PARTS)};
-  memset(job.out, 0, N_PARTS * length * sizeof(double));
-  threads_run_tasks(host, add_part, &job, N_PARTS, job.part_length);
-  for (size_t task = 0; task < N_PARTS * n_cells; task++) {
+                  divide_up(cells->n_sites, n_parts)};
+  memset(job.out, 0, n_parts * length * sizeof(double));
+  threads_run_tasks(host, add_part, &job, n_parts, job.part_length);
+  for (size_t task = 0; task < n_parts * n_cells; task++) {
     const size_t cell = task % n_cells;
     double *sums = job.out + task / n_cells * length;
     const double *misses = pairs_of(cells, sums, cell, MISSES_REFERENCE);

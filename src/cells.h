@@ -25,7 +25,7 @@ static inline size_t cells_count(const Cells *cells) {
 
 /* For each of the exposure's columns: each site's probability of each cell, sites x cells; its
  * observed cell, counted from 1; and unless `codes` is NULL, its cell under each assignment, as
- * w->padded x sites. Main thread only. */
+ * w->padded x sites. `probability` must be zeroed. Main thread only. */
 void cells_probabilities(Host *host, const Cells *cells, double *probability, int *observed,
                          unsigned char *codes);
 

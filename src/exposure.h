@@ -61,8 +61,8 @@ typedef struct {
 
 FieldWork field_work_new(Host *host, const Assignments *w);
 
-/* Receives column k, which is `values` divided by `divisor`. `values` is valid until this returns,
- * and may be NULL if the column equals the one before. */
+/* Receives column k, which is `values` divided by `divisor`. `values` may be NULL if the column
+ * equals the one before, whose own are then still valid. */
 typedef void (*Take)(void *context, size_t k, const double *values, double divisor);
 
 /* Hands over a site's columns in turn, chosen as in field_fill(). Thread-safe. */
@@ -94,8 +94,9 @@ void field_stream_weights(const Field *field, size_t site, size_t first, size_t 
  * one site they are then proportional. */
 bool field_same_weights(const Field *field, size_t a, size_t b);
 
-/* Writes column c of every site to out[c], assignments x sites. Main thread only. */
+/* Writes column c of every site to out[c], assignments x sites; or `as_range`, just its least and
+ * greatest value. Main thread only. */
 void field_values(Host *host, const Assignments *w, const Field *field, size_t n_sites,
-                  double *const *out);
+                  bool as_range, double *const *out);
 
 #endif

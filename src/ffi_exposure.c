@@ -113,14 +113,16 @@ SEXP ffi_field_values(SEXP args) {
   const Assignments w = read_assignments(&host, read_list(args, "assignments"));
   const size_t n_sites = read_count(args, "n_sites");
   const Field field = read_field(&host, read_list(args, "field"), &w, n_sites);
-  reserve(&host, (double)field.n_columns * (double)w.count * (double)n_sites * sizeof(double));
+  const bool as_range = read_flag(args, "as_range");
+  const size_t n_rows = as_range ? 2 : w.count;
+  reserve(&host, (double)field.n_columns * (double)n_rows * (double)n_sites * sizeof(double));
   double **columns = HOST_ARRAY(&host, field.n_columns, double *);
   SEXP out = PROTECT(Rf_allocVector(VECSXP, (R_xlen_t)field.n_columns));
   for (size_t c = 0; c < field.n_columns; c++) {
     columns[c] =
-        REAL(SET_VECTOR_ELT(out, (R_xlen_t)c, Rf_allocMatrix(REALSXP, (int)w.count, (int)n_sites)));
+        REAL(SET_VECTOR_ELT(out, (R_xlen_t)c, Rf_allocMatrix(REALSXP, (int)n_rows, (int)n_sites)));
   }
-  field_values(&host, &w, &field, n_sites, columns);
+  field_values(&host, &w, &field, n_sites, as_range, columns);
   UNPROTECT(1);
   return out;
 }

@@ -32,20 +32,18 @@ static const double INVERSE_FACTORIALS[] = {1.0 / 6227020800,
                                             1,
                                             1};
 
-/* Small arrays of accumulators stay in registers only if their loops are unrolled. Given a count,
- * clang would unroll them before it knows their length. */
-#if defined(__clang__)
-#define UNROLL _Pragma("clang loop unroll(full)")
-#elif defined(__GNUC__) && __GNUC__ >= 8
-#define UNROLL _Pragma("GCC unroll 8")
-#else
-#define UNROLL
-#endif
-
-#define EACH(index, count) UNROLL for (size_t index = 0; (index) < (count); (index)++)
 #define INLINE static inline TARGET __attribute__((always_inline))
 #define AT(address) (*(REALS *)(address))
 #define FROM(address) (*(const REALS *)(address))
+
+/* Sets a register `to`, whose Type has LANES entries, from one with another type of entry. */
+#if defined(__clang__) || __GNUC__ >= 9
+#define CONVERT(to, from, Type, Entry) (to) = __builtin_convertvector(from, Type)
+#else
+#define CONVERT(to, from, Type, Entry)                                                             \
+  EACH (lane, LANES)                                                                               \
+  (to)[lane] = (Entry)(from)[lane]
+#endif
 
 #define NAME(name) name##_portable
 #define TARGET

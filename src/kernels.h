@@ -12,7 +12,23 @@
 #define SHORT_TILE ((size_t)8)
 #define MAX_TILE ((size_t)32)
 
+/* Small arrays of accumulators stay in registers only if their loops are unrolled. Given a count,
+ * clang would unroll them before it knows their length. */
+#if defined(__clang__)
+#define UNROLL _Pragma("clang loop unroll(full)")
+#elif defined(__GNUC__) && __GNUC__ >= 8
+#define UNROLL _Pragma("GCC unroll 8")
+#else
+#define UNROLL
+#endif
+
+#define EACH(index, count) UNROLL for (size_t index = 0; (index) < (count); (index)++)
+
 static inline size_t padded_length(size_t n) { return (n + BLOCK - 1) / BLOCK * BLOCK; }
+
+/* Two doubles, which every processor takes in one instruction. */
+typedef double Two
+    __attribute__((vector_size(2 * sizeof(double)), aligned(sizeof(double)), may_alias));
 
 /* Several vectors may be interleaved: BLOCK entries of the first, BLOCK of the second, and so on.
  * A loop that needs all of them then reads one stream of memory. */
@@ -30,6 +46,29 @@ typedef struct {
   size_t n_x;
   const double *coef;
 } Combination;
+
+/* Vector j of `out` += sum over k of coef[k + coef_step * j] times row rows[k] of a matrix. */
+typedef struct {
+  const int *rows;
+  size_t n_rows;
+  const double *coef;
+  size_t coef_step;
+  double *out; /* vectors that lie one after another */
+  size_t n_out;
+  const unsigned char *bits; /* the matrix, if it is of bits: n / 8 bytes to a row */
+} RowSums;
+
+/* out = base + the number of `breaks` below x / divisor. If zero is `apart`, an exact 0 counts
+ * none, and any other value one more. */
+typedef struct {
+  const double *x;
+  double divisor;
+  const double *breaks;
+  size_t n_breaks;
+  bool apart;
+  const int *base;
+  int *out;
+} Binning;
 
 /* A tile of sites whose scores are added to the running sums of one grid point.
  * A site's score for moment j is weight[site * n_moments + j] times its residual psi_of[j]. */
@@ -83,11 +122,10 @@ typedef struct {
 } Scoring;
 
 #define PAIR_WEIGHTS ((size_t)4)
-#define PAIR_STRIP (2 * BLOCK)
 
 /* A tile of sites, each with two vectors. The residual x - slope y, times each of PAIR_WEIGHTS
  * weights, joins the site's cluster's score. `x` and `y` are interleaved by site, `stride` vectors
- * wide. */
+ * wide. If `y` is NULL the residual is x. */
 typedef struct {
   const void *x, *y;
   size_t stride;
@@ -107,13 +145,14 @@ typedef struct {
 /* Kernels whose untyped vectors hold numbers of one `size`: floats or doubles. */
 typedef struct {
   size_t size;
+  size_t strip; /* how many assignments score_pairs() takes at a time */
   /* out = scale times x */
   void (*convert)(size_t n, const double *x, double scale, void *out);
   /* out[k] = psi . basis vector k */
   void (*coefficients)(size_t n, const void *psi, const void *basis, size_t count, double *out);
   /* Returns the squared norm of the residual. */
   double (*score)(size_t n, const Scoring *job);
-  /* Takes each strip of assignments past all `count` jobs, so that they share it in the cache. */
+  /* Takes each strip of assignments past one or more jobs, so that they share it in the cache. */
   void (*score_pairs)(size_t n, const Pairing *jobs, size_t count);
   /* total += x */
   void (*add_to)(size_t n, const void *x, double *total);
@@ -128,16 +167,12 @@ typedef struct {
   void (*pool)(size_t n, const Pooling *job);
   /* out -= sum over k of x[k] y[k], entry by entry, for `count` consecutive blocks of each */
   void (*subtract_products)(size_t count, const double *x, const double *y, double *out);
-  /* out += sum over k of coef[k] * (row rows[k] of a matrix of bits, n / 8 bytes to a row) */
-  void (*add_bits)(size_t n, const unsigned char *bits, const int *rows, const double *coef,
-                   size_t count, double *out);
+  void (*add_bits)(size_t n, const RowSums *job);
   void (*multiply)(size_t n, const double *a, const double *b, double *out);
   void (*divide)(size_t n, const double *a, double by, double *out);
   /* out = b, or 1 if b is NULL, where a is not 0, and 0 elsewhere */
   void (*nonzero)(size_t n, const double *a, const double *b, double *out);
-  /* out += step times the number of `breaks` below x */
-  void (*add_bins)(size_t n, const double *x, const double *breaks, size_t n_breaks, double step,
-                   double *out);
+  void (*bins)(size_t n, const Binning *job);
   /* x = exp(x), to two units in the last place, and 0 where that is not a normal number */
   void (*exponentials)(size_t n, double *x);
   const Precision *doubles, *singles;

@@ -115,177 +115,7 @@ static TARGET void NAME(combine)(size_t n, const Combination *job) {
   }
 }
 
-/* Prefetches the block that lies `ahead` entries on. The running sums are too large for the nearer
- * caches. */
-INLINE void NAME(fetch)(const double *address, size_t ahead) {
-  __builtin_prefetch(address + ahead, 1);
-  __builtin_prefetch(address + ahead + BLOCK / 2, 1);
-}
-
-/* Each cluster's scores for one strip of assignments, into the scratch space or the carry. */
-INLINE void NAME(cluster_scores)(const Accumulation *job, size_t b) {
-  const size_t n_moments = job->n_moments, from = interleaved(b, 0, job->n_psi);
-  for (size_t j = 0, at = interleaved(b, 0, n_moments); j < n_moments; j++, at += BLOCK) {
-    const size_t offset = from + (size_t)job->psi_of[j] * BLOCK;
-    VEC total[WAYS];
-    NAME(fetch)(job->sums + at, n_moments * BLOCK);
-    EACH (v, WAYS) {
-      total[v] = LOAD(job->sums + at + v * LANES);
-    }
-    for (size_t c = 0, site = 0; c < job->n_clusters; c++) {
-      VEC score[WAYS];
-      EACH (v, WAYS) {
-        score[v] = job->resumes ? LOAD(job->carry + at + v * LANES) : (VEC){0};
-      }
-      for (; site < job->cluster_end[c]; site++) {
-        const double weight = job->weight[site * n_moments + j];
-        if (job->stored) {
-          NAME(fetch)(job->residuals[site] + offset, job->n_psi * BLOCK);
-        }
-        EACH (v, WAYS) {
-          score[v] += weight * LOAD(job->residuals[site] + offset + v * LANES);
-        }
-      }
-      double *to =
-          job->continues ? job->carry + at : job->scratch + (j * job->n_clusters + c) * STRIP;
-      EACH (v, WAYS) {
-        STORE(to + v * LANES) = score[v];
-        total[v] += score[v];
-      }
-    }
-    if (!job->continues) {
-      EACH (v, WAYS) {
-        STORE(job->sums + at + v * LANES) = total[v];
-      }
-    }
-  }
-}
-
-/* Adds the products of moment j's cluster scores with those of `count` moments from `first`. */
-INLINE void NAME(cluster_products)(const Accumulation *job, size_t j, size_t first, size_t count,
-                                   double *products) {
-  VEC sum[3][WAYS];
-  EACH (l, count) {
-    NAME(fetch)(products + l * BLOCK, job->n_products * BLOCK);
-  }
-  EACH (l, count)
-    EACH (v, WAYS) {
-      sum[l][v] = LOAD(products + l * BLOCK + v * LANES);
-    }
-  for (size_t c = 0; c < job->n_clusters; c++) {
-    const double *scores = job->scratch + c * STRIP;
-    EACH (v, WAYS) {
-      const VEC left = LOAD(scores + j * job->n_clusters * STRIP + v * LANES);
-      EACH (l, count) {
-        sum[l][v] += left * LOAD(scores + (first + l) * job->n_clusters * STRIP + v * LANES);
-      }
-    }
-  }
-  EACH (l, count)
-    EACH (v, WAYS) {
-      STORE(products + l * BLOCK + v * LANES) = sum[l][v];
-    }
-}
-
-/* Copies a strip's scores from the scratch space, with each assignment's moments together. */
-INLINE void NAME(store_scores)(const Accumulation *job, size_t n, size_t b) {
-  for (size_t c = 0; c < job->n_clusters; c++) {
-    double *to = job->stored + (c * n + b) * job->n_moments;
-    for (size_t j = 0; j < job->n_moments; j++) {
-      const double *from = job->scratch + (j * job->n_clusters + c) * STRIP;
-      NAME(fetch)(to + j * STRIP, STRIP * job->n_moments);
-      EACH (lane, STRIP) {
-        to[j + lane * job->n_moments] = from[lane];
-      }
-    }
-  }
-}
-
-static TARGET void NAME(accumulate)(size_t n, const Accumulation *shared) {
-  /* A private copy, which the compiler can see that no store changes. */
-  const Accumulation job = *shared;
-  for (size_t b = 0; b < n; b += STRIP) {
-    NAME(cluster_scores)(&job, b);
-    if (job.continues) {
-      continue;
-    }
-    if (job.stored) {
-      NAME(store_scores)(&job, n, b);
-      continue;
-    }
-    double *products = job.products + interleaved(b, 0, job.n_products);
-    for (size_t j = 0; j < job.n_moments; j++) {
-      size_t l = job.diagonal ? j : 0;
-      for (; l + 2 <= j; l += 3, products += 3 * BLOCK) {
-        NAME(cluster_products)(&job, j, l, 3, products);
-      }
-      for (; l <= j; l++, products += BLOCK) {
-        NAME(cluster_products)(&job, j, l, 1, products);
-      }
-    }
-  }
-}
-
-/* Adds the products of 4 moments from `row` with 3 from `column`, over blocks `from` up to `to`.
- * Those outside the lower triangle are computed too, but not stored. */
-INLINE void NAME(pool_patch)(const Pooling *job, size_t from, size_t to, size_t row,
-                             size_t column) {
-  VEC sum[4][3];
-  EACH (i, 4)
-    EACH (j, 3) {
-      sum[i][j] = (VEC){0};
-    }
-  for (size_t block = from; block < to; block++) {
-    const double *scores = job->scores + block * job->n_moments * BLOCK;
-    EACH (v, BLOCK / LANES)
-      EACH (i, 4) {
-        const VEC left = LOAD(scores + (row + i) * BLOCK + v * LANES);
-        EACH (j, 3) {
-          sum[i][j] += left * LOAD(scores + (column + j) * BLOCK + v * LANES);
-        }
-      }
-  }
-  EACH (i, 4)
-    EACH (j, 3) {
-      if (row + i < job->n_moments && column + j <= row + i) {
-        STORE(job->products + ((row + i) * (row + i + 1) / 2 + column + j) * BLOCK) += sum[i][j];
-      }
-    }
-}
-
-INLINE void NAME(pool_block)(const Pooling *job, size_t block) {
-  for (size_t j = 0, at = block * job->n_moments * BLOCK; j < job->n_moments; j++, at += BLOCK) {
-    const double *residuals =
-        job->residuals + (block * job->n_psi + (size_t)job->psi_of[j]) * BLOCK;
-    const double weight = job->weight[j];
-    EACH (v, BLOCK / LANES) {
-      VEC score = weight * LOAD(residuals + v * LANES);
-      if (job->resumes) {
-        score += LOAD(job->scores + at + v * LANES);
-      }
-      STORE(job->scores + at + v * LANES) = score;
-      if (job->ends) {
-        STORE(job->sums + at + v * LANES) += score;
-      }
-    }
-  }
-}
-
-/* Eight blocks at a time, whose scores stay in the first-level cache for their products. */
-static TARGET void NAME(pool)(size_t n, const Pooling *shared) {
-  const Pooling job = *shared;
-  for (size_t from = 0; from < n / BLOCK; from += 8) {
-    const size_t to = from + 8 < n / BLOCK ? from + 8 : n / BLOCK;
-    for (size_t block = from; block < to; block++) {
-      NAME(pool_block)(&job, block);
-    }
-    for (size_t row = 0; row < job.n_moments && job.ends; row += 4) {
-      for (size_t column = 0; column < row + 4 && column < job.n_moments; column += 3) {
-        NAME(pool_patch)(&job, from, to, row, column);
-      }
-    }
-  }
-}
+#include "kernels_sums.h"
 
 static TARGET void NAME(subtract_products)(size_t count, const double *x, const double *y,
                                            double *out) {
@@ -303,38 +133,52 @@ static TARGET void NAME(subtract_products)(size_t count, const double *x, const 
   }
 }
 
-/* `n_bytes` of every row, from entry b on. */
-INLINE void NAME(add_bytes)(size_t n, const unsigned char *bits, const int *rows,
-                            const double *coef, size_t count, double *out, size_t b,
-                            size_t n_bytes) {
-  VEC sum[6][8 / LANES];
-  EACH (q, n_bytes)
-    EACH (v, 8 / LANES) {
-      sum[q][v] = LOAD(out + b + 8 * q + v * LANES);
-    }
-  for (size_t k = 0; k < count; k++) {
-    const unsigned char *bytes = bits + (size_t)rows[k] * (n / 8) + b / 8;
-    EACH (q, n_bytes) {
-      const double *digits = BYTES[bytes[q]];
+/* `n_bytes` of every row, from entry b on, to the first `n_out` sums. */
+INLINE void NAME(add_bytes)(size_t n, const RowSums *job, size_t n_out, size_t b, size_t n_bytes) {
+  VEC sum[3][6][8 / LANES];
+  EACH (j, n_out)
+    EACH (q, n_bytes)
       EACH (v, 8 / LANES) {
-        sum[q][v] += coef[k] * LOAD(digits + v * LANES);
+        sum[j][q][v] = LOAD(job->out + j * n + b + 8 * q + v * LANES);
       }
-    }
+  for (size_t k = 0; k < job->n_rows; k++) {
+    const unsigned char *bytes = job->bits + (size_t)job->rows[k] * (n / 8) + b / 8;
+    EACH (q, n_bytes)
+      EACH (v, 8 / LANES) {
+        const VEC digits = LOAD(BYTES[bytes[q]] + v * LANES);
+        EACH (j, n_out) {
+          sum[j][q][v] += job->coef[k + job->coef_step * j] * digits;
+        }
+      }
   }
-  EACH (q, n_bytes)
-    EACH (v, 8 / LANES) {
-      STORE(out + b + 8 * q + v * LANES) = sum[q][v];
-    }
+  EACH (j, n_out)
+    EACH (q, n_bytes)
+      EACH (v, 8 / LANES) {
+        STORE(job->out + j * n + b + 8 * q + v * LANES) = sum[j][q][v];
+      }
 }
 
-static TARGET void NAME(add_bits)(size_t n, const unsigned char *bits, const int *rows,
-                                  const double *coef, size_t count, double *out) {
+/* As many bytes at a time as leave the sums in registers. */
+INLINE void NAME(add_rows)(size_t n, const RowSums job, size_t n_out) {
+  const size_t narrow = LANES == 2 && n_out > 1 ? 1 : 2;
   size_t b = 0;
-  for (; LANES > 2 && b + 3 * BLOCK <= n; b += 3 * BLOCK) {
-    NAME(add_bytes)(n, bits, rows, coef, count, out, b, 6);
+  for (; LANES >= (n_out > 1 ? 8 : 4) && b + 3 * BLOCK <= n; b += 3 * BLOCK) {
+    NAME(add_bytes)(n, &job, n_out, b, 6);
   }
-  for (; b < n; b += BLOCK) {
-    NAME(add_bytes)(n, bits, rows, coef, count, out, b, 2);
+  for (; b < n; b += 8 * narrow) {
+    NAME(add_bytes)(n, &job, n_out, b, narrow);
+  }
+}
+
+static TARGET void NAME(add_bits)(size_t n, const RowSums *all) {
+  RowSums job = *all;
+  for (; job.n_out >= 3; job.n_out -= 3, job.out += 3 * n, job.coef += 3 * job.coef_step) {
+    NAME(add_rows)(n, job, 3);
+  }
+  if (job.n_out == 2) {
+    NAME(add_rows)(n, job, 2);
+  } else if (job.n_out == 1) {
+    NAME(add_rows)(n, job, 1);
   }
 }
 
@@ -361,21 +205,28 @@ static TARGET void NAME(nonzero)(size_t n, const double *a, const double *b, dou
   }
 }
 
-static TARGET void NAME(add_bins)(size_t n, const double *x, const double *breaks, size_t n_breaks,
-                                  double step, double *out) {
-  const NAME(flags) steps = (NAME(flags))((VEC){0} + step);
+/* A comparison that holds gives -1. */
+static TARGET void NAME(bins)(size_t n, const Binning *shared) {
+  typedef int Codes
+      __attribute__((vector_size(LANES * sizeof(int)), aligned(sizeof(int)), may_alias));
+  const Binning job = *shared;
   for (size_t b = 0; b < n; b += STRIP) {
-    VEC sum[WAYS];
+    VEC x[WAYS];
+    NAME(flags) count[WAYS];
     EACH (v, WAYS) {
-      sum[v] = LOAD(out + b + v * LANES);
+      x[v] = LOAD(job.x + b + v * LANES) / job.divisor;
+      count[v] = (NAME(flags)){0} + (int64_t)job.apart;
     }
-    for (size_t k = 0; k < n_breaks; k++) {
+    for (size_t k = 0; k < job.n_breaks; k++) {
       EACH (v, WAYS) {
-        sum[v] += (VEC)((NAME(flags))(LOAD(x + b + v * LANES) > breaks[k]) & steps);
+        count[v] -= (NAME(flags))(x[v] > job.breaks[k]);
       }
     }
     EACH (v, WAYS) {
-      STORE(out + b + v * LANES) = sum[v];
+      Codes codes;
+      count[v] &= (NAME(flags))(x[v] != (VEC){0}) | ((int64_t)job.apart - 1);
+      CONVERT(codes, count[v], Codes, int);
+      *(Codes *)(job.out + b + v * LANES) = *(const Codes *)(job.base + b + v * LANES) + codes;
     }
   }
 }
@@ -424,7 +275,7 @@ static const Kernels NAME(kernels) = {NAME(cross),
                                       NAME(multiply),
                                       NAME(divide),
                                       NAME(nonzero),
-                                      NAME(add_bins),
+                                      NAME(bins),
                                       NAME(exponentials),
                                       &NAME(precision_double),
                                       &NAME(precision_float)};

@@ -41,14 +41,7 @@ static TARGET void TYPED(convert)(size_t n, const double *x, double scale, void 
   for (size_t b = 0; b < n; b += 2 * LANES) {
     EACH (v, 2) {
       const VEC wide = scale * LOAD(x + b + v * LANES);
-      Narrow *narrow = (Narrow *)((REAL *)out + b + v * LANES);
-#if defined(__clang__) || __GNUC__ >= 9
-      *narrow = __builtin_convertvector(wide, Narrow);
-#else
-      EACH (lane, LANES) {
-        (*narrow)[lane] = (REAL)wide[lane];
-      }
-#endif
+      CONVERT(*(Narrow *)((REAL *)out + b + v * LANES), wide, Narrow, REAL);
     }
   }
 }
@@ -101,6 +94,7 @@ static TARGET void TYPED(coefficients)(size_t n, const void *psi, const void *ba
 INLINE void TYPED(score_step)(size_t n, const Scoring *job, size_t few, bool more, bool ends,
                               size_t b, size_t ways, const REAL *coef, REALS *squares) {
   const REAL *psi = job->psi, *basis = job->basis;
+  REAL *out = job->out, *block = out + b / BLOCK * job->out_step + b % BLOCK;
   EACH (v, ways) {
     const size_t at = b + v * WIDTH;
     if (v * WIDTH * sizeof(REAL) % 64 == 0) {
@@ -119,33 +113,39 @@ INLINE void TYPED(score_step)(size_t n, const Scoring *job, size_t few, bool mor
     }
     squares[v] += left * left;
     const REALS score = (REAL)job->weight * left + FROM((const REAL *)job->so_far + at);
-    REAL *out = job->out;
     if (ends) {
       AT(out + at) += score;
       AT(out + n + at) += score * score;
     } else {
-      AT(out + at / BLOCK * job->out_step + at % BLOCK) = score;
+      AT(block + v * WIDTH / BLOCK * job->out_step + v * WIDTH % BLOCK) = score;
     }
   }
 }
 
-INLINE double TYPED(score_few)(size_t n, const Scoring job, size_t few, bool ends) {
+INLINE double TYPED(score_few)(size_t n, const Scoring job, size_t few, bool more, bool ends) {
   REAL coef[FEW];
   REALS squares[2] = {{0}, {0}};
   EACH (k, few) {
     coef[k] = (REAL)job.coef[k];
   }
-#define STEP(ways) TYPED(score_step)(n, &job, few, few == FEW, ends, b, ways, coef, squares)
+#define STEP(ways) TYPED(score_step)(n, &job, few, more, ends, b, ways, coef, squares)
   IN_TWOS(n, STEP)
 #undef STEP
   squares[0] += squares[1];
   return TYPED(total)(squares);
 }
 
+INLINE double TYPED(score_either)(size_t n, const Scoring *job, size_t few, bool more) {
+  return job->ends ? TYPED(score_few)(n, *job, few, more, true)
+                   : TYPED(score_few)(n, *job, few, more, false);
+}
+
 static TARGET double TYPED(score)(size_t n, const Scoring *job) {
+  if (job->n_basis > FEW) {
+    return TYPED(score_either)(n, job, FEW, true);
+  }
   double left;
-#define CALL(few)                                                                                  \
-  left = job->ends ? TYPED(score_few)(n, *job, few, true) : TYPED(score_few)(n, *job, few, false)
+#define CALL(few) left = TYPED(score_either)(n, job, few, false)
   WITH_FEW(job->n_basis, CALL)
 #undef CALL
   return left;
@@ -163,13 +163,16 @@ static TARGET void TYPED(add_to)(size_t n, const void *x, double *total) {
   }
 }
 
-static const Precision TYPED(precision) = {sizeof(REAL), TYPED(convert),     TYPED(coefficients),
-                                           TYPED(score), TYPED(score_pairs), TYPED(add_to)};
+static const Precision TYPED(precision) = {sizeof(REAL),        PAIR_STRIP,   TYPED(convert),
+                                           TYPED(coefficients), TYPED(score), TYPED(score_pairs),
+                                           TYPED(add_to)};
 
 #undef REAL
 #undef TYPED
 #undef REALS
 #undef WIDTH
+#undef PAIR_WAYS
+#undef PAIR_STRIP
 #undef FEW
 #undef WITH_FEW
 #undef IN_TWOS

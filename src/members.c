@@ -75,8 +75,9 @@ static size_t twin_of(const Job *job, size_t member) {
 typedef struct {
   const Job *job;
   Scratch *scratch;
-  size_t at;   /* the site's place in the tile */
-  double norm; /* of the last direction, before the divisor */
+  size_t at;            /* the site's place in the tile */
+  double norm;          /* of the last direction, before the divisor */
+  const double *values; /* of the last member */
 } Loading;
 
 static void take_member(void *context, size_t member, const double *values, double divisor) {
@@ -85,9 +86,10 @@ static void take_member(void *context, size_t member, const double *values, doub
   Scratch *scratch = loading->scratch;
   const Kernels *kernels = scratch->basis.kernels;
   const size_t n = job->pass->w->padded, d = job->direction[member];
+  loading->values = values ? values : loading->values;
   if (member == job->first_member[d]) {
     double *f = scratch->directions + d * n, before, after;
-    kernels->multiply(n, values ? values : scratch->fields.running, job->pass->w->root, f);
+    kernels->multiply(n, loading->values, job->pass->w->root, f);
     basis_remove(&scratch->basis, f, &before, &after);
     loading->norm = after > EXPLAINED * before ? sqrt(after) : 0;
     kernels->doubles->convert(n, f, loading->norm > 0 ? 1 / loading->norm : 0, f);
@@ -113,7 +115,7 @@ static void load_site(void *context, size_t at, size_t thread) {
   basis_add_terms(&scratch->basis, &pass->projection.terms, 0, pass->projection.n_held,
                   scratch->values, pass->w->root, scratch->terms);
   field_stream(pass->variables.exposure, site, NULL, job->n_members, &scratch->fields, take_member,
-               &(Loading){job, scratch, at, 0});
+               &(Loading){job, scratch, at, 0, NULL});
   /* Three tasks at a time, which is the width of the kernel. */
   for (size_t task = 0; task < job->n_tasks; task += 3) {
     const size_t first = job->is_square ? task : 0, count = job->n_directions - first;
@@ -143,11 +145,11 @@ static void add_moment(const Pair *pair, size_t entry, size_t moment, size_t kin
   const size_t index = moment_index(job, entry, moment);
   double *weights = pairs_add(scratch->queue, totals_of(job, index));
   const double *mass = job->ratio->mass + job->first_site;
+  const double *residual = weights_of(job->pass, kind, entry) + job->first_site;
   Tally tally = job->tallies[index];
   for (size_t at = 0; at < job->n_sites; at++) {
     const double size = norm[at] - (minus ? minus[at] : 0);
-    const double residual = weight_at(job->pass, job->first_site + at, kind, entry);
-    const double weight = scratch->apart[at] > 0 ? residual * size : 0;
+    const double weight = scratch->apart[at] > 0 ? residual[at] * size : 0;
     weights[PAIR_WEIGHTS * at] = weight;
     tally.raw += weight * weight;
     tally.left += mass[at] * size * size * scratch->apart[at];

@@ -40,12 +40,12 @@ static void share_fetching(PairQueue *queue) {
   size_t count = 0;
   for (size_t k = 0; k < queue->n_waiting; k++) {
     count = add_distinct(vectors, count, queue->waiting[k].x);
-    count = add_distinct(vectors, count, queue->waiting[k].y);
+    count = queue->waiting[k].y ? add_distinct(vectors, count, queue->waiting[k].y) : count;
   }
   for (size_t k = 0; k < queue->n_waiting; k++) {
     Pairing *job = queue->waiting + k;
     const size_t parts = greatest(1, queue->n_waiting / count);
-    const size_t bytes = PAIR_STRIP * job->stride * queue->precision->size / parts;
+    const size_t bytes = queue->precision->strip * job->stride * queue->precision->size / parts;
     job->ahead = (const char *)vectors[k / parts % count] + k % parts * bytes;
     job->ahead_step = bytes / queue->n_sites;
   }
@@ -84,7 +84,9 @@ void pairs_begin(PairQueue *queue, Pairing pairing, const double *slope) {
   close_pairing(queue);
   queue->next = pairing;
   queue->n_sites = pairing.cluster_end[pairing.n_clusters - 1];
-  memcpy(queue->slope, slope, queue->n_sites * sizeof(double));
+  if (pairing.y) {
+    memcpy(queue->slope, slope, queue->n_sites * sizeof(double));
+  }
 }
 
 double *pairs_add(PairQueue *queue, void *totals) {
@@ -97,5 +99,7 @@ double *pairs_add(PairQueue *queue, void *totals) {
 
 void pairs_flush(PairQueue *queue) {
   close_pairing(queue);
-  score_waiting(queue);
+  if (queue->n_waiting > 0) {
+    score_waiting(queue);
+  }
 }

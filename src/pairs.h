@@ -13,8 +13,8 @@ typedef struct PairQueue PairQueue;
 /* For vectors of `n` assignments. Main thread only; the rest are thread-safe. */
 PairQueue *pairs_new(Host *host, const Precision *precision, size_t n);
 
-/* The moments that follow are those of this pairing, with a `slope` for each site. Its own slope,
- * weights and totals are ignored. */
+/* The moments that follow are those of this pairing, with a `slope` for each site if it has a `y`.
+ * Its own slope, weights and totals are ignored. */
 void pairs_begin(PairQueue *queue, Pairing pairing, const double *slope);
 
 /* Queues a moment. The caller writes each site's weight to the result, PAIR_WEIGHTS apart. */

@@ -76,8 +76,9 @@ static inline void swap_doubles(double *x, size_t a, size_t b) {
   x[b] = first;
 }
 
-static inline double weight_at(const Pass *pass, size_t site, size_t weight, size_t entry) {
-  return pass->weights[site + pass->variables.n_sites * (weight + pass->n_weights * entry)];
+/* One of an entry's weights, for every site. */
+static inline const double *weights_of(const Pass *pass, size_t weight, size_t entry) {
+  return pass->weights + pass->variables.n_sites * (weight + pass->n_weights * entry);
 }
 
 #endif

@@ -25,6 +25,14 @@ typedef struct {
   double exposure_squares, f_norm; /* f_norm is 0 if the held terms explain the exposure */
 } Member;
 
+/* What a site adds to one moment: `scale` times the residual that `job` describes, or nothing if
+ * its psi is NULL. The tally lacks `left`, which scoring finds. */
+typedef struct {
+  Scoring job;
+  double scale;
+  Tally tally;
+} Residual;
+
 struct RatioWork {
   const Ratio *ratio;
   const Kernels *kernels;
@@ -33,6 +41,7 @@ struct RatioWork {
   FieldWork fields;
   double *moving, *zeros, *coef;
   double *scores; /* one outcome's, of the cluster in progress; or a tile's residuals */
+  Residual *kept; /* of the tile, by site within moment */
   size_t tile_size;
   PairQueue *queue; /* NULL for one outcome */
   bool *is_point;   /* by column of the chunk */
@@ -54,21 +63,21 @@ RatioWork *ratio_work_new(Host *host, const Ratio *ratio, const Schedule *schedu
   const size_t n = pass->w->padded, n_terms = pass->projection.terms.count;
   const size_t n_psi =
       pass->psi_kind == PSI_FIELDS ? pass->projection.n_psi : schedule->most_columns;
+  const size_t n_kept = ratio_moments(pass) * (pass->n_outcomes > 1 ? schedule->tile_size : 1);
   RatioWork *work = HOST_ARRAY(host, 1, RatioWork);
-  *work = (RatioWork){
-      .ratio = ratio,
-      .kernels = host->kernels,
-      .layout = layout,
-      .members = HOST_ARRAY(host, schedule->tile_size, Member),
-      .fields = field_work_new(host, pass->w),
-      .moving = HOST_ARRAY(host, n_terms * n, double),
-      .zeros = HOST_ARRAY(host, n, double),
-      .scores = HOST_ARRAY(host, greatest(ratio_moments(pass), schedule->tile_size) * layout.vector,
-                           double),
-      .coef = HOST_ARRAY(host, n_terms, double),
-      .tile_size = schedule->tile_size,
-      .queue = pass->n_outcomes > 1 ? pairs_new(host, ratio->precision, n) : NULL,
-      .is_point = HOST_ARRAY(host, schedule->most_columns, bool)};
+  *work = (RatioWork){.ratio = ratio,
+                      .kernels = host->kernels,
+                      .layout = layout,
+                      .members = HOST_ARRAY(host, schedule->tile_size, Member),
+                      .fields = field_work_new(host, pass->w),
+                      .moving = HOST_ARRAY(host, n_terms * n, double),
+                      .zeros = HOST_ARRAY(host, n, double),
+                      .scores = HOST_ARRAY(host, n_kept * layout.vector, double),
+                      .kept = HOST_ARRAY(host, n_kept, Residual),
+                      .coef = HOST_ARRAY(host, n_terms, double),
+                      .tile_size = schedule->tile_size,
+                      .queue = pass->n_outcomes > 1 ? pairs_new(host, ratio->precision, n) : NULL,
+                      .is_point = HOST_ARRAY(host, schedule->most_columns, bool)};
   memset(work->zeros, 0, n * sizeof(double));
   for (size_t s = 0; s < schedule->tile_size; s++) {
     work->members[s] = (Member){
@@ -238,14 +247,6 @@ static const Psi *psi_at(const Visit *visit, size_t moment) {
   return partner < 0 ? NULL : visit->member->psi + visit->chunk->slot[partner];
 }
 
-/* What a site adds to one moment: `scale` times the residual that `job` describes, or nothing if
- * its psi is NULL. The tally lacks `left`, which scoring finds. */
-typedef struct {
-  Scoring job;
-  double scale;
-  Tally tally;
-} Residual;
-
 static Residual residual_of(const Visit *visit, size_t moment) {
   const RatioWork *work = visit->work;
   const Pass *pass = work->ratio->pass;
@@ -278,16 +279,15 @@ static void run_scoring(const RatioWork *work, Residual *residual) {
       work->ratio->precision->score(work->ratio->pass->w->padded, &residual->job);
 }
 
-static double outcome_weight(const Visit *visit, size_t moment, size_t outcome) {
+/* Those of the visit's site, and then of the sites after it. */
+static const double *outcome_weights(const Visit *visit, size_t moment, size_t outcome) {
   const Pass *pass = visit->work->ratio->pass;
   const size_t kind = moment == pass->projection.n_psi + WEIGHT_BASE ? WEIGHT_BASE : WEIGHT_FULL;
-  return weight_at(pass, visit->site, kind, visit->point * pass->n_outcomes + outcome);
+  return weights_of(pass, kind, visit->point * pass->n_outcomes + outcome) + visit->site;
 }
 
-static void add_tally(const Visit *visit, size_t moment, size_t outcome, double weight,
-                      Tally added) {
+static inline void add_tally(Tally *tally, const Visit *visit, double weight, Tally added) {
   const double mass = visit->work->ratio->mass[visit->site];
-  Tally *tally = (Tally *)(visit->sums + outcome * visit->work->layout.length) + moment;
   tally->raw += weight * weight * added.raw;
   tally->left += mass * added.left;
   tally->overlap += mass * added.overlap;
@@ -300,7 +300,7 @@ static void score_site(const Visit *visit, bool carried) {
   const RatioLayout *layout = &work->layout;
   const bool resumes = resumes_cluster(pass, visit->site), ends = ends_cluster(pass, visit->site);
   for (size_t moment = 0; moment < ratio_moments(pass); moment++) {
-    const double weight = outcome_weight(visit, moment, 0);
+    const double weight = *outcome_weights(visit, moment, 0);
     double *totals = visit->sums + layout->totals + moment * layout->moment;
     Residual residual = residual_of(visit, moment);
     Scoring *job = &residual.job;
@@ -314,37 +314,51 @@ static void score_site(const Visit *visit, bool carried) {
     if (job->psi || resumes == ends) {
       run_scoring(work, &residual);
     }
-    add_tally(visit, moment, 0, weight, residual.tally);
+    add_tally((Tally *)visit->sums + moment, visit, weight, residual.tally);
   }
 }
 
-/* With several, one moment's residuals are found for the whole tile, and then scored. */
-static void score_tile(const Visit *visits, Pairing pairing, size_t moment) {
+/* Where a tile's residuals for one moment are kept, interleaved by site. */
+static double *kept_residuals(const RatioWork *work, size_t moment) {
+  return work->scores + moment * work->tile_size * work->layout.vector;
+}
+
+/* With several, the residuals of the tile's site `s` are kept until the whole tile is scored. */
+static void keep_site(const Visit *visit, size_t s) {
+  const RatioWork *work = visit->work;
+  for (size_t moment = 0; moment < ratio_moments(work->ratio->pass); moment++) {
+    Residual *residual = work->kept + s + work->tile_size * moment;
+    *residual = residual_of(visit, moment);
+    Scoring *job = &residual->job;
+    job->weight = 1;
+    job->so_far = work->zeros;
+    job->out = (char *)kept_residuals(work, moment) + s * BLOCK * work->ratio->precision->size;
+    job->out_step = work->tile_size * BLOCK;
+    run_scoring(work, residual);
+  }
+}
+
+static void score_tile(const Visit *visits, Pairing pairing) {
   const RatioWork *work = visits->work;
   const RatioLayout *layout = &work->layout;
   const size_t count = pairing.cluster_end[pairing.n_clusters - 1];
-  static const double no_slopes[PAIR_SITES];
-  Residual residuals[MAX_TILE];
-  for (size_t s = 0; s < count; s++) {
-    residuals[s] = residual_of(visits + s, moment);
-    Scoring *job = &residuals[s].job;
-    job->weight = 1;
-    job->so_far = work->zeros;
-    job->out = (char *)work->scores + s * BLOCK * work->ratio->precision->size;
-    job->out_step = work->tile_size * BLOCK;
-    run_scoring(work, residuals + s);
-  }
-  pairs_begin(work->queue, pairing, no_slopes);
-  for (size_t outcome = 0; outcome < work->ratio->pass->n_outcomes; outcome++) {
-    double *weights = pairs_add(work->queue, visits->sums + outcome * layout->length +
-                                                 layout->totals + moment * layout->moment);
-    for (size_t s = 0; s < count; s++) {
-      const double weight = outcome_weight(visits + s, moment, outcome);
-      weights[PAIR_WEIGHTS * s] = weight * residuals[s].scale;
-      add_tally(visits + s, moment, outcome, weight, residuals[s].tally);
+  for (size_t moment = 0; moment < ratio_moments(work->ratio->pass); moment++) {
+    const Residual *residuals = work->kept + work->tile_size * moment;
+    pairing.x = kept_residuals(work, moment);
+    pairs_begin(work->queue, pairing, NULL);
+    for (size_t outcome = 0; outcome < work->ratio->pass->n_outcomes; outcome++) {
+      double *sums = visits->sums + outcome * layout->length;
+      double *weights = pairs_add(work->queue, sums + layout->totals + moment * layout->moment);
+      const double *of_site = outcome_weights(visits, moment, outcome);
+      Tally tally = ((Tally *)sums)[moment];
+      for (size_t s = 0; s < count; s++) {
+        weights[PAIR_WEIGHTS * s] = of_site[s] * residuals[s].scale;
+        add_tally(&tally, visits + s, of_site[s], residuals[s].tally);
+      }
+      ((Tally *)sums)[moment] = tally;
     }
+    pairs_flush(work->queue);
   }
-  pairs_flush(work->queue);
 }
 
 void ratio_sweep(RatioWork *work, Tile tile, const Chunk *chunk, double *sums) {
@@ -354,17 +368,13 @@ void ratio_sweep(RatioWork *work, Tile tile, const Chunk *chunk, double *sums) {
     work->is_point[chunk->slot[pass->column[point]]] = true;
   }
   size_t cluster_end[MAX_TILE];
-  Pairing pairing = {.x = work->scores,
-                     .y = work->scores,
-                     .stride = work->tile_size,
+  Pairing pairing = {.stride = work->tile_size,
                      .cluster_end = cluster_end,
+                     .n_clusters = cluster_ends(pass, tile, cluster_end),
                      .resumes = resumes_cluster(pass, tile.first),
                      .continues = !ends_cluster(pass, tile.first + tile.count - 1)};
   for (size_t s = 0; s < tile.count; s++) {
     load_member(work, work->members + s, tile.first + s, chunk);
-    if (s + 1 == tile.count || ends_cluster(pass, tile.first + s)) {
-      cluster_end[pairing.n_clusters++] = s + 1;
-    }
   }
   for (size_t point = chunk->first; point < chunk->first + chunk->count; point++) {
     Visit visits[MAX_TILE];
@@ -372,13 +382,14 @@ void ratio_sweep(RatioWork *work, Tile tile, const Chunk *chunk, double *sums) {
       Member *member = work->members + s;
       visits[s] = (Visit){work, member, chunk, tile.first + s, point, sums};
       take_exposure(work, member, member->exposures[chunk->slot[pass->column[point]]]);
-      if (!work->queue) {
+      if (work->queue) {
+        keep_site(visits + s, s);
+      } else {
         score_site(visits + s, is_piece(pass, tile));
       }
     }
-    for (size_t moment = 0; work->queue && tile.count > 0 && moment < ratio_moments(pass);
-         moment++) {
-      score_tile(visits, pairing, moment);
+    if (work->queue && tile.count > 0) {
+      score_tile(visits, pairing);
     }
     sums += pass->n_outcomes * work->layout.length;
   }

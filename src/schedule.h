@@ -19,6 +19,17 @@ static inline bool is_piece(const Pass *pass, Tile tile) {
   return resumes_cluster(pass, tile.first) || !ends_cluster(pass, tile.first + tile.count - 1);
 }
 
+/* Writes one past the last site of each of a tile's clusters, and returns their number. */
+static inline size_t cluster_ends(const Pass *pass, Tile tile, size_t *ends) {
+  size_t count = 0;
+  for (size_t s = 0; s < tile.count; s++) {
+    if (s + 1 == tile.count || ends_cluster(pass, tile.first + s)) {
+      ends[count++] = s + 1;
+    }
+  }
+  return count;
+}
+
 /* Consecutive points, and the exposure columns that they need, ascending. */
 typedef struct {
   size_t first, count, n_columns;

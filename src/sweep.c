@@ -20,6 +20,7 @@ struct SweepWork {
   double *zeros, *weight, *scratch, *term_storage;
   double *scores; /* without ranks: those of the cluster in progress, for each outcome */
   const double **terms;
+  double **mixed;
 };
 
 static size_t scores_length(const Pass *pass) {
@@ -58,6 +59,7 @@ SweepWork *sweep_work_new(Host *host, const Pass *pass, const PassResult *result
                   .zeros = HOST_ARRAY(host, n, double),
                   .term_storage = HOST_ARRAY(host, pass->psi_terms.count * n, double),
                   .terms = HOST_ARRAY(host, pass->psi_terms.count, const double *),
+                  .mixed = HOST_ARRAY(host, pass->projection.n_psi, double *),
                   .weight = HOST_ARRAY(host, MAX_TILE * pass->n_moments * pass->n_outcomes, double),
                   .scratch = HOST_ARRAY(host, MAX_TILE * pass->n_moments * BLOCK, double)};
   memset(work->zeros, 0, n * sizeof(double));
@@ -118,11 +120,10 @@ static void mix_psi(const SweepWork *work, SiteWork *member, size_t index, size_
     work->terms[k] = values ? values : pass->w->root;
   }
   for (size_t m = 0; m < n_psi; m++) {
-    double *psi = member->psi_storage + m * n;
-    work->kernels->combine(
-        n, &(Combination){&psi, NULL, 1, BLOCK, work->terms, n_terms, coef + n_terms * m});
-    member->site.psi[m] = psi;
+    member->site.psi[m] = work->mixed[m] = member->psi_storage + m * n;
   }
+  work->kernels->combine(
+      n, &(Combination){work->mixed, NULL, n_psi, BLOCK, work->terms, n_terms, coef});
   member->site.psi_known = false;
 }
 
@@ -204,10 +205,14 @@ static void keep_cluster_scores(const SweepWork *work, const SiteWork *member, s
   for (size_t j = 0; j < pass->n_moments; j++) {
     const size_t column =
         (size_t)pass->cluster[site] + pass->n_clusters * (j + pass->n_moments * entry);
-    for (size_t b = 0; b < pass->w->count; b++) {
-      work->result->cluster_scores[b + pass->w->count * column] +=
-          weight[j] / pass->w->root[b] *
-          member->site.residuals[interleaved(b, (size_t)pass->psi_of[j], pass->projection.n_psi)];
+    double *scores = work->result->cluster_scores + pass->w->count * column;
+    for (size_t b = 0; b < pass->w->count; b += BLOCK) {
+      const double *residuals =
+          member->site.residuals + interleaved(b, (size_t)pass->psi_of[j], pass->projection.n_psi);
+      const double *root = pass->w->weighted ? pass->w->root + b : NULL, times = weight[j];
+      for (size_t k = 0, end = least(BLOCK, pass->w->count - b); k < end; k++) {
+        scores[b + k] += (root ? times / root[k] : times) * residuals[k];
+      }
     }
   }
 }
@@ -219,7 +224,7 @@ static const double *weigh_site(SweepWork *work, Tile tile, size_t s, size_t ent
   const Pass *pass = work->pass;
   double *weight = work->weight + (s + entry % pass->n_outcomes * MAX_TILE) * pass->n_moments;
   for (size_t j = 0; j < pass->n_moments; j++) {
-    weight[j] = weight_at(pass, tile.first + s, (size_t)pass->weight_of[j], entry);
+    weight[j] = weights_of(pass, (size_t)pass->weight_of[j], entry)[tile.first + s];
   }
   add_observed(work, work->members + s, tile.first + s, weight, entry, running);
   if (work->result->cluster_scores) {
@@ -241,10 +246,8 @@ static Accumulation accumulation_for(const SweepWork *work, Tile tile, size_t fr
                       .scratch = work->scratch};
   for (size_t s = 0; s < tile.count; s++) {
     job.residuals[s] = work->members[s].site.residuals + from * job.n_psi;
-    if (s + 1 == tile.count || ends_cluster(pass, tile.first + s)) {
-      job.cluster_end[job.n_clusters++] = s + 1;
-    }
   }
+  job.n_clusters = cluster_ends(pass, tile, job.cluster_end);
   return job;
 }
 

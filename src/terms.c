@@ -52,72 +52,80 @@ void basis_add_terms(Basis *basis, const Terms *terms, size_t first, size_t last
 typedef struct {
   FieldWork fields;
   double *storage, *term;
-  const double **values, **exposures;
+  const double **values;
 } SummaryWork;
 
 typedef struct {
   const Assignments *w;
   const Variables *variables;
   const Terms *terms;
-  size_t n_columns;
   const double *ones, *probability;
   SummaryWork *work;
   TermSummary out;
 } Summary;
 
+/* One site, as its exposure's columns stream in. */
+typedef struct {
+  const Summary *job;
+  SummaryWork *work;
+  size_t site;
+} Visit;
+
+static void summarize_column(void *context, size_t column, const double *values, double divisor) {
+  const Visit *visit = context;
+  const Summary *job = visit->job;
+  SummaryWork *work = visit->work;
+  const Kernels *kernels = work->fields.kernels;
+  const size_t n = job->w->padded, n_held = job->variables->n_held;
+  const size_t n_sites = job->variables->n_sites, slab = n_sites * job->terms->count;
+  work->values[n_held] = values;
+  if (values && divisor != 1) {
+    kernels->divide(n, values, divisor, work->storage + n_held * n);
+    work->values[n_held] = work->storage + n_held * n;
+  }
+  for (size_t k = 0; k < job->terms->count; k++) {
+    const size_t at = visit->site + n_sites * k + slab * column;
+    const int *powers = job->terms->powers + k * job->terms->n_variables;
+    if (column > 0 && (!values || powers[n_held] == 0)) {
+      job->out.first[at] = job->out.first[at - slab];
+      job->out.mean[at] = job->out.mean[at - slab];
+      continue;
+    }
+    const double *term = term_values(kernels, n, job->terms, k, work->values, NULL, work->term);
+    term = term ? term : job->ones;
+    job->out.first[at] = term[0];
+    kernels->cross(n, &term, 1, &job->probability, 1, job->out.mean + at);
+  }
+}
+
 static void summarize_site(void *context, size_t site, size_t thread) {
   const Summary *job = context;
-  const Variables *variables = job->variables;
-  SummaryWork *work = job->work + thread;
-  const Kernels *kernels = work->fields.kernels;
-  const size_t n = job->w->padded, slab = variables->n_sites * job->terms->count;
-
-  variables_fill(variables, site, &work->fields, work->storage, work->values);
-  work->exposures[0] = NULL;
-  if (variables->exposure) {
-    field_fill(variables->exposure, site, NULL, job->n_columns, &work->fields,
-               work->storage + variables->n_held * n, work->exposures);
-  }
-  for (size_t c = 0; c < job->n_columns; c++) {
-    work->values[variables->n_held] = work->exposures[c];
-    for (size_t k = 0; k < job->terms->count; k++) {
-      const size_t at = site + variables->n_sites * k + slab * c;
-      const int *powers = job->terms->powers + k * job->terms->n_variables;
-      if (c > 0 &&
-          (work->exposures[c] == work->exposures[c - 1] || powers[variables->n_held] == 0)) {
-        job->out.first[at] = job->out.first[at - slab];
-        job->out.mean[at] = job->out.mean[at - slab];
-        continue;
-      }
-      const double *term = term_values(kernels, n, job->terms, k, work->values, NULL, work->term);
-      term = term ? term : job->ones;
-      job->out.first[at] = term[0];
-      kernels->cross(n, &term, 1, &job->probability, 1, job->out.mean + at);
-    }
+  const Field *exposure = job->variables->exposure;
+  Visit visit = {job, job->work + thread, site};
+  variables_fill(job->variables, site, &visit.work->fields, visit.work->storage,
+                 visit.work->values);
+  if (exposure) {
+    field_stream(exposure, site, NULL, exposure->n_columns, &visit.work->fields, summarize_column,
+                 &visit);
+  } else {
+    summarize_column(&visit, 0, NULL, 1);
   }
 }
 
 void terms_summarize(Host *host, const Assignments *w, const Variables *variables,
                      const Terms *terms, TermSummary out) {
-  const size_t n = w->padded, n_columns = variables->exposure ? variables->exposure->n_columns : 1;
+  const size_t n = w->padded;
   double *ones = HOST_ARRAY(host, n, double), *probability = HOST_ARRAY(host, n, double);
   for (size_t b = 0; b < n; b++) {
     ones[b] = 1;
     probability[b] = w->root[b] * w->root[b] / w->mass;
   }
-  Summary job = {w,
-                 variables,
-                 terms,
-                 n_columns,
-                 ones,
-                 probability,
-                 HOST_ARRAY(host, host->threads, SummaryWork),
-                 out};
+  Summary job = {
+      w, variables, terms, ones, probability, HOST_ARRAY(host, host->threads, SummaryWork), out};
   for (size_t thread = 0; thread < host->threads; thread++) {
     job.work[thread] = (SummaryWork){
-        field_work_new(host, w), HOST_ARRAY(host, (variables->n_held + n_columns) * n, double),
-        HOST_ARRAY(host, n, double), HOST_ARRAY(host, variables->n_held + 1, const double *),
-        HOST_ARRAY(host, n_columns, const double *)};
+        field_work_new(host, w), HOST_ARRAY(host, (variables->n_held + 1) * n, double),
+        HOST_ARRAY(host, n, double), HOST_ARRAY(host, variables->n_held + 1, const double *)};
   }
   threads_run_paced(host, summarize_site, &job, variables->n_sites);
 }
