@@ -32,6 +32,27 @@ test_that("gravity and market access agree with the oracle", {
   }
 })
 
+test_that("decays that are summed together agree with the oracle, however many their neighbours", {
+  set.seed(1)
+  rates <- 1:8 / 10
+  for (n in c(40, 9000)) {
+    data <- data.frame(id = seq_len(n), east = runif(n, 0, 20), north = runif(n, 0, 20))
+    data <- transform(data, ward = id %% (n / 2), treated = id %% 2)
+    study <- toy_study(data, 59, design_complete(~ward))
+    w <- cbind(data$treated, assignments(study))
+    expected <- lapply(rates, function(rate) {
+      t(oracle_exposure(exp(-rate * toy_distance(data[1:3, ], data)), w, 1, diag(1, 3, n) == 1))
+    })
+    hypothesis <- read_hypothesis(study, exposure_gravity(rates), NULL, NULL, NULL, NULL, NULL)
+    sites <- site_layout(study, hypothesis$units, 1:3)
+    field <- searched_field(hypothesis, hypothesis$parameter$values, sites)
+    for (simd in list(TRUE, "avx2", FALSE)) {
+      with_options(expect_same(field_values(field, sites), expected), spillgmm.simd = simd)
+    }
+    expect_same(field_values(field, sites, as_range = TRUE), lapply(expected, apply, 2, range))
+  }
+})
+
 test_that("a smooth parameter is refined to a local optimum", {
   fit <- toy_fit(exposure = exposure_gravity(c(0.1, 0.4, 0.7, 1, 2), size = ~size))
   at <- function(decay) spill_test(fit, at = decay)$p.chisq

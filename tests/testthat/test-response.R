@@ -101,6 +101,20 @@ test_that("means, contrasts and their variance agree with the oracle", {
   )
 })
 
+test_that("the cells' probabilities are right for thousands of draws, and for many cells", {
+  toy <- toy_parts(data <- toy_data(), toy_study(data, 4200))
+  fit <- toy_fit(toy$study, y ~ 1, exposure_ring(5, ~size))
+  exposure <- toy$under(toy$distance <= 5)
+  for (breaks in list(c(0, 0.5, 1), 0:14 / 14)) {
+    cell <- 20 * toy$w + findInterval(exposure, breaks + 1e-9)
+    expected <- oracle_hajek(data$y, cell, levels = sort(unique(cell[, 1])))$mean
+    for (simd in list(TRUE, "avx2", FALSE)) {
+      table <- with_options(tidy(quiet(spill_response(fit, breaks))), spillgmm.simd = simd)
+      expect_same(table$mean[table$n > 0], expected)
+    }
+  }
+})
+
 test_that("controls are taken out beside the cells, for households too", {
   toy <- toy_parts(data <- toy_data(150), toy_study(data, 99))
   units <- transform(toy_households(data, 2), size = 1)
