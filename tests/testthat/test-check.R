@@ -156,6 +156,7 @@ test_that("the printout ends in which checks change the conclusion, and the rows
   expect_same(drawn(checks, "point")$x, rows$estimate[!is.na(rows$std.error)])
   expect_lt(tidy(checks, conf.level = 0.8)$conf.high[1], rows$conf.high[1])
   expect_equal(tidy(unserialize(serialize(checks, NULL))), rows)
+  skip_if_not_installed("knitr")
   expect_match(knitr::kable(checks), "half the reach", all = FALSE)
   skip_if_not_installed("modelsummary")
   terms <- modelsummary::modelsummary(checks, "data.frame")$term
