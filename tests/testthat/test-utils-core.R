@@ -22,6 +22,7 @@ test_that("a child that loads the package after its parent ran threads finishes"
   skip_on_os("windows")
   skip_on_cran()
   skip_if_not_installed("data.table")
+  skip_if(Sys.getenv("SANITIZE") == "thread", "ThreadSanitizer cannot follow OpenMP's threads")
   output <- run_rscript(attach = FALSE, timeout = 120, c(
     "data.table::setDTthreads(2); set.seed(1)",
     "invisible(data.table::setkey(data.table::data.table(a = runif(1e6))))",
