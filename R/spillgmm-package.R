@@ -122,9 +122,8 @@ spill_example <- function(name) {
     "villages", "transfers", "households", "friends", "friendships", "arms", "cells",
     "cell_distances", "rollout", "industries", "employment", "regions", "fading"
   )
-  file <- paste0("simulated-", check_choice(name, "name", tables), ".csv")
-  # The largest are compressed, to keep the package within CRAN's 5 MB.
-  files <- paste0(file, c("", ".gz"))
-  data <- utils::read.csv(system.file("extdata", files, package = "spillgmm", mustWork = TRUE))
+  # Compressed, to keep the package within CRAN's 5 MB.
+  file <- paste0("simulated-", check_choice(name, "name", tables), ".csv.xz")
+  data <- utils::read.csv(system.file("extdata", file, package = "spillgmm", mustWork = TRUE))
   structure(data, simulated = TRUE)
 }

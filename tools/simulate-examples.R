@@ -32,11 +32,8 @@ treat_share <- function(group, share) {
 }
 
 save_table <- function(data, name) {
-  file <- file.path("inst", "extdata", paste0("simulated-", name, ".csv"))
-  large <- name %in% c("households", "cell_distances", "rollout")
-  write.csv(data, if (large) gzfile(paste0(file, ".gz"), compression = 9) else file,
-    row.names = FALSE
-  )
+  file <- file.path("inst", "extdata", paste0("simulated-", name, ".csv.xz"))
+  write.csv(data, xzfile(file, compression = -9), row.names = FALSE)
 }
 
 simulate_villages <- function() {
