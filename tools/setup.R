@@ -11,7 +11,7 @@ writable_library <- function() {
   library
 }
 
-install_missing <- function(packages) {
+install_missing <- function(packages, flags = character()) {
   library <- writable_library()
   absent <- function() {
     packages[!nzchar(vapply(packages, function(name) system.file(package = name), ""))]
@@ -23,7 +23,7 @@ install_missing <- function(packages) {
     }
     # fs, which testthat needs, would otherwise ask for a system library.
     Sys.setenv(USE_BUNDLED_LIBUV = 1)
-    utils::install.packages(absent(), library, Ncpus = 2)
+    utils::install.packages(absent(), library, Ncpus = 2, INSTALL_opts = flags)
   }
   if (length(absent()) > 0) stop("Could not install ", toString(absent()), call. = FALSE)
 }
