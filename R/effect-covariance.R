@@ -86,7 +86,7 @@ widen_by_lot <- function(vcov, placebo, slopes, lots) {
     pair <- lots$slices[k, ]
     colSums(by_slice[[pair[1]]] * by_slice[[pair[2]]] * lots$covariance[, k]) * length(unique(pair))
   }))
-  by_lot <- diag(placebo) * colSums(scores^2) / expected
+  by_lot <- diag(placebo) * (colSums(scores^2) / expected)
   scale <- ifelse(expected > 0 & diag(vcov) > 0, sqrt(pmax(by_lot / diag(vcov), 1)), 1)
   # It is the clusters of shocks that are independent, and that give the degrees of freedom.
   if (!is.null(lots$signs)) scores <- sum_by(scores, lots$signs)

@@ -163,7 +163,8 @@ describe_uncertainty.spill_uncertainty <- function(uncertainty) {
 
 # Satterthwaite's degrees of freedom for a variance that is a sum over clusters with these shares.
 effective_df <- function(influence) {
-  pmax(colSums(influence^2)^2 / pmax(colSums(influence^4), tiny), 2)
+  shares <- prop.table(influence^2, 2)
+  pmax(1 / colSums(shares^2), 2, na.rm = TRUE)
 }
 
 # The degrees of freedom of linear combinations: the least `df` among the terms that enter each. A

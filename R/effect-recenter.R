@@ -9,7 +9,7 @@
 #   any_dose     the basic term that marks a dose above 0, for `.treatment == 0`; or NULL
 #   observed     [basic] the value under the observed assignment, and its mean in `expected`
 #   centred      [basic] their difference
-#   square       [basic] the mean square
+#   square       [basic] the mean square, against which a variance is judged: see judged_square()
 #   covariance   [basic][basic] of each pair
 # `general` says that the terms of `plan` are its fields, and not products of powers.
 basic_terms <- function(hypothesis, plan, theta, sites, general = FALSE) {
@@ -42,11 +42,18 @@ basic_terms <- function(hypothesis, plan, theta, sites, general = FALSE) {
   new_structure("basic", list(
     plan = plan, n_variables = n_variables, of_term = of_term, any_dose = any_dose,
     observed = observed, expected = means[each], centred = Map(`-`, observed, means[each]),
-    square = lapply(each, function(a) product(a, a)),
+    square = lapply(each, function(a) judged_square(product(a, a))),
     covariance = lapply(each, function(a) {
       lapply(each, function(b) product(a, b) - means[[a]] * means[[b]])
     })
   ))
+}
+
+# A site whose term is lost in the rounding of the largest site's, as far out in a kernel's tail,
+# counts as one where it does not vary. Its own scale would make it look like any other.
+judged_square <- function(square) {
+  least <- pmax(rounding_variance * apply(square, 2, max), least_norm^2)
+  pmax(square, rep(least, each = nrow(square)))
 }
 
 # The powers of a product of terms. The indicator 1{x != 0}, coded -1, times itself is itself, and

@@ -108,7 +108,7 @@ independent_columns <- function(x, sizes) {
     column <- x[, k]
     for (sweep in seq_len(2 * any(kept))) column <- column - basis %*% crossprod(basis, column)
     size <- sqrt(sum(column^2))
-    kept[k] <- size > collinear_norm * sizes[k]
+    kept[k] <- size > max(collinear_norm * sizes[k], least_norm)
     if (kept[k]) basis <- cbind(basis, column / size)
   }
   list(basis = basis, kept = kept)

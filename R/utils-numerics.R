@@ -48,6 +48,9 @@ tiny <- 1e-300
 # Data stay between this and its inverse, so that a product of a few squares cannot overflow.
 largest_magnitude <- 1e30
 
+# A kernel's tail can be smaller than any data. Below this, the variance of a slope would overflow.
+least_norm <- largest_magnitude^-4
+
 # Small symmetric matrices -------------------------------------------------------------------------
 
 as_square <- function(x) matrix(x, sqrt(length(x)))

@@ -229,3 +229,31 @@ test_that("a large level in a product earns a warning", {
   expect_no_warning(spill_effect(fit(1e4)))
   expect_no_warning(spill_effect(fit(10), ~ .treatment * .exposure))
 })
+
+test_that("a unit far out in a kernel's tail counts as unexposed", {
+  data <- transform(toy_data(), treated = sample(rep(0:1, 45)))
+  results <- lapply(c(1e4, 60, 362, 368), function(far) {
+    data$east[1] <- max(data$east) + far
+    study <- toy_study(data, design = design_complete())
+    effect <- spill_effect(toy_reach(study, exposure = exposure_gravity(1, scale = "sum")))
+    rbind(tidy(effect), tidy(spill_policy(effect, "marginal")))
+  })
+  for (result in results[-1]) expect_equal(result, results[[1]])
+})
+
+test_that("t statistics do not change with the units of the outcome, exposure or weights", {
+  data <- transform(toy_data(), treated = sample(rep(0:1, 45)))
+  statistics <- function(data, map = exposure_ring(3, ~size, "sum")) {
+    study <- toy_study(data, design = design_complete())
+    effect <- spill_effect(toy_reach(study, exposure = map, weights = ~weight))
+    c(tidy(effect)$statistic, tidy(spill_policy(effect, "marginal"))$statistic)
+  }
+  for (unit in c(1e-25, 1e25)) {
+    scaled <- transform(data, y = y / unit, size = size * unit, weight = weight * unit)
+    expect_same(statistics(scaled), statistics(data))
+  }
+  # On a lattice only the nearest sources count, so a faster decay is a change of units.
+  data[c("east", "north")] <- expand.grid(1:9, 1:10)
+  decays <- lapply(c(80, 250), exposure_gravity, scale = "sum")
+  expect_same(statistics(data, decays[[2]]), statistics(data, decays[[1]]))
+})
