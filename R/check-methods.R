@@ -22,15 +22,21 @@ check_kinds <- function(x) vapply(x$rows, `[[`, "", "kind", USE.NAMES = FALSE)
 # 1 or -1 if a row's limits lie on that side of 0, and otherwise 0.
 side_of_zero <- function(table) (table$conf.low > 0) - (table$conf.high < 0)
 
-# Whether each row disagrees with the first. NA for one that has no say.
-changes_conclusion <- function(table, kinds, level) {
+# Whether each of the `rows` disagrees with the first. NA for one that has no say.
+changes_conclusion <- function(table, rows, level) {
+  kinds <- vapply(rows, `[[`, "", "kind")
+  roles <- vapply(rows, function(row) row[["role"]] %||% "", "")
   shows <- replace(!is_accepted(table$spillover.p.value, level), is.na(table$spillover.p.value), NA)
   side <- side_of_zero(table)
-  differs <- cbind(shows != shows[1], side != side[1])
+  differs_from <- function(k) cbind(shows != shows[k], side != side[k])
+  differs <- differs_from(1)
+  # What fixing the mapping does by itself is not laid to the rescaling.
+  by_fixing <- roles == "rescaled" & !differs_from(match("reference", roles, 1))
+  differs[by_fixing %in% TRUE] <- FALSE
   # A range says nothing of an interval that held 0 already.
   differs[kinds == "range", 2] <- (side[1] != 0 & side != side[1])[kinds == "range"]
   differs[kinds == "placebos", 1] <- shows[kinds == "placebos"]
-  silent <- kinds == "placebo" | rowSums(!is.na(differs)) == 0
+  silent <- kinds == "placebo" | roles == "reference" | rowSums(!is.na(differs)) == 0
   replace(rowSums(differs, na.rm = TRUE) > 0, silent, NA)
 }
 
@@ -45,7 +51,7 @@ tidy.spill_check <- function(x, conf.int = TRUE, conf.level = 0.95, ...) {
   x <- check_checks(x)
   table <- do.call(rbind, lapply(unname(x$rows), check_figures, level))
   table <- data.frame(
-    check = names(x$rows), table, changes = changes_conclusion(table, check_kinds(x), level),
+    check = names(x$rows), table, changes = changes_conclusion(table, unname(x$rows), level),
     note = vapply(x$rows, `[[`, "", "note", USE.NAMES = FALSE)
   )
   own_copy(shape_table(table, conf.int))

@@ -7,28 +7,34 @@
 #' | `check` | is |
 #' |---|---|
 #' | the fit | the default [spill_effect()] |
-#' | half, or double, the reach | the estimated exposure mapping, with its distances rescaled |
+#' | mapping fixed | the estimated exposure mapping, taken as known |
+#' | half, or double, the reach | that fixed mapping, with its distances rescaled |
 #' | count, not share; or the reverse | the mapping refitted in its other `scale` |
-#' | unknown shapes | [exposure_shapes()], with the same `size` and `exclude` |
+#' | unknown shapes | [exposure_shapes()], with the same `size` and `exclude`, in the same space |
 #' | no controls | the regression without controls or fixed effects |
 #' | clustered errors | [cov_cluster()] on the design's clusters, or else by unit of randomization |
 #' | Conley errors | [cov_conley()], or [cov_network()] for hops, out to twice the reach |
 #' | outcome's ranks | the test of no spillovers on ranks, which is robust to outliers |
 #' | exact test | `spill_test(fit, "none", exact = TRUE)` |
 #' | leave out a cluster, or a block | the estimate without each in turn, with the mapping fixed |
+#' | missing outcomes | the test that being dropped is unrelated to own treatment and exposure |
 #' | placebo | the test of no spillovers on each baseline column, and jointly |
 #' | detectable spillover | the minimum detectable effect at 80% power, for a known mapping |
 #'
-#' Clustered and Conley errors are model-based, not design-based. A group that is left out still
-#' exposes its neighbours. A placebo outcome leaves the controls for its own test, and the joint
-#' test is a randomization test of the largest statistic.
+#' Each check changes one thing, and none takes back units that the fit dropped. Clustered and
+#' Conley errors are model-based, not design-based. A group that is left out still exposes its
+#' neighbours. A placebo outcome leaves the controls for its own test. The joint test, and the test
+#' of a category's dummies, are randomization tests of the largest statistic.
 #'
 #' A check *changes the conclusion* if it differs from the fit on whether the null of no spillovers
-#' is rejected, or on which side of 0 the interval lies, or if the placebo test rejects. One that
-#' cannot be run says why. To use more cores, see [spill_power()].
+#' is rejected, or on which side of 0 the interval lies, or if the joint placebo test or the test of
+#' missing outcomes rejects. Fixing the mapping overstates the evidence. So that row has no say, and
+#' half or double the reach must differ from it as well as from the fit. A check that cannot be run
+#' says why. To use more cores, see [spill_power()].
 #'
 #' @param fit One fit from [spill_reach()] or [spill_gmm()], of one arm.
-#' @param placebo Columns measured before the experiment, as `~ a + b` or their names.
+#' @param placebo Columns measured before the experiment, as `~ a + b` or their names. They may
+#'   be numbers, or categories with at most 20 values.
 #' @param ... For `spill_check()`, nothing. For `plot()`, graphical arguments.
 #' @param seed A seed for the exact test's draws.
 #' @return An object of class `spill_check`. `tidy()` and `as.data.frame()` have a row for each
@@ -54,14 +60,14 @@
 spill_check <- function(fit, placebo = NULL, ..., seed = 1) {
   check_no_dots(...)
   fit <- check_fit(fit)
-  placebos <- placebo_frames(placebo, fit)
+  placebos <- placebo_outcomes(placebo, fit)
   effect <- quietly(spill_effect(fit))
   first <- estimate_row(effect, spillover_test(fit)$p.value)
   shared <- list(fit = fit, effect = effect, placebos = placebos, seed = with_seed(seed, seed))
   checks <- check_names_for(fit, length(placebos) > 0)
   found <- run_tasks(run_check, shared, rep(1, length(checks)), "Checking", unname(checks))
   rows <- Map(names(checks), found, f = function(name, rows) {
-    if (inherits(rows, "failure")) rows <- unmade_row(unclass(rows))
+    if (inherits(rows, "failure")) rows <- unmade_row(paste("Unexpected error:", unclass(rows)))
     if (inherits(rows, "spill_row")) stats::setNames(list(rows), name) else rows
   })
   map <- c(with_article(map_label(fit$hypothesis)), grid_estimate(fit))
@@ -84,15 +90,18 @@ grid_estimate <- function(fit) {
 # The key of each check in run_check(), by the name of its row.
 check_names_for <- function(fit, has_placebos) {
   is_count <- identical(searched_map(fit$hypothesis)$scale, "sum")
+  stretches <- any(lengths(stretched_maps(fit, 2)) > 0)
   c(
+    "mapping fixed" = if (stretches && is_estimated(fit$parameter)) "fixed",
     "half the reach" = "half", "double the reach" = "double",
     stats::setNames("scale", if (is_count) "share, not count" else "count, not share"),
     "unknown shapes" = if (!is_shapes(fit$parameter) || n_shapes(fit) == 1) "shapes",
     "no controls" = "controls", "clustered errors" = "clustered", "Conley errors" = "conley",
     "leave out a cluster" = "cluster",
     "leave out a block" = if (!is.null(fit_study(fit)$design$block)) "block",
-    "outcome's ranks" = "ranks", "exact test" = "exact", placebo = if (has_placebos) "placebo",
-    "detectable spillover" = "detectable"
+    "outcome's ranks" = "ranks", "exact test" = "exact",
+    "missing outcomes" = if (!all(wanted_rows(fit$hypothesis) %in% fit$frame$rows)) "missing",
+    placebo = if (has_placebos) "placebo", "detectable spillover" = "detectable"
   )
 }
 
@@ -102,28 +111,32 @@ n_shapes <- function(fit) length(unique(fit$parameter$values[, "shape"]))
 run_check <- function(shared) {
   fit <- shared$fit
   effect <- shared$effect
-  switch(shared$job,
+  or_unmade(switch(shared$job,
+    fixed = replace(stretched_row(fit, 1), "role", "reference"),
     half = stretched_row(fit, 1 / 2),
     double = stretched_row(fit, 2),
-    scale = refitted_row(fit, other_scale),
-    shapes = refitted_row(fit, function(map, theta) shapes_map(map, fit)),
+    scale = refitted_row(fit, changed_maps(fit, other_scale)),
+    shapes = shapes_row(fit),
     controls = uncontrolled_row(fit),
     clustered = model_based_row(fit, cov_cluster(unit_clusters(fit))),
     conley = model_based_row(fit, overlap_covariance(fit)),
     cluster = left_out_row(effect, source_clusters(fit_study(fit)), "cluster"),
     block = left_out_row(effect, fit_study(fit)$design$block, "block"),
-    ranks = test_row(null_answer(fit, ranked_frame(fit))$result$p.value, effect, fit$frame$rows),
+    ranks = ranks_row(fit, effect),
+    missing = attrition_row(fit, effect),
     exact = exact_row(exact_test(fit, shared$seed), effect),
     placebo = placebo_rows(shared$placebos, fit, effect),
     detectable = detectable_row(fit)
-  )
+  ))
 }
 
 # One row of the table. Its `kind` says which of the other fields it has.
 #   "estimate"  a `table` of the mean spillover and its `uncertainty`; the `p_value` of no
-#               spillovers if it has a fit of its own
+#               spillovers if it has a fit of its own; and its `role` if it fixes the mapping:
+#               the "reference" at the estimate, or "rescaled"
 #   "range"     the `value` that moved most, and the `limits` of them all
-#   "test"      a `p_value`. A "placebo" should not reject, nor their joint test, "placebos"
+#   "test"      a `p_value`. One "placebo" has no say. "placebos" must not reject: it is their
+#               joint test, or that of missing outcomes
 #   "size"      the standard error, as its `value`
 #   "none"      only the `note` on why
 new_check_row <- function(kind, ..., n_effective = NA_real_, note = "") {
@@ -131,6 +144,10 @@ new_check_row <- function(kind, ..., n_effective = NA_real_, note = "") {
 }
 
 unmade_row <- function(reason) new_check_row("none", note = reason)
+
+or_unmade <- function(row) {
+  tryCatch(row, spillgmm_error = function(error) unmade_row(conditionMessage(error)))
+}
 
 cannot_check <- function(...) abort("check", ...)
 
@@ -144,10 +161,19 @@ estimate_row <- function(effect, p_value = NA_real_, note = "") {
 
 # The map ------------------------------------------------------------------------------------------
 
-# The row of the fit with each searched map replaced by `change(map, theta)`, given its estimate.
-refitted_row <- function(fit, change) {
+# Each searched map's `change(map, theta)`, given its estimate.
+changed_maps <- function(fit, change) {
   hypothesis <- fit$hypothesis
-  maps <- Map(change, maps_of(hypothesis, "searched"), split_theta(hypothesis, fit$theta))
+  Map(change, maps_of(hypothesis, "searched"), split_theta(hypothesis, fit$theta))
+}
+
+stretched_maps <- function(fit, factor) {
+  changed_maps(fit, function(map, theta) stretched_map(map, theta, factor))
+}
+
+# The row of the fit with these `maps` in place of the searched ones.
+refitted_row <- function(fit, maps) {
+  hypothesis <- fit$hypothesis
   changed <- lapply(maps, new_variable, role = "searched")
   hypothesis <- with_variables(hypothesis, replace(hypothesis$variables, names(maps), changed))
   other <- fit_frames(setup_like(fit, hypothesis), list(fit$frame))[[1]]
@@ -156,16 +182,18 @@ refitted_row <- function(fit, change) {
 }
 
 stretched_row <- function(fit, factor) {
-  hypothesis <- fit$hypothesis
-  stretch <- function(map, theta) stretched_map(map, theta, factor)
-  changed <- Map(stretch, maps_of(hypothesis, "searched"), split_theta(hypothesis, fit$theta))
-  if (all(lengths(changed) == 0)) cannot_check("This exposure mapping has no reach to rescale.")
-  row <- refitted_row(fit, function(map, theta) stretch(map, theta) %||% fixed_map(map, theta))
-  if (is_line(fit$parameter) && !identical(changed[[1]]$parameter$values, fit$theta)) {
-    tested <- test_at(fit, changed[[1]]$parameter$values)$p.value
-    if (!is_accepted(tested, 0.95)) row$note <- paste0(row$note, ", which the fit rejects at 5%")
+  changed <- stretched_maps(fit, factor)
+  if (factor != 1 && all(lengths(changed) == 0)) {
+    cannot_check("This exposure mapping has no reach to rescale.")
   }
-  row
+  maps <- Map(`%||%`, changed, changed_maps(fit, fixed_map))
+  row <- refitted_row(fit, maps)
+  theta <- maps[[1]]$parameter$values
+  if (is_line(fit$parameter) && any(theta != fit$theta)) {
+    rejected <- !is_accepted(test_at(fit, theta)$p.value, 0.95)
+    if (rejected) row$note <- paste0(row$note, ", which the fit rejects at 5%")
+  }
+  replace(row, "role", "rescaled")
 }
 
 other_scale <- function(map, theta) {
@@ -179,15 +207,30 @@ other_scale <- function(map, theta) {
   map
 }
 
-shapes_map <- function(map, fit) {
-  hypothesis <- fit$hypothesis
-  if (is_joint(hypothesis)) cannot_check("A joint exposure mapping has no single shape.")
+shapes_row <- function(fit) {
+  map <- searched_map(fit$hypothesis)
+  if (is_joint(fit$hypothesis)) cannot_check("A joint exposure mapping has no single shape.")
   if (is.null(map_reach(map, fit$theta))) cannot_check("This exposure does not go by distance.")
+  if (!is.null(map$details[["network"]])) fit$hypothesis <- on_network(fit$hypothesis)
   exposure <- exposure_shapes(exclude = if (is.null(map$exclude)) FALSE)
   for (name in c("size", "exclude", "within")) {
     exposure[name] <- list(fit$arguments[["exposure"]][[name]])
   }
-  replace(bind_exposure(exposure, hypothesis$units, hypothesis$study), "reads", list(map$reads))
+  shapes <- bind_exposure(exposure, fit$hypothesis$units, fit_study(fit))
+  shapes["reads"] <- list(map$reads)
+  refitted_row(fit, stats::setNames(list(shapes), searched_names(fit$hypothesis)))
+}
+
+# The hypothesis with the study's network as its only space, where shapes then count hops.
+on_network <- function(hypothesis) {
+  by_distance <- function(map) map$reach > 0 && is.null(map$details[["network"]])
+  if (any(vapply(maps_of(hypothesis), by_distance, NA))) {
+    cannot_check("Shapes cannot count hops beside a `given` mapping that goes by distance.")
+  }
+  study <- hypothesis$study
+  hypothesis$study <- study_view(study, list(space = study$network))
+  hypothesis$units[c("coordinates", "space", "node")] <- list(NULL)
+  hypothesis
 }
 
 # The regression -----------------------------------------------------------------------------------
@@ -196,7 +239,14 @@ uncontrolled_row <- function(fit) {
   parts <- split_formula(fit$formula)
   if (length(c(all.vars(parts$controls), parts$effects)) == 0) cannot_check("The fit has none.")
   terms <- sum_of(lapply(names(fit$hypothesis$variables), as.name))
+  fit$hypothesis$sample <- fitted_sample(fit)
   estimate_row(spill_effect(fit, as_formula(NULL, terms, parts$env)))
+}
+
+# The fit's sample, without the units that it dropped.
+fitted_sample <- function(fit) {
+  keep <- seq_len(nrow(fit$hypothesis$units$data)) %in% fit$frame$rows
+  replace(fit$hypothesis$sample, "keep", list(keep))
 }
 
 model_based_row <- function(fit, covariance) {
@@ -233,6 +283,9 @@ left_out_row <- function(effect, groups, noun) {
   codes <- design_clusters(hypothesis$units, hypothesis$study, groups)
   group <- codes[effect$regression$rows]
   if (noun == "block" && !has_own(hypothesis)) cannot_check("These units belong to no block.")
+  if (all(is.na(effect$solved$coef[!own_terms(effect$regression), 1]))) {
+    cannot_check("The fit has no slope in the exposure.")
+  }
   values <- spillovers_without(effect, as_codes(group))
   if (all(is.na(values))) cannot_check("No estimate is left without any one ", noun, ".")
   most <- which.max(abs(values - mean_spillover(effect)$value[1]))
@@ -277,52 +330,91 @@ null_answer <- function(fit, frame) {
   test_spillovers(new_engine(fit$hypothesis, fit_test(fit, "spillovers"), list(frame)))[[1]]
 }
 
-ranked_frame <- function(fit) {
-  formula <- fit$formula
-  formula[[2]] <- as.call(list(quote(base::rank), formula[[2]], na.last = "keep"))
-  outcome_frame(fit$hypothesis, formula)
+ranks_row <- function(fit, effect) {
+  answer <- null_answer(fit, replace(fit$frame, "y", list(rank(fit$frame$y))))
+  test_row(answer$result$p.value, effect, fit$frame$rows)
 }
 
-# A frame for each column in `placebo`, whose controls leave that column out.
-placebo_frames <- function(placebo, fit) {
+attrition_row <- function(fit, effect) {
+  test <- attrition_test(fit$hypothesis, fit$theta, fit$frame, c("own", "searched"))
+  if (is.null(test)) cannot_check("The design cannot vary the exposure of the dropped units.")
+  new_check_row("placebos", p_value = test$p_value, note = paste(
+    "whether own treatment or exposure predicts the", counted(test$lost, "unit"), "dropped"
+  ))
+}
+
+# Placebos -----------------------------------------------------------------------------------------
+
+most_placebo_levels <- 20
+
+# For each column in `placebo`, by its label, the specs of the outcomes to test: itself, or a
+# category's dummies.
+placebo_outcomes <- function(placebo, fit) {
   if (is.null(forced(placebo, "placebo"))) return(list())
   written <- inherits(placebo, "formula") && length(placebo) == 2
-  hypothesis <- fit$hypothesis
+  units <- fit$hypothesis$units
   if (!written) {
-    if (!is.character(placebo) || length(placebo) == 0) {
+    if (!is.character(placebo) || length(placebo) == 0 || anyNA(placebo) || !all(nzchar(placebo))) {
       refuse_argument("placebo", "a one-sided formula such as `~ a + b`, or names of columns")
     }
-    data <- unit_data(hypothesis$units, hypothesis$study, placebo)
-    check_columns_exist(placebo, data, NULL, "placebo")
+    check_columns_exist(placebo, unit_data(units, fit_study(fit), placebo), NULL, "placebo")
   }
-  outcomes <- unique(if (written) split_terms(placebo[[2]], "+") else lapply(placebo, as.name))
-  parts <- split_formula(fit$formula)
-  labels <- attr(stats::terms(as_formula(NULL, parts$controls, baseenv())), "term.labels")
-  controls <- lapply(labels, str2lang)
-  lapply(outcomes, function(outcome) {
-    apart <- function(term) !any(all.vars(term) %in% all.vars(outcome))
-    frame_parts <- list(
-      outcome = outcome, outcome_env = if (written) environment(placebo),
-      controls = sum_of(Filter(apart, controls)) %||% 1, effects = Filter(apart, parts$effects),
-      env = parts$env
-    )
-    read_formula(frame_parts, hypothesis$units, hypothesis$study, hypothesis$sample)$frame
+  columns <- unique(if (written) split_terms(placebo[[2]], "+") else lapply(placebo, as.name))
+  specs <- lapply(columns, expression_spec, environment(if (written) placebo else fit$formula),
+    arg = "placebo"
+  )
+  names(specs) <- vapply(specs, `[[`, "", "label")
+  lapply(specs, function(spec) {
+    data <- timed_unit_data(units, fit_study(fit), spec_variables(spec))
+    x <- read_column(spec, data)
+    if (!is.character(x) && !is.factor(x)) {
+      read_numbers(spec, data, missing = TRUE)
+      return(list(spec))
+    }
+    if (is.name(spec$expression)) check_control_text(x, spec, data)
+    levels <- sort(unique(as.character(x[fit$frame$rows])), method = "radix")
+    if (length(levels) > most_placebo_levels) {
+      abort(
+        "column", spec_title(spec), " has ", length(levels), " categories, and a placebo takes ",
+        "at most ", most_placebo_levels, ". Merge some of them."
+      )
+    }
+    # The second of two dummies would repeat the first.
+    lapply(if (length(levels) > 2) levels else levels[1], function(level) {
+      replace(spec, "expression", list(call("==", spec$expression, level)))
+    })
   })
 }
 
-placebo_rows <- function(frames, fit, effect) {
-  rows <- lapply(frames, function(frame) {
-    tryCatch(spillgmm_error = function(error) unmade_row(conditionMessage(error)), {
-      answer <- null_answer(fit, frame)
-      structure(test_row(answer$result$p.value, effect, frame$rows, "placebo"), answer = answer)
+# The frame of a placebo outcome among the fit's units. Its controls leave that column out.
+placebo_frame <- function(spec, fit) {
+  parts <- split_formula(fit$formula)
+  labels <- attr(stats::terms(as_formula(NULL, parts$controls, baseenv())), "term.labels")
+  apart <- function(term) !any(all.vars(term) %in% spec_variables(spec))
+  parts <- list(
+    outcome = spec$expression, outcome_env = spec$env, env = parts$env,
+    controls = sum_of(Filter(apart, lapply(labels, str2lang))) %||% 1,
+    effects = Filter(apart, parts$effects)
+  )
+  read_formula(parts, fit$hypothesis$units, fit_study(fit), fitted_sample(fit))$frame
+}
+
+placebo_rows <- function(placebos, fit, effect) {
+  largest_row <- function(tests, kind) {
+    answers <- Filter(function(x) !is.na(x$result$p.value), lapply(tests, `[[`, "answer"))
+    rows <- unique(unlist(lapply(tests, `[[`, "rows")))
+    note <- if (length(rows) < nobs(effect)) paste("known for", counted(length(rows), "unit"))
+    test_row(largest_p_value(answers, fit_study(fit)), effect, rows, kind, note %||% "")
+  }
+  rows <- lapply(placebos, function(specs) {
+    or_unmade({
+      tests <- lapply(lapply(specs, placebo_frame, fit), function(frame) {
+        list(answer = null_answer(fit, frame), rows = frame$rows)
+      })
+      structure(largest_row(tests, "placebo"), tests = tests)
     })
   })
-  answers <- lapply(rows, attr, "answer")
-  rows <- lapply(rows, `attr<-`, "answer", NULL)
-  names(rows) <- paste("placebo:", vapply(frames, `[[`, "", "outcome"))
-  made <- lengths(answers) > 0
-  if (!any(made)) return(rows)
-  joint <- largest_p_value(answers[made], fit_study(fit))
-  in_any <- unlist(lapply(frames[made], `[[`, "rows"))
-  c(rows, list("placebo, joint" = test_row(joint, effect, in_any, "placebos")))
+  tests <- do.call(c, lapply(unname(rows), attr, "tests"))
+  rows <- stats::setNames(lapply(rows, `attr<-`, "tests", NULL), paste("placebo:", names(rows)))
+  c(rows, if (length(tests) > 0) list("placebo, joint" = largest_row(tests, "placebos")))
 }

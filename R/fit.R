@@ -85,7 +85,8 @@ fit_formulas <- function(setup, formulas, origin) {
       fits[members] <- Map(found$value, members, f = function(fit, k) {
         call <- origin$call
         if (length(frames) > 1) call$formula <- as.call(as.list(formulas[[k]]))
-        notes <- unique(c(origin$notes, read[[k]]$notes, found$notes))
+        attrition <- noting(warn_exposed_attrition(fit$hypothesis, fit$theta, fit$frame))
+        notes <- unique(c(origin$notes, read[[k]]$notes, found$notes, attrition$notes))
         with_origin(fit, formulas[[k]], call, origin$arguments, notes)
       })
     }

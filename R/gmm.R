@@ -16,7 +16,8 @@
 #'
 #' @param formula `outcome ~ controls | fixed effects`. Controls must be fixed before randomization.
 #'   `cbind(y1, y2) ~ ...` fits each outcome, sharing the work. Units with a missing outcome,
-#'   control or weight are dropped with a note.
+#'   control or weight are dropped with a note, and with a warning if own treatment or exposure
+#'   predicts which they are.
 #' @param study A study from [spill_study()]. Its rows, which are assigned treatment, are the
 #'   *sources*.
 #' @param exposure The exposure mapping to estimate. See [exposure_maps].

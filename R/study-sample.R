@@ -113,16 +113,13 @@ note_left_out <- function(x, what) {
 }
 
 # Numbers that arrived as text would enter as one dummy per value.
-check_control_text <- function(x, name, data) {
+check_control_text <- function(x, spec, data) {
   values <- unique(as.character(x[!is.na(x)]))
   numeric <- looks_numeric(values)
   measured <- any(numeric & grepl("[^0-9]", trim(values))) ||
     length(values) > if (is.factor(x)) max(20, length(x) / 2) else 20
   if (length(values) > 2 && mean(numeric) >= 0.75 && measured) {
-    refuse_text(
-      x, list(arg = "formula", label = name), data,
-      " If the values are categories, write `factor()` around it."
-    )
+    refuse_text(x, spec, data, " If the values are categories, write `factor()` around it.")
   }
 }
 
@@ -138,8 +135,9 @@ control_frame <- function(controls, data, env) {
     refuse_false_lag(frame[[name]], controls, "`formula`")
     x <- frame[[name]] <- bare_column(frame[[name]])
     if (!is.character(x) && !is.factor(x)) next
-    if (name %in% names(data)) check_control_text(x, name, data)
-    warn_lookalikes(as.character(unique(x)), list(arg = "formula", label = name))
+    spec <- list(arg = "formula", label = name)
+    if (name %in% names(data)) check_control_text(x, spec, data)
+    warn_lookalikes(as.character(unique(x)), spec)
   }
   frame
 }

@@ -77,3 +77,33 @@ rerun <- function(.call, .fun, .saved, ...) {
 update.spill_exhibit <- function(object, ...) {
   refuse_argument("object", "a fit or an effect. For any other result, call its function again")
 }
+
+#' @export
+update.spill_estimates <- update.spill_exhibit
+
+#' @export
+update.spill_check <- update.spill_exhibit
+
+#' @export
+update.spill_power <- update.spill_exhibit
+
+#' @export
+update.spill_plan <- update.spill_exhibit
+
+#' @export
+update.spill_results <- update.spill_exhibit
+
+#' @export
+update.spill_sieve <- update.spill_exhibit
+
+#' @export
+update.spill_path <- update.spill_exhibit
+
+#' @export
+update.spill_split <- update.spill_exhibit
+
+#' @export
+update.spill_study <- update.spill_exhibit
+
+#' @export
+update.spill_htest <- update.spill_exhibit

@@ -24,7 +24,8 @@ spill_check(fit, placebo = NULL, ..., seed = 1)
 \arguments{
 \item{fit}{One fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}, of one arm.}
 
-\item{placebo}{Columns measured before the experiment, as \code{~ a + b} or their names.}
+\item{placebo}{Columns measured before the experiment, as \code{~ a + b} or their names. They may
+be numbers, or categories with at most 20 values.}
 
 \item{...}{For \code{spill_check()}, nothing. For \code{plot()}, graphical arguments.}
 
@@ -60,27 +61,32 @@ So all exposure mappings are on one scale.
 \tabular{ll}{
    \code{check} \tab is \cr
    the fit \tab the default \code{\link[=spill_effect]{spill_effect()}} \cr
-   half, or double, the reach \tab the estimated exposure mapping, with its distances rescaled \cr
+   mapping fixed \tab the estimated exposure mapping, taken as known \cr
+   half, or double, the reach \tab that fixed mapping, with its distances rescaled \cr
    count, not share; or the reverse \tab the mapping refitted in its other \code{scale} \cr
-   unknown shapes \tab \code{\link[=exposure_shapes]{exposure_shapes()}}, with the same \code{size} and \code{exclude} \cr
+   unknown shapes \tab \code{\link[=exposure_shapes]{exposure_shapes()}}, with the same \code{size} and \code{exclude}, in the same space \cr
    no controls \tab the regression without controls or fixed effects \cr
    clustered errors \tab \code{\link[=cov_cluster]{cov_cluster()}} on the design's clusters, or else by unit of randomization \cr
    Conley errors \tab \code{\link[=cov_conley]{cov_conley()}}, or \code{\link[=cov_network]{cov_network()}} for hops, out to twice the reach \cr
    outcome's ranks \tab the test of no spillovers on ranks, which is robust to outliers \cr
    exact test \tab \code{spill_test(fit, "none", exact = TRUE)} \cr
    leave out a cluster, or a block \tab the estimate without each in turn, with the mapping fixed \cr
+   missing outcomes \tab the test that being dropped is unrelated to own treatment and exposure \cr
    placebo \tab the test of no spillovers on each baseline column, and jointly \cr
    detectable spillover \tab the minimum detectable effect at 80\% power, for a known mapping \cr
 }
 
 
-Clustered and Conley errors are model-based, not design-based. A group that is left out still
-exposes its neighbours. A placebo outcome leaves the controls for its own test, and the joint
-test is a randomization test of the largest statistic.
+Each check changes one thing, and none takes back units that the fit dropped. Clustered and
+Conley errors are model-based, not design-based. A group that is left out still exposes its
+neighbours. A placebo outcome leaves the controls for its own test. The joint test, and the test
+of a category's dummies, are randomization tests of the largest statistic.
 
 A check \emph{changes the conclusion} if it differs from the fit on whether the null of no spillovers
-is rejected, or on which side of 0 the interval lies, or if the placebo test rejects. One that
-cannot be run says why. To use more cores, see \code{\link[=spill_power]{spill_power()}}.
+is rejected, or on which side of 0 the interval lies, or if the joint placebo test or the test of
+missing outcomes rejects. Fixing the mapping overstates the evidence. So that row has no say, and
+half or double the reach must differ from it as well as from the fit. A check that cannot be run
+says why. To use more cores, see \code{\link[=spill_power]{spill_power()}}.
 }
 \examples{
 villages <- spill_example("villages")

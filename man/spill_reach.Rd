@@ -20,7 +20,8 @@ spill_reach(
 \arguments{
 \item{formula}{\verb{outcome ~ controls | fixed effects}. Controls must be fixed before randomization.
 \code{cbind(y1, y2) ~ ...} fits each outcome, sharing the work. Units with a missing outcome,
-control or weight are dropped with a note.}
+control or weight are dropped with a note, and with a warning if own treatment or exposure
+predicts which they are.}
 
 \item{study}{A study from \code{\link[=spill_study]{spill_study()}}. Its rows, which are assigned treatment, are the
 \emph{sources}.}

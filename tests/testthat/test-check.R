@@ -30,6 +30,7 @@ test_that("each row is the call that a user would have written", {
   rows <- check_rows(fit, ~ before + I(x^2))
   expect_equal(names(rows)[1], "the fit")
   expect_row(rows[["the fit"]], fit)
+  expect_row(rows[["mapping fixed"]], again(exposure = ring(coef(fit))))
   expect_row(rows[["half the reach"]], again(exposure = ring(coef(fit) / 2)))
   expect_row(rows[["double the reach"]], again(exposure = ring(coef(fit) * 2)))
   expect_row(rows[["count, not share"]], again(exposure = ring(1:6, "sum")))
@@ -139,6 +140,71 @@ test_that("a check that cannot be made says why, and the rest go on", {
   expect_refusal(spill_check(fit, 3), "`placebo`")
   expect_refusal(spill_check(fit, levl = 0.9), "levl")
   expect_refusal(spill_check(toy_reach(formula = cbind(y, y2) ~ x)), "one fit")
+})
+
+test_that("a fit in hops is checked on the network, whatever other space the study has", {
+  data <- toy_data(60)
+  network <- space_network(data.frame(from = 1:60, to = c(8:60, 1:7)))
+  both <- list(space_xy(~east, ~north), network)
+  rows_in <- function(space, ...) {
+    check_rows(toy_reach(toy_study(data, space = space), exposure = exposure_hops(1:3), ...))
+  }
+  rows <- rows_in(both)
+  expect_true(is.finite(rows[["unknown shapes"]]$estimate))
+  expect_equal(rows, rows_in(network))
+  rows <- rows_in(both, given = list(near = exposure_ring(3)))
+  expect_match(rows[["unknown shapes"]]$note, "`given` mapping that goes by distance")
+})
+
+test_that("no check takes back the units that the fit dropped", {
+  data <- transform(toy_data(), before = rnorm(90))
+  rows_of <- function(data, ...) {
+    fit <- toy_reach(toy_study(data), y ~ x | zone, exposure_ring(3, exclude = ~ward), ...)
+    rows <- tidy(spill_check(fit, ~ x + before))
+    as.list(rows[rows$check != "missing outcomes", ])
+  }
+  gaps <- transform(data, x = replace(x, 1:30, NA))
+  expect_equal(rows_of(gaps), rows_of(data, subset = ~ id > 30))
+})
+
+test_that("a category is a placebo by its dummies", {
+  data <- transform(toy_data(),
+    roof = c("iron", "thatch", "tile")[id %% 3 + 1], sex = factor(id %% 2, labels = c("f", "m")),
+    same = "a", commas = sub(".", ",", east, fixed = TRUE), name = paste0("v", id)
+  )
+  fit <- fixed_fit(toy_parts(data))
+  rows <- check_rows(fit, ~ roof + sex + same)
+  dummies <- check_rows(fit, ~ I(roof == "iron") + I(roof == "thatch") + I(roof == "tile"))
+  expect_equal(rows[["placebo: roof"]]$p.value, dummies[["placebo, joint"]]$p.value)
+  expect_equal(rows[["placebo: sex"]]$p.value, spill_test(update(fit, id %% 2 ~ .), "none")$p.value)
+  expect_match(rows[["placebo: same"]]$note, "constant")
+  expect_refusal(spill_check(fit, ~commas), "`placebo`.*decimal commas")
+  expect_refusal(spill_check(fit, "name"), "`placebo`.*90 categories")
+  for (bad in list(NA, NA_character_, c("x", NA), "", ~ x[-1], y ~ x)) {
+    expect_refusal(spill_check(fit, bad), "`placebo`")
+  }
+})
+
+test_that("without a slope, each check gives its reason", {
+  data <- transform(toy_data(60), east = 3 * (id %% 2), north = 0, treated = +(id %% 4 < 2))
+  study <- toy_study(data, design = design_complete())
+  rows <- check_rows(suppressWarnings(toy_reach(study, exposure = exposure_ring(c(2, 4)))))
+  expect_match(rows[["leave out a cluster"]]$note, "no slope")
+  expect_false(any(grepl("Unexpected", lapply(rows, `[[`, "note"))))
+})
+
+test_that("fixing the mapping is not counted against a rescaled one", {
+  checks <- spill_check(toy_reach(toy_study(toy_data(), 99), exposure = exposure_ring(2:5)))
+  checks$rows <- checks$rows[c("the fit", "mapping fixed", "half the reach")]
+  changes <- function(...) {
+    checks$rows <- Map(replace, checks$rows, "p_value", c(...))
+    checks$rows <- lapply(checks$rows, replace, "kind", "test")
+    tidy(checks)$changes
+  }
+  expect_equal(changes(0.2, 0.01, 0.01), c(FALSE, NA, FALSE))
+  expect_equal(changes(0.2, 0.01, 0.2), c(FALSE, NA, FALSE))
+  expect_equal(changes(0.2, 0.2, 0.01), c(FALSE, NA, TRUE))
+  expect_equal(changes(0.01, 0.01, 0.2), c(FALSE, NA, TRUE))
 })
 
 test_that("the printout ends in which checks change the conclusion, and the rows are drawn", {

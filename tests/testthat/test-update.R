@@ -67,3 +67,13 @@ test_that("update() works when the call's objects are gone", {
     confint(made[[2]], uncertainty = "union")
   )
 })
+
+test_that("update() refuses any other result", {
+  fit <- toy_reach(exposure = fixed_ring)
+  results <- list(
+    spill_check(fit), spill_policy(spill_effect(fit), "marginal"), spill_power(fit, times = 2),
+    spill_plan(x ~ 1, toy_study(), fixed_ring, list(a = design_complete()), seed = 1),
+    spill_test(fit, "none"), toy_study()
+  )
+  for (result in results) expect_refusal(update(result, seed = 2), "call its function again")
+})
