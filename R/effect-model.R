@@ -82,12 +82,18 @@ reported_labels <- function(coef, hypothesis) {
 }
 
 # The model's coefficients and their covariance, with NA for those that it dropped, and its own
-# `names` for them.
+# `names` for them. A mixed model's are its fixed effects.
 model_estimates <- function(fitted) {
   what <- "The result of `model` needs `coef()` and `vcov()` methods"
-  coef <- with_context(stats::coef(fitted), "user", what)
+  mixed <- inherits(fitted, c("merMod", "lme"))
+  coef <- with_context(
+    if (mixed) nlme::fixef(fitted, add.dropped = TRUE) else stats::coef(fitted), "user", what
+  )
   vcov <- with_context(as.matrix(stats::vcov(fitted)), "user", what)
-  if (!is.numeric(coef) || is.null(names(coef))) abort("user", what, ", with named coefficients.")
+  if (!is.numeric(coef) || is.null(names(coef))) {
+    abort("user", what, ", with one vector of named coefficients. Fit one equation at a time.")
+  }
+  if (inherits(fitted, "tobit")) coef["Log(scale)"] <- log(fitted$scale[1])
   at <- if (is.null(rownames(vcov))) seq_along(coef) else match(names(coef), rownames(vcov))
   list(
     coef = stats::setNames(coef, model_labels(names(coef))), vcov = vcov[at, at, drop = FALSE],
@@ -136,6 +142,8 @@ solve_regression.spill_regression_model <- function(regression, theta) {
 }
 
 model_count <- function(fitted) {
+  # Its nobs() counts events.
+  if (inherits(fitted, "coxph")) return(fitted$n)
   residuals <- field_of(fitted, "residuals")
   or_null(stats::nobs(fitted)) %||% if (!is.null(residuals)) NROW(residuals)
 }
@@ -167,20 +175,9 @@ or_null <- function(code) {
 
 field_of <- function(fitted, name) if (is.list(fitted)) fitted[[name]]
 
-predictions <- function(fitted, ..., type = "response") {
-  # fixest's predict() forgets the instrumented terms when the formula has no others.
-  if (isTRUE(field_of(fitted, "is_iv")) && length(all.vars(fitted$fml[[3]])) == 0) {
-    fitted$fml[[3]] <- call("+", fitted$fml[[3]], fitted$fml_all$iv[[2]])
-  }
-  as.double(with_context(
-    suppressWarnings(stats::predict(fitted, ..., type = type)),
-    "user", "A policy effect needs a `predict()` method for the result of `model` that gives a ",
-    "mean outcome with `type = \"response\"`"
-  ))
-}
-
-# fixest nests the formula of its instruments around the outcome's.
+# fixest nests the formula of its instruments around the outcome's, and tobit() wraps it in Surv().
 model_response <- function(fitted) {
+  if (inherits(fitted, "tobit")) return(stats::getCall(fitted)$formula[[2]])
   formula <- unclass(or_null(stats::formula(fitted)))
   if (length(formula) != 3 || !is.call(formula)) return(NULL)
   while (is_call_to(formula, "~")) formula <- formula[[2]]
@@ -202,7 +199,7 @@ call_model <- function(model, data) {
     data
   }
   fitted <- model(supply())
-  if (is.list(fitted)) attr(fitted, "model_env") <- model_env
+  if (is.list(fitted) || isS4(fitted)) attr(fitted, "model_env") <- model_env
   fitted
 }
 
@@ -262,53 +259,6 @@ trace_rows <- function(table, data, design) {
   if (agree(by_value, design)) by_value
 }
 
-# The fitted values, with the real regressors where fixest holds those of the first stage.
-own_predictions <- function(fitted) {
-  values <- or_null(stats::predict(fitted, type = "response")) %||%
-    field_of(fitted, "fitted.values")
-  second_stage <- field_of(fitted, "iv_residuals")
-  if (!is.null(second_stage)) values <- values + second_stage - fitted$residuals
-  if (is.numeric(values)) drop(values)[!is.na(values)]
-}
-
-# Iterative fits stop early, so their fitted values match predict() only to this share of a spread.
-fitted_tolerance <- 1e-4
-
-# The rows of `table` whose predictions reproduce the model's `own` fitted values, or NULL.
-reproducing_rows <- function(fitted, table, own) {
-  complete <- or_null(which(stats::complete.cases(table[model_variables(fitted, table)])))
-  guesses <- list(
-    if (inherits(fitted, "fixest")) or_null(fixest::obs(fitted)),
-    match(names(own), rownames(table)), complete
-  )
-  count <- if (is.null(own)) or_null(stats::nobs(fitted)) %||% length(complete) else length(own)
-  Find(x = guesses, function(rows) {
-    if (length(rows) != count || anyNA(rows)) return(FALSE)
-    found <- or_null(predictions(fitted, newdata = table[rows, , drop = FALSE]))
-    if (length(found) != count) return(FALSE)
-    is.null(own) || isTRUE(
-      mean(abs(found - own)) <= fitted_tolerance * stats::sd(own) + long_rounding * max(abs(own))
-    )
-  })
-}
-
-# The model's sample, or NULL if it cannot be traced to `data` with the `design` columns intact.
-#   data  its rows, as the model saw them
-#   rows  where they are in `data`
-model_sample <- function(fitted, data, design) {
-  own <- own_predictions(fitted)
-  for (table in list(fitted_table(fitted), data)) {
-    used <- if (!is.null(table)) reproducing_rows(fitted, table, own)
-    if (is.null(used)) next
-    # A weight of zero is one more way to take a subset.
-    weights <- if (!inherits(fitted, "fixest")) or_null(stats::na.omit(stats::weights(fitted)))
-    if (length(weights) == length(used)) used <- used[weights != 0]
-    table <- table[used, , drop = FALSE]
-    rows <- trace_rows(table, data, design)
-    if (!is.null(rows)) return(list(data = table, rows = rows))
-  }
-}
-
 # Those of `columns` that `model` rewrote before fitting, as far as can be told.
 recoded_columns <- function(fitted, data, design, columns) {
   table <- fitted_table(fitted)
@@ -331,7 +281,8 @@ model_outcome <- function(fitted, data, design) {
 # normal quantiles, which also serve where confint() would profile a likelihood.
 model_df <- function(fitted, found, at) {
   df <- rep(Inf, length(at))
-  if (inherits(fitted, c("glm", "nls", "polr"))) return(df)
+  if (inherits(fitted, "lme")) return(unname(fitted$fixDF$X[at]))
+  if (inherits(fitted, c("glm", "nls", "polr", "merMod"))) return(df)
   limits <- or_null(as.matrix(stats::confint(fitted, level = 0.95)))
   if (!is.numeric(limits) || ncol(limits) != 2) return(df)
   limits <- limits[match(found$names[at], rownames(limits)), , drop = FALSE]

@@ -19,37 +19,6 @@ data_under_rule <- function(regression, table, theta, sites, units) {
   stacked
 }
 
-mean_prediction <- function(fitted, data, weights) {
-  stats::weighted.mean(predictions(fitted, newdata = data), as.vector(weights))
-}
-
-refuse_predictions <- function(reason = NULL) {
-  abort(
-    "user", "`predict()` on the result of `model` does not follow new data row by row", reason,
-    ". Leave the design variables as they are in the data, and write the terms in the model's ",
-    "formula, as in `I(100 * .exposure)`, without `$` or summaries such as `mean()`."
-  )
-}
-
-policy_sample <- function(regression, fitted, data) {
-  design <- design_columns(regression)
-  sample <- model_sample(fitted, data, design)
-  if (!is.null(sample)) return(sample)
-  # A model that cannot predict at all has its own reason.
-  predictions(fitted, newdata = fitted_table(fitted) %||% data)
-  recoded <- recoded_columns(fitted, data, design, design)
-  refuse_predictions(if (length(recoded) > 0) paste(": it recodes", first_few(ticked(recoded))))
-}
-
-# Each prediction must come from its own row of the new data.
-check_predictions <- function(fitted, table) {
-  all <- predictions(fitted, newdata = table)
-  rows <- order(table$.exposure %||% all, decreasing = TRUE)[seq_len(max(2, nrow(table) %/% 3))]
-  if (!isTRUE(all.equal(predictions(fitted, newdata = table[rows, ]), all[rows]))) {
-    refuse_predictions()
-  }
-}
-
 # A column that `model` computes from the assignment would stay as observed under every rule.
 # Rerunning it with the assignment shuffled tells such columns from controls that it merely recodes.
 check_computed_columns <- function(regression, fitted, data, sample) {
@@ -80,7 +49,7 @@ check_model_terms <- function(regression, fitted, datasets, table) {
   # A coefficient need not be named after its variable.
   responds <- function(name) {
     other <- replace(table, name, table[[name]] + 1)
-    !identical(predictions(fitted, newdata = other), predictions(fitted, newdata = table))
+    !identical(predictions(fitted, other), predictions(fitted, table))
   }
   for (name in intersect(names(regression$hypothesis$variables), variables)) {
     moved <- abs(mean(datasets[[1]][[name]]) - mean(datasets[[2]][[name]])) > 0
@@ -91,38 +60,29 @@ check_model_terms <- function(regression, fitted, datasets, table) {
   }
 }
 
-# A function of `k` and `by` that gives the model with that added to coefficients `k` of coef().
-# A model may keep them in a list, or beside other parameters such as a dispersion.
-coefficient_shifter <- function(fitted, found) {
-  if (inherits(fitted, "nls")) {
-    return(function(k, by) {
-      # Its parameters live in an environment, which a plain copy would share.
-      fitted$m <- unserialize(serialize(fitted$m, NULL))
-      fitted$m$setPars(replace(found$coef, k, found$coef[k] + by))
-      fitted
-    })
+# The weights of the units `kept` from the model's `sample`: the model's own, or else the fit's.
+policy_weights <- function(regression, sample, kept) {
+  own <- sample$weights[kept]
+  given <- regression$sample$weights[regression$rows[sample$rows[kept]]]
+  if (is.null(given)) return(own)
+  given[is.na(given)] <- 0
+  if (!same_values(own, rep(own[1], length(own))) &&
+    !same_values(prop.table(own), prop.table(given))) {
+    abort(
+      "user", "`model` has other weights than the fit's `weights`, so a policy effect could be ",
+      "averaged with either. Give both the same weights, or leave them out of one."
+    )
   }
-  kept <- field_of(fitted, "coefficients")
-  values <- unlist(kept)
-  at <- match(found$names, names(values))
-  if (anyNA(at)) at <- seq_along(at)
-  if (!is.numeric(values) || length(values) < length(at)) {
-    abort("user", "A policy effect needs `model` to keep all of `coef()` in its `$coefficients`.")
-  }
-  function(k, by) {
-    values[at[k]] <- values[at[k]] + by
-    fitted$coefficients <- if (is.list(kept)) utils::relist(values, kept) else values
-    fitted
-  }
+  given
 }
 
 # The change in the mean prediction at one point, and its `gradient` in the coefficients.
 mean_change <- function(fitted, found, datasets, weights, design) {
   change <- function(fitted) {
-    means <- Map(mean_prediction, list(fitted), datasets, weights)
-    means[[1]] - means[[2]]
+    under <- function(k) stats::weighted.mean(predictions(fitted, datasets[[k]]), c(weights[[k]]))
+    under(1) - under(2)
   }
-  shifted <- coefficient_shifter(fitted, found)
+  shifted <- function(k, by) with_coefficients(fitted, replace(found$coef, k, found$coef[k] + by))
   value <- change(fitted)
   errors <- sqrt(pmax(diag(found$vcov), 0))
   moving <- which(errors > 0 & !is.na(found$coef))
@@ -138,6 +98,7 @@ mean_change <- function(fitted, found, datasets, weights, design) {
     step <- error_step * errors[k]
     (change(shifted(k, step)) - change(shifted(k, -step))) / (2 * step)
   })
+  if (isTRUE(value != 0 && length(moving) > 0 && all(gradient == 0))) refuse_coefficients()
   list(value = value, gradient = gradient)
 }
 
@@ -146,22 +107,22 @@ mean_change <- function(fitted, found, datasets, weights, design) {
 model_policy_point <- function(regression, data, point, ruled, chosen, first) {
   fitted <- run_model(regression, data, FALSE)
   if (is.null(fitted)) abort("user", "`model` failed when it was run again for the policy.")
+  check_model_kind(fitted)
   absorbs <- absorbs_nonlinearly(fitted)
   found <- model_estimates(fitted)
   df <- model_df(fitted, found, seq_along(found$coef))
   if (inherits(fitted, "fixest")) fitted <- with_perfect_fits(fitted, first)
-  sample <- policy_sample(regression, fitted, data)
+  sample <- model_sample(fitted, data, design_columns(regression))
   kept <- which(sample$rows %in% chosen)
   if (length(kept) == 0) abort("nothing", "`subset` holds none of the units that `model` uses.")
   units <- sample$rows[kept]
   table <- sample$data[kept, , drop = FALSE]
   datasets <- lapply(ruled, function(under) data_under_rule(regression, table, point, under, units))
-  unit_weights <- regression$sample$weights[regression$rows[units]] %||% rep(1, length(units))
-  weights <- lapply(ruled, function(under) {
-    outer(assignment_weights(under$assignments), replace(unit_weights, is.na(unit_weights), 0))
-  })
+  unit_weights <- policy_weights(regression, sample, kept)
+  weights <- lapply(ruled, function(x) outer(assignment_weights(x$assignments), unit_weights))
   if (first) {
     check_predictions(fitted, sample$data)
+    check_mean_outcome(fitted, sample)
     check_computed_columns(regression, fitted, data, sample)
     check_model_terms(regression, fitted, datasets, table)
   }
@@ -213,13 +174,6 @@ policy_quantity.spill_regression_model <- function(regression, effect, rules, ch
 
 absorbs_nonlinearly <- function(fitted) {
   inherits(fitted, "fixest") && !is.null(fitted$fixef_vars) && !is_linear_model(fitted)
-}
-
-is_linear_model <- function(fitted) {
-  if (inherits(fitted, "fixest")) {
-    return(fitted$method_type == "feols" || identical(fitted$family, "gaussian"))
-  }
-  inherits(fitted, c("lm", "lm_robust", "iv_robust", "ivreg")) && !inherits(fitted, "glm")
 }
 
 refuse_absorbed <- function(reason) {
@@ -356,7 +310,7 @@ absorbed_policy_variance <- function(fitted, table, chosen, datasets, weights, g
   }
   parts <- likelihood_parts(fitted)
   pulls <- Map(f = function(data, weight) {
-    slope <- parts$slope(predictions(fitted, newdata = data, type = "link"))
+    slope <- parts$slope(predictions(fitted, data, type = "link"))
     colSums(weight * slope) / sum(weight)
   }, datasets, weights)
   pull <- replace(numeric(nrow(table)), chosen, pulls[[1]] - pulls[[2]])
