@@ -51,8 +51,9 @@
 #' The outcome, the number of units and the degrees of freedom are the model's. With the mapping
 #' fixed, `confint()` is the model's own, term by term, and along a grid each value's interval uses
 #' that fit's degrees of freedom. For `glm()` the interval is Wald's, as from
-#' [stats::confint.default()], and not the profile likelihood's. See [spill_policy()] for what a
-#' policy asks of a model.
+#' [stats::confint.default()], and not the profile likelihood's. A mixed model gives its fixed
+#' effects, with normal quantiles from lme4 and its own degrees of freedom from `nlme::lme()`. See
+#' [spill_policy()] for what a policy asks of a model.
 #'
 #' @section Several arms:
 #' The effect of one arm's fit is that arm's against the control, with the other arms kept as

@@ -42,16 +42,20 @@
 #'
 #' @section Effects from `model`:
 #' Predictions are averaged over the rows that the model used, after any subset or missing values,
-#' with the fit's `weights`. The function may recode the outcome and the controls, but the design
-#' variables must reach the formula as they came: write `I(100 * .exposure)` there. A model that
-#' recodes them, or computes other columns from them, is refused. The interval has the fewest
-#' degrees of freedom of the coefficients that move the effect.
+#' with the model's `weights` or else the fit's. If both have weights, they must agree. The function
+#' may recode the outcome and the controls, but the design variables must reach the formula as they
+#' came: write `I(100 * .exposure)` there. A model that recodes them, or computes other columns from
+#' them, is refused. The interval has the fewest degrees of freedom of the coefficients that move
+#' the effect.
+#'
+#' The model must predict a mean outcome. A linear mixed model does so from its fixed effects, and
+#' a tobit's is that of the censored outcome. Survival, ordinal, quantile and nonlinear mixed models
+#' are refused. `vignette("effects")` lists the known models, and the check on any other.
 #'
 #' With fixest, absorbed effects count as dummies would. Singletons and other groups that it drops
 #' as perfectly fitted stay in the average, and in a nonlinear model the effects' errors enter the
 #' standard error. The small-sample factor stays the model's own. A nonlinear model's varying slopes
-#' must be written out. `predict(type = "response")` must give a mean outcome, which an ordinal or
-#' Cox model does not.
+#' must be written out.
 #'
 #' @param effect The result of [spill_effect()], or of [spill_split()].
 #' @param policy,baseline Rules. Each is `"observed"`; one number, the treatment of every source; a

@@ -136,8 +136,9 @@ also warned if own treatment and the exposure are nearly collinear. None of this
 The outcome, the number of units and the degrees of freedom are the model's. With the mapping
 fixed, \code{confint()} is the model's own, term by term, and along a grid each value's interval uses
 that fit's degrees of freedom. For \code{glm()} the interval is Wald's, as from
-\code{\link[stats:confint]{stats::confint.default()}}, and not the profile likelihood's. See \code{\link[=spill_policy]{spill_policy()}} for what a
-policy asks of a model.
+\code{\link[stats:confint]{stats::confint.default()}}, and not the profile likelihood's. A mixed model gives its fixed
+effects, with normal quantiles from lme4 and its own degrees of freedom from \code{nlme::lme()}. See
+\code{\link[=spill_policy]{spill_policy()}} for what a policy asks of a model.
 }
 
 \section{Several arms}{
