@@ -1,4 +1,4 @@
 library(testthat)
 library(spillgmm)
 
-test_check("spillgmm")
+test_check("spillgmm", filter = Sys.getenv("SPILLGMM_TESTS", "."))

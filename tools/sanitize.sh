@@ -1,11 +1,16 @@
 #!/usr/bin/env bash
-# Runs the tests under AddressSanitizer and UBSan, then every .Call entry point under gctorture().
-# Needs Linux and gcc. An argument picks test files by a regular expression.
+# Runs the C core's tests under AddressSanitizer and UBSan, then every .Call entry point under
+# gctorture(). Needs Linux and gcc. An argument picks other test files by a regular expression.
 # With SANITIZE=thread it uses ThreadSanitizer instead, which is several times slower.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
+
+# These files reach nearly every line of src/ that the whole suite does, in a third of its time.
+core='covariance|design|effect-(by|covariance)|engine|exposure.*|fit|gmm|invariance|power|projection'
+core+='|properties|reach|read-pairs|response|robustness|shapes.*|space|utils-core'
+files=${1:-"^($core)\$"}
 
 sanitizers="-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
 runtime=libasan.so
@@ -45,6 +50,6 @@ cat > "$work/tests.R" <<'TESTS'
     load_package = "installed", reporter = "summary"
   ))
 TESTS
-(cd "$work/source" && sanitized --file="$work/tests.R" --args "${1:-.}")
+(cd "$work/source" && sanitized --file="$work/tests.R" --args "$files")
 sanitized --file=tools/torture.R
 echo "The sanitizers and gctorture() found nothing."
