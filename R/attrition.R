@@ -10,19 +10,19 @@ attrition_test <- function(hypothesis, theta, frame, roles = "searched") {
   if (!any(lost)) return(NULL)
   sites <- hypothesis_sites(hypothesis, rows)
   fields <- lapply(variable_fields(hypothesis, theta, sites), without_level)
-  is_own <- are_own(hypothesis)
-  own <- unit_variables(fields[is_own], sites)$observed
-  # A design may tie exposure to own treatment, so the exposure gets only what that leaves.
-  residuals <- cbind(qr.resid(qr(cbind(rep(1, length(rows)), own)), +lost), lost - mean(lost))
-  if (is_explained(residuals[, 1], lost, rep(1, length(rows)))) residuals[, 1] <- 0
   tested <- names(fields) %in% names(maps_of(hypothesis, roles))
+  # A design may tie exposure to own treatment, so alone it gets only what that leaves.
+  own <- unit_variables(fields[are_own(hypothesis) & !tested], sites)$observed
+  ones <- rep(1, length(rows))
+  residuals <- qr.resid(qr(cbind(ones, own)), +lost)
+  if (is_explained(residuals, lost, ones)) return(NULL)
   n <- sum(tested)
   fields <- fields[tested]
   pass <- run_pass(sites,
     held = fields[-n], exposure = fields[[n]], column = 1L,
     psi = list(kind = "terms", powers = diag(1L, n)),
     projection = list(kind = "poly", powers = matrix(0L, n, 1)),
-    psi_of = seq_len(n), weight_of = 1L + is_own[tested], n_weights = 2,
+    psi_of = seq_len(n), weight_of = rep(1L, n), n_weights = 1,
     weights = sum_by(residuals, sites$of_unit), statistic = "quadratic", keep = "nothing"
   )
   if (pass$df == 0) return(NULL)
