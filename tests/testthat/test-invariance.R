@@ -1,9 +1,6 @@
 # Seeded random studies, each said in two ways that mean the same. They need no oracle.
 
-invariance_seeds <- function() {
-  usual <- if (identical(Sys.getenv("NOT_CRAN"), "true")) "2000" else "100"
-  seq_len(ceiling(as.integer(Sys.getenv("SPILLGMM_RANDOM_STUDIES", usual)) / 100))
-}
+invariance_seeds <- function() if (identical(Sys.getenv("NOT_CRAN"), "true")) 1:20 else 1
 
 # Runs `pair()` under each seed. It gives two results, whose numbers must agree.
 expect_invariant <- function(pair, tolerance = 1e-6) {

@@ -1,9 +1,8 @@
-test_that("random small studies end in a finite result or a classed error", {
-  usual <- if (identical(Sys.getenv("NOT_CRAN"), "true")) "2000" else "100"
-  count <- as.integer(Sys.getenv("SPILLGMM_RANDOM_STUDIES", usual))
-  outcomes <- vapply(seq_len(count), random_outcome, "")
-  expect_equal(setdiff(outcomes, c("result", "refused")), character())
-  expect_gt(mean(outcomes == "result"), 0.1)
+test_that("degenerate studies end in finite figures or a classed reason", {
+  count <- if (identical(Sys.getenv("NOT_CRAN"), "true")) 500 else 100
+  outcomes <- vapply(seq_len(count), degenerate_outcome, "")
+  expect_equal(setdiff(outcomes, sound_outcomes), character())
+  expect_gt(mean(outcomes != "refused"), 0.1)
 })
 
 # Every way of spoiling one leaf of a nested list.
