@@ -31,9 +31,10 @@ mean_spillover <- function(effect) {
 # How treating everyone changes each unit's terms at one point, as units x terms.
 everyone_changes <- function(solver, theta) {
   regression <- solver$regression
+  brought <- solver_plan(solver, theta)$brought
   under <- lapply(everyone_rules(regression$hypothesis), function(drawn) {
     sites <- under_assignments(solver$sites, drawn)
-    term_values(regression, term_plan(regression, theta, sites), sites)$expected
+    term_values(regression, term_plan(regression, theta, sites), sites, brought)$expected
   })
   under[[1]] - under[[2]]
 }

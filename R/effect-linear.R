@@ -76,7 +76,8 @@ new_solver <- function(regression) {
 }
 
 # The plan of term_plan(). If `within`, it gains the `basic` terms, each design term's `instruments`
-# as coefficients on those, and the variables that are `lost` at the first point.
+# as coefficients on those, the variables that are `lost` at the first point, those that are `tied`,
+# and what own treatment has `brought`: see tied_exposures() and own_slopes().
 solver_plan <- function(solver, theta, within = needs_within(solver$regression)) {
   regression <- solver$regression
   plan <- term_plan(regression, theta, solver$sites)
@@ -85,12 +86,16 @@ solver_plan <- function(solver, theta, within = needs_within(solver$regression))
   hypothesis <- regression$hypothesis
   terms <- regression$terms
   basic <- basic_terms(hypothesis, plan, theta, solver$sites, is_general(terms))
-  own <- if (identical(regression$recenter, "own")) {
-    own_instruments(basic, terms, hypothesis, solver$sites)
+  own <- tied <- NULL
+  if (identical(regression$recenter, "own")) {
+    has_direct <- any(colSums(terms$uses[!are_own(hypothesis), , drop = FALSE]) == 0)
+    tied <- tied_exposures(basic, hypothesis, solver$sites) & has_direct
+    own <- own_instruments(basic, terms, hypothesis, solver$sites, tied)
   }
   c(plan, list(
     basic = basic, instruments = own$coef %||% lapply(basic$of_term, unit_vector, basic = basic),
-    lost = names(hypothesis$variables)[own$lost]
+    lost = names(hypothesis$variables)[own$lost], tied = tied,
+    brought = own_slopes(basic, terms, hypothesis, solver$sites, tied)
   ))
 }
 
@@ -106,7 +111,7 @@ solve_points <- function(solver, theta, plan) {
       sizes = sqrt(as.vector(crossprod(regression$frame$weights, columns^2)))
     )
   }
-  assigned <- term_values(regression, plan, solver$sites)
+  assigned <- term_values(regression, plan, solver$sites, plan$brought)
   all <- list(
     z = prepare(assigned$observed),
     means = if (!isFALSE(regression$recenter)) prepare(assigned$expected)
@@ -120,7 +125,7 @@ solve_points <- function(solver, theta, plan) {
   if (!is.null(solver$delivered)) {
     delivered <- term_plan(regression, theta, solver$delivered)
     delivered <- plan_without_levels(delivered, regression$terms, nrow(theta))
-    all$x <- prepare(term_values(regression, delivered, solver$delivered)$observed)
+    all$x <- prepare(term_values(regression, delivered, solver$delivered, plan$brought)$observed)
   }
   k <- length(regression$terms$labels)
   lapply(seq_len(nrow(theta)), function(point) {
@@ -240,6 +245,7 @@ solve_regression.spill_regression_linear <- function(regression, theta) {
   labels <- regression$terms$labels
   show <- progress_meter("Refitting along the grid")
   solved <- along <- list()
+  tied <- FALSE
   first <- theta[1, , drop = FALSE]
   for (rows in term_batches(regression, theta, solver$sites)) {
     batch <- theta[rows, , drop = FALSE]
@@ -247,8 +253,9 @@ solve_regression.spill_regression_linear <- function(regression, theta) {
     points <- solve_points(solver, batch, plan)
     covariances <- point_covariances(solver, batch, plan, points)
     if (rows[1] == 1) {
-      solved <- describe_estimate(solver, first, points[[1]], covariances[[1]], plan$lost)
+      solved <- describe_estimate(solver, first, points[[1]], covariances[[1]], plan)
     }
+    tied <- tied || any(plan$tied)
     along[rows] <- Map(rows, points, covariances, f = function(row, point, covariance) {
       # Away from the estimate, a slope without an interval counts as one that cannot be estimated.
       coef <- replace(point$coef, covariance$too_few & regression$terms$exposed & row > 1, NA)
@@ -261,13 +268,15 @@ solve_regression.spill_regression_linear <- function(regression, theta) {
   }
   dimnames(solved$coef) <- list(labels, NULL)
   solved$exposed <- regression$terms$exposed
+  solved$tied <- tied
   solved
 }
 
 # Checks the regression at the estimate `theta`, and returns what is measured only there.
-# `determined` names the variables that are collinear with the others within every unit.
-describe_estimate <- function(solver, theta, point, covariance, determined) {
+describe_estimate <- function(solver, theta, point, covariance, plan) {
   regression <- solver$regression
+  determined <- plan$lost
+  tied <- names(regression$hypothesis$variables)[plan$tied[, 1]]
   labels <- regression$terms$labels
   lost <- is.na(point$coef)
   reason <- if (length(determined) > 0 && any(lost)) {
@@ -275,7 +284,7 @@ describe_estimate <- function(solver, theta, point, covariance, determined) {
       "Under this design, own treatment", if (length(regression$terms$labels) > 2) " or `given`",
       " determines ", first_few(ticked(determined)), " for every unit, as when a fixed number is ",
       "treated in each group. No spillover can be told from a direct effect that varies, so its ",
-      "slope and any policy effect are NA, and the other terms may hold both."
+      "slope is NA, as is any policy effect that needs it, and the other terms may hold both."
     )
   }
   if (!is.null(reason)) {
@@ -303,7 +312,15 @@ describe_estimate <- function(solver, theta, point, covariance, determined) {
     first_stage = strength, influence = if (regression$small_sample %||% few) influence,
     lot_scores = if (!isFALSE(regression$small_sample)) covariance$lot_scores,
     carriers = carriers, unidentified = reason,
-    caution = c(reason, if (!any(lost)) warn_collinear(solver, theta))
+    caution = if (is.null(reason) && length(tied) > 0) {
+      paste0(
+        "Own treatment determines ", first_few(ticked(tied)), " for most units that can be ",
+        "treated, as in a cluster. So the direct effect includes the spillover that comes with ",
+        "own treatment, and the slope is that of any other exposure."
+      )
+    } else {
+      c(reason, if (!any(lost)) warn_collinear(solver, theta))
+    }
   ))
 }
 

@@ -109,8 +109,8 @@ residual_within <- function(basic, weights, among, usable = NULL) {
 # - An interaction's is its residual on all of them, except on an exposure that the unit's main
 #   effects do not span. Partialling that out would remove the slope that the interaction estimates.
 # A variable whose residual is 0 at every site is `lost` at that point, and is not partialled out of
-# the ones before it.
-own_instruments <- function(basic, terms, hypothesis, sites) {
+# the ones before it. Nor is one that is `tied`, variables x points, partialled out of own treatment.
+own_instruments <- function(basic, terms, hypothesis, sites, tied) {
   variables <- seq_len(basic$n_variables)
   is_own <- are_own(hypothesis)
   is_band <- are_bands(hypothesis)
@@ -127,6 +127,11 @@ own_instruments <- function(basic, terms, hypothesis, sites) {
     lapply(variables, others), list(which(!(no_main & is_own)), c(variables, basic$any_dose))
   )
   where <- rep(list(usable), length(parts))
+  for (k in c(which(is_own), length(variables) + 1)) {
+    for (v in which(rowSums(tied) > 0)) {
+      where[[k]][[v]] <- usable[[v]] & rep(!tied[v, ], each = sites$n)
+    }
+  }
   if (any(parts[[length(parts)]] != 0)) {
     exposures <- which(used & !is_own)
     spanned <- Map(is_spanned, exposures, parts[exposures], MoreArgs = list(basic, terms, sites))
@@ -147,6 +152,53 @@ own_instruments <- function(basic, terms, hypothesis, sites) {
   list(coef = coef, lost = lost)
 }
 
+# Own treatment may determine a unit's exposure, as when all the eligible in a village are treated
+# together. Such a unit cannot tell its direct effect from that spillover. If they are most of the
+# units that have both, the few others should not speak for them. The exposure is then "tied", and
+# the spillover that comes with own treatment counts in the direct effect. Gives variables x points.
+tied_exposures <- function(basic, hypothesis, sites) {
+  is_own <- are_own(hypothesis)
+  tied <- matrix(FALSE, length(is_own), ncol(basic$square[[1]]))
+  if (!any(is_own)) return(tied)
+  varies <- function(v, given = integer()) {
+    residual_within(basic, +(seq_along(basic$square) == v), given)[[v]] != 0
+  }
+  randomized <- Reduce(`|`, lapply(which(is_own), varies)) * tabulate(sites$of_unit, sites$n)
+  for (v in which(!is_own)) {
+    free <- colSums(randomized * varies(v, which(is_own)))
+    tied[v, ] <- free < colSums(randomized * varies(v)) / 2
+  }
+  tied
+}
+
+# What own treatment brings with it in the design terms of `tied` exposures: the `own` variables'
+# fields, and for each of them the terms' `slopes` on it, sites x (terms within points).
+own_slopes <- function(basic, terms, hypothesis, sites, tied) {
+  if (!any(tied)) return(NULL)
+  own <- which(are_own(hypothesis))
+  by_term <- lapply(seq_along(basic$of_term), function(j) {
+    slopes <- solve_within(basic, own, basic$covariance[[basic$of_term[j]]][own])$coef[own]
+    lapply(slopes, `*`, rep(colSums(tied & terms$uses[, j]) > 0, each = sites$n))
+  })
+  list(
+    own = held_fields(hypothesis, NULL, sites)[own],
+    slopes = lapply(seq_along(own), function(k) join_by_term(lapply(by_term, `[[`, k)))
+  )
+}
+
+# The terms' `values` by site, from summarize_terms(), less what own_slopes() has `brought`.
+net_of_own <- function(values, brought, sites) {
+  for (k in seq_along(brought$own)) {
+    own <- summarize_field(brought$own[[k]], sites)[names(values)]
+    values <- Map(values, own, f = function(x, w) {
+      net <- x - brought$slopes[[k]] * as.vector(w)
+      # A term that own treatment explains in full must be 0, and not rounding error.
+      net * (abs(net) > half_precision * abs(x))
+    })
+  }
+  values
+}
+
 # Whether, at each site and point, variable `v` is in the span of the terms in its `main` effects.
 is_spanned <- function(v, main, basic, terms, sites) {
   applies <- rep(list(FALSE), length(basic$square))
@@ -160,12 +212,13 @@ is_spanned <- function(v, main, basic, terms, sites) {
 }
 
 # The `variables` of design_variables(), with each exposure's `expected` value given own treatment.
+# That of a tied one would be the exposure itself for most, and would take over the direct effect.
 given_own <- function(variables, hypothesis, theta, sites, rows) {
   plan <- variable_plan(hypothesis, theta, sites, diag(1L, length(variables)))
   basic <- basic_terms(hypothesis, plan, theta, sites)
   own <- which(are_own(hypothesis))
   site <- sites$of_unit[match(seq_len(sites$n_unit_rows), rows)]
-  for (k in seq_along(variables)[-own]) {
+  for (k in setdiff(which(!tied_exposures(basic, hypothesis, sites)[, 1]), own)) {
     slopes <- solve_within(basic, own, basic$covariance[[k]][own])$coef
     variables[[k]]$expected <- variables[[k]]$expected + sum_products(slopes, basic$centred)[site]
   }

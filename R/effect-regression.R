@@ -34,6 +34,7 @@ new_regression <- function(kind, shared, rows, outcome, ...) {
 #   leverage_vcov  the part of `vcov` that allows for leverage
 #   widening     terms x terms, which takes the plain errors at the estimate to the widened ones
 #   carriers     [terms] the few units behind each at the estimate, in words, and if `too_few`
+#   tied         whether an exposure is tied at any point: see tied_exposures()
 #   unidentified  why the design cannot give the spillover at all
 #   nobs         if it is not the number of `rows`
 #   caution      sentences for the printout

@@ -282,12 +282,14 @@ split_by_term <- function(x, n, terms = seq_len(n)) {
 
 join_by_term <- function(parts) matrix(do.call(rbind, parts), nrow(parts[[1]]))
 
-# The terms' `observed` values and `expected` ones, units x (terms within points).
-term_values <- function(regression, plan, sites) {
+# The terms' `observed` values and `expected` ones, units x (terms within points). They are net
+# of anything that is `brought`: see own_slopes().
+term_values <- function(regression, plan, sites, brought = NULL) {
   basic <- plan[["basic"]]
   by_site <- if (is.null(basic)) summarize_terms(sites, plan$powers, plan$held, plan$exposure) else
     lapply(basic[c("observed", "expected")], function(x) join_by_term(x[basic$of_term]))
   if (!is.null(plan$level)) by_site <- lapply(by_site, `+`, plan$level)
+  by_site <- net_of_own(by_site, brought, sites)
   multiplier <- as.vector(regression$terms$multiplier %||% 1)
   lapply(by_site, function(x) x[sites$of_unit, , drop = FALSE] * multiplier)
 }

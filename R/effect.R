@@ -10,6 +10,15 @@
 #' Only the *design terms* are reported: own treatment, the exposure, any `given` exposures, and
 #' what `formula` makes of them. The randomization does not identify the controls' coefficients.
 #'
+#' @section When own treatment determines the exposure:
+#' If the eligible in a village are all treated together, their own treatment determines their
+#' village's treated share, and no estimator can separate the two effects on them. When that holds
+#' for most units whose treatment and exposure both vary, `recenter = "own"` counts the spillover
+#' that comes with own treatment in the direct effect, as in a cluster, and the printout says so.
+#' `.treatment` is then the effect of the programme on the eligible, and `.exposure` is the slope
+#' among the others. [spill_policy()] counts that spillover once. For a `model`, the `_expected`
+#' exposure is then the plain expectation, and the effect on the eligible comes from a policy.
+#'
 #' @section Uncertainty about the mapping:
 #' * `"profile"`, the default with a grid, refits at every grid value, and gives each an interval
 #'   that shrinks as that value fits worse. The result is their convex hull.

@@ -22,11 +22,15 @@ unit_corrections <- function(solver, theta, gradient, rules, chosen) {
   means <- lapply(rules, function(drawn) {
     under <- under_assignments(sites, drawn)
     ruled <- term_plan(regression, theta, under)
-    summarize_terms(under, ruled$powers, ruled$held, ruled$exposure)$expected
+    whole <- summarize_terms(under, ruled$powers, ruled$held, ruled$exposure)["expected"]
+    list(whole = whole$expected, net = net_of_own(whole, plan$brought, under)$expected)
   })
-  change <- split_by_term((means[[1]] - means[[2]]) / rule_span(rules), length(basic$of_term))
+  changes <- Map(means[[1]], means[[2]], f = function(policy, baseline) {
+    split_by_term((policy - baseline) / rule_span(rules), length(basic$of_term))
+  })
+  change <- changes$net
   distinct <- !duplicated(basic$of_term)
-  solved <- solve_within(basic, basic$of_term[distinct], change[distinct])
+  solved <- solve_within(basic, basic$of_term[distinct], changes$whole[distinct])
   share <- policy_shares(regression, chosen)
   residuals <- vapply(points, `[[`, share, "residuals") / solver$controls$root
   weight <- sum_by(share * residuals, sites$of_unit) * solved$exact

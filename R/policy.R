@@ -141,17 +141,21 @@ policy_quantity.spill_regression_linear <- function(regression, effect, rules, c
   theta <- effect$points$theta
   share <- policy_shares(regression, chosen)
   warn_partial_dose(regression, rules)
-  means <- lapply(rules, function(drawn) {
-    under <- under_assignments(sites, drawn)
-    unlist(lapply(term_batches(regression, theta, under), function(rows) {
-      plan <- term_plan(regression, theta[rows, , drop = FALSE], under)
-      crossprod(share, term_values(regression, plan, under)$expected)
+  solver <- if (isTRUE(effect$solved[["tied"]])) new_solver(regression)
+  ruled <- lapply(rules, under_assignments, sites = sites)
+  largest <- ruled[[which.max(vapply(rules, `[[`, 0, "count"))]]
+  means <- do.call(rbind, lapply(term_batches(regression, theta, largest), function(rows) {
+    batch <- theta[rows, , drop = FALSE]
+    brought <- if (!is.null(solver)) solver_plan(solver, batch)$brought
+    do.call(cbind, lapply(ruled, function(under) {
+      plan <- term_plan(regression, batch, under)
+      crossprod(term_values(regression, plan, under, brought)$expected, share)
     }))
-  })
+  }))
   coef <- effect$solved$coef
-  change <- matrix(means[[1]] - means[[2]], nrow(coef)) / rule_span(rules)
+  change <- matrix(means[, 1] - means[, 2], nrow(coef)) / rule_span(rules)
   lost <- is.na(coef)
-  size <- abs(means[[1]] + means[[2]])[seq_len(nrow(coef))]
+  size <- abs(rowSums(means))[seq_len(nrow(coef))]
   needed <- lost[, 1] & abs(change[, 1]) > long_rounding * size
   if (any(needed) && is.null(effect$solved$unidentified)) refuse_moved(rownames(coef)[needed])
   # Where a spillover cannot be estimated, almost nobody has a neighbour, and it counts as 0.

@@ -293,7 +293,9 @@ default_regression <- function(fit) {
 coef_at_estimate <- function(fit) {
   regression <- default_regression(fit)
   solver <- new_solver(regression)
-  point <- solve_points(solver, fit$theta, solver_plan(solver, fit$theta))[[1]]
+  # These slopes multiply the whole exposure, so none of it may count in the direct effect.
+  plan <- replace(solver_plan(solver, fit$theta), "brought", NULL)
+  point <- solve_points(solver, fit$theta, plan)[[1]]
   stats::setNames(point$coef, regression$terms$labels)
 }
 

@@ -257,3 +257,65 @@ test_that("t statistics do not change with the units of the outcome, exposure or
   decays <- lapply(c(80, 250), exposure_gravity, scale = "sum")
   expect_same(statistics(data, decays[[2]]), statistics(data, decays[[1]]))
 })
+
+# Villages of ten in which only the poor are treated. Two villages have one poor person. The poor
+# gain 1 from the programme, and the others 0.5 for each unit of treated share.
+programme <- function() {
+  set.seed(3)
+  data <- data.frame(village = rep(1:100, each = 10), x = rnorm(1000))
+  data$poor <- rep(1:10, 100) <= c(1, 1, sample(3:8, 98, TRUE))[data$village]
+  data$chosen <- sample(rep(0:1, 50))[data$village]
+  data$treated <- data$chosen * data$poor
+  data$share <- (ave(data$treated, data$village, FUN = sum) - data$treated) / 9
+  data$y <- data$treated + 0.5 * data$share * (1 - data$poor) + data$x + rnorm(1000, 0, 0.2)
+  data
+}
+
+programme_study <- function(data, ...) {
+  design <- design_complete(~village, eligible = ~poor)
+  spill_study(data, ~treated, design, ..., draws = 99, seed = 1)
+}
+
+test_that("the direct effect on the eligible includes the spillover that comes with it", {
+  data <- programme()
+  study <- programme_study(data)
+  wanted <- coef(lm(y ~ chosen + x, data, poor))[[2]]
+  policy <- without_advice("spill_policy")
+  on_poor <- function(effect, ...) policy(effect, ~poor, 0, subset = ~poor, ...)
+  for (map in list(NULL, exposure_group(~village, scale = "sum"))) {
+    fit <- quiet(spill_reach(y ~ x, study, map))
+    expect_no_warning(effect <- spill_effect(fit))
+    expect_match(printed(effect), "direct effect includes the spillover")
+    expect_same(coef(effect)[[1]], wanted, 0.01)
+    expect_lt(diff(confint(effect)[1, ]), 0.1)
+    expect_same(tidy(on_poor(effect))[-1], tidy(effect)[1, -1])
+    expect_same(coef(on_poor(effect, slopes = "unit")), wanted, 0.01)
+    for (other in suppressWarnings(list(
+      spill_effect(fit, subset = ~poor), spill_effect(fit, by = ~poor),
+      spill_effect(fit, ~ .treatment * .exposure + x),
+      spill_effect(fit, ~ .treatment + log1p(.exposure) + x)
+    ))) {
+      expect_same(coef(on_poor(other)), wanted, 0.01)
+    }
+  }
+  expect_same(9 * coef(effect)[[2]], coef(lm(y ~ share + x, data, !poor))[[2]], 0.1)
+  model <- function(data) lm(y ~ .treatment + .exposure + .exposure_expected + poor + x, data)
+  expect_same(coef(on_poor(spill_effect(fit, model = model))), wanted, 0.02)
+  # Treating the others too raises the share around each of the poor to 1.
+  rise <- 9 - (ave(+data$poor, data$village, FUN = sum) - 1)[data$poor]
+  expect_same(
+    coef(suppressWarnings(spill_policy(effect, 1, subset = ~poor))),
+    sum(coef(effect) * c(1, mean(rise)))
+  )
+  alone <- suppressWarnings(spill_effect(fit, subset = ~poor))
+  expect_true(is.na(coef(suppressWarnings(spill_policy(alone, 1)))))
+})
+
+test_that("a few eligible units with other neighbours do not carry the direct effect", {
+  data <- transform(programme(), east = 10 * village - 9 * (village == 50), north = 0)
+  study <- quiet(programme_study(data, space_xy(~east, ~north)))
+  effect <- quiet(spill_effect(spill_reach(y ~ x, study, exposure_ring(c(0.5, 2)))))
+  policy <- spill_policy(effect, ~poor, 0, subset = ~poor)
+  wanted <- coef(lm(y ~ chosen + x, data, poor))[[2]]
+  expect_same(c(effect$table$value[1, ], policy$table$value), rep(wanted, 6), 0.02)
+})
