@@ -48,9 +48,14 @@ shared_codes <- function(codes, units) {
 }
 
 # A cluster that is assigned as one adds nothing to own treatment, so then the block is the group.
+# Without blocks the cluster still serves, if it exposes members who are not eligible.
 default_group <- function(units, study) {
-  by_cluster <- assigned_by_cluster(study)
-  within <- !by_cluster && !is.null(study$design$cluster)
+  cluster <- study$design$cluster
+  moving <- rowSums(matrix(!never_changes(study), nrow(study$data))) > 0
+  moving <- stats::ave(moving, study$panel$source %||% seq_along(moving), FUN = any)
+  has_ineligible <- any(cluster[!moving] %in% cluster[moving])
+  by_cluster <- assigned_by_cluster(study) && !(has_ineligible && is.null(study$design$block))
+  within <- !by_cluster && !is.null(cluster)
   codes <- if (within) study$design$cluster else study$design$block
   if (is.null(codes)) {
     abort(
