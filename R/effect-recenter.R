@@ -109,7 +109,7 @@ residual_within <- function(basic, weights, among, usable = NULL) {
 # - An interaction's is its residual on all of them, except on an exposure that the unit's main
 #   effects do not span. Partialling that out would remove the slope that the interaction estimates.
 # A variable whose residual is 0 at every site is `lost` at that point, and is not partialled out of
-# the ones before it. Nor is one that is `tied`, variables x points, partialled out of own treatment.
+# the ones before it. Nor is one that is `tied` there partialled out of own treatment.
 own_instruments <- function(basic, terms, hypothesis, sites, tied) {
   variables <- seq_len(basic$n_variables)
   is_own <- are_own(hypothesis)
@@ -184,19 +184,6 @@ own_slopes <- function(basic, terms, hypothesis, sites, tied) {
     own = held_fields(hypothesis, NULL, sites)[own],
     slopes = lapply(seq_along(own), function(k) join_by_term(lapply(by_term, `[[`, k)))
   )
-}
-
-# The terms' `values` by site, from summarize_terms(), less what own_slopes() has `brought`.
-net_of_own <- function(values, brought, sites) {
-  for (k in seq_along(brought$own)) {
-    own <- summarize_field(brought$own[[k]], sites)[names(values)]
-    values <- Map(values, own, f = function(x, w) {
-      net <- x - brought$slopes[[k]] * as.vector(w)
-      # A term that own treatment explains in full must be 0, and not rounding error.
-      net * (abs(net) > half_precision * abs(x))
-    })
-  }
-  values
 }
 
 # Whether, at each site and point, variable `v` is in the span of the terms in its `main` effects.

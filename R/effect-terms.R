@@ -294,6 +294,19 @@ term_values <- function(regression, plan, sites, brought = NULL) {
   lapply(by_site, function(x) x[sites$of_unit, , drop = FALSE] * multiplier)
 }
 
+# The terms' `values` by site, from summarize_terms(), less what own_slopes() has `brought`.
+net_of_own <- function(values, brought, sites) {
+  for (k in seq_along(brought$own)) {
+    own <- summarize_field(brought$own[[k]], sites)[names(values)]
+    values <- Map(values, own, f = function(x, w) {
+      net <- x - brought$slopes[[k]] * as.vector(w)
+      # A term that own treatment explains in full must be 0, and not rounding error.
+      net * (abs(net) > half_precision * abs(x))
+    })
+  }
+  values
+}
+
 regression_sites <- function(regression, keys = list()) {
   received <- regression[["received_exposure"]]
   if (!is.null(received)) keys <- c(keys, list(as_codes(received)))

@@ -94,7 +94,8 @@ grid has a few dozen round radii, from where a tenth of the units have a neighbo
 median unit's ring holds a third of the sources. In a large study it stops at 200 sources or 20
 clusters, whichever is more, and sooner above 50,000 places. On a network the grid is one to
 three hops. With no space, the exposure is the treated share of the design's saturation group, or
-else of its block. The choice never depends on the outcome.
+else of its block, or else of its cluster if some members are not eligible. The choice never
+depends on the outcome.
 }
 
 \examples{
