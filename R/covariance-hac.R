@@ -3,6 +3,9 @@
 
 hac_kernels <- c("bartlett", "uniform", "askey")
 
+# The largest share of pairs that a window may hold. Scores sum to 0, as would all their products.
+widest_window <- 0.8
+
 new_hac <- function(kind, label, ...) new_choice("cov", c(kind, "hac"), label, ...)
 
 #' @rdname covariances
@@ -122,22 +125,24 @@ pair_sums.spill_cov_conley <- function(covariance, scores, width, places, cluste
   n <- nrow(scores)
   if (n^2 > get_limit("max_pairs")) count_pairs(among$space, among$places, reach)
   cluster <- if (!is.null(covariance$cluster)) as_codes(cluster)
+  # As with Newey and West's lags, the kernel reaches 0 one hop beyond the last that counts.
+  bandwidth <- if (space$kind == "network") floor(reach) + 1 else covariance$cutoff
   found <- .Call(ffi_hac, core_args(
     space = located(among$space, among$places), n_sites = n,
     n_sources = count_sources(among$space), scores = scores, width = width,
-    kernel = covariance$kernel, cutoff = covariance$cutoff, reach = reach, cluster = cluster
+    kernel = covariance$kernel, cutoff = bandwidth, reach = reach, cluster = cluster
   ))
-  sums <- found$sums
-  if (!is.null(cluster)) sums <- sums + cluster_sums(scores, width, cluster)
-  if (covariance$kernel == "uniform" && found$pairs + sum(tabulate(cluster %||% 0L)^2) == n^2) {
-    warn(
-      "covariance",
-      "The uniform window holds every pair of units, so the covariance says nothing. ",
-      "Use a smaller `cutoff`, or `cov_placebo()`."
+  share <- (found$pairs + sum(tabulate(cluster %||% 0L)^2)) / n^2
+  if (share > widest_window) {
+    abort(
+      "covariance", "The window of the ", covariance$label, " holds ", percent(signif(share, 2)),
+      " of all pairs of units, so standard errors would be far too small. Use ",
+      if (inherits(covariance, "spill_cov_network")) "fewer `hops`" else
+        "a smaller `cutoff`, in the units of the study's `space`",
+      if (!is.null(cluster)) ", or a finer `cluster`", ". `cov_placebo()` needs no window."
     )
-    sums[] <- 0
   }
-  sums
+  if (is.null(cluster)) found$sums else found$sums + cluster_sums(scores, width, cluster)
 }
 
 # Whitens `sigma`. The columns of `into` are its directions of positive variance, scaled to variance

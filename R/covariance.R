@@ -27,8 +27,12 @@
 #' The kernel \eqn{k(x)} is 0 beyond 1, and otherwise 1 (uniform), \eqn{1 - x} (Bartlett) or
 #' \eqn{(1 - x)^2} (Askey). Neighbourhoods overlap out to twice the radius, so that is a fair
 #' cutoff. `cov_network()` is the same over hops, with links taken both ways (Kojevnikov, Marmer and
-#' Song 2021). Only Askey's kernel ensures a positive semidefinite matrix in a plane, and none does
-#' on a network. Negative eigenvalues are dropped, with a warning.
+#' Song 2021). On a network the distance is divided by `hops + 1`, as Newey and West's lags are, so
+#' every pair within `hops` counts. Only Askey's kernel ensures a positive semidefinite matrix in a
+#' plane, and none does on a network. Negative eigenvalues are dropped, with a warning.
+#'
+#' The scores sum to about 0, so \eqn{\Omega} shrinks to 0 as the window takes in every pair. One
+#' that holds over 80% of the pairs is refused, whatever the kernel.
 #'
 #' Like `sandwich::vcovCL(type = "HC0")`, `cov_cluster()` ignores dependence between its \eqn{C}
 #' clusters, so it is valid only if spillovers stay inside them:
@@ -38,7 +42,7 @@
 #'   For `cov_placebo()` it replaces the design's clusters. For `cov_conley()`, pairs in one cluster
 #'   get weight 1 at any distance. `~ a:b` means the combinations of `a` and `b`. In
 #'   `cov_cluster()`, `~ a + b` is two-way clustering (Cameron, Gelbach and Miller 2011).
-#' @param cutoff,hops The kernel's bandwidth.
+#' @param cutoff,hops How far apart a pair may be, in the units of the study's `space` or in hops.
 #' @param lots For [spill_effect()]: whether also to sum the scores by the unit of randomization
 #'   whose treatment moves them, and take the larger variance, with t quantiles; see
 #'   `vignette("method")`. That guards against effects that vary over space. It needs built-in

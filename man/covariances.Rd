@@ -17,7 +17,7 @@ cov_network(hops, kernel = c("bartlett", "uniform", "askey"))
 cov_placebo(cluster = NULL, lots = FALSE)
 }
 \arguments{
-\item{cutoff, hops}{The kernel's bandwidth.}
+\item{cutoff, hops}{How far apart a pair may be, in the units of the study's \code{space} or in hops.}
 
 \item{kernel}{The kernel \eqn{k}.}
 
@@ -65,8 +65,12 @@ With \eqn{d_{ij}}{d_ij} the distance between two units,
 The kernel \eqn{k(x)} is 0 beyond 1, and otherwise 1 (uniform), \eqn{1 - x} (Bartlett) or
 \eqn{(1 - x)^2} (Askey). Neighbourhoods overlap out to twice the radius, so that is a fair
 cutoff. \code{cov_network()} is the same over hops, with links taken both ways (Kojevnikov, Marmer and
-Song 2021). Only Askey's kernel ensures a positive semidefinite matrix in a plane, and none does
-on a network. Negative eigenvalues are dropped, with a warning.
+Song 2021). On a network the distance is divided by \code{hops + 1}, as Newey and West's lags are, so
+every pair within \code{hops} counts. Only Askey's kernel ensures a positive semidefinite matrix in a
+plane, and none does on a network. Negative eigenvalues are dropped, with a warning.
+
+The scores sum to about 0, so \eqn{\Omega} shrinks to 0 as the window takes in every pair. One
+that holds over 80\% of the pairs is refused, whatever the kernel.
 
 Like \code{sandwich::vcovCL(type = "HC0")}, \code{cov_cluster()} ignores dependence between its \eqn{C}
 clusters, so it is valid only if spillovers stay inside them:

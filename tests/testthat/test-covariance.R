@@ -50,7 +50,7 @@ test_that("the network covariance agrees with the oracle, in both directions of 
   scores <- oracle_scores(
     households$spend, lapply(list(toy$w, toy$under(ahead <= 2)), at), lapply(psi, at)
   )
-  kernel <- pmax(1 - abs(outer(households$id, households$id, `-`)) / 4, 0)
+  kernel <- pmax(1 - abs(outer(households$id, households$id, `-`)) / 5, 0)
   expect_same(as.data.frame(fit)$statistic, oracle_hac_test(scores, kernel)[1])
   expect_refusal(toy_fit(covariance = cov_network(2)), "space_network")
 })
@@ -70,17 +70,39 @@ test_that("a negative sum is flagged and gives no negative variance", {
   expect_caution(meat <- hac_meats(covariance, sums), "not positive semidefinite")
   expect_equal(meat[[1]], matrix(0))
   expect_caution(
-    fit <- toy_fit(covariance = cov_conley(17, "uniform")), "not positive semidefinite"
+    fit <- toy_fit(covariance = cov_conley(13, "uniform")), "not positive semidefinite"
   )
   expect_true(all(as.data.frame(fit)$statistic >= 0) && any(as.data.frame(fit)$df < 3))
 })
 
-test_that("a uniform window over every pair warns, and gives no standard error of 0", {
+test_that("every pair within the stated hops counts, as Newey and West's lags do", {
+  data <- toy_data()
+  study <- toy_study(data, space = space_network(data.frame(from = 1:89, to = 2:90)))
+  fit <- toy_fit(study, exposure = exposure_hops(1))
+  hops <- abs(outer(1:90, 1:90, `-`))
+  share <- prop.table(hops == 1, 1) %*% data$treated
+  ols <- lm(y ~ treated + share + x, data)
+  influence <- (residuals(ols) * model.matrix(ols)) %*% summary(ols)$cov.unscaled[, 2:3]
+  error <- function(covariance) vcov(spill_effect(fit, recenter = FALSE, covariance = covariance))
+  by_hand <- function(kernel) t(influence) %*% kernel %*% influence
+  expect_same(error(cov_network(1)), by_hand((hops == 0) + (hops == 1) / 2))
+  expect_same(error(cov_conley(1)), error(cov_network(1)))
+  expect_same(error(cov_network(2, "askey")), by_hand(pmax(1 - hops / 3, 0)^2))
+  expect_same(error(cov_network(1, "uniform")), by_hand(hops <= 1))
+  expect_refusal(error(cov_network(80)), "fewer `hops`")
+})
+
+test_that("a window over nearly all pairs is refused, for any kernel and in either stage", {
   fit <- toy_fit(exposure = exposure_ring(3))
-  expect_caution(expect_caution(
-    effect <- spill_effect(fit, covariance = cov_conley(100, "uniform")), "every pair"
-  ), "no variance")
-  expect_true(all(is.na(tidy(effect)$std.error)))
+  for (kernel in c("bartlett", "uniform", "askey")) {
+    for (cutoff in c(18, 6000)) {
+      share <- signif(100 * mean(toy_distance(toy_data()) <= cutoff), 2)
+      wide <- cov_conley(cutoff, kernel)
+      expect_refusal(spill_effect(fit, covariance = wide), paste0(share, "% of all pairs"))
+      expect_refusal(toy_fit(covariance = wide), "smaller `cutoff`")
+    }
+  }
+  expect_refusal(spill_effect(fit, covariance = cov_conley(1, cluster = ~ id > 3)), "`cluster`")
   expect_refusal(spill_effect(fit, covariance = cov_cluster(~1)), "two or more")
 })
 
