@@ -12,7 +12,7 @@ effect_by_group <- function(fit, regression, uncertainty) {
   scale <- group_scales(regression, effect$points$theta)
   quantity <- group_slopes(regression$terms, effect$solved$coef, scale)
   table <- effect_table(effect, quantity)
-  compared <- regression$terms$exposed
+  compared <- compared_terms(regression$terms)
   df <- min(table_df(table, uncertainty)[compared])
   effect$equality <- equality_table(effect, quantity, replace(by$term, !compared, NA), df)
   if (!is.null(sets)) table <- over_own_sets(table, by$group, sets$groups)

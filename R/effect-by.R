@@ -71,6 +71,10 @@ by_own_treatment <- function(hypothesis) {
   ))
 }
 
+# The terms on which groups are compared: those in the exposure or, if there are none, all that are
+# split by group.
+compared_terms <- function(terms) if (any(terms$exposed)) terms$exposed else !is.na(terms$by$group)
+
 by_treatment <- function(by) identical(by$label, ".treatment")
 
 # As linear_regression(), with a slope for each group that `spec` makes.
@@ -131,6 +135,13 @@ split_by_group <- function(terms, by, members, hypothesis) {
   shared <- by_treatment(by) & colSums(terms$uses[is_own, , drop = FALSE]) > 0
   if (any(terms$uses[!is_own, shared])) {
     refuse_argument("formula", "without interactions of `.treatment`, since `by` makes them")
+  }
+  if (all(shared)) {
+    abort(
+      "argument", "`by = ~.treatment` gives each group its own slope on the exposure, but ",
+      "`formula` has no term in ", first_few(ticked(searched_names(hypothesis))), ". Add one, or ",
+      "leave out `by`."
+    )
   }
   groups <- seq_along(by$values)
   from <- rep(seq_along(shared), ifelse(shared, 1, length(groups)))

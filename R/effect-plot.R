@@ -86,7 +86,8 @@ along_grid_chart <- function(name, x, table, level) {
 # A panel for each term, with its groups side by side. By default, the terms in the exposure.
 group_charts <- function(x, names, level) {
   by <- groups_shown(x)
-  chosen <- if (is.null(names)) which(x$regression$terms$exposed) else match(names, names(coef(x)))
+  chosen <- if (is.null(names)) which(compared_terms(x$regression$terms)) else
+    match(names, names(coef(x)))
   lapply(unname(split(chosen, as_codes(by$term[chosen]))), function(rows) {
     ticks <- if (by_treatment(by) && is.numeric(by$values)) c("untreated", "treated") else by$values
     ticks <- ifelse(is.na(by$group[rows]), "all", as_key(ticks)[by$group[rows]])

@@ -172,3 +172,19 @@ test_that("a `by` that cannot be used is refused", {
   markets <- toy_reach(exposure = exposure_weights(diag(90)), data = data[c("y", "x")])
   expect_refusal(spill_effect(markets, by = ~.treatment), "no source of their own")
 })
+
+test_that("without a term in the exposure, groups are compared on their direct effects", {
+  fit <- toy_reach(toy_study(), exposure = exposure_ring(2:4))
+  expect_refusal(spill_effect(fit, ~.treatment, by = ~.treatment), "no term in `.exposure`")
+  data <- transform(toy_data(), treated = sample(rep(0:1, 45)))
+  fit <- toy_fit(toy_study(data, design = design_complete()), exposure = exposure_ring(3))
+  effect <- spill_effect(fit, ~.treatment,
+    by = ~zone, recenter = FALSE, covariance = cov_cluster(~id)
+  )
+  expect_same(coef(effect), coef(lm(y ~ factor(zone) / treated, data))[3:4])
+  gap <- diff(coef(effect)) / sqrt(sum(diag(vcov(effect))))
+  expect_same(glance(effect)$by.p.value, 2 * pnorm(-abs(gap)))
+  grDevices::pdf(NULL)
+  on.exit(grDevices::dev.off())
+  expect_no_error(plot(effect))
+})
