@@ -102,10 +102,6 @@ check_combinable <- function(inputs) {
       "Fit them with `formula`."
     )
   }
-  by_unit <- vapply(inputs, function(x) identical(x$request$slopes, "unit"), NA)
-  if (any(by_unit) && max(identity_codes(inputs)) > 1) {
-    abort("argument", "A policy with `slopes = \"unit\"` cannot be combined with other results.")
-  }
   covariances <- lapply(regressions, function(regression) {
     covariance <- regression$covariance
     # Saved effects may spell this one's label differently.
@@ -218,14 +214,18 @@ new_combination <- function(quantity, inputs, uncertainty) {
 
 # Each regression's estimation errors are written as a square root of its covariance times
 # standardized errors. A quantity's "loadings" are its coefficients on those, for all the
-# regressions side by side.
+# regressions side by side. A policy by unit slopes has scores of its own, so it counts as one more.
+
+by_own_slopes <- function(x) identical(x[["request"]]$slopes, "unit")
 
 # The correlation of the regressions' standardized errors. Each regression keeps its own covariance,
 # and only the correlation between them is taken from the stacked scores.
-joint_correlation <- function(effects, widths) {
-  if (length(effects) == 1) return(diag(widths))
-  parts <- lapply(effects, influence_scores)
-  first <- effects[[1]]$regression
+joint_correlation <- function(inputs, widths) {
+  if (length(inputs) == 1) return(diag(widths))
+  parts <- lapply(inputs, function(x) {
+    if (by_own_slopes(x)) list(unit_slope_scores(x)) else influence_scores(effect_of(x))
+  })
+  first <- effect_of(inputs[[1]])$regression
   meat <- joint_meat(first$covariance, unlist(parts, recursive = FALSE), first$hypothesis$study)
   standardize <- matrix(0, nrow(meat), nrow(meat))
   blocks <- split(seq_len(nrow(meat)), rep(seq_along(widths), widths))
@@ -280,7 +280,9 @@ value_at <- function(x, point) {
 # points. `no_interval` flags the values that have none.
 joint_inputs <- function(inputs, uncertainty) {
   effects <- lapply(inputs, effect_of)
-  regression <- identity_codes(lapply(effects, `[[`, "regression"))
+  regression <- identity_codes(Map(inputs, effects, f = function(x, effect) {
+    list(effect$regression, if (by_own_slopes(x)) x$request)
+  }))
   fit <- identity_codes(lapply(effects, fit_of))
   combinations <- point_combinations(effects[first_of(fit)], uncertainty)[, fit, drop = FALSE]
   widths <- vapply(inputs[first_of(regression)], function(x) ncol(own_loadings(x, 1)), 0L)
@@ -296,7 +298,7 @@ joint_inputs <- function(inputs, uncertainty) {
     lapply(each, function(k) (effects[[k]]$points[[name]] %||% if_fixed)[combinations[, k]])
   }
   list(
-    n = nrow(combinations), correlation = joint_correlation(effects[first_of(regression)], widths),
+    n = nrow(combinations), correlation = joint_correlation(inputs[first_of(regression)], widths),
     excess = Reduce(pmax, along("excess", 0)), p_value = Reduce(pmin, along("p_value", 1)),
     no_interval = unlist(lapply(inputs, function(x) is.na(x$table$se[, 1]))),
     fixed_loadings = do.call(rbind, lapply(each, loadings, point = 1, map_known = TRUE)),

@@ -3,8 +3,12 @@
 # The assignments of a rule over which a model's predictions are averaged.
 most_predicted_draws <- 50
 
+# The marginal policy may need more, up to this many for all the units. It is exact only if whole.
+most_predicted_rows <- 2e6
+
 first_assignments <- function(drawn, most) {
-  if (drawn$count <= most) drawn else pick_assignments(drawn, seq_len(most + 1))
+  if (drawn$count <= most || !is.null(drawn[["span"]])) return(drawn)
+  pick_assignments(drawn, seq_len(most + 1))
 }
 
 # The `table` of these `units` once for each of the rule's assignments, with the design variables

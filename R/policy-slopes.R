@@ -2,6 +2,11 @@
 # covariance over assignments and d the policy's change in them, e d' S^+ Z is an unbiased estimate
 # of what the pooled slopes miss for that unit.
 
+# Which of the regression's units a policy's `request` averages over.
+chosen_units <- function(regression, request) {
+  which(request$keep[regression$rows] %||% rep(TRUE, length(regression$rows)))
+}
+
 # Each of the regression's units' share in the policy's mean.
 policy_shares <- function(regression, chosen) {
   weights <- regression$frame$weights
@@ -105,6 +110,25 @@ by_unit_slopes <- function(pooled, effect, rules, chosen) {
       )
     }
   )
+}
+
+# As influence_scores(), for a `policy` by unit slopes.
+unit_slope_scores <- function(policy) {
+  effect <- policy$effect
+  regression <- effect$regression
+  rules <- policy$request$rules
+  chosen <- chosen_units(regression, policy$request)
+  theta <- effect$points$theta <- effect$points$theta[1, , drop = FALSE]
+  effect$solved$coef <- effect$solved$coef[, 1, drop = FALSE]
+  gradient <- matrix(quietly(policy_quantity(regression, effect, rules, chosen))$gradient)
+  solver <- new_solver(regression)
+  found <- unit_corrections(solver, theta, gradient, rules, chosen)
+  values <- if (by_randomization(regression$covariance)) {
+    loading_pass(found$basic, found$loadings, solver$sites, keep = "clusters")$scores
+  } else {
+    sum_products(found$loadings[[1]], found$basic$centred)
+  }
+  new_scores(values, solver$sites)
 }
 
 # The `variance` of one quantity's scores at each point, and any `lot_scores` at the first.

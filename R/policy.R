@@ -66,7 +66,8 @@
 #'   `policy` may also be `"marginal"`, with no `baseline`.
 #' @param subset A condition that selects the units to average over, among those in the regression.
 #' @param draws,seed The number of assignments to draw from a design, and their seed. Predictions
-#'   from `model` use the first 50.
+#'   from `model` use the first 50. The marginal policy takes more if under 6% are treated, or
+#'   untreated, up to two million predictions.
 #' @param slopes The regression's `"pooled"` slope weights units by the variance of their exposure,
 #'   and a policy does not. `"unit"` corrects for that, and so allows slopes that differ between
 #'   units, at the cost of a wider interval. A unit keeps the pooled slopes if its design terms
@@ -119,8 +120,12 @@ read_request <- function(regression, policy, baseline, subset, draws, seed) {
   } else if (isTRUE(all.equal(baseline, 0)) || identical(baseline, arms$labels[1])) {
     draws <- check_count(draws, "draws", low = 2)
     check_limit(draws, "max_draws", "draws", "Use fewer `draws`")
-    if (inherits(regression, "spill_regression_model")) draws <- min(draws, most_predicted_draws)
-    with_seed(seed, marginal_rules(hypothesis, draws))
+    enough <- draws
+    if (inherits(regression, "spill_regression_model")) {
+      enough <- most_predicted_draws
+      draws <- min(draws, max(enough, most_predicted_rows %/% length(regression$rows)))
+    }
+    with_seed(seed, marginal_rules(hypothesis, draws, enough))
   } else {
     abort("argument", "The marginal policy is its own contrast, so leave out `baseline`.")
   }
@@ -168,7 +173,7 @@ policy_quantity.spill_regression_linear <- function(regression, effect, rules, c
 
 new_policy <- function(effect, request) {
   regression <- effect$regression
-  chosen <- which(request$keep[regression$rows] %||% rep(TRUE, length(regression$rows)))
+  chosen <- chosen_units(regression, request)
   if (length(chosen) == 0) abort("nothing", "`subset` holds none of the regression's units.")
   if (identical(request$slopes, "best")) request$slopes <- best_slopes(effect)
   quantity <- policy_quantity(regression, effect, request$rules, chosen)

@@ -27,7 +27,8 @@ takes precedence over a column of that name. In a panel, a number holds in every
 \item{subset}{A condition that selects the units to average over, among those in the regression.}
 
 \item{draws, seed}{The number of assignments to draw from a design, and their seed. Predictions
-from \code{model} use the first 50.}
+from \code{model} use the first 50. The marginal policy takes more if under 6\% are treated, or
+untreated, up to two million predictions.}
 
 \item{slopes}{The regression's \code{"pooled"} slope weights units by the variance of their exposure,
 and a policy does not. \code{"unit"} corrects for that, and so allows slopes that differ between

@@ -71,3 +71,71 @@ test_that("a column of that name wins, and designs with no probability to move a
   refused(arms_study(), "one arm's fit")
   expect_refusal(spill_policy(ring_effect(toy_study()), "marginal", 1), "leave out `baseline`")
 })
+
+test_that("it moves sources that the draws never treat, or always do", {
+  linear <- function(data) lm(y ~ .treatment + .exposure, data)
+  for (count in c(6, 284)) {
+    data <- transform(toy_data(300), treated = +(id %in% sample(290, count)))
+    data$y <- data$y + data$treated
+    study <- toy_study(data, 19, design_complete(eligible = ~ id <= 290))
+    rise <- c(290 / 300, mean(toy_rings(data, 3)[[1]] %*% (data$id <= 290)))
+    for (effect in list(ring_effect(study), ring_effect(study, model = linear))) {
+      marginal <- suppressWarnings(spill_policy(effect, "marginal", slopes = "pooled"))
+      expect_same(coef(marginal), sum(rise * coef(effect)))
+    }
+  }
+  data <- toy_arms(150)
+  data$arm[] <- sample(rep(c("none", "cash", "food"), c(8, 8, 134)))
+  study <- spill_study(data, ~arm, design_complete(), space_xy(~east, ~north),
+    control = "none", draws = 19, seed = 1
+  )
+  effect <- suppressWarnings(ring_effect(study, exposure = arm_ring("cash")))
+  pooled <- function(...) coef(suppressWarnings(spill_policy(effect, ..., slopes = "pooled")))
+  expect_same(pooled("marginal", draws = 19), pooled("cash"))
+  skip_if_not_installed("randomizr")
+  data <- transform(toy_data(150), treated = +(id %% 20 == 0))
+  effect <- ring_effect(toy_study(data, 19, randomizr::declare_ra(150, m = 7)))
+  expect_same(pooled("marginal"), pooled(1))
+})
+
+test_that("from a nonlinear model it is the derivative at a rare treatment's own probability", {
+  data <- transform(toy_data(400), treated = +(id %% 100 == 0))
+  near <- (toy_distance(data) <= 3) - diag(400)
+  data$y <- rpois(400, exp(2 + 0.4 * near %*% data$treated))
+  effect <- ring_effect(toy_study(data, 999, design_bernoulli(0.01)),
+    exposure = exposure_ring(3, scale = "sum"),
+    model = function(data) glm(y ~ .exposure, poisson, data)
+  )
+  b <- exp(coef(glm(data$y ~ near %*% data$treated, poisson)))
+  k <- rowSums(near)
+  # The mean outcome is b[1] (1 + p (b[2] - 1))^k for a unit with k neighbours.
+  slope <- mean(b[1] * k * (b[2] - 1) * (1 + 0.01 * (b[2] - 1))^(k - 1))
+  expect_same(coef(suppressWarnings(quiet(spill_policy(effect, "marginal")))), slope, 0.03)
+})
+
+test_that("it combines with other results by the joint covariance of their scores", {
+  data <- transform(toy_data(150), treated = sample(rep(0:1, 75)))
+  study <- toy_study(data, 99, design_complete())
+  effect <- ring_effect(study, covariance = cov_cluster(~id), recenter = TRUE)
+  marginal <- spill_policy(effect, "marginal")
+  everyone <- suppressWarnings(spill_policy(effect, 1))
+  gap <- spill_combine(~ a - b, a = marginal, b = everyone)
+  expect_same(coef(gap), coef(marginal) - coef(everyone))
+
+  w <- cbind(data$treated, assignments(study))
+  ring <- toy_rings(data, 3)[[1]]
+  terms <- list(w, ring %*% w)
+  ols <- lm(data$y ~ sapply(terms, function(v) v[, 1]) + data$x + sapply(terms, rowMeans))
+  influence <- model.matrix(ols) %*% summary(ols)$cov.unscaled[, 2:3] %*% c(1, 1)
+  own <- vapply(1:150, FUN.VALUE = 0, function(i) {
+    centred <- sapply(terms, function(v) v[i, ] - mean(v[i, ]))
+    sum(solve(crossprod(centred) / 100, centred[1, ])) / 150
+  })
+  expect_same(vcov(gap), sum((residuals(ols) * (own - influence))^2) * 150 / 149)
+
+  along <- ring_effect(study, exposure = exposure_ring(2:4))
+  part <- function(subset) spill_policy(along, "marginal", subset = subset)
+  whole <- spill_combine(~ (a + b) / 2, a = part(~ id <= 75), b = part(~ id > 75))
+  expect_same(coef(whole), coef(part(NULL)))
+  expect_same(confint(whole), confint(part(NULL)), 0.1)
+})
