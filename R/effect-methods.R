@@ -25,7 +25,8 @@
 #'   or policy that was fitted along the grid, `"profile"` or `"union"`.
 #' @param conf.int Whether to add the interval.
 #' @param exponentiate Whether to report the exponentials of the estimates and their limits, such as
-#'   odds ratios. As in broom, `std.error` stays on the original scale.
+#'   odds ratios. As in broom, `std.error` stays on the original scale. A policy effect or a
+#'   combination refuses it, since the exponential of a difference in means is no ratio.
 #' @param complete Whether to keep the terms that could not be estimated.
 #' @param digits The significant digits of printed tables.
 #' @param row.names Names for the rows.
@@ -37,7 +38,7 @@
 #'   and for what a standard error means under a profile or union interval. `glance()` has `nobs`,
 #'   the kind of `uncertainty` and, but for a combination, the mapping's estimate and the fit's
 #'   `j.p.value` and `spillover.p.value`. With `by`, `by.p.value` tests that the groups' slopes on
-#'   the exposure are equal.
+#'   the exposure are equal or, if `formula` has none, their other slopes.
 #' @seealso [spill_effect()], [spill_policy()], [autoplot], [spill_report].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
@@ -111,6 +112,7 @@ tidy.spill_estimates <- function(x, conf.int = TRUE, conf.level = 0.95, uncertai
                                  exponentiate = FALSE, table = NULL) {
   level <- read_level("tidy", conf.level, missing(conf.level), ...)
   x <- read_as(x, uncertainty)
+  check_exponentiate(x, exponentiate)
   if (wants_shapes(table)) return(shape_table(effects_by_family(x, level), conf.int, exponentiate))
   estimate <- coef(x)
   error <- unname(sqrt(diag(vcov(x))))
@@ -123,6 +125,21 @@ tidy.spill_estimates <- function(x, conf.int = TRUE, conf.level = 0.95, uncertai
     table[c("conf.low", "conf.high")] <- as.data.frame(confint(x, level = level))
   }
   with_by_column(shape_table(table, conf.int, exponentiate), groups_shown(x))
+}
+
+# Only a coefficient can be on the scale of a link. `x` may hold several results.
+check_exponentiate <- function(x, exponentiate) {
+  if (!isTRUE(forced(exponentiate, "exponentiate"))) return(invisible())
+  items <- if (inherits(x, "spill_results")) x else list(leading_item(x))
+  kinds <- c("spill_policy", "spill_combination", "spill_check")
+  if (any(vapply(items, inherits, NA, kinds))) {
+    abort(
+      "argument", "`exponentiate` is for the coefficients of `spill_effect()`. A policy effect is ",
+      "a difference in mean outcomes, and its exponential, or that of a combination, is no rate ",
+      "ratio or odds ratio. Leave `exponentiate` out. If the outcome is a logarithm, write ",
+      "`exp()` in `spill_combine()`."
+    )
+  }
 }
 
 # The `by` of an effect, whose rows are by group; NULL for any other result.

@@ -107,16 +107,22 @@ modelsummary_frames <- function() {
 
 # The arguments of the call to modelsummary(), which does not hand them on; or NULL.
 table_request <- function() {
-  wanted <- c("coef_map", "coef_rename", "coef_omit", "gof_map", "gof_omit", "shape")
+  wanted <- c(
+    "models", "coef_map", "coef_rename", "coef_omit", "gof_map", "gof_omit", "shape", "exponentiate"
+  )
   call <- Find(function(frame) all(wanted %in% names(frame)), modelsummary_frames())
   if (!is.null(call)) mget(wanted, call)
 }
 
-# Under a future plan, modelsummary sends a closure of its own to workers, which cannot see the
-# call. If they fail, it reads the models in the user's session instead.
-leave_to_session <- function(x, ...) {
+# modelsummary exponentiates by itself, and lets an error through only from this method.
+#
+# Under a future plan, it sends a closure of its own to workers, which cannot see the call. If they
+# fail, it reads the models in the user's session instead.
+check_table_request <- function(x, ...) {
+  request <- table_request()
+  check_exponentiate(x, any(request$exponentiate & vapply(request$models, identical, NA, x)))
   in_closure <- function(frame) !isNamespace(parent.env(frame))
-  if (is.null(table_request()) && any(vapply(modelsummary_frames(), in_closure, NA))) {
+  if (is.null(request) && any(vapply(modelsummary_frames(), in_closure, NA))) {
     abort(
       "worker", "A worker cannot see which rows `modelsummary()` asks for. ",
       "Set `options(modelsummary_future = FALSE)`."
@@ -132,7 +138,7 @@ table_registrations <- function() {
   methods <- c(
     table_estimates = "parameters::model_parameters",
     table_glance = "performance::model_performance",
-    table_notes = "modelsummary::glance_custom", leave_to_session = "modelsummary::tidy_custom"
+    table_notes = "modelsummary::glance_custom", check_table_request = "modelsummary::tidy_custom"
   )
   each <- rep(methods, each = length(classes))
   sprintf("S3method(%s, %s, %s)", each, classes, names(each))

@@ -117,6 +117,7 @@ tidy.spill_path <- function(x, conf.level = 0.95, ..., conf.int = TRUE, uncertai
                             exponentiate = FALSE) {
   level <- read_level("tidy", conf.level, missing(conf.level), ...)
   x <- check_path(x, "x")
+  check_exponentiate(x, exponentiate)
   table <- do.call(rbind, Map(function(item, at) {
     rows <- tidy(path_item_as(item, uncertainty), conf.level = level)
     cbind(support = at, rows, selected = at == x$support$selected)
@@ -197,6 +198,7 @@ plot.spill_path <- function(x, parm, level = 0.95, split = NULL, ...) {
 #' @export
 tidy.spill_split <- function(x, ..., conf.int = TRUE, exponentiate = FALSE) {
   rows <- check_split(x, "x")$estimates
+  check_exponentiate(x, exponentiate)
   warn_settled_level("tidy", x$level, "`spill_split()`", ...)
   terms <- unique(rows$term)
   medians <- lapply(rows[c("estimate", "conf.low", "conf.high")], function(values) {

@@ -60,7 +60,8 @@ or policy that was fitted along the grid, \code{"profile"} or \code{"union"}.}
 \item{conf.int}{Whether to add the interval.}
 
 \item{exponentiate}{Whether to report the exponentials of the estimates and their limits, such as
-odds ratios. As in broom, \code{std.error} stays on the original scale.}
+odds ratios. As in broom, \code{std.error} stays on the original scale. A policy effect or a
+combination refuses it, since the exponential of a difference in means is no ratio.}
 
 \item{table}{\code{"shapes"} gives the result under each family of \code{\link[=exposure_shapes]{exposure_shapes()}} alone.}
 
@@ -76,7 +77,7 @@ odds ratios. As in broom, \code{std.error} stays on the original scale.}
 and for what a standard error means under a profile or union interval. \code{glance()} has \code{nobs},
 the kind of \code{uncertainty} and, but for a combination, the mapping's estimate and the fit's
 \code{j.p.value} and \code{spillover.p.value}. With \code{by}, \code{by.p.value} tests that the groups' slopes on
-the exposure are equal.
+the exposure are equal or, if \code{formula} has none, their other slopes.
 }
 \description{
 These methods serve the results of \code{\link[=spill_effect]{spill_effect()}}, \code{\link[=spill_policy]{spill_policy()}} and \code{\link[=spill_combine]{spill_combine()}}.

@@ -38,7 +38,8 @@ they do not use.}
 or policy that was fitted along the grid, \code{"profile"} or \code{"union"}.}
 
 \item{exponentiate}{Whether to report the exponentials of the estimates and their limits, such as
-odds ratios. As in broom, \code{std.error} stays on the original scale.}
+odds ratios. As in broom, \code{std.error} stays on the original scale. A policy effect or a
+combination refuses it, since the exponential of a difference in means is no ratio.}
 
 \item{row.names}{Names for the rows.}
 

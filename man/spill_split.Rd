@@ -37,7 +37,8 @@ spill_split(support, by, times = 100, level = 0.9, seed = NULL, ...)
 \item{conf.int}{Whether to add the interval.}
 
 \item{exponentiate}{Whether to report the exponentials of the estimates and their limits, such as
-odds ratios. As in broom, \code{std.error} stays on the original scale.}
+odds ratios. As in broom, \code{std.error} stays on the original scale. A policy effect or a
+combination refuses it, since the exponential of a difference in means is no ratio.}
 
 \item{row.names, optional}{Not used.}
 

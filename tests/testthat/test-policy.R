@@ -20,7 +20,6 @@ test_that("unit slopes add each unit's own estimate of what the pooled ones miss
   scores <- summands + found$scores[, , 1] * rest[1] + found$scores[, , 2] * rest[2]
   expect_same(vcov(policy), oracle_meat(array(scores, c(150, 100, 1)), data$ward))
   pooled <- suppressWarnings(spill_policy(effect))
-  expect_refusal(spill_combine(~ a - b, a = policy, b = pooled), "cannot be combined")
   expect_refusal(
     spill_policy(spill_effect(toy$fit, received = ~treated), 1, slopes = "unit"), "`received`"
   )
@@ -90,4 +89,28 @@ test_that("a design as a policy leaves rows that are not eligible as they were",
     coef(spill_policy(effect, design_complete(~ward, eligible = ~ ward > 10, prob = 1))),
     coef(spill_policy(effect, ~ ifelse(ward > 10, 1, treated)))
   )
+})
+
+test_that("a policy or a combination refuses to be exponentiated, by every route", {
+  fits <- toy_reach(toy_study(), cbind(y, y2) ~ x, exposure_ring(3))
+  effects <- spill_effect(fits)
+  policies <- suppressWarnings(spill_policy(effects))
+  combined <- spill_combine(~ 2 * a, a = policies$y)
+  path <- suppressWarnings(spill_policy(spill_effect(quiet(
+    spill_support(y ~ x, toy_study(), exposure_index(c(0, 2, 4)))
+  ))))
+  for (x in list(policies$y, policies, combined, path)) {
+    expect_refusal(tidy(x, exponentiate = TRUE), "`exponentiate`")
+    expect_refusal(as.data.frame(x, exponentiate = TRUE), "`exponentiate`")
+    expect_equal(tidy(x, exponentiate = FALSE), tidy(x))
+  }
+  skip_if_not_installed("modelsummary")
+  table <- function(x, ...) modelsummary::modelsummary(x, "data.frame", ...)
+  for (x in list(policies$y, policies, combined, path, list(effects$y, policies$y))) {
+    expect_refusal(table(x, exponentiate = TRUE), "`exponentiate`")
+  }
+  expect_refusal(table(list(policies$y, combined), exponentiate = TRUE, shape = "rbind"))
+  mixed <- table(list(effects$y, policies$y), exponentiate = c(TRUE, FALSE))
+  expect_true(sprintf("%.3f", exp(coef(effects$y)[1])) %in% mixed[["(1)"]])
+  expect_true(sprintf("%.3f", coef(policies$y)) %in% mixed[["(2)"]])
 })
