@@ -41,7 +41,8 @@ test_that("two-stage least squares equals AER", {
     )
   })
   expect_same(coef(own), coef(effect))
-  expect_same(coef(spill_policy(own)), sum(coef(effect) * c(mean(data$got), mean(data$g_got))))
+  delivered <- sapply(data[c("got", "g_got")], weighted.mean, data$weight)
+  expect_same(coef(spill_policy(own)), sum(coef(effect) * delivered))
 })
 
 test_that("results equal fixest's, with clusters and with a uniform Conley window", {
