@@ -32,7 +32,8 @@
 #' half or double the reach must differ from it as well as from the fit. A check that cannot be run
 #' says why. To use more cores, see [spill_power()].
 #'
-#' @param fit One fit from [spill_reach()] or [spill_gmm()], of one arm.
+#' @param fit One fit from [spill_reach()] or [spill_gmm()], of one arm. It must have a slope in the
+#'   exposure.
 #' @param placebo Columns measured before the experiment, as `~ a + b` or their names. They may
 #'   be numbers, or categories with at most 20 values.
 #' @param ... For `spill_check()`, nothing. For `plot()`, graphical arguments.
@@ -151,11 +152,19 @@ or_unmade <- function(row) {
 
 cannot_check <- function(...) abort("check", ...)
 
-estimate_row <- function(effect, p_value = NA_real_, note = "") {
-  quantity <- mean_spillover(effect)
+estimate_row <- function(effect, p_value = NA_real_, note = NULL) {
+  # Without a slope the sum over terms is an exact 0, which must not pass for an estimate.
+  if (all(is.na(effect$solved$coef[!own_terms(effect$regression), 1]))) {
+    cannot_check(
+      "The design does not move this exposure apart from own treatment and the controls, so it ",
+      "has no slope to check."
+    )
+  }
+  table <- effect_table(effect, mean_spillover(effect))
+  lacking <- if (is.na(table$se[1])) "no interval, since too few units carry the slope"
   new_check_row("estimate",
-    table = effect_table(effect, quantity), uncertainty = effect$uncertainty, p_value = p_value,
-    n_effective = effective_sources(effect), note = note
+    table = table, uncertainty = effect$uncertainty, p_value = p_value,
+    n_effective = effective_sources(effect), note = paste(c(note, lacking), collapse = "; ")
   )
 }
 
@@ -178,7 +187,7 @@ refitted_row <- function(fit, maps) {
   hypothesis <- with_variables(hypothesis, replace(hypothesis$variables, names(maps), changed))
   other <- fit_frames(setup_like(fit, hypothesis), list(fit$frame))[[1]]
   other[c("formula", "arguments")] <- fit[c("formula", "arguments")]
-  estimate_row(spill_effect(other), spillover_test(other)$p.value, grid_estimate(other) %||% "")
+  estimate_row(spill_effect(other), spillover_test(other)$p.value, grid_estimate(other))
 }
 
 stretched_row <- function(fit, factor) {
@@ -191,7 +200,7 @@ stretched_row <- function(fit, factor) {
   theta <- maps[[1]]$parameter$values
   if (is_line(fit$parameter) && any(theta != fit$theta)) {
     rejected <- !is_accepted(test_at(fit, theta)$p.value, 0.95)
-    if (rejected) row$note <- paste0(row$note, ", which the fit rejects at 5%")
+    if (rejected) row$note <- paste0(row$note, "; the fit rejects this reach at 5%")
   }
   replace(row, "role", "rescaled")
 }
@@ -283,9 +292,6 @@ left_out_row <- function(effect, groups, noun) {
   codes <- design_clusters(hypothesis$units, hypothesis$study, groups)
   group <- codes[effect$regression$rows]
   if (noun == "block" && !has_own(hypothesis)) cannot_check("These units belong to no block.")
-  if (all(is.na(effect$solved$coef[!own_terms(effect$regression), 1]))) {
-    cannot_check("The fit has no slope in the exposure.")
-  }
   values <- spillovers_without(effect, as_codes(group))
   if (all(is.na(values))) cannot_check("No estimate is left without any one ", noun, ".")
   most <- which.max(abs(values - mean_spillover(effect)$value[1]))

@@ -22,7 +22,8 @@ spill_check(fit, placebo = NULL, ..., seed = 1)
 \method{plot}{spill_check}(x, level = 0.95, ...)
 }
 \arguments{
-\item{fit}{One fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}, of one arm.}
+\item{fit}{One fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}, of one arm. It must have a slope in the
+exposure.}
 
 \item{placebo}{Columns measured before the experiment, as \code{~ a + b} or their names. They may
 be numbers, or categories with at most 20 values.}

@@ -33,7 +33,7 @@ random_outcome <- function(seed, analyse) {
     ),
     spillgmm_error = function(error) structure("refused", reason = conditionMessage(error)),
     condition = function(other) {
-      paste0("seed ", seed, ": ", conditionMessage(other), " in ", deparse1(conditionCall(other)))
+      paste0("seed ", seed, ": ", conditionMessage(other), " in ", deparse(conditionCall(other))[1])
     }
   )
 }
@@ -162,8 +162,11 @@ recommended_outcome <- function(seed) {
       rows <- tidy(checks)
       unexpected <- startsWith(rows$note, "Unexpected error")
       if (any(unexpected)) stop(rows$check[unexpected][1], ": ", rows$note[unexpected][1])
-      figure <- ifelse(is.na(rows$estimate), rows$p.value, rows$estimate)
-      c(rows$conf.low[1], figure[!nzchar(rows$note)])
+      estimated <- !is.na(rows$estimate) & rows$check != "detectable spillover"
+      c(
+        rows$conf.low[estimated & !grepl("no interval", rows$note)],
+        rows$p.value[is.na(rows$estimate) & !nzchar(rows$note)]
+      )
     })
   })
 }

@@ -185,12 +185,17 @@ test_that("a category is a placebo by its dummies", {
   }
 })
 
-test_that("without a slope, each check gives its reason", {
+test_that("a mapping without a slope gets a reason, and not an estimate of 0", {
   data <- transform(toy_data(60), east = 3 * (id %% 2), north = 0, treated = +(id %% 4 < 2))
   study <- toy_study(data, design = design_complete())
-  rows <- check_rows(suppressWarnings(toy_reach(study, exposure = exposure_ring(c(2, 4)))))
-  expect_match(rows[["leave out a cluster"]]$note, "no slope")
-  expect_false(any(grepl("Unexpected", lapply(rows, `[[`, "note"))))
+  fit <- suppressWarnings(toy_reach(study, exposure = exposure_ring(c(2, 4))))
+  expect_refusal(spill_check(fit), "no slope to check")
+  # A lattice of side 2, on which half the reach exposes no one.
+  data <- transform(toy_data(), east = 2 * (id %% 10), north = 2 * (id %/% 10))
+  checks <- spill_check(toy_reach(toy_study(data), exposure = exposure_ring(3)))
+  half <- tidy(checks)[2, ]
+  expect_equal(c(half$estimate, half$conf.low, half$changes), rep(NA_real_, 3))
+  expect_match(printed(checks), "Half the reach: not made. .* no slope to check")
 })
 
 test_that("fixing the mapping is not counted against a rescaled one", {
