@@ -48,6 +48,7 @@ shock_means <- function(spec, observed, data) {
   if (is.null(spec)) return(list(values = mean(observed), words = "the mean of all"))
   if (!is.null(spec$values)) return(list(values = read_numbers(spec, data), words = "its `mean`"))
   check_columns_exist(spec$name, data, NULL, "mean")
+  if (has_bar(spec$expression)) refuse_argument("mean", "written with `+`, and without `|`")
   frame <- control_frame(spec$expression %||% as.name(spec$name), data, spec$env %||% baseenv())
   for (name in names(frame)) {
     x <- frame[[name]]
@@ -56,10 +57,30 @@ shock_means <- function(spec, observed, data) {
     if (repeats && all(x == round(x))) frame[[name]] <- factor(x)
     if (is.numeric(frame[[name]])) check_magnitude(x, list(arg = "mean", label = name), data)
   }
-  columns <- model_columns(frame_rows(frame, TRUE))
-  list(
-    values = qr.fitted(qr(columns), observed), words = paste("its mean given", as_code(spec$label))
+  residuals <- with_context(
+    shock_residuals(observed, frame_rows(frame, TRUE)), "column", "Cannot evaluate `mean`"
   )
+  list(values = observed - residuals, words = paste("its mean given", as_code(spec$label)))
+}
+
+# The residuals that lm() would give on a model `frame`. Terms made only of factors are absorbed.
+shock_residuals <- function(y, frame) {
+  terms <- attr(frame, "terms")
+  y <- y - as.vector(stats::model.offset(frame) %||% 0)
+  labels <- attr(terms, "term.labels")
+  parts <- lapply(seq_along(labels), function(k) frame[attr(terms, "factors")[, k] > 0])
+  absorbed <- vapply(parts, function(part) all(vapply(part, is.factor, NA)), NA)
+  width <- function(part) prod(vapply(part, function(x) max(nlevels(x), NCOL(x)), 0))
+  check_memory(
+    32 * length(y) * sum(vapply(parts[!absorbed], width, 0)), "the slopes in `mean`",
+    "Give it fewer slopes, or the means themselves as numbers"
+  )
+  intercept <- attr(terms, "intercept") == 1
+  x <- stats::model.matrix(stats::reformulate(c(paste(+intercept), labels[!absorbed])), frame)
+  if (!intercept && !any(absorbed)) return(qr.resid(qr(x), y))
+  effects <- lapply(parts[absorbed], function(part) as_codes(cross_codes(lapply(part, as_codes))))
+  whole <- new_frame("shock", seq_along(y), y, rep(1, length(y)), x, effects)
+  as.vector(remove_controls(new_controls(whole, cbind(1, x)), matrix(y)))
 }
 
 # The shocks under these `signs`, clusters x assignments, of which 1 keeps the observed one.

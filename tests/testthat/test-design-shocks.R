@@ -106,3 +106,35 @@ test_that("what cannot take a random sign is refused", {
   toy$industries$period[2] <- NA
   expect_refusal(shock_study(toy), "missing.*row 2")
 })
+
+test_that("`mean` is what lm() fits to the same formula", {
+  set.seed(2)
+  data <- data.frame(
+    a = factor(sample(12, 200, TRUE)), b = sample(letters[1:4], 200, TRUE), x = rnorm(200, 2),
+    m = rnorm(200, 1), up = runif(200) < 0.5
+  )
+  data$shock <- 3 + data$m + data$x + rnorm(200)
+  formulas <- c(
+    ~0, ~1, ~ offset(m), ~ 0 + offset(m), ~ 0 + x, ~ x - 1 + offset(2 * m), ~ 0 + a, ~ a + b + x,
+    ~ a:b, ~ a * b + offset(m), ~ b * x, ~ 0 + b:x, ~ a + b:x, ~ 0 + up, ~ poly(x, 2) + factor(a)
+  )
+  for (formula in formulas) {
+    study <- spill_study(data, ~shock, design_shocks(formula), draws = 19, seed = 1)
+    middle <- colMeans(apply(cbind(data$shock, assignments(study)), 1, range))
+    model <- lm(as.formula(call("~", quote(shock), formula[[2]])), data)
+    expect_same(middle, data$shock - residuals(model))
+  }
+  expect_refusal(spill_study(data, ~shock, design_shocks(~ x | m)), "without `|`", fixed = TRUE)
+})
+
+test_that("factors in `mean` take no room, and slopes keep to the memory limit", {
+  set.seed(1)
+  data <- data.frame(shock = rnorm(6000), x = rnorm(6000), industry = 1:1500, half = rep(1:2, 3000))
+  within_limit <- function(mean) {
+    design <- design_shocks(mean)
+    with_options(spill_study(data, ~shock, design, draws = 19), spillgmm.memory = 0.01)
+  }
+  study <- within_limit(~ industry:half)
+  expect_same(rowMeans(cbind(data$shock, assignments(study))), ave(data$shock, data$industry))
+  expect_refusal(within_limit(~ industry:x), "slopes in `mean`")
+})
