@@ -116,6 +116,13 @@ solve_points <- function(solver, theta, plan) {
     z = prepare(assigned$observed),
     means = if (!isFALSE(regression$recenter)) prepare(assigned$expected)
   )
+  if (!is.null(all$means)) {
+    # Where the placebo draws balance exactly, a mean varies only through the observed assignment's
+    # part in it. As a control, it would remove the term itself.
+    count <- solver$sites$assignments$count
+    from_placebos <- sqrt(colSums((all$means$values - all$z$values / count)^2))
+    all$means$values[, from_placebos <= collinear_norm * all$means$sizes] <- 0
+  }
   if (identical(regression$recenter, "own")) {
     by_site <- lapply(plan$instruments, sum_products, plan$basic$centred)
     by_unit <- join_by_term(by_site)[solver$sites$of_unit, , drop = FALSE]
