@@ -64,13 +64,7 @@ with_one_arm <- function(design, data, arms) {
 
 # The user's own assignments hold labels, and the design needs codes that start at `first`.
 with_arm_codes <- function(design, arms, first) {
-  if (!is.null(design[["draws"]])) {
-    n <- nrow(design$draws)
-    where <- function(at) name_rows(unique((at - 1) %% n + 1))
-    codes <- label_codes(as.vector(design$draws), arms, "`draws`", where)
-    design$draws <- array(codes + first, dim(design$draws), dimnames(design$draws))
-  }
-  if (!is.null(design[["sampler"]])) design$arm_codes <- list(arms = arms, first = first)
+  if (is_users_design(design)) design$arm_codes <- list(arms = arms, first = first)
   design
 }
 

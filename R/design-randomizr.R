@@ -256,8 +256,11 @@ moved_column <- function(values, columns, treatment, relabelled) {
 
 #' @export
 draw_assignments.spill_design_randomizr <- function(design, count, data, observed) {
-  design$sampler <- function(data) in_arm(randomizr::conduct_ra(design$declaration), design)
-  draw_assignments.spill_design_custom(design, count, data, observed)
+  one <- function(column) as.double(in_arm(randomizr::conduct_ra(design$declaration), design))
+  draw <- function(columns) matrix(vapply(columns, one, numeric(nrow(data))), nrow(data))
+  with_context(
+    collect_draws(draw, count, design, data, observed), "design", "Cannot draw from `design`"
+  )
 }
 
 # randomizr's own lists give every unit the first one's probability, and take clustered coin flips

@@ -24,6 +24,19 @@
 #' saturation design, counts need only be near the stated share: you are warned if a binomial count
 #' would stray as far less than once in 1,000 times.
 #'
+#' @section Samplers and supplied draws:
+#' Write an assignment as 0 and 1, or as the data write the treatment, such as "Control" and
+#' "Treatment". Names or row names that are the sources' ids are matched to them, unless a sampler
+#' only shuffles a named vector. If `draws` has no repeats and holds the observed assignment, as a
+#' full list does, that assignment is counted once.
+#'
+#' Draws are refused if the observed assignment could not be one of them:
+#' * over 90% are the same, or they repeat a few assignments that leave it out, as after
+#'   `set.seed()`;
+#' * they vary inside a `cluster` and the treatment never does, or the reverse;
+#' * five or more sources have one treatment in every draw and another in the data, and rare
+#'   treatment does not explain it. If those sources share one treatment, this is a warning.
+#'
 #' @section Arms and periods:
 #' | design | with `control` | with `time` |
 #' |---|---|---|
@@ -65,10 +78,13 @@
 #' @param saturation Each group's intended treated share, from 0 to 1.
 #' @param mean What the shocks vary about: by default their overall mean. A formula such as
 #'   `~period` gives the fitted values of a regression on it, in which whole numbers that repeat
-#'   count as categories unless wrapped in `I()`. A number is taken as known.
+#'   count as categories unless wrapped in `I()`. As in [lm()], `offset()` is a known part of the
+#'   mean, and `0 +` removes the intercept: `~ 0 + offset(m)` is the column `m` itself. A number is
+#'   taken as known.
 #' @param draws A matrix with a row for each source and a column for each placebo assignment. All
-#'   of its columns are used. Row names that are the sources' ids in another order are matched.
-#' @param sampler A function of the data that returns one assignment, a value for each row.
+#'   of its columns are used.
+#' @param sampler A function of the data that returns one assignment, a value for each row. It must
+#'   not set a seed.
 #' @return A design, to pass to [spill_study()]. It is checked against the data there.
 #' @seealso [spill_study()], and `vignette("designs")` for worked cases.
 #' @examples

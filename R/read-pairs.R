@@ -287,7 +287,8 @@ match_nodes <- function(names, count, data, ids, explicit = FALSE) {
 
 # How to remove `names`. Those of a graph carry the code that does it, as their attribute "removal".
 removal_advice <- function(names, arg) {
-  code <- attr(names, "removal") %||% paste0("unname(as.matrix(", arg, "))")
+  code <- attr(names, "removal") %||%
+    if (arg == "sampler") "unname()" else paste0("unname(as.matrix(", arg, "))")
   paste0("remove them with ", ticked(code), ".")
 }
 
@@ -318,7 +319,7 @@ possible_keys <- function(data) {
 }
 
 # Without an `id`, looks for `names` among the `keys` of the data. The result is the source for each
-# name, or NULL to go by position. `arg` is also the kind of object: "x" or "draws".
+# name, or NULL to go by position. `arg` is also the kind of object: "x", "draws" or "sampler".
 infer_nodes <- function(names, data, arg, keys = possible_keys(data), explicit = FALSE) {
   if (anyDuplicated(names) || identical(c(names), attr(data, "input_names"))) return(NULL)
   matches <- lapply(Filter(length, keys), function(key) match_names(names, key))
@@ -330,7 +331,7 @@ infer_nodes <- function(names, data, arg, keys = possible_keys(data), explicit =
   in_place <- sized & vapply(matches, function(found) all(found == place, na.rm = TRUE), NA)
   whole <- n_found == most
   if (is_counting(sub("^X", "", names))) {
-    remedy <- if (arg == "draws") "sort its rows like `data`" else "give `spill_study()` that `id`"
+    remedy <- if (arg == "x") "give `spill_study()` that `id`" else "sort its rows like `data`"
     moved <- names(which(sized & whole & !in_place))
     if (length(moved) > 0) warn_counting_names(moved, arg, remedy, names)
     return(NULL)
@@ -358,12 +359,14 @@ infer_nodes <- function(names, data, arg, keys = possible_keys(data), explicit =
   NULL
 }
 
-name_kind <- function(arg) if (arg == "draws") "design" else "space"
+name_kind <- function(arg) if (arg == "x") "space" else "design"
 
 warn_counting_names <- function(keys, arg, remedy, names = NULL) {
-  warn(
-    name_kind(arg), "The names of ", ticked(arg), " count up from 1, and are taken as row ",
-    "numbers, but `data` has them in another order in ", keys[1], ". If they are ids, ", remedy,
-    ". If not, ", removal_advice(names, arg)
+  # A sampler that merges on its ids sorts them, so neither reading is the likelier.
+  open <- arg == "sampler" && keys[1] == "`id`"
+  (if (open) abort else warn)(
+    name_kind(arg), "The names of ", ticked(arg), " count up from 1, and ",
+    if (open) "could be" else "are taken as", " row numbers, but `data` has them in another ",
+    "order in ", keys[1], ". If they are ids, ", remedy, ". If not, ", removal_advice(names, arg)
   )
 }

@@ -41,6 +41,27 @@ read_treatment <- function(spec, data) {
   x
 }
 
+# How the data write a treatment of 0 and 1, or of arms: each `text`, and the `code` that it stands
+# for. These are its own values, those of the one column behind it, and any value labels.
+treatment_spellings <- function(spec, data, observed, arms) {
+  if (is.null(spec) || is.null(arms) && !is_binary(observed)) return(NULL)
+  name <- intersect(spec_variables(spec), names(data))
+  columns <- c(list(quietly(column_values(spec, data))), if (length(name) == 1) data[name])
+  found <- lapply(columns, function(values) {
+    x <- plain_column(values)
+    if (!is.atomic(x) || length(x) != length(observed) || length(unique(x)) > most_arms) return()
+    if (any(observed != observed[match(x, x)])) return()
+    first <- !duplicated(x) & !is.na(x)
+    labels <- value_labels(values)
+    data.frame(
+      text = c(as_key(x[first]), names(labels)),
+      code = c(observed[first], observed[match(labels, x)])
+    )
+  })
+  found <- do.call(rbind, unname(found))
+  found[!duplicated(found$text), , drop = FALSE]
+}
+
 # Whether most `values` have labels, other than those of a dose, such as "$50" for 50.
 are_labelled_codes <- function(values, labels) {
   # Stata's `numlabel` puts each code before its label, as in "1. Cash".

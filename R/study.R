@@ -128,6 +128,9 @@ read_study <- function(data, treatment, design, space, id, amount, draws, seed, 
   amount <- column_spec(amount, "amount")
   amounts <- read_numbers(amount, table)
   spaces <- read_source_spaces(space, data, table, ids, panel)
+  if (is_users_design(design)) {
+    design$spellings <- treatment_spellings(treatment, table, observed, arms)
+  }
   written <- lapply(unclass(design)[c("cluster", "eligible")], spec_formula, table)
   asked <- if (!inherits(design, c("spill_design_draws", "spill_design_randomizr"))) design
   design <- bind_study_design(design, table, observed, ids, panel, arms)

@@ -41,12 +41,15 @@ default the observed values are permuted.}
 
 \item{mean}{What the shocks vary about: by default their overall mean. A formula such as
 \code{~period} gives the fitted values of a regression on it, in which whole numbers that repeat
-count as categories unless wrapped in \code{I()}. A number is taken as known.}
+count as categories unless wrapped in \code{I()}. As in \code{\link[=lm]{lm()}}, \code{offset()} is a known part of the
+mean, and \verb{0 +} removes the intercept: \code{~ 0 + offset(m)} is the column \code{m} itself. A number is
+taken as known.}
 
 \item{draws}{A matrix with a row for each source and a column for each placebo assignment. All
-of its columns are used. Row names that are the sources' ids in another order are matched.}
+of its columns are used.}
 
-\item{sampler}{A function of the data that returns one assignment, a value for each row.}
+\item{sampler}{A function of the data that returns one assignment, a value for each row. It must
+not set a seed.}
 }
 \value{
 A design, to pass to \code{\link[=spill_study]{spill_study()}}. It is checked against the data there.
@@ -76,6 +79,23 @@ is a shock with a distribution of your choosing.
 The built-in designs refuse an observed assignment that they could not have made. Under a
 saturation design, counts need only be near the stated share: you are warned if a binomial count
 would stray as far less than once in 1,000 times.
+}
+
+\section{Samplers and supplied draws}{
+
+Write an assignment as 0 and 1, or as the data write the treatment, such as "Control" and
+"Treatment". Names or row names that are the sources' ids are matched to them, unless a sampler
+only shuffles a named vector. If \code{draws} has no repeats and holds the observed assignment, as a
+full list does, that assignment is counted once.
+
+Draws are refused if the observed assignment could not be one of them:
+\itemize{
+\item over 90\% are the same, or they repeat a few assignments that leave it out, as after
+\code{set.seed()};
+\item they vary inside a \code{cluster} and the treatment never does, or the reverse;
+\item five or more sources have one treatment in every draw and another in the data, and rare
+treatment does not explain it. If those sources share one treatment, this is a warning.
+}
 }
 
 \section{Arms and periods}{

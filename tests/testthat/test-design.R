@@ -74,7 +74,7 @@ test_that("supplied and custom draws are kept as they are", {
   binary <- matrix(rbinom(90 * 37, 1, 0.4), 90)
   mixed <- cbind(binary, 0.4)
   doses <- transform(data, treated = treated * runif(90, 0.9, 1))
-  expect_equal(assignments(toy_study(data, design = design_draws(binary, ~ward))), binary)
+  expect_equal(assignments(toy_study(data, design = design_draws(binary))), binary)
   expect_equal(assignments(toy_study(doses, design = design_draws(mixed))), mixed)
   expect_refusal(toy_study(data, design = design_draws(cbind(data$id, binary))), "column 1\\.")
   rownames(binary) <- 90:1
