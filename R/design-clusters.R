@@ -49,12 +49,7 @@ dealt <- function(sizes, n) {
 # one cluster, and the rest another.
 
 along_map <- function(space) {
-  at <- space$coordinates
-  if (space$kind == "sphere") {
-    lon <- at[, 1] / 180
-    lat <- at[, 2] / 180
-    at <- cbind(cospi(lat) * cospi(lon), cospi(lat) * sinpi(lon), sinpi(lat))
-  }
+  at <- in_three_dimensions(space$coordinates, space)
   angles <- 0:7 / 8
   function(members, first) {
     x <- scale(at[members, , drop = FALSE], scale = FALSE)

@@ -13,7 +13,7 @@
 #' @return A data frame with a row for each input row of the units, whether or not it has an
 #'   outcome: the observed `exposure`, and the `expected` one, its mean over assignments. For a
 #'   joint mapping the columns are each channel's name, and that with `_expected`. In a fit of one
-#'   arm, the other arms are kept as assigned in that mean.
+#'   arm, the other arms are kept as assigned in that mean. A unit with no place has `NA`.
 #' @inherit exposure_weights references
 #' @seealso [exposure_maps], [assignments()].
 #' @examples
@@ -41,6 +41,8 @@ exposures.spill_fit <- function(x, at = NULL, ...) {
 exposures.spill_study <- function(x, exposure, data = NULL, location = NULL, at = NULL, ...) {
   warn_unused("exposures", ...)
   hypothesis <- read_hypothesis(check_study(x, "x"), exposure, data, location, freeze = FALSE)
+  faults <- hypothesis$units[["faults"]]
+  report_faults(faults[names(faults) != "missing"], hypothesis$units$data)
   parameter <- hypothesis$parameter
   if (is.null(at) && is_estimated(parameter)) {
     refuse_argument(

@@ -177,7 +177,8 @@ keys_of <- function(parts) unlist(lapply(unname(parts), `[[`, "keys"), recursive
 # The rows of the units for which every map is defined.
 mappable_rows <- function(hypothesis, maps = maps_of(hypothesis)) {
   keys <- Filter(Negate(is.null), keys_of(maps))
-  which(Reduce(`&`, lapply(keys, Negate(is.na)), rep(TRUE, nrow(hypothesis$units$data))))
+  placed <- !seq_len(nrow(hypothesis$units$data)) %in% unplaced_rows(hypothesis$units[["faults"]])
+  which(Reduce(`&`, lapply(keys, Negate(is.na)), placed))
 }
 
 # Sites and fields ---------------------------------------------------------------------------------

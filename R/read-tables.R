@@ -109,10 +109,27 @@ run_on_columns <- function(run, data, used = names(data)) {
   })
 }
 
+# `lon` and `lat` are the names of what was given as each, or NULL.
+warn_swapped <- function(lon, lat) {
+  if (length(c(lon, lat)) != 2) return()
+  names <- tolower(c(lon, lat))
+  says_lon <- grepl("lon|lng|(^|[^a-z])x($|[^a-z])", names)
+  says_lat <- grepl("lat|(^|[^a-z])y($|[^a-z])", names)
+  if (says_lat[1] && says_lon[2] && !(says_lon[1] && says_lat[2])) {
+    warn(
+      "space", "Longitude is read from ", ticked(lon), " and latitude from ", ticked(lat),
+      ", which look swapped. Give longitude first."
+    )
+  }
+}
+
 # Objects of sp and terra are read as sf.
 as_frame <- function(data, arg = "data") {
   if (isS4(forced(data, arg)) && inherits(data, c("Spatial", "SpatVector"))) {
     need_package("sf", "read sp and terra objects")
+    if (inherits(data, "SpatialPoints")) {
+      warn_swapped(colnames(data@coords)[1], colnames(data@coords)[2])
+    }
     data <- with_context(sf::st_as_sf(data), "space", "Cannot convert ", ticked(arg), " to sf")
   }
   if (!is.data.frame(data)) refuse_argument(arg, "a data frame")

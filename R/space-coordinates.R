@@ -31,56 +31,43 @@ on_sphere <- function(lon, lat) {
 
 #' @export
 bind_space.spill_space_lonlat <- function(space, data, ids) {
-  lon <- read_numbers(space$lon, data)
-  lat <- read_numbers(space$lat, data)
-  projected <- "These are not degrees: for projected coordinates, such as metres, use `space_xy()`."
-  refuse_rows(lon < -180 | lon > 360, space$lon, data, "is outside -180 to 360", projected)
-  refuse_rows(
-    abs(lat) > 90, space$lat, data, "is outside -90 to 90",
-    if (max(abs(lat)) <= 360) "Are `lon` and `lat` swapped?" else projected
-  )
-  if (grepl("^lat.* lo?n", paste(space$lon$label, space$lat$label), ignore.case = TRUE)) {
-    warn("space", spec_title(space$lon), " and ", spec_title(space$lat), " look swapped.")
-  }
-  unplaced <- which(lon == 0 & lat == 0)
-  if (length(unplaced) > 0 && all(pmax(abs(lon), abs(lat))[-unplaced] > 2)) {
-    warn(
-      "space", "`lon` and `lat` are both 0 in ", name_rows(unplaced, data),
-      ", far from any other place. Is that a code for a missing location?"
-    )
-  }
-  on_sphere(lon, lat)
+  lon <- read_numbers(space$lon, data, missing = TRUE)
+  lat <- read_numbers(space$lat, data, missing = TRUE)
+  if (!all(abs(lat) > 90, na.rm = TRUE)) warn_swapped(space$lon$label, space$lat$label)
+  with_faults(on_sphere(lon, lat), paste(spec_title(space$lon), "or", spec_title(space$lat)))
 }
 
 # Degrees show in the columns' names, or as a small patch far from the origin.
 looks_like_degrees <- function(x, y, labels) {
-  if (any(x < -180 | x > 360 | abs(y) > 90)) return(FALSE)
+  if (length(x) == 0 || any(off_globe(x, y))) return(FALSE)
   spread <- max(diff(range(x)), diff(range(y)))
   offset <- max(abs(mean(x)), abs(mean(y)))
-  any(grepl("^(lon|lng|lat)|(longitude|latitude)", labels, ignore.case = TRUE)) ||
+  any(grepl("(^|[^a-z])(lon|lng|lat)|longitude|latitude", tolower(labels))) ||
     (spread < 10 && offset > 3 * spread && any(x != round(x)))
 }
 
 #' @export
 bind_space.spill_space_xy <- function(space, data, ids) {
-  x <- read_numbers(space$x, data)
-  y <- read_numbers(space$y, data)
+  x <- read_numbers(space$x, data, missing = TRUE)
+  y <- read_numbers(space$y, data, missing = TRUE)
   unit <- unit_of(read_column(space$x, data))
   if (!identical(unit, unit_of(read_column(space$y, data)))) {
     abort("space", "`x` and `y` have different units. Convert one of them.")
   }
   unit <- unit %||% space$unit
-  if (is.null(unit) && looks_like_degrees(x, y, c(space$x$label, space$y$label))) {
+  known <- !is.na(x + y)
+  if (is.null(unit) && looks_like_degrees(x[known], y[known], c(space$x$label, space$y$label))) {
     warn(
       "space", spec_title(space$x), " and ", spec_title(space$y), " look like degrees, which are ",
       "not a unit of distance. If they are, use `space_lonlat()`."
     )
   }
-  list(
+  plane <- list(
     kind = "plane", label = space$label, unit = unit,
-    slack = 4 * .Machine$double.eps * max(abs(x), abs(y)),
+    slack = 4 * .Machine$double.eps * max(abs(x[known]), abs(y[known]), 0),
     coordinates = cbind(x, y, deparse.level = 0)
   )
+  with_faults(plane, paste(spec_title(space$x), "or", spec_title(space$y)))
 }
 
 # Geometry -----------------------------------------------------------------------------------------
@@ -90,21 +77,27 @@ bind_space.spill_space_xy <- function(space, data, ids) {
 read_geometry <- function(original, data) {
   need_package("sf", "read sf data")
   geometry <- sf::st_geometry(original)[attr(data, "input_rows")]
-  spec <- list(arg = "data", label = "its geometry")
   if (is.na(sf::st_crs(geometry))) {
     abort("space", "`data` has no CRS, so its distances have no unit. Set one with `sf::st_crs()`.")
   }
   context <- "Cannot turn the geometry of `data` into longitude and latitude"
   geometry <- with_context(without_measures(geometry), "space", context)
-  refuse_rows(
-    sf::st_is_empty(geometry), spec, data, "is empty", "Place those rows, or remove them."
+  known <- which(!sf::st_is_empty(geometry))
+  geometry <- geometry[known]
+  points <- given <- matrix(NA_real_, nrow(data), 2)
+  if (length(known) > 0) {
+    numbering <- structure(list(), input_rows = attr(data, "input_rows")[known])
+    points[known, ] <- with_context(geometry_degrees(geometry, numbering), "space", context)[, 1:2]
+  }
+  # A code for a missing place is written in the data's own CRS.
+  projected <- inherits(geometry, "sfc_POINT") && isFALSE(sf::st_is_longlat(geometry))
+  if (projected) given[known, ] <- sf::st_coordinates(geometry)[, 1:2]
+  # The columns that the points were made from may still be there.
+  copy_of <- function(k) Find(function(name) identical(data[[name]], points[, k]), names(data))
+  warn_swapped(copy_of(1), copy_of(2))
+  with_faults(on_sphere(points[, 1], points[, 2]), "The geometry of `data`", if (projected) given,
+    absent = "is empty", not_degrees = "Check the CRS."
   )
-  points <- with_context(geometry_degrees(geometry, data), "space", context)
-  refuse_rows(
-    !is.finite(points[, 1] + points[, 2]) | abs(points[, 2]) > 90, spec, data, "is off the globe",
-    "Check the CRS, and the order of the coordinates."
-  )
-  on_sphere(unname(points[, 1]), unname(points[, 2]))
 }
 
 # GEOS refuses M coordinates. Points keep a lone Z, which a geocentric CRS needs.
@@ -165,7 +158,8 @@ repaired_centroid <- function(shape) {
   sf::st_centroid(if (usable) mended else flat)
 }
 
-# `original` is the user's table, which may hold a geometry.
+# `original` is the user's table, which may hold a geometry. Coordinates come with their `faults`,
+# for the caller to report.
 read_space <- function(space, original, data, ids, arg) {
   if (!is.null(forced(space, arg))) {
     return(bind_space(check_saved(space, arg, "spill_space", "a `space_*()` function"), data, ids))

@@ -19,6 +19,22 @@
 #'   repeated edges are dropped with a count. Weights are ignored with a note, and so is direction
 #'   unless `directed = TRUE`.
 #'
+#' @section Checks on coordinates:
+#' Columns and geometries get the same checks. Every source is checked, since it exposes its
+#' neighbours. Other units are checked if they are in the sample, so a household with no outcome
+#' needs no place.
+#'
+#' | coordinates | result |
+#' |---|---|
+#' | missing, or off the globe | an error |
+#' | a code such as 0 or -99, far from all other places | a warning |
+#' | named as if latitude came first | a warning |
+#' | outliers that a change of sign or a swap would put among the rest | a warning |
+#' | a unit far from its own source | a warning |
+#'
+#' A unit is far from its source beyond twice the extent of all sources, or beyond 50 times the
+#' larger of two medians: the distance from a unit to its source, and from a source to the next.
+#'
 #' @section Tables of pairs:
 #' Tables are keyed by the study's `id`. The two ends are the columns `from` and `to`; or a familiar
 #' pair such as `ego` and `alter`, of which the earlier is `from`; or else the first two, after any

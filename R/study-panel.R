@@ -137,6 +137,8 @@ constant_by_source <- function(x, panel, data, what, remedy) {
 read_source_space <- function(space, given, data, ids, panel) {
   by_row <- is.null(panel) || !inherits(space, c("spill_space_distances", "spill_space_network"))
   bound <- read_space(space, given, if (by_row) data else source_table(data, panel), ids, "space")
+  report_faults(bound[["faults"]], data)
+  bound$faults <- NULL
   if (!is.null(panel) && has_coordinates(bound)) {
     bound$coordinates <- constant_by_source(
       bound$coordinates, panel, data, "The place of a source", "Give each source one place."

@@ -242,6 +242,7 @@ read_formula <- function(parts, units, study, sample, extra = list()) {
   })
   complete <- Reduce(`&`, lapply(c(list(y), frame, effects), stats::complete.cases))
   rows <- rows_in_use(complete, sample, outcome$label)
+  report_faults(units[["faults"]], units$data, rows)
   if (all(y[rows] == y[rows[1]])) {
     abort(
       "nothing", "The outcome ", ticked(outcome$label), " is constant: there is nothing to learn."

@@ -9,6 +9,7 @@
 #   coordinates  units x 2, or NULL if they sit at their sources
 #   space, node  a table of the units' own distances, and [units] each one's row in it; or NULL
 #   same         [units] codes that join a unit's periods where no source does, or NULL
+#   faults       of the coordinates, see new_fault(); absent if there are none
 new_units <- function(data, are_sources, own, source = NULL, period = NULL, coordinates = NULL) {
   list(
     data = data, are_sources = are_sources, own = own, source = source, period = period,
@@ -37,7 +38,34 @@ read_units <- function(study, data = NULL, location = NULL, need_place = TRUE) {
   own <- if (is.null(panel) || is.null(source)) source else panel$rows[cbind(source, period)]
   units <- new_units(table, FALSE, own, if (!is.null(panel)) source, period, place$coordinates)
   if (tabled) units[c("space", "node")] <- tabled_space(location, units, study)
-  if (!is.null(panel)) units["same"] <- list(place_codes(places_of(units)))
+  if (!is.null(place)) units <- with_unit_faults(units, place$faults, study$space)
+  if (!is.null(panel)) {
+    same <- place_codes(places_of(units))
+    unplaced <- unplaced_rows(units[["faults"]])
+    if (!is.null(unplaced)) same <- as_codes(replace(same, unplaced, -unplaced))
+    units["same"] <- list(same)
+  }
+  units
+}
+
+# The units with the `faults` of their coordinates, which matter only in the rows that an outcome
+# uses. A unit with no place borrows another's, so that searches over all units need no special
+# case. It is never in a sample: see read_formula() and mappable_rows().
+with_unit_faults <- function(units, faults, space) {
+  at <- units$coordinates
+  unplaced <- unplaced_rows(faults)
+  placed <- setdiff(seq_len(nrow(at)), unplaced)
+  if (length(placed) == 0) report_faults(rev(faults), units$data)
+  rows <- setdiff(placed, faults$coded$rows)
+  own <- places_of(units)$own
+  faults$mirrored <- if (!is.null(own)) stray_fault(at, rows, own, space) else
+    if (space$kind == "sphere") mirrored_fault(at, rows, "The unit", space$coordinates)
+  # A fault of every unit is in any sample, and may stop the fit before one is chosen.
+  everywhere <- vapply(faults, function(fault) all(placed %in% fault$rows), NA)
+  report_faults(faults[everywhere], units$data)
+  if (!all(everywhere)) units$faults <- faults[!everywhere]
+  donors <- placed[ceiling(seq_along(unplaced) / length(unplaced) * length(placed))]
+  units$coordinates[unplaced, ] <- at[donors, ]
   units
 }
 
@@ -87,7 +115,7 @@ unit_periods <- function(study, table) {
 kept_units <- function(units, location) {
   if (units$are_sources) return(NULL)
   at <- if (is.null(location)) units$coordinates
-  place <- if (!is.null(at)) on_sphere(at[, 1], at[, 2])
+  place <- if (!is.null(at)) c(on_sphere(at[, 1], at[, 2]), list(faults = units[["faults"]]))
   new_structure("kept", list(table = units$data, place = place))
 }
 

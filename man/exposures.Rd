@@ -33,7 +33,7 @@ optional and may be \code{NA}. In a panel they also need the study's \code{time}
 A data frame with a row for each input row of the units, whether or not it has an
 outcome: the observed \code{exposure}, and the \code{expected} one, its mean over assignments. For a
 joint mapping the columns are each channel's name, and that with \verb{_expected}. In a fit of one
-arm, the other arms are kept as assigned in that mean.
+arm, the other arms are kept as assigned in that mean. A unit with no place has \code{NA}.
 }
 \description{
 Returns the exposure as a variable, to check it against your own code, to plot it, or to use it

@@ -54,6 +54,24 @@ unless \code{directed = TRUE}.
 }
 }
 
+\section{Checks on coordinates}{
+
+Columns and geometries get the same checks. Every source is checked, since it exposes its
+neighbours. Other units are checked if they are in the sample, so a household with no outcome
+needs no place.\tabular{ll}{
+   coordinates \tab result \cr
+   missing, or off the globe \tab an error \cr
+   a code such as 0 or -99, far from all other places \tab a warning \cr
+   named as if latitude came first \tab a warning \cr
+   outliers that a change of sign or a swap would put among the rest \tab a warning \cr
+   a unit far from its own source \tab a warning \cr
+}
+
+
+A unit is far from its source beyond twice the extent of all sources, or beyond 50 times the
+larger of two medians: the distance from a unit to its source, and from a source to the next.
+}
+
 \section{Tables of pairs}{
 
 Tables are keyed by the study's \code{id}. The two ends are the columns \code{from} and \code{to}; or a familiar
