@@ -4,7 +4,10 @@
 shade <- "grey85"
 
 # A result's figure.
-charts_of <- function(x, level, ...) UseMethod("charts_of")
+charts_of <- function(x, level, ...) {
+  if (!missing(level)) check_level(level)
+  UseMethod("charts_of")
+}
 
 half_step <- function(values) if (length(values) > 1) min(diff(sort(values))) / 2 else 0
 

@@ -41,7 +41,16 @@ check_count <- function(x, arg, low = 1, high = Inf) {
   as.double(check_number(x, arg, low, high, whole = TRUE))
 }
 
-check_level <- function(level, arg = "level") check_number(level, arg, 0, 1, open = TRUE)
+check_level <- function(level, arg = "level") {
+  level <- check_number(level, arg, 0, 1, open = TRUE)
+  if (level < 0.5) {
+    refuse_argument(
+      arg, "a confidence level of at least 0.5. For tests at ", percent(level), ", give ",
+      format(1 - level, digits = 15, decimal.mark = ".")
+    )
+  }
+  level
+}
 
 check_flag <- function(x, arg) {
   if (!isTRUE(forced(x, arg)) && !isFALSE(x)) refuse_argument(arg, "TRUE or FALSE")
@@ -165,8 +174,11 @@ levels_among <- function(...) {
 read_level <- function(.generic, .level, .missing, ..., .signal = warn) {
   warn_unused(.generic, ..., .used = level_names, .signal = .signal)
   others <- levels_among(...)
+  own <- if (!.missing && !is.null(forced(.level, "level"))) {
+    check_level(.level, if (.generic == "tidy") "conf.level" else "level")
+  }
   if (length(others) == 0) return(.level)
-  if (any(c(others, if (!.missing) check_level(.level)) != others[1])) {
+  if (any(c(others, own) != others[1])) {
     abort(
       "argument", "The confidence level is given twice, and ", ticked(names(others)[1]),
       " disagrees with the other. Give one."

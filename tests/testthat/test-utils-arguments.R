@@ -27,6 +27,32 @@ test_that("every method warns once of an argument that it does not use", {
   }
 })
 
+test_that("a level under 0.5 is refused by everything that takes one", {
+  skip_on_cran()
+  grDevices::pdf(NULL)
+  on.exit(grDevices::dev.off())
+  space <- asNamespace("spillgmm")
+  objects <- saved_results()
+  methods <- getNamespaceInfo(space, "S3methods")
+  tried <- 0
+  for (k in which(methods[, 1] %in% c("print", "plot", "summary", "confint", "tidy", "autoplot"))) {
+    method <- space[[paste(methods[k, 1:2], collapse = ".")]]
+    arg <- intersect(names(formals(method)), c("level", "conf.level"))
+    if (length(arg) == 0 || methods[k, 1] == "autoplot" && !requireNamespace("ggplot2")) next
+    object <- Find(function(x) inherits(x, methods[k, 2]), objects)
+    call <- function() do.call(method, stats::setNames(list(object, 0.05), c("", arg)))
+    expect_refusal(capture.output(call()), "at least 0.5.*give 0.95", info = toString(methods[k, ]))
+    tried <- tried + 1
+  }
+  expect_gt(tried, 30)
+  ring <- exposure_ring(3)
+  expect_refusal(confidence_set(toy_fit(), 0.1), "give 0.9\\.")
+  expect_refusal(spill_plan(~1, toy_study(), ring, level = 0.05), "at least 0.5")
+  expect_refusal(spill_power(toy_fit(), times = 2, level = 0.05), "at least 0.5")
+  expect_refusal(example_support(level = 0.05), "at least 0.5")
+  expect_refusal(spill_split(example_support(), ~sublocation, level = 0.1), "at least 0.5")
+})
+
 test_that("a confidence level is read under any of its names", {
   fit <- toy_fit()
   effect <- spill_effect(fit, uncertainty = "fixed")
