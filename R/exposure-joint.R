@@ -58,7 +58,10 @@ single_exposure <- function(exposure, arg) {
     refuse_argument(arg, "one exposure mapping, not a joint one")
   }
   if (inherits(exposure, "spill_exposure_shapes")) {
-    refuse_argument(arg, "a mapping of one shape. Give `exposure_shapes()` only as the `exposure`")
+    refuse_argument(
+      arg, "a mapping of one shape, such as `exposure_ring(2)`. `exposure_shapes()` searches ",
+      "over many, and can only be fitted on its own, by `spill_reach()`"
+    )
   }
   exposure
 }

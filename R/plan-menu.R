@@ -29,14 +29,42 @@ read_menu <- function(designs, study) {
       refuse_argument("designs", "made of designs, or of lists with a `design` and a `subset`")
     }
     entry$design <- check_design(entry$design, "designs")
-    no_share <- inherits(entry$design, "spill_design_complete") && is.null(entry$design$prob)
-    if (no_share && is_binary(study$treatment)) {
-      share <- mean(treatment_chances(study)[!never_changes(study)])
-      entry$design$prob <- probability_spec(signif(share, 10), "prob")
-    }
     entry
   })
-  list(data = study$data, entries = entries, alike = seq_along(entries))
+  data <- study$data
+  for (name in names(entries)) {
+    design <- entries[[name]]$design
+    no_share <- inherits(design, "spill_design_complete") && is.null(design$prob)
+    if (!no_share || !is_binary(study$treatment)) next
+    prob <- matching_share(design, study, name)
+    if (length(prob) > 1) {
+      data <- with_column(data, "share", prob)
+      prob <- names(data)[ncol(data)]
+    }
+    entries[[name]]$design$prob <- probability_spec(prob, "prob")
+  }
+  list(data = data, entries = entries, alike = seq_along(entries))
+}
+
+# The share of its eligible that a complete `design` must treat, to treat as many as the study: one
+# number, or one by source if it has the study's blocks and their shares differ.
+matching_share <- function(design, study, name) {
+  n <- nrow(study$data)
+  eligible <- quietly(read_flags(design$eligible, study$data)) %||% rep(TRUE, n)
+  block <- as.vector(quietly(read_groups(design$block, study$data)))
+  if (is.null(block) || !identical(block, as.vector(study$design$block))) block <- rep(1L, n)
+  # Sources that are not eligible keep the treatment that they have.
+  wanted <- rowsum(treatment_chances(study) - (study$treatment %||% 0) * !eligible, block)
+  room <- rowsum(+eligible, block)
+  shares <- signif(as.vector(round(wanted, 8) / pmax(room, 1)), 10)
+  if (any(shares < 0 | shares > 1 | shares > 0 & room == 0) || is_binary(shares)) {
+    abort(
+      "design", "Cannot plan ", quoted(name), ". To treat as many as the study, it would draw ",
+      number(sum(wanted)), " of its ", counted(sum(room), "eligible source"),
+      if (max(block) > 1) ", block by block", ". Give it a `prob`."
+    )
+  }
+  if (length(unique(shares[room > 0])) == 1) shares[room > 0][1] else shares[block]
 }
 
 # The study's own design, as spill_study() takes it.
@@ -50,7 +78,7 @@ design_menu <- function(hypothesis) {
   own <- read_menu(list("the study's own" = own_design(study)), study)
   drawn <- unpack_rows(study$assignments, seq_len(min(study$assignments$count, 2)))
   if (!is_binary(drawn)) return(own)
-  data <- study$data
+  data <- own$data
   add <- function(name, values) {
     data <<- with_column(data, name, values)
     names(data)[ncol(data)]

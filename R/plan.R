@@ -39,12 +39,13 @@
 #' @param exposure The exposure mapping that you expect, with one value of its parameter.
 #' @param designs A named list of [designs], or `NULL` for the defaults. An entry may be
 #'   `list(design = , subset = )`, to leave a buffer out of the analysis. A [design_complete()]
-#'   without `prob` takes the study's treated share.
+#'   without `prob` treats as many sources as the study does, and as many in each block if it has
+#'   the study's blocks.
 #' @param icc,shared_by Without a baseline: the intracluster correlation within the groups in the
 #'   column `shared_by`. If that is a number, the correlation fades to 0 over that distance.
 #' @param take_up The share of the treated who comply. Effects are then those of taking the
 #'   treatment, so standard errors are divided by this.
-#' @param power,level The power, and the confidence level.
+#' @param power,level The power, and the confidence level: 0.95 for tests at 5%.
 #' @param data,weights,subset As in [spill_reach()]. `data` is the survey's sample, if that is not
 #'   the study's own rows.
 #' @param seed A seed for the assignments.

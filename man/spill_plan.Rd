@@ -43,7 +43,8 @@ variance of 1 beyond the controls.}
 
 \item{designs}{A named list of \link{designs}, or \code{NULL} for the defaults. An entry may be
 \code{list(design = , subset = )}, to leave a buffer out of the analysis. A \code{\link[=design_complete]{design_complete()}}
-without \code{prob} takes the study's treated share.}
+without \code{prob} treats as many sources as the study does, and as many in each block if it has
+the study's blocks.}
 
 \item{icc, shared_by}{Without a baseline: the intracluster correlation within the groups in the
 column \code{shared_by}. If that is a number, the correlation fades to 0 over that distance.}
@@ -51,7 +52,7 @@ column \code{shared_by}. If that is a number, the correlation fades to 0 over th
 \item{take_up}{The share of the treated who comply. Effects are then those of taking the
 treatment, so standard errors are divided by this.}
 
-\item{power, level}{The power, and the confidence level.}
+\item{power, level}{The power, and the confidence level: 0.95 for tests at 5\%.}
 
 \item{data, weights, subset}{As in \code{\link[=spill_reach]{spill_reach()}}. \code{data} is the survey's sample, if that is not
 the study's own rows.}

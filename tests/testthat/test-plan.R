@@ -176,3 +176,22 @@ test_that("what cannot be planned is refused", {
   refused("Cannot plan \"\\{a\\}\".*absent", designs = list("{a}" = design_complete(~absent)))
   expect_refusal(spill_plan(x ~ 1, arms_study(), exposure_ring(3)), "one arm")
 })
+
+test_that("a design without `prob` treats as many as the study", {
+  data <- transform(toy_data(120), poor = id %% 2 == 0, few = id <= 20, most = id <= 90)
+  drawn <- function(study, design) {
+    plan <- plan_of(~1, study, exposure_ring(3), list(mine = design))
+    assignments(unplanned(plan$data, plan$designs$mine))
+  }
+  sites <- unplanned(data, design_complete(eligible = ~poor, prob = 0.5))
+  expect_setequal(colSums(drawn(sites, design_complete())), 30)
+  expect_setequal(colSums(drawn(sites, design_complete(eligible = ~most))), 30)
+  expect_refusal(drawn(sites, design_complete(eligible = ~few)), "30 of its 20 eligible")
+
+  data$treated <- as.double(data$id %in% c(1:12, 61:108))
+  data$half <- data$id > 60
+  study <- toy_study(data, design = design_complete(block = ~half))
+  by_block <- rowsum(drawn(study, design_complete(block = ~half)), data$half)
+  expect_true(all(by_block == c(12, 48)))
+  expect_refusal(plan_of(~1, sites, exposure_shapes()), "such as `exposure_ring\\(2\\)`")
+})
