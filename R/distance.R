@@ -129,11 +129,12 @@ distance_maps <- function(map, breaks, measure, study) {
 # Under "nearest" each term says whether any source out to that edge is treated.
 band_regression <- function(hypothesis, formula, measure, recenter, covariance, by) {
   hypothesis <- with_bands_alongside(hypothesis)
-  known <- outcome_frame(hypothesis, formula)$rows
+  frame <- outcome_frame(hypothesis, formula)
+  warn_exposed_attrition(hypothesis, no_theta, frame)
   build <- if (is.null(by)) linear_regression else function(...) regression_by(by, ...)
   regression <- build(
-    read_regression(hypothesis), effect_formula(hypothesis, formula), no_theta, known, recenter,
-    covariance
+    read_regression(hypothesis), effect_formula(hypothesis, formula), no_theta, frame$rows,
+    recenter, covariance
   )
   if (measure == "nearest") {
     is_band <- are_bands(hypothesis)

@@ -55,10 +55,12 @@ spill_support <- function(formula, study, exposure, ..., level = 0.95) {
     arguments$exposure$support <- fit$parameter$support
     with_origin(fit, formula, support_call(call, fit$parameter$support), arguments, read$notes)
   })
+  chosen <- fits[[found$chosen]]
+  warn_exposed_attrition(chosen$hypothesis, chosen$theta, chosen$frame)
   bic <- bands_bic(engine)
   table <- found$table
   new_saved(class = "spill_support", list(
-    selected = table$support[found$chosen], fit = fits[[found$chosen]], fits = fits, table = table,
+    selected = table$support[found$chosen], fit = chosen, fits = fits, table = table,
     bic = table$support[which.min(bic)], bic_values = bic, level = level, call = call
   ))
 }
