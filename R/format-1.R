@@ -61,8 +61,12 @@ format_1_map <- function(map, study) {
 format_1_tests <- function(problem, hypothesis) {
   moments <- problem$moments[["beside"]] %||% problem$moments
   dictionary <- if (inherits(moments, "spill_moments_sieve")) {
-    sieve_dictionary(
-      moments, moments$bands, moments$transforms, moments$psi_of, moments$weight_of, moments$reach
+    bands <- new_design_functions("nested", ".exposure", length(moments$bands$lower),
+      lower = moments$bands$lower, upper = moments$bands$upper
+    )
+    new_dictionary(
+      moments$label, list(bands), moments$transforms, moments$psi_of, moments$weight_of,
+      moments$reach, sizes = moments$sizes
     )
   } else if (inherits(moments, "spill_moments_custom")) {
     custom_dictionary(moments, max(moments$psi_of), hypothesis$units)

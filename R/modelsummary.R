@@ -233,8 +233,9 @@ table_terms.spill_power <- function(x, ...) {
 #' @export
 table_terms.spill_sieve <- function(x, ...) {
   table <- tidy(x, ...)
-  label <- paste0("Standard error, ", table$size, " moments")
-  data.frame(term = as.character(table$size), estimate = table$std.error, label = label)
+  of <- if (length(x$parameter) > 1) paste(" of", table$term)
+  label <- paste0("Standard error", of, ", ", table$size, " moments")
+  data.frame(term = paste0(table$size, of), estimate = table$std.error, label = label)
 }
 
 # glance()'s rows, or their like for a result that has no such method.
@@ -250,7 +251,7 @@ table_statistics.spill_power <- function(x, ...) tidy(x, ...)[1, c("times", "fai
 table_statistics.spill_check <- function(x, ...) glance(x)["nobs"]
 
 #' @export
-table_statistics.spill_sieve <- function(x, ...) data.frame(parameter = x$parameter)
+table_statistics.spill_sieve <- function(x, ...) data.frame(parameter = toString(x$parameter))
 
 # In the order of the table. Other statistics are left out, but for a mapping's parameter.
 statistic_words <- c(

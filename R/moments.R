@@ -17,7 +17,8 @@
 #'   signal. The J test, the test of no spillovers and the profile interval still come from bands.
 #'   It needs one parameter and [cov_placebo()].
 #' * `moments_sieve()` uses nested sets, or *dictionaries*, of ever finer bands times transforms of
-#'   the outcome. [spill_sieve()] shows the gain in efficiency.
+#'   the outcome. A mapping without distance gives its values along its grid in place of bands, and
+#'   several exposures take turns. [spill_sieve()] shows the gain in efficiency.
 #' * `moments_custom()` tests against a particular alternative, such as treatment in the wider
 #'   market.
 #'
@@ -170,7 +171,7 @@ moments_scan <- function(breaks = NULL) {
 #' @export
 bind_moments.spill_moments_scan <- function(moments, hypothesis) {
   if (!is_line(hypothesis$parameter) || is_joint(hypothesis)) {
-    abort("argument", "`moments_scan()` needs an exposure with one parameter and a grid.")
+    abort("argument", "`moments_scan()` needs one exposure, with one parameter and a grid.")
   }
   offsets <- doubling_offsets(nrow(hypothesis$parameter$values))
   partners <- new_design_functions("partners", ".exposure", length(offsets), offsets = offsets)
@@ -245,31 +246,44 @@ sieve_transform <- function(k) {
 
 #' @export
 bind_moments.spill_moments_sieve <- function(moments, hypothesis) {
-  study <- hypothesis$study
-  breaks <- default_breaks(searched_map(hypothesis), places_of(hypothesis$units), study)
-  if (is.null(breaks) || is_joint(hypothesis)) {
-    abort("argument", "`moments_sieve()` needs one exposure over distance. Use `moments_custom()`.")
-  }
-  reach <- max(breaks)
-  whole <- identical(study$space$kind, "network") || searched_map(hypothesis)$parameter$whole
-  pairs <- dictionary_order(max(moments$sizes), if (whole) floor(reach) else Inf)
+  maps <- maps_of(hypothesis, "searched")
+  offered <- Map(sieve_functions, maps, names(maps), list(hypothesis))
+  counts <- vapply(offered, `[[`, 0, "most")
+  pairs <- dictionary_order(max(moments$sizes), sum(counts))
   if (nrow(pairs) < max(moments$sizes)) {
-    refuse_argument("size", "at most ", nrow(pairs), " here: four transforms for each hop")
+    refuse_argument(
+      "size", "at most ", nrow(pairs), " here: four transforms for each hop or grid value"
+    )
   }
-  n_bands <- max(pairs$band)
-  bands <- if (whole) list(lower = seq_len(n_bands) - 1, upper = seq_len(n_bands) + 0) else
-    lapply(nested_bands(n_bands), `*`, reach)
-  transforms <- lapply(seq_len(max(pairs$transform)), sieve_transform)
-  sieve_dictionary(moments, bands, transforms, pairs$band, pairs$transform, reach)
+  # The exposures take turns to add a design function.
+  turns <- rep(seq_along(maps), counts)[order(sequence(counts))][seq_len(max(pairs$band))]
+  used <- offered[unique(turns)]
+  functions <- unname(Map(function(own, n) own$first(n), used, tabulate(turns)))
+  new_dictionary(moments$label, functions, lapply(seq_len(max(pairs$transform)), sieve_transform),
+    psi_of = order(order(turns))[pairs$band], weight_of = pairs$transform,
+    reach = max(vapply(used, `[[`, 0, "reach")), sizes = moments$sizes
+  )
 }
 
-sieve_dictionary <- function(moments, bands, transforms, psi_of, weight_of, reach) {
-  functions <- new_design_functions("nested", ".exposure", length(bands$lower),
-    lower = bands$lower, upper = bands$upper
-  )
-  new_dictionary(moments$label, list(functions), transforms, psi_of, weight_of, reach,
-    sizes = moments$sizes
-  )
+# What one map offers a sieve: its `first(n)` design functions, up to `most`, and their `reach`.
+# They are bands or, if the map has no distance, its own values, ever closer along its grid.
+sieve_functions <- function(map, name, hypothesis) {
+  study <- hypothesis$study
+  breaks <- default_breaks(map, places_of(hypothesis$units), study)
+  if (is.null(breaks)) {
+    grid <- map$parameter$values
+    rows <- unique(unlist(lapply(1 + 2^(0:6), evenly_spaced, n = nrow(grid))))
+    return(list(most = length(rows), reach = 0, first = function(n) {
+      new_design_functions("values", name, n, theta = grid[rows[seq_len(n)], , drop = FALSE])
+    }))
+  }
+  reach <- max(breaks)
+  whole <- identical(study$space$kind, "network") || map$parameter$whole
+  list(most = if (whole) floor(reach) else 64, reach = reach, first = function(n) {
+    bands <- if (whole) list(lower = seq_len(n) - 1, upper = seq_len(n) + 0) else
+      lapply(nested_bands(n), `*`, reach)
+    new_design_functions("nested", name, n, lower = bands$lower, upper = bands$upper)
+  })
 }
 
 #' @export

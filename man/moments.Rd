@@ -51,7 +51,8 @@ by the largest studentized moment. Its confidence sets are shorter, above all un
 signal. The J test, the test of no spillovers and the profile interval still come from bands.
 It needs one parameter and \code{\link[=cov_placebo]{cov_placebo()}}.
 \item \code{moments_sieve()} uses nested sets, or \emph{dictionaries}, of ever finer bands times transforms of
-the outcome. \code{\link[=spill_sieve]{spill_sieve()}} shows the gain in efficiency.
+the outcome. A mapping without distance gives its values along its grid in place of bands, and
+several exposures take turns. \code{\link[=spill_sieve]{spill_sieve()}} shows the gain in efficiency.
 \item \code{moments_custom()} tests against a particular alternative, such as treatment in the wider
 market.
 }

@@ -13,7 +13,7 @@ spill_sieve(fit, step = NULL)
 \method{plot}{spill_sieve}(x, ...)
 }
 \arguments{
-\item{fit}{A fit made with \code{\link[=moments_sieve]{moments_sieve()}}, with one continuous parameter.}
+\item{fit}{A fit made with \code{\link[=moments_sieve]{moments_sieve()}}, with one continuous parameter or several.}
 
 \item{step}{The half-width of the central difference; one grid step by default.}
 
@@ -24,10 +24,12 @@ spill_sieve(fit, step = NULL)
 \item{digits}{The significant digits of printed tables.}
 }
 \value{
-A list of class \code{spill_sieve}, with two data frames. \code{variance} has the \code{size}, \code{df},
-\code{variance} and \code{std.error} of each dictionary. \code{combination} has each moment's band (\code{lower},
-\code{upper}), \code{transform} (1 is the outcome itself; k is a cosine of its ranks with k half-waves)
-and \code{weight}.
+A list of class \code{spill_sieve}. The data frame \code{variance} has the \code{size}, \code{df}, \code{variance}
+and \code{std.error} of each dictionary, and \code{vcov} has its whole matrix. \code{combination} has each
+moment's band (\code{lower}, \code{upper}), \code{transform} (1 is the outcome itself; k is a cosine of its
+ranks with k half-waves) and \code{weight}. With several parameters, both data frames have rows for
+each \code{term}. With several exposures, \code{combination} names each moment's \code{exposure}, and for one
+without distance it has the grid value, \code{at}.
 }
 \description{
 For a fit with \code{\link[=moments_sieve]{moments_sieve()}}, gives the Wald variance under each nested set of moments, or
@@ -35,11 +37,13 @@ For a fit with \code{\link[=moments_sieve]{moments_sieve()}}, gives the Wald var
 \deqn{\mathrm{Var}(\hat\theta) = (G' \Omega^{+} G)^{-1},}{Var(theta) = 1 / (G' Omega^+ G),}
 where \eqn{G} is the moments' Jacobian and \eqn{\Omega^+} the pseudo-inverse of their covariance,
 both at the estimate. It also gives \eqn{\Omega^+ G}, the optimal combination of the moments in
-the largest. Where the curve levels off, more moments add little.
+the largest, with a column for each free parameter. Where the curve levels off, more moments add
+little. A dictionary with too few moments to identify the parameters has infinite variances.
 }
 \details{
 Noise in \eqn{G} makes every added moment look useful, so the curve always falls. For a ring, use
-a \code{step} of several grid values, and take intervals from \code{\link[=confidence_set]{confidence_set()}}.
+a \code{step} of several grid values, and take intervals from \code{\link[=confidence_set]{confidence_set()}}. An index's variances
+are those before \code{vcov()} widens them. Its weights sum to one, so its heaviest band is not free.
 }
 \examples{
 study <- spill_study(spill_example("villages"), ~treated,
