@@ -39,17 +39,20 @@ exposure_joint <- function(...) {
   example <- "exposure_joint(near = exposure_ring(1:8), friends = exposure_hops(1:2))"
   channels <- check_names(forced(list(...), "..."), "exposure mapping", example)
   if (length(channels) < 2) refuse_argument("...", "two or more mappings, as in ", ticked(example))
-  taken <- grep("^(statistic|df|theta|criterion|log_p)$|^p[.]|^[.]", names(channels), value = TRUE)
-  if (length(taken) > 0) {
-    abort(
-      "argument", ticked(taken[1]), " names a column of the results. Rename that mapping."
-    )
-  }
+  check_channel_names(names(channels))
   channels <- Map(single_exposure, channels, names(channels))
   if (any(vapply(channels, inherits, NA, "spill_exposure_index"))) {
     refuse_argument("...", "exposure mappings with a grid or a fixed value, not an index")
   }
   new_choice("exposure", "joint", "joint map", channels = channels)
+}
+
+check_channel_names <- function(names) {
+  taken <- grep("^(statistic|df|theta|criterion|log_p)$|^p[.]|^[.]", names, value = TRUE)
+  if (length(taken) > 0) {
+    abort("argument", ticked(taken[1]), " names a column of the results. Rename that mapping.")
+  }
+  names
 }
 
 single_exposure <- function(exposure, arg) {

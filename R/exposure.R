@@ -35,6 +35,13 @@
 #' exposure", which is the value that most units have when no one is treated. To find it, `fun` may
 #' be called with a `w` of zeros, and an error there does no harm.
 #'
+#' A custom mapping may give several exposures that depend on one parameter, such as the treated
+#' shares inside a radius and out to twice that radius. Its `fun` then returns a named list of
+#' matrices. The tests condition on all of them, as for [exposure_joint()], over the one grid. Each
+#' is a term of [spill_effect()] under its name. Within `exposure_joint()` or `given`, that name
+#' follows the mapping's own, as in `market_near`. To learn the names, `fun` is first called with
+#' two columns.
+#'
 #' @param radius,decay,elasticity,hops The grid. Distances are in the unit of the study's space, or
 #'   are `units` objects.
 #' @param size A column of the sources that weights them, such as population.
@@ -48,8 +55,9 @@
 #' @param group A column of groups.
 #' @param fun A function `fun(w, theta)`. `w` is a sources x assignments matrix, already multiplied
 #'   by any `amount`. It returns a matrix with a row for every unit, used or not, and the same
-#'   columns. `theta` is one number, or a named list if `grid` is a data frame. In a panel, `w` has
-#'   the rows of the study's data, and `fun` must itself leave out a unit's other periods.
+#'   columns; or a named list of such matrices. `theta` is one number, or a named list if `grid` is
+#'   a data frame. In a panel, `w` has the rows of the study's data, and `fun` must itself leave out
+#'   a unit's other periods.
 #' @param grid A vector, or a data frame with a numeric column for each parameter. `NULL` for a
 #'   fixed mapping, whose `fun` needs no `theta`.
 #' @param arm In a study with a `control`, the arm whose sources count; several are pooled. Without
@@ -100,6 +108,7 @@ new_exposure <- function(kind, label, size = NULL, scale = "share", exclude = NU
 #   keys       groupings of the units that sites must respect
 #   details    what only this `kind` of map needs
 #   reads      the codes of its `arm`, their `layer` in the assignments, and its `lag`; or NULL
+# One of several exposures from one function also has its `owner` and `output`: see each_exposure().
 new_map <- function(kind, label, parameter, scale = NULL, size = NULL, exclude = NULL,
                     columns = list(), reach = 0, keys = list(), details = list(), reads = NULL) {
   fields <- list(

@@ -25,12 +25,14 @@ exposure_field.spill_map_own <- function(map, theta, sites) {
 #   units      see read_units()
 #   sample     see read_sample()
 #   variables  named as their terms are in Stage 2: own treatment, then the given, then the searched
-#   parameter  those of the searched variables, side by side
+#   parameter  those of the searched variables, side by side; one that they share appears once
 #   alongside  by name, the maps of arms that cannot be frozen, with their grids. Each is among the
 #              given variables too, at the value that fit_alongside() chooses
 new_hypothesis <- function(study, units, sample, variables, alongside = NULL) {
   roles <- vapply(variables, `[[`, "", "role")
-  searched <- lapply(variables[roles == "searched"], function(variable) variable$map$parameter)
+  maps <- lapply(variables[roles == "searched"], `[[`, "map")
+  owners <- owners_of(maps)
+  searched <- stats::setNames(lapply(maps, `[[`, "parameter"), owners)[!duplicated(owners)]
   fields <- list(
     study = study, units = units, sample = sample, variables = variables,
     parameter = if (length(searched) > 0) product_parameter(searched), alongside = alongside
@@ -42,6 +44,11 @@ new_hypothesis <- function(study, units, sample, variables, alongside = NULL) {
   ))
 }
 
+# For each of some named maps, the name under which its parameter goes.
+owners_of <- function(maps) {
+  vapply(names(maps), function(name) maps[[name]][["owner"]] %||% name, "")
+}
+
 # From the user's arguments. `freeze` is passed to arm_view(). `spread` may make several maps of
 # one.
 read_hypothesis <- function(study, exposure, data = NULL, location = NULL, given = NULL,
@@ -51,7 +58,7 @@ read_hypothesis <- function(study, exposure, data = NULL, location = NULL, given
   placeless <- vapply(channels, inherits, NA, c("spill_exposure_weights", "spill_exposure_custom"))
   units <- read_units(study, data, forced(location, "location"), need_place = !all(placeless))
   study <- units_view(study, units)
-  searched <- spread(lapply(channels, bind_map, units, study), units, study)
+  searched <- spread(each_exposure(lapply(channels, bind_map, units, study)), units, study)
   arms <- lapply(searched, function(map) map$reads$arm)
   if (n_arms(study) > 1 && any(lengths(arms) == 0)) {
     abort(
@@ -98,7 +105,7 @@ maps_alongside <- function(map, used, study) {
   cannot <- paste(
     "This design does not say how to keep", describe_arms(others, study$arms), "as assigned"
   )
-  if (!inherits(map$parameter, "spill_parameter_grid")) {
+  if (!inherits(map$parameter, "spill_parameter_grid") || !is.null(map[["owner"]])) {
     abort("arm", cannot, ". Give its exposure in `given`.")
   }
   if (nrow(map$parameter$values) == 1 && ncol(map$parameter$values) > 0) {
@@ -122,16 +129,19 @@ bind_given <- function(given, units, study, arm, taken) {
   if (length(forced(given, "given")) == 0) return(list())
   if (inherits(given, "spill_exposure")) given <- list(given)
   check_names(given, "exposure in `given`", "list(market = exposure_group(~market))")
-  if (any(names(given) %in% taken | grepl("^[.](treatment|exposure)($|_)", names(given)))) {
-    refuse_argument("given", "named otherwise than ", first_few(ticked(c(".treatment", taken))))
-  }
-  lapply(given, function(exposure) {
+  maps <- lapply(given, function(exposure) {
     map <- bind_map(single_exposure(exposure, "given"), units, study, arm)
     if (is_estimated(map$parameter)) {
       refuse_argument("given", "a list of fixed mappings, each with one value")
     }
     map
   })
+  maps <- each_exposure(maps)
+  names <- union(names(given), names(maps))
+  if (any(names %in% taken | grepl("^[.](treatment|exposure)($|_)", names))) {
+    refuse_argument("given", "named otherwise than ", first_few(ticked(c(".treatment", taken))))
+  }
+  maps
 }
 
 # Reading a hypothesis -----------------------------------------------------------------------------
@@ -165,7 +175,8 @@ is_joint <- function(hypothesis) length(searched_names(hypothesis)) > 1
 
 # What the searched maps are called, after "a".
 map_label <- function(hypothesis) {
-  if (is_joint(hypothesis)) "joint map" else searched_map(hypothesis)$label
+  owners <- owners_of(maps_of(hypothesis, "searched"))
+  if (any(owners != owners[1])) "joint map" else searched_map(hypothesis)$label
 }
 
 # The names that a formula may take from the data.
@@ -193,8 +204,10 @@ hypothesis_sites <- function(hypothesis, rows, keys = list(), cluster = NULL) {
 split_theta <- function(hypothesis, theta) {
   maps <- maps_of(hypothesis, "searched")
   if (length(maps) == 1) return(stats::setNames(list(theta), names(maps)))
-  owner <- rep(names(maps), vapply(maps, function(map) ncol(map$parameter$values), 0L))
-  lapply(stats::setNames(nm = names(maps)), function(name) theta[, owner == name, drop = FALSE])
+  owners <- owners_of(maps)
+  first <- !duplicated(owners)
+  owner <- rep(owners[first], vapply(maps[first], function(map) ncol(map$parameter$values), 0L))
+  lapply(owners, function(name) theta[, owner == name, drop = FALSE])
 }
 
 # Splits the rows of `theta` into batches that can share a pass: they differ only in the last
@@ -235,7 +248,9 @@ searched_field <- function(hypothesis, theta, sites) {
 theta_in_sample <- function(hypothesis, theta, rows, weights = rep(1, length(rows)),
                             sites = hypothesis_sites(hypothesis, rows)) {
   measure <- function(map, own) measured_theta(map, own, sites, weights)
-  theta[] <- unlist(Map(measure, maps_of(hypothesis, "searched"), split_theta(hypothesis, theta)))
+  maps <- maps_of(hypothesis, "searched")
+  measured <- Map(measure, maps, split_theta(hypothesis, theta))
+  theta[] <- unlist(measured[!duplicated(owners_of(maps))])
   theta
 }
 

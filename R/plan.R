@@ -105,7 +105,7 @@ planned_hypothesis <- function(study, exposure, data, weights, subset) {
   }
   exposure <- single_exposure(exposure, "exposure")
   hypothesis <- read_hypothesis(study, exposure, data, weights = weights, subset = subset)
-  if (is_estimated(hypothesis$parameter)) {
+  if (is_estimated(hypothesis$parameter) || is_joint(hypothesis)) {
     refuse_argument("exposure", "the one mapping that you expect, such as `exposure_ring(2)`")
   }
   hypothesis

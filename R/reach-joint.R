@@ -26,9 +26,10 @@ fit_frames.spill_setup_joint <- function(setup, frames) {
   alone <- lapply(stats::setNames(nm = searched_names(hypothesis)), function(name) {
     test_each_group(channel_engine(engine, name, list()), setup$by_treatment)
   })
+  grids <- setup$tests$parameter$statistic$grids
   for (name in names(alone)) {
     unmoved <- is.na(alone[[name]][[1]]$spillovers$result$p.value)
-    if (unmoved && is_estimated(parameter$parts[[name]])) refuse_unexposed(hypothesis, name)
+    if (unmoved && is_estimated(grids[[name]])) refuse_unexposed(hypothesis, name)
   }
   results <- results_at(engine, parameter$values)
   spillovers <- lapply(seq_along(frames), function(k) {
@@ -70,6 +71,7 @@ any_spillovers <- function(...) {
 refine_region <- function(answer, engine) {
   maps <- maps_of(engine$hypothesis, "searched")
   coarse <- names(Filter(function(map) can_refine(engine$hypothesis, map), maps))
+  if (length(coarse) == 0) return(answer)
   for (round in seq_len(most_refinements)) {
     grids <- answer$parameter$parts
     for (name in coarse) {
@@ -78,7 +80,7 @@ refine_region <- function(answer, engine) {
     }
     count <- prod(vapply(grids, function(grid) nrow(grid$values), 0))
     if (count == nrow(answer$path) || count > get_limit("max_grid")) break
-    engine$test <- joint_test(maps, grids)
+    engine$test <- joint_test(maps, stats::setNames(grids[owners_of(maps)], names(maps)))
     parameter <- product_parameter(grids)
     answer <- ratio_answer(engine$test, parameter, results_at(engine, parameter$values))
   }

@@ -75,8 +75,9 @@ exposure_group(
 \arguments{
 \item{fun}{A function \code{fun(w, theta)}. \code{w} is a sources x assignments matrix, already multiplied
 by any \code{amount}. It returns a matrix with a row for every unit, used or not, and the same
-columns. \code{theta} is one number, or a named list if \code{grid} is a data frame. In a panel, \code{w} has
-the rows of the study's data, and \code{fun} must itself leave out a unit's other periods.}
+columns; or a named list of such matrices. \code{theta} is one number, or a named list if \code{grid} is
+a data frame. In a panel, \code{w} has the rows of the study's data, and \code{fun} must itself leave out
+a unit's other periods.}
 
 \item{grid}{A vector, or a data frame with a numeric column for each parameter. \code{NULL} for a
 fixed mapping, whose \code{fun} needs no \code{theta}.}
@@ -150,6 +151,13 @@ chooses how many bands to keep.
 Adding a constant to a custom mapping changes no test. The tests let the outcome jump at "no
 exposure", which is the value that most units have when no one is treated. To find it, \code{fun} may
 be called with a \code{w} of zeros, and an error there does no harm.
+
+A custom mapping may give several exposures that depend on one parameter, such as the treated
+shares inside a radius and out to twice that radius. Its \code{fun} then returns a named list of
+matrices. The tests condition on all of them, as for \code{\link[=exposure_joint]{exposure_joint()}}, over the one grid. Each
+is a term of \code{\link[=spill_effect]{spill_effect()}} under its name. Within \code{exposure_joint()} or \code{given}, that name
+follows the mapping's own, as in \code{market_near}. To learn the names, \code{fun} is first called with
+two columns.
 }
 
 \examples{

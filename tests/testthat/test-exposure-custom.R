@@ -109,9 +109,101 @@ test_that("a custom function is called once for each grid value, if its results 
   rings <- toy_rings(data, 1:5)
   seen <- new.env()
   exposure <- exposure_custom(grid = 1:5, function(w, theta) {
-    seen$values <- c(seen$values, theta)
+    # One call on two assignments finds out how many exposures there are.
+    if (ncol(w) > 2) seen$values <- c(seen$values, theta)
     rings[[theta]] %*% w
   })
   toy_reach(exposure = exposure)
   expect_same(sort(seen$values), 1:5)
+})
+
+# Several exposures from one parameter -------------------------------------------------------------
+
+# The treated shares inside a radius, and from there to twice the radius. The truth is 3.
+toy_zones <- function() {
+  toy <- toy_parts()
+  toy$zones <- function(w, theta) {
+    share <- function(kernel) oracle_exposure(kernel, w, 1, toy$self)
+    list(
+      near = share(toy$distance <= theta),
+      far = share(toy$distance > theta & toy$distance <= 2 * theta)
+    )
+  }
+  toy$data$y <- toy$data$y - 2 * toy$zones(toy$w, 3)$far[, 1]
+  replace(toy, "study", list(toy_study(toy$data)))
+}
+
+test_that("spill_gmm() conditions on all of a function's exposures, along one grid", {
+  toy <- toy_zones()
+  breaks <- c(0, 1.5, 2.5, 3.5, 5, 7)
+  bands <- function(w) oracle_bands(toy$distance, breaks, w, 1, toy$self)
+  fit <- toy_fit(toy$study,
+    exposure = exposure_custom(toy$zones, 2:4), moments = moments_custom(bands)
+  )
+  path <- oracle_path(2:4, function(radius) {
+    g <- toy$zones(toy$w, radius)
+    controls <- cbind(toy$data$x, rowMeans(g$near))
+    oracle_test(oracle_scores(toy$data$y, c(list(toy$w), g), bands(toy$w), controls), toy$data$ward)
+  })
+  expect_same(tests_of(fit), path, 1e-6)
+  expect_equal(coef(fit), c(theta = (2:4)[which.max(path$p.chisq)]))
+  expect_equal(glance(fit)$j.df, 4)
+  g <- toy$zones(toy$w, coef(fit))
+  expect_same(
+    exposures(fit), data.frame(g$near[, 1], rowMeans(g$near), g$far[, 1], rowMeans(g$far))
+  )
+
+  effect <- spill_effect(fit, small_sample = FALSE)
+  expected <- oracle_effect(toy, c(list(toy$w), g))
+  expect_named(coef(effect), c(".treatment", "near", "far"))
+  expect_same(coef(effect), expected$coef)
+  expect_same(vcov(effect, "fixed"), expected$vcov, 1e-6)
+  along <- lapply(2:4, function(r) oracle_effect(toy, c(list(toy$w), toy$zones(toy$w, r))))
+  expect_same(tolerance = 1e-6, confint(effect, "far"), hull(
+    sapply(along, function(x) x$coef[3]), sapply(along, function(x) sqrt(x$vcov[3, 3])),
+    qchisq(0.95, 1) - excess_of(fit)
+  ))
+  everyone <- sapply(toy$zones(matrix(1, 90), coef(fit)), mean)
+  expect_same(coef(spill_policy(effect, 1)), sum(expected$coef * c(1, everyone)))
+})
+
+test_that("spill_reach() tests each of them given the others at the same value", {
+  toy <- toy_zones()
+  fit <- toy_reach(toy$study, exposure = exposure_custom(toy$zones, 2:4), refine = TRUE)
+  apart <- lapply(c(near = "near", far = "far"), function(name) {
+    exposure_custom(function(w, theta) toy$zones(w, theta)[[name]], 2:4)
+  })
+  pairs <- as.data.frame(toy_reach(toy$study, exposure = do.call(exposure_joint, apart)))
+  expect_same(as.data.frame(fit)[-1], pairs[pairs$near == pairs$far, -(1:2)])
+  expect_equal(coef(fit), c(theta = 3))
+  expect_named(coef(spill_effect(fit)), c(".treatment", "near", "far"))
+})
+
+test_that("several exposures keep their one parameter inside a joint mapping or `given`", {
+  toy <- toy_zones()
+  joint <- exposure_joint(zone = exposure_custom(toy$zones, 2:3), wide = exposure_ring(7:8))
+  expect_named(coef(toy_fit(toy$study, exposure = joint)), c("zone", "wide"))
+  values <- exposures(toy$study, joint, at = c(zone = 2, wide = 8))
+  expect_same(values[c("zone_near", "zone_far")], as.data.frame(toy$zones(toy$data$treated, 2)))
+  expect_s3_class(toy_reach(toy$study, exposure = joint, refine = TRUE), "spill_reach")
+  fit <- toy_fit(toy$study,
+    exposure = exposure_ring(8), given = list(zone = exposure_custom(toy$zones, 3))
+  )
+  expect_named(coef(spill_effect(fit)), c(".treatment", "zone_near", "zone_far", ".exposure"))
+})
+
+test_that("a list of exposures must keep its names", {
+  toy <- toy_zones()
+  fit_of <- function(fun) toy_fit(toy$study, exposure = exposure_custom(fun, 2:3))
+  expect_refusal(fit_of(function(w, theta) unname(toy$zones(w, theta))), "a name of its own")
+  expect_refusal(fit_of(function(w, theta) toy$zones(w, theta)[theta:1]), "`far` and `near`")
+  expect_refusal(fit_of(function(w, theta) list(df = w, b = w)), "names a column")
+  expect_refusal(
+    toy_reach(toy$study, rivals = list(a = exposure_custom(toy$zones, 2))), "one exposure"
+  )
+  expect_refusal(spill_plan(y ~ x, toy$study, exposure_custom(toy$zones, 2)), "the one mapping")
+  expect_same(
+    tests_of(fit_of(function(w, theta) toy$zones(w, theta)["near"])),
+    tests_of(fit_of(function(w, theta) toy$zones(w, theta)$near))
+  )
 })
