@@ -72,7 +72,7 @@
 #' evenly to about 600 combinations. In its `formula`, `.treatment` stands for every own arm.
 #'
 #' @param fit A fit from [spill_reach()] or [spill_gmm()], their list of fits by outcome or by
-#'   arm, or a path from [spill_support()].
+#'   arm, or the result of [spill_support()], for one outcome or several.
 #' @param formula `outcome ~ terms | fixed effects`, which may use `.treatment`, `.exposure` and the
 #'   names in `given`. The outcome may be left out. By default, those terms plus the fit's controls.
 #' @param received A column of the sources (the rows that are assigned treatment) with the treatment
@@ -131,7 +131,11 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
                          covariance = NULL, uncertainty = NULL, weights = NULL,
                          subset = NULL, step = NULL, small_sample = NULL, by = NULL) {
   call <- saved_call(match.call(), quote(spillgmm::spill_effect))
-  if (inherits(forced(fit, "fit"), "spill_comparison")) {
+  if (inherits(forced(fit, "fit"), "spill_results")) {
+    passed <- mget(setdiff(names(call)[-1], "fit"), environment())
+    return(new_results(once_each(do.call(lapply, c(list(quote(fit), spill_effect), passed)))))
+  }
+  if (inherits(fit, "spill_comparison")) {
     fits <- if (!is.null(forced(by, "by"))) unclass(fit) else
       if (are_arms(fit)) list(join_arms(fit)) else fits_by_outcome(fit)
     passed <- mget(setdiff(names(call)[-1], "fit"), environment())

@@ -387,30 +387,9 @@ charts_of.spill_response <- function(x, level, ...) {
   ))
 }
 
-#' @export
-charts_of.spill_results <- function(x, level, ...) {
-  charts <- Map(x, names(x), f = function(item, name) {
-    # Its own title says what a band's effect is of, and its axis names the outcome.
-    if (inherits(item, "spill_distance")) return(charts_of(item, level))
-    titled <- function(x, study) lapply(x, replace, "title", paste0(name, simulated_label(study)))
-    if (!inherits(item, "spill_estimates")) return(titled(charts_of(item, level), item))
-    charts <- if (!is.null(groups_shown(item))) group_charts(item, NULL, level) else
-      list(interval_chart(item, names(coef(item)), level))
-    titled(charts, fit_study(fit_of(item)))
-  })
-  unlist(unname(charts), recursive = FALSE)
-}
-
 #' @rdname spill_exhibits
 #' @export
 plot.spill_exhibit <- function(x, level = 0.95, ...) {
   draw_charts(charts_of(check_exhibit(x), level), ...)
-  invisible(x)
-}
-
-#' @rdname spill_results
-#' @export
-plot.spill_results <- function(x, level = 0.95, ...) {
-  draw_charts(charts_of(x, level), ...)
   invisible(x)
 }

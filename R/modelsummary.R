@@ -10,7 +10,8 @@
 #'   p-values that [spill_test()] gives. A test on its own is a plain `htest` with no estimate,
 #'   which modelsummary cannot tabulate: pass the fit, or use `broom::tidy()` on the test.
 #' * A comparison, several outcomes' results, or a path makes one column, with rows for each
-#'   member. For a column each, pass `unclass(x)` or, for a path, `x$items`.
+#'   member. For a column each, pass `unclass(x)` or, for a path, `x$items`. Several
+#'   outcomes' paths give each at its selected support.
 #' * A support gives the weights at the selected support. Power gives each figure with its Monte
 #'   Carlo error, and a sieve the standard error at each size.
 #' * `coef_map`, `coef_rename`, `coef_omit`, `gof_map` and `gof_omit` pick rows by their words, or
@@ -200,8 +201,11 @@ table_terms.spill_comparison <- function(x, ...) {
 
 #' @export
 table_terms.spill_results <- function(x, ...) {
-  table <- stack_results(x, lapply(x, table_terms, ...))
-  table$label <- paste0(table$fit, ", ", table$label)
+  items <- if (all_inherit(x, "spill_path")) lapply(x, leading_item) else x
+  table <- stack_results(x, lapply(items, table_terms, ...))
+  # A subset's only term is its policy effect, and modelsummary takes a colon for an interaction.
+  table$label <- if (is.null(table[["subset"]])) paste0(table$fit, ", ", table$label) else
+    gsub(": ", ", ", table$fit, fixed = TRUE)
   table
 }
 
@@ -273,8 +277,9 @@ statistic_labels <- function(names) {
 
 # A named list of texts. A statistic on which the `rows` differ has one for each.
 statistics_in_words <- function(x, rows) {
+  labels <- c("fit", "outcome", "subset")
   others <- setdiff(
-    names(rows), c(names(statistic_words), "fit", "outcome", "nobs", "j.statistic", "j.df")
+    names(rows), c(names(statistic_words), labels, "nobs", "j.statistic", "j.df")
   )
   words <- c(
     if (!is_constant(rows$nobs)) c(nobs = "Units"), stats::setNames(capitalized(others), others),
@@ -289,7 +294,10 @@ statistics_in_words <- function(x, rows) {
     }
     text[is.na(values)] <- NA
     if (is_constant(text)) return(stats::setNames(text[1], words[[name]]))
-    stats::setNames(text, paste0(words[[name]], " (", rows$fit, ")"))
+    # The subsets of one outcome share most of their statistics.
+    shared <- !is.null(rows[["subset"]]) && !anyDuplicated(unique(cbind(rows$outcome, text))[, 1])
+    named <- stats::setNames(text, paste0(words[[name]], " (", rows[[labels[1 + shared]]], ")"))
+    named[!duplicated(names(named))]
   })
   texts <- c(intervals_in_words(x), unlist(texts))
   as.list(texts[!is.na(texts)])

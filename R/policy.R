@@ -65,6 +65,7 @@
 #'   takes precedence over a column of that name. In a panel, a number holds in every period.
 #'   `policy` may also be `"marginal"`, with no `baseline`.
 #' @param subset A condition that selects the units to average over, among those in the regression.
+#'   A named list of conditions gives a [spill_results], with a result for each.
 #' @param draws,seed The number of assignments to draw from a design, and their seed. Predictions
 #'   from `model` use the first 50. The marginal policy takes more if under 6% are treated, or
 #'   untreated, up to two million predictions.
@@ -92,9 +93,11 @@ spill_policy <- function(effect, policy = "observed", baseline = 0, subset = NUL
                          seed = 1, slopes = c("pooled", "unit")) {
   # 0 may be the label of an arm that is not the control.
   if (missing(baseline)) baseline <- NULL
-  if (inherits(forced(effect, "effect"), "spill_results")) {
+  by_subset <- is.list(forced(subset, "subset")) && !is.data.frame(subset)
+  if (inherits(forced(effect, "effect"), "spill_results") || by_subset) {
+    each <- function(one, subset) spill_policy(one, policy, baseline, subset, draws, seed, slopes)
     return(new_results(once_each(
-      lapply(effect, spill_policy, policy, baseline, subset, draws, seed, slopes)
+      if (by_subset) across_subsets(effect, subset, each) else lapply(effect, each, subset)
     )))
   }
   regression <- check_effect(leading_item(effect), "effect")$regression
@@ -105,6 +108,17 @@ spill_policy <- function(effect, policy = "observed", baseline = 0, subset = NUL
   apply_items(effect, function(one) {
     with_notes(new_policy(check_effect(one, "effect"), request$value), request$notes)
   })
+}
+
+# `policy(one, subset)` for each of the `subsets` within each effect, named "outcome: subset".
+across_subsets <- function(effect, subsets, policy) {
+  check_names(subsets, "subset", "list(treated = ~ treated == 1, untreated = ~ treated == 0)")
+  several <- inherits(effect, "spill_results")
+  found <- do.call(c, lapply(if (several) unname(unclass(effect)) else list(effect), function(one) {
+    Map(replace, lapply(subsets, policy, one = one), "subset_name", names(subsets))
+  }))
+  if (!several) return(found)
+  stats::setNames(found, paste0(rep(names(effect), each = length(subsets)), ": ", names(found)))
 }
 
 # The two `rules`, and the units to `keep` with the label of their `subset`.

@@ -66,10 +66,15 @@ plot.spill_support <- function(x, ...) {
 
 #' @rdname spill_support
 #' @export
-tidy.spill_support <- function(x, ...) {
+tidy.spill_support <- function(x, ..., table = NULL) {
   j_p_value <- vapply(check_support(x, "x")$fits, function(fit) map_test(fit)$p.value, 0)
   warn_settled_level("tidy", x$level, "`spill_support()`", ...)
-  own_copy(cbind(x$table, bic = x$bic_values, j.p.value = j_p_value))
+  rows <- own_copy(cbind(x$table, bic = x$bic_values, j.p.value = j_p_value))
+  if (wants_selected(table)) `rownames<-`(rows[rows$support == x$selected, ], NULL) else rows
+}
+
+wants_selected <- function(table) {
+  !is.null(forced(table, "table")) && check_choice(table, "table", "selected") == "selected"
 }
 
 # Results along the supports -----------------------------------------------------------------------
@@ -79,12 +84,14 @@ tidy.spill_support <- function(x, ...) {
 #' See how much an effect depends on the support. Given the result of [spill_support()],
 #' [spill_effect()] returns an effect for every support, and [spill_policy()] and [spill_combine()]
 #' carry such paths on. `plot()` draws the effects with their intervals, and the support test, with
-#' the selected support marked.
+#' the selected support marked. Give [spill_policy()] a named list as `subset` to have several
+#' groups' paths in one figure and one table.
 #'
 #' @param x,object A path.
 #' @param parm Names or positions of the terms; all by default.
 #' @param level,conf.level The confidence level.
 #' @param split A result of [spill_split()] for the same terms, to draw as diamonds.
+#' @param table `"selected"` sets the selected support beside the narrowest.
 #' @param row.names Names for the rows.
 #' @param optional Not used.
 #' @inheritParams spill_estimates
@@ -92,7 +99,9 @@ tidy.spill_support <- function(x, ...) {
 #'   they do not use.
 #' @return `tidy()` and `as.data.frame()` give a row for each support and term. `coef()`, `vcov()`,
 #'   `confint()` and `nobs()` are those at the selected support, whose whole result is `$selected`.
-#'   `$items` holds every support's.
+#'   `$items` holds every support's. `tidy(x, table = "selected")` has the selected support's rows,
+#'   with the `narrowest.estimate` and `narrowest.std.error`, the `change.estimate` and
+#'   `change.std.error` from those, and the `support.p.value` and `j.p.value`.
 #' @seealso [spill_support()], [spill_split()].
 #' @examples
 #' study <- spill_study(spill_example("transfers"), ~treated,
@@ -106,6 +115,8 @@ tidy.spill_support <- function(x, ...) {
 #' path <- spill_policy(spill_effect(support), subset = ~ recipient == 0)
 #' path
 #' plot(path)
+#' groups <- list(recipients = ~ recipient == 1, others = ~ recipient == 0)
+#' plot(spill_policy(spill_effect(support), subset = groups))
 #' @name spill_path
 NULL
 
@@ -114,15 +125,28 @@ NULL
 #' @rdname spill_path
 #' @export
 tidy.spill_path <- function(x, conf.level = 0.95, ..., conf.int = TRUE, uncertainty = NULL,
-                            exponentiate = FALSE) {
+                            exponentiate = FALSE, table = NULL) {
   level <- read_level("tidy", conf.level, missing(conf.level), ...)
   x <- check_path(x, "x")
   check_exponentiate(x, exponentiate)
-  table <- do.call(rbind, Map(function(item, at) {
+  rows_at <- function(item, at) {
     rows <- tidy(path_item_as(item, uncertainty), conf.level = level)
-    cbind(support = at, rows, selected = at == x$support$selected)
-  }, x$items, x$support$table$support))
-  shape_table(table, conf.int, exponentiate)
+    shape_table(cbind(support = at, rows), conf.int, exponentiate)
+  }
+  supports <- x$support$table$support
+  if (!wants_selected(table)) {
+    rows <- do.call(rbind, Map(rows_at, x$items, supports))
+    return(cbind(rows, selected = rows$support == x$support$selected))
+  }
+  rows <- rows_at(x$selected, x$support$selected)
+  figures <- c("estimate", "std.error")
+  same_terms <- match(names(coef(x$selected)), names(coef(x$items[[1]])))
+  narrowest <- rows_at(x$items[[1]], supports[1])[same_terms, figures]
+  tests <- tidy(x$support, table = "selected")
+  data.frame(rows,
+    narrowest = narrowest, change = rows[figures] - narrowest, support.p.value = tests$p.value,
+    j.p.value = tests$j.p.value, row.names = NULL
+  )
 }
 
 #' @rdname spill_path
@@ -295,29 +319,52 @@ support_chart <- function(support, marks, ylab, title, ...) {
 
 #' @export
 charts_of.spill_path <- function(x, level, parm, split = NULL, uncertainty = NULL, ...) {
-  names <- rownames(confint(x, parm, level))
-  table <- tidy(x, conf.level = level, uncertainty = uncertainty)
-  medians <- if (!is.null(split)) tidy(check_split(split, "split"))
-  if (!is.null(split) && !all(names %in% medians$term)) {
-    refuse_argument(
-      "split", "for the same terms as the path. Apply the same `spill_policy()` to it"
-    )
-  }
-  title <- estimates_title(x$selected)
-  label <- paste("estimate, with its", percent(level), "interval")
-  charts <- lapply(names, function(name) {
-    rows <- table[table$term == name, ]
-    median <- medians[medians$term == name, ]
-    marks <- c(
-      list(zero_mark(), line_mark(rows$support, rows$estimate, col = "grey40")),
-      estimate_marks(rows$support, rows$estimate, rows$conf.low, rows$conf.high, label),
-      estimate_marks(x$support$selected + half_step(rows$support) / 2, median$estimate,
-        median$conf.low, median$conf.high, "median over splits", 5, 3, FALSE
+  terms <- rownames(confint(x, parm, level))
+  overlaid_charts(list(x), list(split), terms, level, estimates_title(x$selected), uncertainty)
+}
+
+# A panel for each of the `terms` of some `paths` along one support, and then its test. Several
+# paths are named by their groups. Each has one of the `splits`, or NULL.
+overlaid_charts <- function(paths, splits, terms, level, title, uncertainty = NULL) {
+  tables <- lapply(paths, tidy, conf.level = level, uncertainty = uncertainty)
+  medians <- lapply(splits, function(split) {
+    if (is.null(split)) return(NULL)
+    rows <- tidy(check_split(split, "split"))
+    if (!all(terms %in% rows$term)) {
+      refuse_argument(
+        "split", "for the same terms as the path. Apply the same `spill_policy()` to it"
       )
-    )
-    support_chart(x$support, marks, effect_label(x$selected, name), title)
+    }
+    rows
   })
-  c(charts, lapply(charts_of(x$support), replace, "title", title))
+  support <- paths[[1]]$support
+  n <- length(paths)
+  labels <- names(paths) %||% paste("estimate, with its", percent(level), "interval")
+  median_labels <- paste0(if (n > 1) paste0(labels, ", "), "median over splits")
+  # The paths stand side by side at each support, and their medians in the gap after it.
+  gap <- half_step(support$table$support) / if (n > 1) 1.25 * n else 2
+  greys <- grDevices::grey(0.6 * (seq_len(n) - 1) / max(n - 1, 1))
+  symbols <- rep_len(c(19, 17, 15, 18), n)
+  charts <- lapply(terms, function(term) {
+    marks <- lapply(seq_len(n), function(k) {
+      rows <- tables[[k]][tables[[k]]$term == term, ]
+      median <- medians[[k]][medians[[k]]$term == term, ]
+      at <- rows$support + gap * (k - (n + 1) / 2)
+      own <- c(
+        estimate_marks(at, rows$estimate, rows$conf.low, rows$conf.high, labels[k], symbols[k],
+          main = n == 1
+        ),
+        estimate_marks(at[rows$selected] + n * gap, median$estimate, median$conf.low,
+          median$conf.high, median_labels[k], 5, 3, FALSE
+        )
+      )
+      line <- line_mark(at, rows$estimate, col = if (n == 1) "grey40" else greys[k])
+      c(list(line), lapply(Filter(length, own), replace, "col", if (n > 1) greys[k] else "black"))
+    })
+    marks <- c(list(zero_mark()), unlist(marks, recursive = FALSE))
+    support_chart(support, marks, effect_label(paths[[1]]$selected, term), title)
+  })
+  c(charts, lapply(charts_of(support), replace, "title", title))
 }
 
 #' @export

@@ -13,15 +13,21 @@
 #' Intervals at the selected support ignore the selection. Look at every support with
 #' [spill_effect()], and check with [spill_split()].
 #'
+#' With `cbind(y1, y2) ~ ...`, each outcome selects its own support. [spill_effect()],
+#' [spill_policy()] and [spill_split()] take the whole list, and [spill_results] says how to make
+#' one table or figure of it.
+#'
 #' @inheritParams spill_gmm
 #' @param exposure An [exposure_index()]. Its `support` is the widest that is tried.
 #' @param ... Other arguments of [spill_gmm()]. For `plot()`, arguments to [graphics::plot()].
 #' @param level A support is rejected if its p-value is at most one less this.
 #' @param x,object The result.
+#' @param table `"selected"` keeps only the selected support's row.
 #' @param row.names,optional Not used.
 #' @return A list of class `spill_support`: `selected`, the support; `fit`, the fit there; `fits`,
 #'   all of them; `bic`, the support that BIC selects. As a data frame it has `support`,
-#'   `statistic`, `df` and `p.value`; `tidy()` adds the BIC and each fit's J test.
+#'   `statistic`, `df` and `p.value`; `tidy()` adds the BIC and each fit's J test. For several
+#'   outcomes or arms, a list of class [spill_results] with one for each.
 #' @inherit spillgmm-package references
 #' @seealso [exposure_index()], [spill_path], [spill_split()].
 #' @examples
@@ -40,20 +46,33 @@
 spill_support <- function(formula, study, exposure, ..., level = 0.95) {
   call <- saved_call(match.call(), quote(spillgmm::spill_support))
   check_class(exposure, "exposure", "spill_exposure_index", "`exposure_index()`")
-  if (!is.null(formulas_by_outcome(formula))) refuse_argument("formula", "for one outcome")
+  study <- need_treatment(check_study(study))
+  check_level(level)
+  given <- as.call(list(quote(read_gmm), study = NULL, exposure = exposure, ...))
+  arguments <- as.list(match.call(read_gmm, given))[-1]
+  for_outcomes_and_arms(formula, exposure, study, new_results, function(one, formulas) {
+    read <- noting(read_gmm(study, one, ...))
+    columns <- column_names(read$value$hypothesis)
+    kept <- kept_arguments(replace(arguments, "exposure", list(one)), columns)
+    lapply(formulas, function(own) {
+      written <- if (identical(own, formula)) call$formula else as.call(as.list(own))
+      new_support(read$value, own, level, `$<-`(call, "formula", written), kept, read$notes)
+    })
+  })
+}
+
+# One outcome's result. The `call`, its `arguments` and the `notes` so far are kept with each fit.
+new_support <- function(setup, formula, level, call, arguments, notes) {
   read <- noting({
-    setup <- read_gmm(need_treatment(check_study(study)), exposure, ...)
     frame <- outcome_frame(setup$hypothesis, formula)
     new_engine(setup$hypothesis, setup$tests$parameter, list(frame))
   })
   engine <- read$value
-  found <- once_each(fit_supports(engine, check_level(level)))
-  given <- as.call(list(quote(read_gmm), study = NULL, exposure = exposure, ...))
-  arguments <- as.list(match.call(read_gmm, given))[-1]
-  arguments <- kept_arguments(arguments, column_names(engine$hypothesis))
+  found <- once_each(fit_supports(engine, level))
   fits <- lapply(found$fits, function(fit) {
     arguments$exposure$support <- fit$parameter$support
-    with_origin(fit, formula, support_call(call, fit$parameter$support), arguments, read$notes)
+    own_call <- support_call(call, fit$parameter$support)
+    with_origin(fit, formula, own_call, arguments, union(notes, read$notes))
   })
   chosen <- fits[[found$chosen]]
   warn_exposed_attrition(chosen$hypothesis, chosen$theta, chosen$frame)
@@ -171,7 +190,7 @@ apply_items.spill_path <- function(x, fun, ...) {
 #' Every source, or row that is assigned treatment, still exposes both halves, so they are not quite
 #' independent, and this is a sensitivity check. To use more cores, see [spill_power()].
 #'
-#' @param support A result of [spill_support()].
+#' @param support A result of [spill_support()]. Several outcomes give a [spill_results].
 #' @param by The groups to keep whole: a column of the units or of their sources.
 #' @param times The number of splits.
 #' @param level The level of the median interval.
@@ -203,6 +222,9 @@ apply_items.spill_path <- function(x, fun, ...) {
 #' @order 1
 #' @export
 spill_split <- function(support, by, times = 100, level = 0.9, seed = NULL, ...) {
+  if (inherits(forced(support, "support"), "spill_results")) {
+    return(new_results(once_each(lapply(support, spill_split, by, times, level, seed, ...))))
+  }
   support <- check_support(support, "support")
   widest <- support$fits[[length(support$fits)]]
   hypothesis <- widest$hypothesis

@@ -21,7 +21,7 @@ spill_effect(
 }
 \arguments{
 \item{fit}{A fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}, their list of fits by outcome or by
-arm, or a path from \code{\link[=spill_support]{spill_support()}}.}
+arm, or the result of \code{\link[=spill_support]{spill_support()}}, for one outcome or several.}
 
 \item{formula}{\verb{outcome ~ terms | fixed effects}, which may use \code{.treatment}, \code{.exposure} and the
 names in \code{given}. The outcome may be left out. By default, those terms plus the fit's controls.}

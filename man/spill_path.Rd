@@ -15,7 +15,8 @@
   ...,
   conf.int = TRUE,
   uncertainty = NULL,
-  exponentiate = FALSE
+  exponentiate = FALSE,
+  table = NULL
 )
 
 \method{as.data.frame}{spill_path}(x, row.names = NULL, optional = FALSE, ...)
@@ -41,6 +42,8 @@ or policy that was fitted along the grid, \code{"profile"} or \code{"union"}.}
 odds ratios. As in broom, \code{std.error} stays on the original scale. A policy effect or a
 combination refuses it, since the exponential of a difference in means is no ratio.}
 
+\item{table}{\code{"selected"} sets the selected support beside the narrowest.}
+
 \item{row.names}{Names for the rows.}
 
 \item{optional}{Not used.}
@@ -56,13 +59,16 @@ combination refuses it, since the exponential of a difference in means is no rat
 \value{
 \code{tidy()} and \code{as.data.frame()} give a row for each support and term. \code{coef()}, \code{vcov()},
 \code{confint()} and \code{nobs()} are those at the selected support, whose whole result is \verb{$selected}.
-\verb{$items} holds every support's.
+\verb{$items} holds every support's. \code{tidy(x, table = "selected")} has the selected support's rows,
+with the \code{narrowest.estimate} and \code{narrowest.std.error}, the \code{change.estimate} and
+\code{change.std.error} from those, and the \code{support.p.value} and \code{j.p.value}.
 }
 \description{
 See how much an effect depends on the support. Given the result of \code{\link[=spill_support]{spill_support()}},
 \code{\link[=spill_effect]{spill_effect()}} returns an effect for every support, and \code{\link[=spill_policy]{spill_policy()}} and \code{\link[=spill_combine]{spill_combine()}}
 carry such paths on. \code{plot()} draws the effects with their intervals, and the support test, with
-the selected support marked.
+the selected support marked. Give \code{\link[=spill_policy]{spill_policy()}} a named list as \code{subset} to have several
+groups' paths in one figure and one table.
 }
 \examples{
 study <- spill_study(spill_example("transfers"), ~treated,
@@ -76,6 +82,8 @@ support <- spill_support(spending ~ baseline, study,
 path <- spill_policy(spill_effect(support), subset = ~ recipient == 0)
 path
 plot(path)
+groups <- list(recipients = ~ recipient == 1, others = ~ recipient == 0)
+plot(spill_policy(spill_effect(support), subset = groups))
 }
 \seealso{
 \code{\link[=spill_support]{spill_support()}}, \code{\link[=spill_split]{spill_split()}}.

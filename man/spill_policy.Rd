@@ -24,7 +24,8 @@ default baseline is the control, and a rule may also be a column of levels, or a
 takes precedence over a column of that name. In a panel, a number holds in every period.
 \code{policy} may also be \code{"marginal"}, with no \code{baseline}.}
 
-\item{subset}{A condition that selects the units to average over, among those in the regression.}
+\item{subset}{A condition that selects the units to average over, among those in the regression.
+A named list of conditions gives a \link{spill_results}, with a result for each.}
 
 \item{draws, seed}{The number of assignments to draw from a design, and their seed. Predictions
 from \code{model} use the first 50. The marginal policy takes more if under 6\% are treated, or

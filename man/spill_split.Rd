@@ -19,7 +19,7 @@ spill_split(support, by, times = 100, level = 0.9, seed = NULL, ...)
 \method{plot}{spill_split}(x, ...)
 }
 \arguments{
-\item{support}{A result of \code{\link[=spill_support]{spill_support()}}.}
+\item{support}{A result of \code{\link[=spill_support]{spill_support()}}. Several outcomes give a \link{spill_results}.}
 
 \item{by}{The groups to keep whole: a column of the units or of their sources.}
 

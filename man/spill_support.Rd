@@ -19,7 +19,7 @@ spill_support(formula, study, exposure, ..., level = 0.95)
 
 \method{plot}{spill_support}(x, ...)
 
-\method{tidy}{spill_support}(x, ...)
+\method{tidy}{spill_support}(x, ..., table = NULL)
 }
 \arguments{
 \item{formula}{\verb{outcome ~ controls | fixed effects}. Controls must be fixed before randomization.
@@ -41,11 +41,14 @@ predicts which they are.}
 \item{row.names, optional}{Not used.}
 
 \item{digits}{The significant digits of printed tables.}
+
+\item{table}{\code{"selected"} keeps only the selected support's row.}
 }
 \value{
 A list of class \code{spill_support}: \code{selected}, the support; \code{fit}, the fit there; \code{fits},
 all of them; \code{bic}, the support that BIC selects. As a data frame it has \code{support},
-\code{statistic}, \code{df} and \code{p.value}; \code{tidy()} adds the BIC and each fit's J test.
+\code{statistic}, \code{df} and \code{p.value}; \code{tidy()} adds the BIC and each fit's J test. For several
+outcomes or arms, a list of class \link{spill_results} with one for each.
 }
 \description{
 Chooses how many bands of distance an index needs. The index is fitted at every \emph{support}, or
@@ -61,6 +64,10 @@ the sample size is the number of sources (rows that are assigned treatment) that
 
 Intervals at the selected support ignore the selection. Look at every support with
 \code{\link[=spill_effect]{spill_effect()}}, and check with \code{\link[=spill_split]{spill_split()}}.
+
+With \code{cbind(y1, y2) ~ ...}, each outcome selects its own support. \code{\link[=spill_effect]{spill_effect()}},
+\code{\link[=spill_policy]{spill_policy()}} and \code{\link[=spill_split]{spill_split()}} take the whole list, and \link{spill_results} says how to make
+one table or figure of it.
 }
 \examples{
 study <- spill_study(spill_example("transfers"), ~treated,

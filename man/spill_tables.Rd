@@ -19,7 +19,8 @@ only that interval rescaled: see \code{\link[=spill_effect]{spill_effect()}}.
 p-values that \code{\link[=spill_test]{spill_test()}} gives. A test on its own is a plain \code{htest} with no estimate,
 which modelsummary cannot tabulate: pass the fit, or use \code{broom::tidy()} on the test.
 \item A comparison, several outcomes' results, or a path makes one column, with rows for each
-member. For a column each, pass \code{unclass(x)} or, for a path, \code{x$items}.
+member. For a column each, pass \code{unclass(x)} or, for a path, \code{x$items}. Several
+outcomes' paths give each at its selected support.
 \item A support gives the weights at the selected support. Power gives each figure with its Monte
 Carlo error, and a sieve the standard error at each size.
 \item \code{coef_map}, \code{coef_rename}, \code{coef_omit}, \code{gof_map} and \code{gof_omit} pick rows by their words, or

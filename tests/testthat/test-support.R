@@ -67,3 +67,97 @@ test_that("a split selects on one half and estimates on the other", {
   expect_match(printed(split), "Medians over 3 splits")
   expect_refusal(spill_split(support, ~eligible), "four groups")
 })
+
+# Several outcomes and subsets ---------------------------------------------------------------------
+
+two_supports <- function() {
+  toy <- index_toy(2, c(0.6, 0.4, 0))
+  toy$data$near <- toy$data$x + 6 * toy$annuli[[1]][, 1] + rnorm(240, 0, 0.5)
+  toy$data$near[1:5] <- NA
+  toy$study <- toy_study(toy$data, 79, design_complete())
+  toy$supports <- quiet(spill_support(cbind(y, near) ~ x, toy$study, toy$map))
+  toy
+}
+
+by_status <- list(treated = ~ treated == 1, untreated = ~ treated == 0)
+
+test_that("each of several outcomes selects its own support", {
+  toy <- two_supports()
+  supports <- toy$supports
+  expect_equal(glance(supports)$selected, c(3, 1.5))
+  expect_equal(tidy(supports$near), tidy(quiet(spill_support(near ~ x, toy$study, toy$map))))
+  halves <- oracle_bands(toy$distance, 0:6 * 0.75, toy$w, 1, toy$self)
+  minima <- sapply(supports$y$fits, function(fit) {
+    index <- toy$index(c(coef(fit), 0, 0)[1:3])
+    oracle_test(oracle_scores(toy$data$y, list(toy$w, index), halves, toy$data$x), 1:240)$statistic
+  })
+  table <- tidy(supports)
+  expect_same(table$statistic[table$outcome == "y"], pmax(minima - minima[3], 0), 1e-5)
+  expect_same(tidy(supports, table = "selected"), table[c(2, 4), ])
+  expect_equal(nobs(supports), c(y = 240, near = 235))
+  expect_equal(quiet(update(supports$near$fit))$frame$outcome, "near")
+  expect_match(printed(supports), "in 2 fits.* y 3.0 .* near 1.5 ")
+  expect_length(charts_of(supports, 0.95), 2)
+})
+
+test_that("outcomes and subsets make one table, of the selected support and the narrowest", {
+  toy <- two_supports()
+  paths <- suppressWarnings(quiet(spill_effect(toy$supports)))
+  policies <- suppressWarnings(spill_policy(paths, subset = by_status))
+  expect_named(policies, c("y: treated", "y: untreated", "near: treated", "near: untreated"))
+  table <- tidy(policies, table = "selected")
+  expect_equal(table$subset, rep(names(by_status), 2))
+  effects_at <- function(index) {
+    terms <- list(toy$w, index)
+    gain <- sapply(terms, function(term) term[, 1]) %*% oracle_effect(toy, terms)$coef
+    rev(tapply(gain, toy$data$treated, mean))
+  }
+  selected <- effects_at(toy$index(c(coef(toy$supports$y), 0)))
+  narrowest <- effects_at(toy$annuli[[1]])
+  expect_same(table$estimate[1:2], c(selected))
+  expect_same(table$narrowest.estimate[1:2], c(narrowest))
+  expect_same(table$change.estimate, c(selected - narrowest, 0, 0))
+  expect_same(table$narrowest.std.error[2], sqrt(c(vcov(policies[[2]]$items[[1]]))))
+  expect_equal(table$support.p.value[1], tidy(toy$supports$y)$p.value[2])
+  expect_equal(
+    glance(policies)$spillover.p.adjusted, rep(glance(toy$supports)$spillover.p.adjusted, each = 2)
+  )
+  expect_match(printed(policies), "estimate at 1.5.*narrowest y: treated 3.0")
+  expect_refusal(spill_policy(paths, subset = unname(by_status)), "a name of its own")
+
+  charts <- charts_of(policies, 0.95)
+  expect_length(charts, 4)
+  points <- Filter(function(mark) mark$kind == "point", charts[[1]]$marks)
+  expect_equal(sapply(points, `[[`, "label"), names(by_status))
+  expect_same(points[[2]]$data$y, tidy(policies[[2]])$estimate)
+
+  skip_if_not_installed("modelsummary")
+  shown <- modelsummary::modelsummary(policies, "data.frame", fmt = 6, statistic = NULL)
+  expect_equal(shown$term[1:2], c("y, treated", "y, untreated"))
+  expect_same(as.numeric(shown[1:4, 4]), table$estimate, 1e-5)
+  expect_true("Selected support (near)" %in% shown$term)
+})
+
+test_that("several outcomes' splits are each outcome's own, and join their paths' figure", {
+  toy <- two_supports()
+  medians <- function(support) {
+    split <- spill_split(support, ~ward, times = 2, seed = 1)
+    spill_policy(split, subset = by_status)
+  }
+  splits <- suppressWarnings(quiet(medians(toy$supports)))
+  alone <- suppressWarnings(quiet(medians(toy$supports$near)))
+  expect_same(coef(splits)[3:4], coef(alone))
+  expect_match(printed(splits), "Medians over 2 splits")
+  diamonds <- drawn(alone, "point", "untreated, median over splits")
+  expect_same(diamonds$y, coef(alone$untreated))
+  expect_refusal(plot(toy$supports, split = splits), "list of paths")
+})
+
+test_that("each arm selects its own support", {
+  study <- arms_study(toy_arms(150))
+  supports <- suppressWarnings(quiet(spill_support(y ~ x, study, exposure_index(c(0, 2, 4)))))
+  food <- exposure_index(c(0, 2, 4), arm = "food")
+  alone <- suppressWarnings(quiet(spill_support(y ~ x, study, food)))
+  expect_equal(tidy(supports$food), tidy(alone))
+  expect_named(suppressWarnings(quiet(spill_effect(supports))), c("cash", "food"))
+})
