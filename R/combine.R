@@ -17,7 +17,9 @@
 #' @param quantity A one-sided formula in the names of `...`. A policy stands for one number, and an
 #'   effect for its named coefficients, as in `~ a[".exposure"] / b[".exposure"]`.
 #' @param ... Named results of [spill_effect()] or [spill_policy()]; or [spill_path]s over the same
-#'   supports. Results from `model` have no scores, so one can only be used alone.
+#'   supports. To be combined with another, a result from `model` needs that model's scores: see
+#'   [spill_effect()]. If it keeps the model's own errors, only their correlation with the others
+#'   comes from the scores, under [cov_placebo()].
 #' @param uncertainty As in [spill_effect()]. By default, that of the inputs.
 #' @return An object of class `spill_combination`. `tidy()` gives its `estimate`, `conf.low`,
 #'   `conf.high`, `std.error` and `p.value`; [spill_estimates] has the other methods. For paths, a
@@ -66,7 +68,7 @@ spill_combine <- function(quantity, ..., uncertainty = NULL) {
 
 with_uncertainty <- function(x, uncertainty) {
   effect <- effect_of(x)
-  chosen <- choose_uncertainty(effect$fit, effect$regression, uncertainty)
+  chosen <- choose_uncertainty(effect$fit, uncertainty)
   if (chosen == effect$uncertainty) return(x)
   effect <- quietly(new_effect(effect$fit, effect$regression, uncertainty))
   if (inherits(x, "spill_policy")) quietly(new_policy(effect, x$request)) else effect
@@ -95,17 +97,13 @@ check_combinable <- function(inputs) {
     )
   }
   regressions <- lapply(inputs, function(x) effect_of(x)$regression)
-  from_model <- vapply(regressions, inherits, NA, "spill_regression_model")
-  if (any(from_model) && max(identity_codes(inputs)) > 1) {
-    abort(
-      "argument", "Effects from `model` have no scores, so different ones cannot be combined. ",
-      "Fit them with `formula`."
-    )
-  }
+  by_lots <- any(vapply(regressions, function(regression) by_lot(regression$covariance), NA))
   covariances <- lapply(regressions, function(regression) {
-    covariance <- regression$covariance
+    covariance <- scores_covariance(regression)
+    # A model has no covariance by lot, so its placebo one goes with either.
+    either <- inherits(regression, "spill_regression_model") && by_randomization(covariance)
     # Saved effects may spell this one's label differently.
-    kind <- if (by_lot(covariance)) "lots" else covariance$label
+    kind <- if (by_lot(covariance) || either && by_lots) "lots" else covariance$label
     c(kind, attr(covariance$cluster, "spec")$label)
   })
   if (length(unique(covariances)) > 1) abort("argument", "The effects must share one `covariance`.")
@@ -214,19 +212,20 @@ new_combination <- function(quantity, inputs, uncertainty) {
 
 # Each regression's estimation errors are written as a square root of its covariance times
 # standardized errors. A quantity's "loadings" are its coefficients on those, for all the
-# regressions side by side. A policy by unit slopes has scores of its own, so it counts as one more.
+# regressions side by side. A policy by unit slopes or from the user's model has scores of its own,
+# so it counts as one more.
 
-by_own_slopes <- function(x) identical(x[["request"]]$slopes, "unit")
+has_own_scores <- function(x) is.null(x$quantity$gradient)
 
 # The correlation of the regressions' standardized errors. Each regression keeps its own covariance,
 # and only the correlation between them is taken from the stacked scores.
 joint_correlation <- function(inputs, widths) {
   if (length(inputs) == 1) return(diag(widths))
   parts <- lapply(inputs, function(x) {
-    if (by_own_slopes(x)) list(unit_slope_scores(x)) else influence_scores(effect_of(x))
+    if (identical(x[["request"]]$slopes, "unit")) return(list(unit_slope_scores(x)))
+    if (has_own_scores(x)) model_policy_scores(x) else influence_scores(effect_of(x))
   })
-  first <- effect_of(inputs[[1]])$regression
-  meat <- joint_meat(first$covariance, unlist(parts, recursive = FALSE), first$hypothesis$study)
+  meat <- scores_vcov(effect_of(inputs[[1]])$regression, unlist(parts, recursive = FALSE))
   standardize <- matrix(0, nrow(meat), nrow(meat))
   blocks <- split(seq_len(nrow(meat)), rep(seq_along(widths), widths))
   for (at in blocks) standardize[at, at] <- covariance_root(meat[at, at, drop = FALSE], TRUE)
@@ -266,7 +265,7 @@ own_loadings <- function(x, point, map_known = FALSE) {
   form <- linear_form(effect, x$quantity, point, stacked = is_stacked(effect))
   form <- lapply(form, function(part) replace(part, is.na(part), 0))
   if (map_known && is_stacked(effect)) {
-    form$gradient[, -seq_len(nrow(effect$solved$coef))] <- 0
+    form$gradient[, -seq_len(ncol(linear_form(effect, x$quantity, point)$gradient))] <- 0
   }
   form$gradient %*% covariance_root(form$vcov)
 }
@@ -281,7 +280,7 @@ value_at <- function(x, point) {
 joint_inputs <- function(inputs, uncertainty) {
   effects <- lapply(inputs, effect_of)
   regression <- identity_codes(Map(inputs, effects, f = function(x, effect) {
-    list(effect$regression, if (by_own_slopes(x)) x$request)
+    list(effect$regression, if (has_own_scores(x)) x$request)
   }))
   fit <- identity_codes(lapply(effects, fit_of))
   combinations <- point_combinations(effects[first_of(fit)], uncertainty)[, fit, drop = FALSE]
@@ -293,6 +292,7 @@ joint_inputs <- function(inputs, uncertainty) {
     rows
   }
   each <- seq_along(inputs)
+  from_model <- !all(vapply(inputs, function(x) is.null(x$table$model_df), NA))
   by_point <- lapply(each, function(k) lapply(seq_len(max(combinations[, k])), loadings, k = k))
   along <- function(name, if_fixed) {
     lapply(each, function(k) (effects[[k]]$points[[name]] %||% if_fixed)[combinations[, k]])
@@ -307,7 +307,9 @@ joint_inputs <- function(inputs, uncertainty) {
       list(
         values = Map(value_at, inputs, points),
         loadings = do.call(rbind, Map(`[[`, by_point, points)),
-        model_df = unlist(Map(function(x, point) x$table$model_df[, point], inputs, points))
+        model_df = if (from_model) {
+          unlist(Map(function(x, point) point_df(x$table, x$uncertainty)[, point], inputs, points))
+        }
       )
     }
   )

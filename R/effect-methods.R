@@ -218,9 +218,9 @@ setting_words <- function(x) {
     if (is.null(regression$received)) "least squares" else "two-stage least squares",
     if (identical(regression$recenter, "own") && has_own(fit$hypothesis)) {
       " recentred on own treatment"
-    },
-    ", ", regression$covariance$label
+    }
   )
+  method <- paste(c(method, regression$covariance$label), collapse = ", ")
   paste0(
     if (inherits(x, "spill_policy")) "Mean over ", counted(nobs(x), "unit"),
     if (identical(x$request$slopes, "unit")) ", each by its own slopes",

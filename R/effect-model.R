@@ -1,9 +1,15 @@
 # Stage 2 through the user's own regression.
 
-# Beyond the fields of new_regression(), it has the user's `model`, and `recenter`, which is "own"
-# or not.
-model_regression <- function(shared, model, outcome, recenter) {
+# Beyond the fields of new_regression(), it has the user's `model`; `recenter`, which is "own" or
+# not; and the `covariance` for its scores, bound, or NULL to keep the model's own errors.
+model_regression <- function(shared, model, outcome, recenter, covariance) {
   hypothesis <- shared$hypothesis
+  if (!is.null(covariance)) {
+    covariance <- bind_covariance(check_covariance(covariance), hypothesis$units, hypothesis$study)
+  }
+  if (by_lot(covariance)) {
+    abort("argument", "`lots = TRUE` needs `formula`. With `model`, use plain `cov_placebo()`.")
+  }
   masked <- intersect(names(hypothesis$variables), column_names(hypothesis))
   masked <- setdiff(masked, c(".treatment", ".exposure"))
   if (length(masked) > 0) {
@@ -12,8 +18,21 @@ model_regression <- function(shared, model, outcome, recenter) {
   rows <- mappable_rows(hypothesis)
   rows <- rows[shared$sample$keep[rows] %||% TRUE]
   if (length(rows) < 2) abort("nothing", "`subset` leaves fewer than two units.")
-  new_regression("model", shared, rows, outcome, model = model, recenter = recenter)
+  new_regression("model", shared, rows, outcome,
+    model = model, recenter = recenter, covariance = covariance
+  )
 }
+
+# Whether the regression is the user's, with errors from its scores.
+is_scored <- function(regression) {
+  inherits(regression, "spill_regression_model") && !is.null(regression$covariance)
+}
+
+# A model that keeps its own errors still needs a covariance to be correlated with other estimates.
+scores_covariance <- function(regression) regression$covariance %||% cov_placebo()
+
+# The sites of every row that the model is given. Those that it drops need have no cluster.
+model_sites <- function(regression) regression_sites(replace(regression, "covariance", list(NULL)))
 
 #' @export
 regression_within.spill_regression_model <- function(regression, keep) {
@@ -112,7 +131,7 @@ run_model <- function(regression, data, first) {
 
 #' @export
 solve_regression.spill_regression_model <- function(regression, theta) {
-  data_at <- model_data(regression, regression_sites(regression))
+  data_at <- model_data(regression, model_sites(regression))
   show <- progress_meter("Refitting `model` along the grid")
   data <- data_at(theta[1, , drop = FALSE])
   first <- run_model(regression, data, TRUE)
@@ -267,6 +286,25 @@ recoded_columns <- function(fitted, data, design, columns) {
   rows <- trace_rows(table, data, design) %||% trace_rows(table, data, paste0(design, "_expected"))
   if (!is.null(rows)) return(changed_columns(table, data, rows, columns))
   Filter(function(name) !all(table[[name]] %in% data[[name]]), columns)
+}
+
+# The columns that `model` computes from the assignment, which would stay as observed under another.
+# Rerunning it with the assignment shuffled tells such columns from controls that it merely recodes.
+computed_columns <- function(regression, fitted, data, sample) {
+  design <- design_columns(regression)
+  terms <- setdiff(model_variables(fitted, sample$data), all.vars(model_response(fitted)))
+  computed <- changed_columns(sample$data, data, sample$rows, terms)
+  if (length(computed) == 0) return(computed)
+  moved <- intersect(c(design, regression$hypothesis$study$treatment_variables), names(data))
+  data[moved] <- data[order(sin(seq_len(nrow(data))^2)), moved, drop = FALSE]
+  shuffled <- fitted_table(run_model(regression, data, FALSE))
+  rows <- if (!is.null(shuffled)) trace_rows(shuffled, data, design)
+  both <- which(sample$rows %in% rows)
+  if (length(both) > 0) {
+    at <- match(sample$rows[both], rows)
+    computed <- changed_columns(sample$data[both, , drop = FALSE], shuffled, at, computed)
+  }
+  computed
 }
 
 model_outcome <- function(fitted, data, design) {

@@ -2,18 +2,19 @@
 #
 # A "quantity" holds its `value`, quantities x points, and either its `gradient` in the
 # coefficients, quantities x terms x points, or its own `variance`. From the user's model it also
-# holds its `df`, quantities x points.
+# holds its `df`, quantities x points, or its own covariance `stacked` with the map's parameters.
 
 # A quantity's gradient and its coefficients' covariance at one point. If `stacked`, the map's
 # parameters join the coefficients.
 linear_form <- function(effect, quantity, point, stacked = FALSE) {
-  if (is.null(quantity$gradient)) {
-    return(list(gradient = matrix(1), vcov = matrix(quantity$variance[point])))
+  own <- is.null(quantity$gradient)
+  gradient <- if (own) matrix(1) else matrix(quantity$gradient[, , point], nrow(quantity$value))
+  if (!stacked) {
+    vcov <- if (own) quantity$variance[point] else effect$solved$vcov[, point]
+    return(list(gradient = gradient, vcov = as_square(vcov)))
   }
-  gradient <- matrix(quantity$gradient[, , point], nrow(quantity$value))
-  if (!stacked) return(list(gradient = gradient, vcov = as_square(effect$solved$vcov[, point])))
   slopes <- central_difference(quantity$value[, -1, drop = FALSE], effect$points$differences)
-  list(gradient = cbind(gradient, slopes), vcov = effect$solved$stacked)
+  list(gradient = cbind(gradient, slopes), vcov = quantity[["stacked"]] %||% effect$solved$stacked)
 }
 
 form_vcov <- function(form) sandwich(form$gradient, form$vcov)
@@ -38,12 +39,15 @@ solved_effect <- function(fit, regression, points, uncertainty) {
   effect <- list(
     fit = fit, regression = regression, points = points, solved = solved, uncertainty = uncertainty
   )
+  scores <- if (is_scored(regression) || is_stacked(effect)) {
+    coefficient_scores(regression, effect, 1)
+  }
+  if (is_scored(regression)) effect$solved <- solved_by_scores(effect, scores)
   if (is_stacked(effect)) {
-    scores <- influence_scores(effect)
-    stacked <- joint_meat(regression$covariance, scores, regression$hypothesis$study)
+    stacked <- scores_vcov(regression, influence_scores(effect, scores))
     terms <- seq_len(nrow(solved$coef))
     widening <- diag(nrow(stacked))
-    widening[terms, terms] <- solved$widening
+    widening[terms, terms] <- effect$solved$widening
     effect$solved$stacked <- sandwich(widening, stacked)
   }
   if (!is.null(solved$carriers)) {

@@ -64,6 +64,19 @@
 #' effects, with normal quantiles from lme4 and its own degrees of freedom from `nlme::lme()`. See
 #' [spill_policy()] for what a policy asks of a model.
 #'
+#' Under `"delta"`, and so by default for an index, or if you give a `covariance`, the errors come
+#' instead from the model's scores, through [sandwich::estfun()] and [sandwich::bread()], with
+#' normal quantiles. `"delta"` stacks them with the first stage's, under `cov_placebo()` by default.
+#' The paper clusters by the unit of randomization, as in `cov_cluster(~sublocation)`. A linear
+#' model with every `_expected` term then has the errors of `formula`, if both are given the same
+#' `covariance` and `recenter = TRUE`.
+#'
+#' `lm()`, `glm()`, `AER::ivreg()`, and fixest's `feols()` and `feglm()` have scores. A model
+#' without them, such as estimatr's or a mixed one, gives an error of class `spillgmm_error_scores`.
+#' `cov_placebo()` recomputes the model's regressors, or its instruments, under each assignment. So
+#' it also needs the design terms to be written in the model's formula, and is slower if they are
+#' not linear in the exposures. The other covariances need only the scores.
+#'
 #' @section Several arms:
 #' The effect of one arm's fit is that arm's against the control, with the other arms kept as
 #' assigned. Given the list of every arm's fit, one regression has them all, as `.treatment_cash`,
@@ -85,8 +98,8 @@
 #'   and `vcov()` methods, such as `glm()` or `fixest::feols()`. The data hold `.treatment`,
 #'   `.exposure` and the `given` exposures. Each also has a column that ends in `_expected` and,
 #'   with `received`, one in `_assigned`. The rest is up to the function: put the `_expected` ones
-#'   among the controls, use the `_assigned` ones as instruments, and choose the weights and the
-#'   covariance.
+#'   among the controls, use the `_assigned` ones as instruments, and choose the weights. See "Your
+#'   own model" for its standard errors.
 #' @param recenter `TRUE` controls for each design term's expectation under the design. Without
 #'   that, the slope is confounded by how many neighbours a unit has, or by its block's treated
 #'   share. `"own"` also instruments own treatment and each exposure by its residual on the others,
@@ -98,7 +111,7 @@
 #' @param covariance See [covariances]. After [spill_reach()] the default is
 #'   `cov_placebo(lots = TRUE)`, the placebo covariance by unit of randomization. After
 #'   [spill_gmm()] it is `cov_placebo()`, with a warning if the other would widen a standard error
-#'   by a quarter.
+#'   by a quarter. A `model` keeps its own, except under `"delta"`.
 #' @param uncertainty `"profile"`, `"union"`, `"delta"` or `"fixed"`.
 #' @param weights,subset As in [spill_gmm()]. They replace the fit's, which are the default.
 #' @param step For `"delta"`, the half-width of the central differences; one grid step by default.
@@ -147,15 +160,12 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
   first <- check_stage_1(leading_item(fit))
   groups <- column_spec(by, "by")
   if (!is.null(forced(model, "model"))) {
-    clash <- intersect(c("formula", "covariance", "weights", "small_sample"), names(call))
+    clash <- intersect(c("formula", "weights", "small_sample"), names(call))
     clash <- c(clash, groups$arg)
     if (length(clash) > 0) {
       abort(
         "argument", "`model` fits the regression itself, so set ", ticked(clash[1]), " inside it."
       )
-    }
-    if (isTRUE(check_recenter(recenter))) {
-      warn("argument", "`recenter` is not used with `model`. Add the `_expected` terms to it.")
     }
   }
   asked <- list(recenter = check_recenter(recenter), covariance = forced(covariance, "covariance"))
@@ -168,7 +178,10 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
       build <- if (is.null(groups)) linear_regression else function(...) regression_by(groups, ...)
       build(shared, parts, first$theta, first$frame$rows, chosen$recenter, chosen$covariance)
     } else {
-      model_regression(shared, check_function(model, "model"), first$frame$outcome, chosen$recenter)
+      model_regression(
+        shared, check_function(model, "model"), first$frame$outcome, chosen$recenter,
+        forced(covariance, "covariance") %||% model_covariance(fit, uncertainty)
+      )
     }
   })
   result <- once_each(apply_items(fit, function(one) {
@@ -198,6 +211,19 @@ check_recenter <- function(recenter) {
 effect_defaults <- function(fit) {
   if (!fitted_by_reach(fit)) return(list(recenter = TRUE, covariance = cov_placebo()))
   list(recenter = "own", covariance = cov_placebo(lots = knows_lots(fit$hypothesis)))
+}
+
+# A model keeps its own errors unless the delta method needs its scores. Along a path that holds for
+# the first support too, which has no weights to estimate.
+model_covariance <- function(fit, uncertainty) {
+  fits <- if (inherits(fit, "spill_support")) fit$fits else list(leading_item(fit))
+  kinds <- lapply(fits, function(one) choose_uncertainty(check_stage_1(one), uncertainty))
+  if (!"delta" %in% kinds) return(NULL)
+  note(
+    "covariance", "The delta method stacks the scores of `model` with the first stage's under ",
+    "`cov_placebo()`, in place of the model's own covariance. Set `covariance` for another."
+  )
+  cov_placebo()
 }
 
 # Some results hold several fits or effects. This is the one that stands for them all.
@@ -259,22 +285,17 @@ read_received <- function(spec, study) {
   received * amount
 }
 
-choose_uncertainty <- function(fit, regression, uncertainty) {
+choose_uncertainty <- function(fit, uncertainty) {
   uncertainty <- effect_uncertainty(fit$parameter, check_uncertainty(uncertainty))
   if (uncertainty == "delta" && inherits(fit, "spill_joined")) {
     abort("argument", "The delta method needs one fit. Fit the arms with `exposure_joint()`.")
-  }
-  if (uncertainty == "delta" && inherits(regression, "spill_regression_model")) {
-    abort(
-      "argument", "The delta method needs scores, which `model` does not give. Use `formula`, or ",
-      "another `uncertainty`."
-    )
   }
   uncertainty
 }
 
 new_effect <- function(fit, regression, uncertainty) {
-  uncertainty <- choose_uncertainty(fit, regression, uncertainty)
+  uncertainty <- choose_uncertainty(fit, uncertainty)
+  if (uncertainty == "delta") regression$covariance <- scores_covariance(regression)
   if (!is.null(by_of(regression))) return(effect_by_group(fit, regression, uncertainty))
   points <- effect_points(fit, uncertainty, regression$step)
   if (is_shapes(fit$parameter)) points <- with_few_rejected(points, parameter_floor(fit))

@@ -23,27 +23,6 @@ data_under_rule <- function(regression, table, theta, sites, units) {
   stacked
 }
 
-# A column that `model` computes from the assignment would stay as observed under every rule.
-# Rerunning it with the assignment shuffled tells such columns from controls that it merely recodes.
-check_computed_columns <- function(regression, fitted, data, sample) {
-  design <- design_columns(regression)
-  terms <- setdiff(model_variables(fitted, sample$data), all.vars(model_response(fitted)))
-  computed <- changed_columns(sample$data, data, sample$rows, terms)
-  if (length(computed) == 0) return(invisible())
-  moved <- intersect(c(design, regression$hypothesis$study$treatment_variables), names(data))
-  data[moved] <- data[order(sin(seq_len(nrow(data))^2)), moved, drop = FALSE]
-  shuffled <- fitted_table(run_model(regression, data, FALSE))
-  rows <- if (!is.null(shuffled)) trace_rows(shuffled, data, design)
-  both <- which(sample$rows %in% rows)
-  if (length(both) > 0) {
-    at <- match(sample$rows[both], rows)
-    computed <- changed_columns(sample$data[both, , drop = FALSE], shuffled, at, computed)
-  }
-  if (length(computed) > 0) {
-    refuse_predictions(paste(": it computes", first_few(ticked(computed)), "from the assignment"))
-  }
-}
-
 # A variable that the model was given but dropped or absorbed would count for nothing.
 check_model_terms <- function(regression, fitted, datasets, table) {
   coef <- model_estimates(fitted)$coef
@@ -108,7 +87,9 @@ mean_change <- function(fitted, found, datasets, weights, design) {
 
 # The policy effect at one point: its `value`, `variance` and `df`, and the `units` that it averages
 # over, which are those of `chosen` that the model used. `ruled` are the sites under each rule.
-model_policy_point <- function(regression, data, point, ruled, chosen, first) {
+# Given the `labels` of the reported coefficients, it has `scores` in place of a variance: its own,
+# and then theirs.
+model_policy_point <- function(regression, data, point, ruled, chosen, first, labels = NULL) {
   fitted <- run_model(regression, data, FALSE)
   if (is.null(fitted)) abort("user", "`model` failed when it was run again for the policy.")
   check_model_kind(fitted)
@@ -127,45 +108,85 @@ model_policy_point <- function(regression, data, point, ruled, chosen, first) {
   if (first) {
     check_predictions(fitted, sample$data)
     check_mean_outcome(fitted, sample)
-    check_computed_columns(regression, fitted, data, sample)
+    computed <- computed_columns(regression, fitted, data, sample)
+    if (length(computed) > 0) {
+      refuse_predictions(paste(": it computes", first_few(ticked(computed)), "from the assignment"))
+    }
     check_model_terms(regression, fitted, datasets, table)
   }
   change <- mean_change(fitted, found, datasets, weights, design_columns(regression))
   if (first && !is.finite(change$value)) {
     abort("user", "`model` has no finite prediction for some units under these rules.")
   }
+  absorbed <- if (absorbs) {
+    absorbed_parts(fitted, sample$data, kept, datasets, weights, change$gradient)
+  }
+  if (!is.null(labels) || is_scored(regression)) {
+    scores <- if (!is.null(labels)) {
+      model_scores(regression, fitted, data, point, labels, absorbed %||% change)
+    }
+    return(list(value = change$value, scores = scores, units = units))
+  }
   vcov <- replace(found$vcov, is.na(found$vcov), 0)
-  variance <- if (!absorbs) sandwich(t(change$gradient), vcov) else
-    absorbed_policy_variance(fitted, sample$data, kept, datasets, weights, change$gradient)
+  variance <- if (absorbs) absorbed_variance(fitted, absorbed) else
+    sandwich(t(change$gradient), vcov)
   df <- carried_df(t(change$gradient * sqrt(pmax(diag(vcov), 0))), df)
   list(value = change$value, variance = variance, df = df, units = units)
 }
 
-#' @export
-policy_quantity.spill_regression_model <- function(regression, effect, rules, chosen) {
-  sites <- regression_sites(regression)
+# A function that gives model_policy_point() at the effect's k-th point, with scores if `scored`.
+model_policy_points <- function(effect, rules, chosen) {
+  regression <- effect$regression
+  sites <- model_sites(regression)
   data_at <- model_data(regression, sites)
   ruled <- lapply(
     rules, function(drawn) under_assignments(sites, first_assignments(drawn, most_predicted_draws))
   )
-  theta <- effect$points$theta
+  function(k, scored) {
+    point <- effect$points$theta[k, , drop = FALSE]
+    labels <- if (scored) rownames(effect$solved$coef)
+    model_policy_point(regression, data_at(point), point, ruled, chosen, k == 1, labels)
+  }
+}
+
+#' @export
+policy_quantity.spill_regression_model <- function(regression, effect, rules, chosen) {
+  at <- model_policy_points(effect, rules, chosen)
+  n <- nrow(effect$points$theta)
   show <- progress_meter("Predicting along the grid")
-  points <- lapply(seq_len(nrow(theta)), function(k) {
-    show(k / nrow(theta))
-    point <- theta[k, , drop = FALSE]
+  points <- lapply(seq_len(n), function(k) {
+    show(k / n)
+    scored <- is_scored(regression) && (k == 1 || !is_stacked(effect))
     # As for the coefficients, a point away from the estimate may fail, and is then left out.
-    tryCatch(
-      model_policy_point(regression, data_at(point), point, ruled, chosen, k == 1),
-      spillgmm_error = function(error) if (k == 1) stop(error)
-    )
+    point <- tryCatch(at(k, scored), spillgmm_error = function(error) if (k == 1) stop(error))
+    if (is.null(point$scores)) return(point)
+    point$variance <- scores_vcov(regression, list(point$scores))[1, 1]
+    if (k == 1) point else point[names(point) != "scores"]
   })
   along <- function(name, lost) t(vapply(points, function(point) point[[name]] %||% lost, 0))
+  # The placebo covariance depends on all that is stacked, so the coefficients stay until here.
+  coefficients <- 1 + seq_len(nrow(effect$solved$coef))
+  stacked <- if (is_stacked(effect)) {
+    scores <- points[[1]]$scores
+    scores$values[, 1] <- scores$values[, 1] / rule_span(rules)
+    scores_vcov(regression, influence_scores(effect, scores))
+  }
   list(
     value = along("value", NA_real_) / rule_span(rules),
     variance = along("variance", NA_real_) / rule_span(rules)^2,
+    stacked = stacked[-coefficients, -coefficients, drop = FALSE],
     # An effect that was saved without degrees of freedom keeps its normal quantiles throughout.
     df = if (!is.null(effect$solved$df)) along("df", Inf), chosen = points[[1]]$units
   )
+}
+
+# As influence_scores(), for a `policy` from the user's model.
+model_policy_scores <- function(policy) {
+  effect <- policy$effect
+  chosen <- chosen_units(effect$regression, policy$request)
+  scores <- quietly(model_policy_points(effect, policy$request$rules, chosen)(1, TRUE))$scores
+  scores$values <- scores$values[, 1, drop = FALSE]
+  influence_scores(effect, scores)
 }
 
 # Absorbed effects ---------------------------------------------------------------------------------
@@ -266,30 +287,43 @@ likelihood_parts <- function(fitted) {
   ))
 }
 
-# The variance of a change in the mean prediction.
-#   parts     see likelihood_parts()
+# How each row's score moves a change in the mean prediction: through the absorbed effects, which is
+# its `direct` part, and then through the slopes, by their `gradient` once those effects follow
+# them. The rest is for absorbed_variance().
 #   table     the model's rows
-#   gradient  [coefficients] its derivative, with the absorbed effects fixed
-#   pull      [rows] its derivative in each row's absorbed effect
-absorbed_variance <- function(fitted, parts, table, gradient, pull) {
-  weights <- parts$weight
-  within <- function(x) {
-    fixest::demean(x, fitted$fixef_id,
-      weights = weights, tol = long_rounding, nthreads = 1, notes = FALSE
-    )
+#   datasets  those of the two rules, with their `weights`, for the `chosen` rows of `table`
+#   gradient  [coefficients] the change's derivative, with the absorbed effects fixed
+absorbed_parts <- function(fitted, table, chosen, datasets, weights, gradient) {
+  if (!is.null(fitted$fixef_terms) || !is.null(fitted$NL.fml)) {
+    refuse_absorbed("if it has varying slopes or a nonlinear predictor")
   }
+  parts <- likelihood_parts(fitted)
+  pulls <- Map(f = function(data, weight) {
+    slope <- parts$slope(predictions(fitted, data, type = "link"))
+    colSums(weight * slope) / sum(weight)
+  }, datasets, weights)
+  pull <- replace(numeric(nrow(table)), chosen, pulls[[1]] - pulls[[2]]) / parts$weight
   x <- stats::model.matrix(fitted, data = table, type = "rhs")
   x <- cbind(x[, setdiff(names(fitted$coefficients), ".theta"), drop = FALSE], parts$theta$x)
-  last <- ncol(x)
-  x_within <- within(x)
+  through <- pull - as.vector(without_absorbed(fitted, pull, parts$weight))
+  c(parts, list(
+    x = x, through = through, direct = through * parts$score,
+    gradient = c(gradient, 0)[seq_len(ncol(x))] - crossprod(x, parts$weight * through)
+  ))
+}
+
+# The variance of that change, under the model's own covariance.
+absorbed_variance <- function(fitted, parts) {
+  if (all(parts$through == 0) && all(parts$gradient == 0)) return(0)
+  weights <- parts$weight
+  last <- ncol(parts$x)
+  x_within <- without_absorbed(fitted, parts$x, weights)
   extra <- parts$theta %||% list(score = 0, information = 0)
   information <- crossprod(x_within, weights * x_within)
   information[last, last] <- information[last, last] + extra$information
   bread <- scaled_inverse(information)
-  # How far each row's score moves the change: through the absorbed effects, then the slopes.
-  direct <- pull / weights - as.vector(within(pull / weights))
-  along <- bread %*% (c(gradient, 0)[seq_len(last)] - crossprod(x, weights * direct))
-  total <- direct + as.vector(x_within %*% along)
+  along <- bread %*% parts$gradient
+  total <- parts$through + as.vector(x_within %*% along)
   own <- vcov_of_scores(fitted, fitted$scores)
   if (identical(attr(own, "vcov_type"), "IID")) {
     return(own[1, 1] / bread[1, 1] * (sum(weights * total^2) + along[last]^2 * extra$information))
@@ -305,19 +339,4 @@ absorbed_variance <- function(fitted, parts, table, gradient, pull) {
   }
   if (vcov[1, 1] <= 0) refuse_absorbed("since its covariance is not positive here")
   vcov[1, 1]
-}
-
-# `datasets` and `weights` are those of the two rules, and `chosen` their rows of `table`.
-absorbed_policy_variance <- function(fitted, table, chosen, datasets, weights, gradient) {
-  if (!is.null(fitted$fixef_terms) || !is.null(fitted$NL.fml)) {
-    refuse_absorbed("if it has varying slopes or a nonlinear predictor")
-  }
-  parts <- likelihood_parts(fitted)
-  pulls <- Map(f = function(data, weight) {
-    slope <- parts$slope(predictions(fitted, data, type = "link"))
-    colSums(weight * slope) / sum(weight)
-  }, datasets, weights)
-  pull <- replace(numeric(nrow(table)), chosen, pulls[[1]] - pulls[[2]])
-  if (all(pull == 0) && all(gradient == 0)) return(0)
-  absorbed_variance(fitted, parts, table, gradient, pull)
 }

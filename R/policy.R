@@ -46,7 +46,7 @@
 #' may recode the outcome and the controls, but the design variables must reach the formula as they
 #' came: write `I(100 * .exposure)` there. A model that recodes them, or computes other columns from
 #' them, is refused. The interval has the fewest degrees of freedom of the coefficients that move
-#' the effect.
+#' the effect. If the errors of `effect` come from the model's scores, so do the policy's.
 #'
 #' The model must predict a mean outcome. A linear mixed model does so from its fixed effects, and
 #' a tobit's is that of the censored outcome. Survival, ordinal, quantile and nonlinear mixed models

@@ -11,7 +11,9 @@ spill_combine(quantity, ..., uncertainty = NULL)
 effect for its named coefficients, as in \code{~ a[".exposure"] / b[".exposure"]}.}
 
 \item{...}{Named results of \code{\link[=spill_effect]{spill_effect()}} or \code{\link[=spill_policy]{spill_policy()}}; or \link{spill_path}s over the same
-supports. Results from \code{model} have no scores, so one can only be used alone.}
+supports. To be combined with another, a result from \code{model} needs that model's scores: see
+\code{\link[=spill_effect]{spill_effect()}}. If it keeps the model's own errors, only their correlation with the others
+comes from the scores, under \code{\link[=cov_placebo]{cov_placebo()}}.}
 
 \item{uncertainty}{As in \code{\link[=spill_effect]{spill_effect()}}. By default, that of the inputs.}
 }

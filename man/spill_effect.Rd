@@ -37,8 +37,8 @@ both tables have the column, that of the sources is used.}
 and \code{vcov()} methods, such as \code{glm()} or \code{fixest::feols()}. The data hold \code{.treatment},
 \code{.exposure} and the \code{given} exposures. Each also has a column that ends in \verb{_expected} and,
 with \code{received}, one in \verb{_assigned}. The rest is up to the function: put the \verb{_expected} ones
-among the controls, use the \verb{_assigned} ones as instruments, and choose the weights and the
-covariance.}
+among the controls, use the \verb{_assigned} ones as instruments, and choose the weights. See "Your
+own model" for its standard errors.}
 
 \item{recenter}{\code{TRUE} controls for each design term's expectation under the design. Without
 that, the slope is confounded by how many neighbours a unit has, or by its block's treated
@@ -52,7 +52,7 @@ term by half its standard error.}
 \item{covariance}{See \link{covariances}. After \code{\link[=spill_reach]{spill_reach()}} the default is
 \code{cov_placebo(lots = TRUE)}, the placebo covariance by unit of randomization. After
 \code{\link[=spill_gmm]{spill_gmm()}} it is \code{cov_placebo()}, with a warning if the other would widen a standard error
-by a quarter.}
+by a quarter. A \code{model} keeps its own, except under \code{"delta"}.}
 
 \item{uncertainty}{\code{"profile"}, \code{"union"}, \code{"delta"} or \code{"fixed"}.}
 
@@ -150,6 +150,19 @@ that fit's degrees of freedom. For \code{glm()} the interval is Wald's, as from
 \code{\link[stats:confint]{stats::confint.default()}}, and not the profile likelihood's. A mixed model gives its fixed
 effects, with normal quantiles from lme4 and its own degrees of freedom from \code{nlme::lme()}. See
 \code{\link[=spill_policy]{spill_policy()}} for what a policy asks of a model.
+
+Under \code{"delta"}, and so by default for an index, or if you give a \code{covariance}, the errors come
+instead from the model's scores, through \code{\link[sandwich:estfun]{sandwich::estfun()}} and \code{\link[sandwich:bread]{sandwich::bread()}}, with
+normal quantiles. \code{"delta"} stacks them with the first stage's, under \code{cov_placebo()} by default.
+The paper clusters by the unit of randomization, as in \code{cov_cluster(~sublocation)}. A linear
+model with every \verb{_expected} term then has the errors of \code{formula}, if both are given the same
+\code{covariance} and \code{recenter = TRUE}.
+
+\code{lm()}, \code{glm()}, \code{AER::ivreg()}, and fixest's \code{feols()} and \code{feglm()} have scores. A model
+without them, such as estimatr's or a mixed one, gives an error of class \code{spillgmm_error_scores}.
+\code{cov_placebo()} recomputes the model's regressors, or its instruments, under each assignment. So
+it also needs the design terms to be written in the model's formula, and is slower if they are
+not linear in the exposures. The other covariances need only the scores.
 }
 
 \section{Several arms}{

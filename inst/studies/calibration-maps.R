@@ -61,7 +61,9 @@ prepare_index <- function() {
   list(villages = villages, households = households, index = 0.6 * band(0, 2) + 0.4 * band(2, 4))
 }
 
-analyse_index <- function(scenario) {
+# One randomization: the `villages`, and the `households` with their own village's `transfer`,
+# their true `index`, and the `gain` in their outcome.
+observe_index <- function(scenario) {
   villages <- scenario$villages
   households <- scenario$households
   villages$saturation <- sample(rep(c(1, 2) / 3, 34))[villages$sublocation]
@@ -69,11 +71,23 @@ analyse_index <- function(scenario) {
     sample(length(share)) <= floor(length(share) * share[1] + runif(1))
   })
   transfers <- villages$treated * villages$amount
-  index <- as.vector(scenario$index %*% transfers)
-  households$outcome <- households$base + (0.8 * transfers + 0.9 * index)[households$village]
-  study <- spill_study(villages, ~treated, design_saturation(~sublocation, ~saturation),
+  households$transfer <- transfers[households$village]
+  households$index <- as.vector(scenario$index %*% transfers)[households$village]
+  households$gain <- 0.8 * households$transfer + 0.9 * households$index
+  households$outcome <- households$base + households$gain
+  list(villages = villages, households = households)
+}
+
+index_study <- function(villages) {
+  spill_study(villages, ~treated, design_saturation(~sublocation, ~saturation),
     space_xy(~x, ~y), id = ~village, amount = ~amount, draws = calibration_draws
   )
+}
+
+analyse_index <- function(scenario) {
+  seen <- observe_index(scenario)
+  households <- seen$households
+  study <- index_study(seen$villages)
   support <- spill_support(outcome ~ baseline, study,
     exposure_index(seq(0, 10, 2), size = ~population),
     data = households
@@ -85,9 +99,7 @@ analyse_index <- function(scenario) {
     c(
       weights = mean(limits[, 1] <= truth & truth <= limits[, 2]),
       slope = holds(confint(effect, ".exposure"), 0.9),
-      policy = holds(
-        confint(spill_policy(effect)), mean((0.8 * transfers + 0.9 * index)[households$village])
-      )
+      policy = holds(confint(spill_policy(effect)), mean(households$gain))
     )
   }
   data.frame(
@@ -96,5 +108,49 @@ analyse_index <- function(scenario) {
     true_rejected = rejects(as.data.frame(support)[2, ]),
     j_size = rejects(spill_test(support$fits[[2]])),
     selected = t(covers(support$fit)), true = t(covers(support$fits[[2]]))
+  )
+}
+
+# The same, when all that is seen is whether the outcome passes its median. The logit is not the
+# true model, so its slope's target is its mean over randomizations at the true index.
+prepare_logit <- function() {
+  scenario <- prepare_index()
+  drawn <- replicate(400, observe_index(scenario)$households, simplify = FALSE)
+  scenario$median <- median(drawn[[1]]$outcome)
+  expected <- scenario$villages$amount / 2
+  expected <- cbind(expected, as.vector(scenario$index %*% expected))[drawn[[1]]$village, ]
+  slopes <- vapply(drawn, FUN.VALUE = 0, function(seen) {
+    x <- cbind(seen$index, seen$transfer, expected, seen$baseline, 1)
+    glm.fit(x, seen$outcome > scenario$median, family = binomial())$coefficients[[1]]
+  })
+  c(scenario, list(slope = mean(slopes)))
+}
+
+analyse_logit <- function(scenario) {
+  seen <- observe_index(scenario)
+  households <- seen$households
+  households$high <- as.numeric(households$outcome > scenario$median)
+  fit <- spill_gmm(high ~ baseline, index_study(seen$villages),
+    exposure_index(seq(0, 10, 2), support = 4, size = ~population),
+    data = households
+  )
+  logit <- function(data) {
+    glm(high ~ .treatment + .exposure + .treatment_expected + .exposure_expected + baseline,
+      binomial, data
+    )
+  }
+  covers <- function(...) {
+    effect <- spill_effect(fit, model = logit, recenter = TRUE, ...)
+    c(
+      slope = holds(confint(effect, ".exposure"), scenario$slope),
+      policy = holds(
+        confint(spill_policy(effect)), mean(households$high - (households$base > scenario$median))
+      )
+    )
+  }
+  data.frame(
+    method = "logit", placebo = t(covers()),
+    cluster = t(covers(covariance = cov_cluster(~sublocation))),
+    own = t(covers(uncertainty = "fixed"))
   )
 }

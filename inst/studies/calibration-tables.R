@@ -45,7 +45,7 @@ summarize_cell <- function(name, runs) {
   failed <- vapply(runs, is.character, NA)
   for (reason in unique(unlist(runs[failed]))) message(name, ": a run failed: ", reason)
   rows <- do.call(rbind, runs[!failed])
-  table <- if (name == "index") {
+  table <- if (name %in% c("index", "logit")) {
     as.data.frame(t(colMeans(rows[-1])))
   } else if (grepl("^(kinds|exhibits|few|status)", name)) {
     data.frame(t(colMeans(rows, na.rm = TRUE)))
@@ -96,7 +96,8 @@ write_tables <- function(runs, folder) {
   }
   family <- sub(" .*", "", names(tables))
   named <- c(
-    "reach", "effects", "kinds", "exhibits", "index", "few", "status", "shocks", "plans", on_beds
+    "reach", "effects", "kinds", "exhibits", "index", "few", "status", "shocks", "plans", "logit",
+    on_beds
   )
   for (name in named) save(family == name, paste0("simulated-", name, ".csv"))
   save(!family %in% named, "simulated-calibration.csv")

@@ -49,7 +49,8 @@ cells <- c(
   setNames(Map(ring_cell, rings$design, rings$variant), paste(rings$design, rings$variant)),
   list(
     maps = list(prepare = prepare_maps, analyse = analyse_maps, times = 500),
-    index = list(prepare = prepare_index, analyse = analyse_index, times = 300)
+    index = list(prepare = prepare_index, analyse = analyse_index, times = 300),
+    logit = list(prepare = prepare_logit, analyse = analyse_logit, times = 300, batch = 50)
   )
 )
 

@@ -15,8 +15,7 @@ test_that("a user's model is refitted along the grid", {
     confint(effect, ".exposure"),
     hull(sapply(models, `[`, 1), errors, 3.841459 - excess_of(fit)), 1e-6
   )
-  expect_refusal(spill_effect(fit, model = identity, covariance = cov_placebo()), "`covariance`")
-  expect_refusal(spill_effect(fit, model = identity, uncertainty = "delta"), "needs scores")
+  expect_refusal(spill_effect(fit, model = identity, weights = ~weight), "`weights`")
   expect_refusal(spill_effect(fit, model = function(data) stop("{x}")), "`model` failed: {x}",
     fixed = TRUE
   )

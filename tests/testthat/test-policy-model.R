@@ -55,7 +55,7 @@ test_that("the outcome and the count are the model's", {
   expect_match(title(function(d) lm(exp(y) ~ .exposure, d)), "Effects on exp(y) ", fixed = TRUE)
   negated <- function(data) lm(y ~ .exposure, transform(data, y = -y))
   expect_match(title(negated), "on y (as `model` recodes it)", fixed = TRUE)
-  expect_caution(spill_effect(case$fit, model = negated, recenter = TRUE), "`recenter`")
+  expect_match(printed(spill_effect(case$fit, model = negated, recenter = TRUE)), "not recentred")
 })
 
 test_that("a model may recode its controls, but not what a policy moves", {
@@ -201,7 +201,6 @@ test_that("a nonlinear model's policy effect averages its predictions", {
   expect_same(vcov(policy), gradient %*% vcov(model) %*% gradient, 1e-5)
   half <- coef(spill_policy(effect, design_bernoulli(0.5)))
   expect_true(half > 0 && half < coef(policy))
-  expect_refusal(spill_combine(~ a / b, a = policy, b = effect), "no scores")
   expect_same(confint(spill_combine(~ 2 * a, a = policy)), 2 * confint(policy))
 })
 
