@@ -96,17 +96,23 @@ step_down <- function(fits, p_values) {
 #' @rdname spill_compare
 #' @param conf.int Whether to keep the limits.
 #' @param table `"shapes"` gives each fit's table by shape. See [exposure_shapes()].
+#' @param type,step As in [confint()][confidence_set]. `type = "wald"` adds each `std.error`, and
+#'   the J test's `j.statistic` and `j.df`.
 #' @param digits The significant digits of printed tables.
 #' @export
-tidy.spill_comparison <- function(x, conf.level = 0.95, ..., conf.int = TRUE, table = NULL) {
+tidy.spill_comparison <- function(x, conf.level = 0.95, ..., conf.int = TRUE, table = NULL,
+                                  type = NULL, step = NULL) {
   level <- read_level("tidy", conf.level, missing(conf.level), ...)
   if (wants_shapes(table)) {
     by_shape <- function(fit, name) data.frame(fit = name, tidy(fit, table = table))
     return(do.call(rbind, unname(Map(by_shape, x, names(x)))))
   }
   tests <- c("j.p.value", "rival.p.value", "spillover.p.value", "spillover.p.adjusted", "nobs")
+  wald <- identical(forced(type, "type"), "wald")
+  if (wald) tests <- union(j_columns, tests)
+  columns <- c("term", "estimate", if (wald) "std.error", "conf.low", "conf.high")
   rows <- Map(function(fit, name, summary) {
-    terms <- tidy(fit, conf.level = level)[c("term", "estimate", "conf.low", "conf.high")]
+    terms <- tidy(fit, conf.level = level, type = type, step = step)[columns]
     data.frame(
       fit = name, outcome = fit$frame$outcome, map = map_label(fit$hypothesis),
       terms[seq_len(max(1, nrow(terms))), ],

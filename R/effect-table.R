@@ -161,7 +161,6 @@ fit_cautions.spill_fit <- function(fit, x) {
     if (!is_accepted(map_test(fit)$p.value, 0.95)) {
       "The J test rejects this exposure mapping, so read the effect with care."
     },
-    if (!is.null(fit$answers$between)) "The fit's grid is too coarse, so refine it and fit again.",
     noise_caution(fit)
   )
 }

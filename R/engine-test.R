@@ -7,7 +7,6 @@
 #   parameter   which values of the parameter fit?
 #   map         does the map fit at its best value?
 #   rivals      does another map fit better? Only from spill_reach(), and optional
-#   between     does a rejected map fit between its grid values? Only from spill_gmm(), and optional
 
 # A test pairs design functions with a statistic.
 #   dictionary  see new_dictionary()
@@ -34,7 +33,7 @@ new_statistic <- function(kind, label, ...) {
 }
 
 # The test for each question, by name. `settings` holds the `projection`, the bound `covariance`,
-# the `method` and `adjust`.
+# the `method`, its `weighting`, and `adjust`.
 choose_tests <- function(moments, hypothesis, settings) UseMethod("choose_tests")
 
 test_with <- function(dictionary, statistic, settings) {

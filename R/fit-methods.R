@@ -23,6 +23,8 @@
 #' @param x,object A fit from [spill_reach()] or [spill_gmm()].
 #' @param level,conf.level The confidence level. Tests are read at one less it.
 #' @param conf.int Whether to add the hull of the confidence set or, for an index, Wald limits.
+#' @param type,step As in [confint()][confidence_set]. `type = "wald"` gives the table of radii of
+#'   Park (2026), after [spill_gmm()].
 #' @param table `"shapes"` gives the table by shape of a fit of [exposure_shapes()].
 #' @param row.names Names for the rows.
 #' @param optional Not used.
@@ -34,12 +36,13 @@
 #' * `coef()`: the named estimate.
 #' * `as.data.frame()`: the path, a row for each grid value, with `theta` (or a column for each
 #'   parameter), `statistic`, `df`, the randomization `p.value` and the chi-square `p.chisq`. Under
-#'   `method = "twostep"` it also has the `criterion` that was minimized. An index has one row.
-#'   From [spill_reach()] it has `theta`, the exposure's own `t`, the likelihood ratio `statistic`,
-#'   its randomization p-value `p.ratio`, and `p.value`, the larger of that and the p-value of no
-#'   spillovers.
-#' * `tidy()`: each parameter's `term`, `estimate`, `conf.low` and `conf.high`. Only an index has a
-#'   `std.error`.
+#'   `method = "twostep"` or `"onestep"` it also has the `criterion` that was minimized. An index
+#'   has one row. From [spill_reach()] it has `theta`, the exposure's own `t`, the likelihood ratio
+#'   `statistic`, its randomization p-value `p.ratio`, and `p.value`, the larger of that and the
+#'   p-value of no spillovers.
+#' * `tidy()`: each parameter's `term`, `estimate`, `conf.low` and `conf.high`. An index also has a
+#'   `std.error`. With `type = "wald"` so has any continuous parameter, the limits are Wald's, and
+#'   the `j.` columns of `glance()` follow. A discrete or fixed parameter then has `NA`.
 #' * `glance()`: the counts `nobs`, `clusters` and `draws`; the J test's `j.statistic`, `j.df` and
 #'   `j.p.value`; and `spillover.p.value`, for no spillovers. From [spill_reach()], the `j.` columns
 #'   are the test against the bands, and `rival.p.value` that against the alternatives.
@@ -88,21 +91,29 @@ as.data.frame.spill_fit <- function(x, row.names = NULL, optional = FALSE, ...) 
 
 #' @rdname spill_fit
 #' @export
-tidy.spill_fit <- function(x, conf.int = TRUE, conf.level = 0.95, ..., table = NULL) {
+tidy.spill_fit <- function(x, conf.int = TRUE, conf.level = 0.95, ..., table = NULL, type = NULL,
+                           step = NULL) {
   level <- read_level("tidy", conf.level, missing(conf.level), ...)
   x <- check_fit(x, "x")
   if (wants_shapes(table)) return(by_family(x))
   estimate <- coef(x)
-  table <- data.frame(term = names(estimate), estimate = unname(estimate))
-  wald <- default_interval(x$parameter) == "wald"
-  table$std.error <- if (wald) unname(sqrt(diag(vcov(x)))) else rep(NA_real_, nrow(table))
-  if (check_flag(conf.int, "conf.int")) {
-    limits <- unname(confint(x, level = level))
-    if (!is_estimated(x$parameter)) limits[] <- NA
-    table$conf.low <- limits[, 1]
-    table$conf.high <- limits[, 2]
+  wald <- interval_type(x, type, step) == "wald"
+  errors <- rep(NA_real_, length(estimate))
+  index <- default_interval(x$parameter) == "wald"
+  if (index || wald && x$parameter$n_free > 0) {
+    errors <- unname(sqrt(diag(vcov(x, step = step))))
+    # A discrete or a fixed parameter has no Wald error.
+    if (!index) errors[errors == 0] <- NA
   }
-  table
+  table <- data.frame(term = names(estimate), estimate = unname(estimate), std.error = errors)
+  if (check_flag(conf.int, "conf.int")) {
+    limits <- if (wald) wald_limits(x, errors, level) else confint(x, level = level, type = type)
+    if (!is_estimated(x$parameter) && nrow(table) > 0) limits[] <- NA_real_
+    table$conf.low <- unname(limits[, 1])
+    table$conf.high <- unname(limits[, 2])
+  }
+  if (!identical(type, "wald")) return(table)
+  cbind(table, glance(x)[rep(1, nrow(table)), j_columns], row.names = NULL)
 }
 
 # nolint end
@@ -133,8 +144,13 @@ summary.spill_fit <- function(object, level = 0.95, ...) {
   fit <- check_fit(object, "object")
   structure(class = "summary.spill_fit", list(
     fit = fit, level = check_level(level), path = as.data.frame(fit),
-    sieve = if (has_sieve(fit)) spill_sieve(fit), outcome = outcome_title(fit),
-    exposure = exposure_words(fit), p.value = any_p_value(fit)
+    sieve = if (has_sieve(fit)) {
+      tryCatch(spill_sieve(fit), spillgmm_error_wald = function(error) {
+        note("wald", "The summary has no sieve. ", conditionMessage(error))
+        NULL
+      })
+    },
+    outcome = outcome_title(fit), exposure = exposure_words(fit), p.value = any_p_value(fit)
   ))
 }
 
@@ -148,7 +164,9 @@ print.summary.spill_fit <- function(x, ..., digits = 3) {
   say(
     "Moments: ", n_moments(test$dictionary), ", from ", test$dictionary$label, ". Projection: ",
     test$projection$label, ". Weight: ", test$covariance$label,
-    if (takes_two_steps(test)) ", in two steps", ". Outcome: ",
+    if (takes_one_step(test)) " in the tests, and fixed in one step for the estimate" else
+      if (has_fixed_weight(test)) ", in two steps",
+    ". Outcome: ",
     if (test$adjust) "adjusted." else "raw."
   )
   say_path(x$path, check_fit(x$fit), digits)

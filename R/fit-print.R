@@ -156,6 +156,10 @@ parameter_verdict.spill_parameter_weights <- function(parameter, fit, level) {
 
 describe_pieces <- function(set, unit) {
   ends <- cbind(number(set$lower, 4), number(set$upper, 4))
+  # A ring may stay the same up to a round distance, which is itself outside the set.
+  short <- signif(set$upper, 4) / set$upper - 1
+  open <- which(short > short_rounding & short < tie_tolerance)
+  ends[open, 2] <- paste("under", ends[open, 2])
   pieces <- ifelse(set$lower == set$upper, ends[, 1], paste(ends[, 1], "to", ends[, 2]))
   if (length(pieces) <= 4) return(with_unit(first_few(pieces), unit))
   paste(length(pieces), "pieces between", ends[1, 1], "and", with_unit(ends[nrow(set), 2], unit))
@@ -166,9 +170,6 @@ set_verdict <- function(fit, level, advise_finer = TRUE) {
   set <- confidence_set(fit, level)
   kept <- in_set(fit, level)
   name <- paste("The", percent(level), "confidence set")
-  if (nrow(set) == 0 && !is.null(fit$answers$between)) {
-    return(paste(name, "is empty, because the grid steps over the values that fit."))
-  }
   if (nrow(set) == 0) {
     return(paste(
       name, "is empty: every value on the grid is rejected. The exposure mapping is wrong, or",
@@ -229,13 +230,6 @@ fit_verdict <- function(fit, level) {
     return(paste0(
       "No. The J test rejects it ", result, ".",
       if (may_seem_precise(fit, level)) " A narrow set then means misfit, not precision."
-    ))
-  }
-  if (!is.null(fit$answers$between)) {
-    return(paste0(
-      "The grid is too coarse. The J test rejects the best value on it, but not ",
-      describe_theta(fit$answers$between$theta, fit$parameter), " ", result, ". Use a finer grid ",
-      "around that, or `spill_reach()`, which refines it."
     ))
   }
   paste0(

@@ -243,7 +243,7 @@ largest_p_value <- function(answers, study) {
 map_test <- function(fit) UseMethod("map_test")
 
 #' @export
-map_test.spill_fit <- function(fit) j_test(fit$answers$between %||% fit$answers$map)
+map_test.spill_fit <- function(fit) j_test(fit$answers$map)
 
 # The p-value against the map's rivals; NA if it has none.
 rival_p_value <- function(fit) fit$answers$rivals$result$p.value %||% NA_real_
@@ -270,7 +270,7 @@ parameter_floor <- function(fit) {
 map_floor <- function(fit) {
   floor <- rank_floor(fit, "map")
   if (inherits(fit, "spill_reach") || floor == 0) return(floor)
-  answer <- fit$answers$between %||% fit$answers$map
+  answer <- fit$answers$map
   answer$result$p.value <- floor
   max(j_test(answer)$p.value, 0, na.rm = TRUE)
 }

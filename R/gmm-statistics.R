@@ -3,18 +3,49 @@
 # The quadratic form -------------------------------------------------------------------------------
 
 # The GMM criterion, which is near chi-square. Under "twostep" its weight matrix is fixed at a pilot
-# estimate during the search.
-quadratic_statistic <- function(method) {
-  new_statistic(c(if (method == "twostep") "twostep", "quadratic"), "criterion")
+# estimate during the search. "onestep" is the same with the user's `weighting` in place of that.
+quadratic_statistic <- function(method, ...) {
+  kind <- switch(method, onestep = c("onestep", "twostep"), twostep = "twostep")
+  new_statistic(c(kind, "quadratic"), "criterion", ...)
 }
 
-takes_two_steps <- function(test) inherits(test$statistic, "spill_statistic_twostep")
+has_fixed_weight <- function(test) inherits(test$statistic, "spill_statistic_twostep")
 
+takes_one_step <- function(test) inherits(test$statistic, "spill_statistic_onestep")
+
+# J is chi-square only at an efficient estimate, so a one-step fit takes it from the continuously
+# updated one.
 #' @export
 choose_tests.spill_moments <- function(moments, hypothesis, settings) {
-  statistic <- quadratic_statistic(settings$method)
-  test <- test_with(bind_moments(moments, hypothesis), statistic, settings)
-  list(spillovers = test, parameter = test, map = test)
+  dictionary <- bind_moments(moments, hypothesis)
+  test_by <- function(...) test_with(dictionary, quadratic_statistic(...), settings)
+  one_step <- settings$method == "onestep"
+  test <- test_by(if (one_step) "cue" else settings$method)
+  tests <- list(spillovers = test, parameter = test, map = test)
+  if (one_step) {
+    weighting <- read_weighting(settings[["weighting"]], n_moments(dictionary))
+    tests$parameter <- test_by("onestep", weighting = weighting)
+  }
+  tests
+}
+
+read_weighting <- function(weighting, count) {
+  if (is.null(weighting) || identical(weighting, "identity")) return(diag(count))
+  if (isS4(weighting)) weighting <- as.matrix(weighting)
+  square <- is.matrix(weighting) && is.numeric(weighting) && all(dim(weighting) == count)
+  if (!square || !all(is.finite(weighting))) {
+    refuse_argument(
+      "weighting", "\"identity\", or a matrix of finite numbers with a row and a column for each ",
+      "of the ", counted(count, "moment")
+    )
+  }
+  weighting <- matrix(as.double(weighting), count)
+  values <- eigen(weighting, symmetric = TRUE, only.values = TRUE)$values
+  definite <- max(values) > 0 && min(values) >= -half_precision * max(values)
+  if (!definite || !isSymmetric(weighting, tol = typed_rounding)) {
+    refuse_argument("weighting", "symmetric, positive semidefinite and not 0")
+  }
+  (weighting + t(weighting)) / 2
 }
 
 #' @export
@@ -50,7 +81,8 @@ weighted_squares <- function(pass, weight) colSums(pass$moments * (weight %*% pa
 search_objective.spill_statistic_twostep <- function(engine, pass) {
   untested <- function(pass) pass$df == 0 & !pass$exact
   pilot <- first_least(replace(colSums(pass$moments^2), untested(pass), NA))
-  weight <- moment_spread(engine$test$covariance, pass_point(pass, pilot))$weight
+  weight <- engine$test$statistic[["weighting"]] %||%
+    moment_spread(engine$test$covariance, pass_point(pass, pilot))$weight
   loss_of <- function(pass) replace(weighted_squares(pass, weight), untested(pass), NA)
   loss <- loss_of(pass)
   list(loss = loss, loss_of = loss_of, weight = weight, columns = list(criterion = loss))
@@ -74,6 +106,11 @@ path_curve.spill_statistic_twostep <- function(statistic, path) {
   list(y = path$criterion, label = "two-step criterion")
 }
 
+#' @export
+path_curve.spill_statistic_onestep <- function(statistic, path) {
+  list(y = path$criterion, label = "one-step criterion")
+}
+
 # The test of overidentifying restrictions. Under randomization inference, J is the chi-square
 # quantile of the p-value at the estimate. It loses a degree of freedom for each free parameter.
 j_test <- function(answer) {
@@ -83,6 +120,15 @@ j_test <- function(answer) {
   statistic <- if (!by_randomization(answer$test$covariance)) result$statistic else
     stats::qchisq(result$p.value, result$df, lower.tail = FALSE)
   list(statistic = statistic, df = df, p.value = stats::pchisq(statistic, df, lower.tail = FALSE))
+}
+
+j_columns <- c("j.statistic", "j.df", "j.p.value")
+
+# Whether the answer has a J test, and that rejects at 5%.
+j_rejects <- function(answer) {
+  efficient <- inherits(answer$test$statistic, "spill_statistic_quadratic") &&
+    !takes_one_step(answer$test)
+  efficient && !is_accepted(j_test(answer)$p.value, 0.95)
 }
 
 # The largest moment -------------------------------------------------------------------------------

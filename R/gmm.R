@@ -14,6 +14,24 @@
 #' recipe, set `method = "twostep"`, `adjust = FALSE` and a [cov_conley()] covariance, and ask
 #' [confint()][confidence_set] for a Wald interval.
 #'
+#' @section Between grid values:
+#' A `decay`, an `elasticity` or a smooth custom parameter is refined between its grid values. In
+#' [exposure_joint()] that is done at every value of the other parameters, such as a number of hops,
+#' and the best of those fits is the estimate.
+#'
+#' A grid of radii can step over the truth. So if the J test rejects at 5%, the gaps on each side of
+#' the estimate are cut into fifths, until J passes and the set holds five values, but at most three
+#' times. If J passes, the estimate, the path and the confidence set are those of the finer grid.
+#' Otherwise they are those of yours.
+#'
+#' @section One-step GMM:
+#' With \eqn{\Lambda} the `weighting`, `method = "onestep"` minimizes \eqn{m(\theta)' \Lambda
+#' m(\theta)}. With \eqn{G} the moments' Jacobian, its Wald covariance is the sandwich
+#' \deqn{(G' \Lambda G)^{-1} G' \Lambda \Omega \Lambda G (G' \Lambda G)^{-1}.}{(G' Lambda G)^-1 G'
+#' Lambda Omega Lambda G (G' Lambda G)^-1.}
+#' The weight matrix changes no test. The confidence set still inverts \eqn{S}, and need not hold
+#' the estimate. J is chi-square only at an efficient estimate, so it is that of `method = "cue"`.
+#'
 #' @param formula `outcome ~ controls | fixed effects`. Controls must be fixed before randomization.
 #'   `cbind(y1, y2) ~ ...` fits each outcome, sharing the work. Units with a missing outcome,
 #'   control or weight are dropped with a note, and with a warning if own treatment or exposure
@@ -31,7 +49,11 @@
 #'   [spill_effect()] under those names.
 #' @param moments,projection,covariance See [moments], [projections] and [covariances].
 #' @param method `"cue"` is continuously updated GMM (Hansen, Heaton and Yaron 1996). `"twostep"`
-#'   fixes the weight matrix at a pilot estimate, as the paper does.
+#'   fixes the weight matrix at a pilot estimate, as the paper does. `"onestep"` fixes it at
+#'   `weighting`.
+#' @param weighting For `method = "onestep"`: `"identity"`, which is the default, or a symmetric,
+#'   positive semidefinite matrix with a row for each moment. Bands run outwards, within each
+#'   transform of the outcome, and a joint mapping's channels follow one another.
 #' @param adjust Whether to use the outcome's residual on the controls, own treatment and the
 #'   exposure. With `FALSE` the raw outcome is used, and controls enter only in [spill_effect()].
 #' @param weights,subset A column of weights for the units, and a condition that selects them.
@@ -58,14 +80,14 @@
 #' @export
 spill_gmm <- function(formula, study, exposure, data = NULL, location = NULL, given = NULL,
                       moments = moments_bands(), projection = projection_poly(),
-                      covariance = cov_placebo(), method = c("cue", "twostep"), adjust = TRUE,
-                      weights = NULL, subset = NULL) {
+                      covariance = cov_placebo(), method = c("cue", "twostep", "onestep"),
+                      adjust = TRUE, weights = NULL, subset = NULL, weighting = NULL) {
   call <- saved_call(match.call(), quote(spillgmm::spill_gmm))
   study <- need_treatment(check_study(study))
   fit_call(formula, study, exposure, call, environment(), function(one) {
     read_gmm(
       study, one, data, location, given, moments, projection, covariance, method, adjust, weights,
-      subset
+      subset, weighting
     )
   })
 }
@@ -74,7 +96,7 @@ spill_gmm <- function(formula, study, exposure, data = NULL, location = NULL, gi
 read_gmm <- function(study, exposure, data = NULL, location = NULL, given = NULL,
                      moments = moments_bands(), projection = projection_poly(),
                      covariance = cov_placebo(), method = "cue", adjust = TRUE, weights = NULL,
-                     subset = NULL, ...) {
+                     subset = NULL, weighting = NULL, ...) {
   check_no_dots(...)
   moments <- check_saved(moments, "moments", "spill_moments", "a `moments_*()` function")
   projection <- check_saved(
@@ -86,16 +108,22 @@ read_gmm <- function(study, exposure, data = NULL, location = NULL, given = NULL
     abort("argument", "`exposure_shapes()` needs the tests of `spill_reach()`. Use that instead.")
   }
   hypothesis <- read_hypothesis(study, exposure, data, location, given, weights, subset)
-  gmm_setup(hypothesis, moments, projection, covariance, method, adjust)
+  gmm_setup(hypothesis, moments, projection, covariance, method, adjust, weighting)
 }
 
 gmm_setup <- function(hypothesis, moments = moments_bands(), projection = projection_poly(),
-                      covariance = cov_placebo(), method = "cue", adjust = TRUE) {
+                      covariance = cov_placebo(), method = "cue", adjust = TRUE, weighting = NULL) {
+  method <- check_choice(method, "method", c("cue", "twostep", "onestep"))
+  if (!is.null(forced(weighting, "weighting")) && method != "onestep") {
+    abort(
+      "argument", "`weighting` is the weight matrix of `method = \"onestep\"`. The units' weights ",
+      "go in `weights`."
+    )
+  }
   tests <- choose_tests(moments, hypothesis, list(
     projection = projection,
     covariance = bind_covariance(covariance, hypothesis$units, hypothesis$study),
-    method = check_choice(method, "method", c("cue", "twostep")),
-    adjust = check_flag(adjust, "adjust")
+    method = method, weighting = weighting, adjust = check_flag(adjust, "adjust")
   ))
   check_enough_draws(hypothesis, tests$parameter)
   new_setup("gmm", hypothesis, tests)
@@ -106,7 +134,7 @@ gmm_setup_of <- function(fit) {
   new_setup("gmm", fit$hypothesis, lapply(questions, fit_test, fit = fit))
 }
 
-# A test that serves two questions is run once.
+# A test that serves two questions is run once. If two searches are made, only the first warns.
 #' @export
 fit_frames.spill_setup_gmm <- function(setup, frames) {
   hypothesis <- setup$hypothesis
@@ -120,13 +148,16 @@ fit_frames.spill_setup_gmm <- function(setup, frames) {
   guard_sieve(tests$parameter$dictionary, sites)
   answers <- list(parameter = search_parameter(hypothesis$parameter, engines$parameter))
   answers$map <- if (identical(tests$map, tests$parameter)) answers$parameter else
-    search_parameter(hypothesis$parameter, engines$map)
+    quietly(search_parameter(hypothesis$parameter, engines$map))
   answers$spillovers <- test_spillovers(engines$spillovers)
   lapply(seq_along(frames), function(k) {
-    note_untested(answers$parameter[[k]]$path)
     own <- lapply(answers, `[[`, k)
-    engine <- outcome_engine(engines$map, k)
-    own$between <- quietly(answer_between(own$map, engine))
+    engine <- outcome_engine(engines$parameter, k)
+    # Stage 2 reads both paths along one grid, which the J test may have refined.
+    if (nrow(own$map$path) > nrow(own$parameter$path)) {
+      own$parameter <- search_parameter(own$map$parameter, engine)[[1]]
+    }
+    note_untested(own$parameter$path)
     new_fit(engine$hypothesis, engine$frames[[1]], own, max(sites$cluster))
   })
 }

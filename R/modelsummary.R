@@ -9,6 +9,7 @@
 #' * A radius has no standard error. Its 95% confidence set is among the fit statistics, as are the
 #'   p-values that [spill_test()] gives. A test on its own is a plain `htest` with no estimate,
 #'   which modelsummary cannot tabulate: pass the fit, or use `broom::tidy()` on the test.
+#' * After [spill_gmm()] they include J, and `type = "wald"` gives a radius its Wald error.
 #' * A comparison, several outcomes' results, or a path makes one column, with rows for each
 #'   member. For a column each, pass `unclass(x)` or, for a path, `x$items`. Several
 #'   outcomes' paths give each at its selected support.
@@ -246,7 +247,7 @@ table_terms.spill_sieve <- function(x, ...) {
 table_statistics <- function(x, ...) UseMethod("table_statistics")
 
 #' @export
-table_statistics.default <- function(x, ...) glance(x, ...)
+table_statistics.default <- function(x, ..., type = NULL, step = NULL) glance(x, ...)
 
 #' @export
 table_statistics.spill_power <- function(x, ...) tidy(x, ...)[1, c("times", "failed")]
@@ -283,7 +284,9 @@ statistics_in_words <- function(x, rows) {
   )
   words <- c(
     if (!is_constant(rows$nobs)) c(nobs = "Units"), stats::setNames(capitalized(others), others),
-    statistic_words[names(statistic_words) %in% names(rows)]
+    statistic_words[names(statistic_words) %in% names(rows)],
+    # After spill_reach(), which has alternatives, these columns are not a J test's.
+    if (!is.null(rows$j.df) && is.null(rows$rival.p.value)) c(j.statistic = "J", j.df = "J, df")
   )
   texts <- lapply(names(words), function(name) {
     values <- rows[[name]]

@@ -70,18 +70,10 @@ any_spillovers <- function(...) {
 # As refine_answers(), for each channel whose own set is small.
 refine_region <- function(answer, engine) {
   maps <- maps_of(engine$hypothesis, "searched")
-  coarse <- names(Filter(function(map) can_refine(engine$hypothesis, map), maps))
-  if (length(coarse) == 0) return(answer)
   for (round in seq_len(most_refinements)) {
-    grids <- answer$parameter$parts
-    for (name in coarse) {
-      values <- grids[[name]]$values
-      grids[[name]]$values <- as_grid(c(values, finer_values(answer, name)), colnames(values))
-    }
-    count <- prod(vapply(grids, function(grid) nrow(grid$values), 0))
-    if (count == nrow(answer$path) || count > get_limit("max_grid")) break
-    engine$test <- joint_test(maps, stats::setNames(grids[owners_of(maps)], names(maps)))
-    parameter <- product_parameter(grids)
+    parameter <- finer_parameter(answer, engine$hypothesis)
+    if (is.null(parameter)) break
+    engine$test <- joint_test(maps, stats::setNames(parameter$parts[owners_of(maps)], names(maps)))
     answer <- ratio_answer(engine$test, parameter, results_at(engine, parameter$values))
   }
   answer

@@ -6,7 +6,14 @@
 search_parameter.spill_parameter_grid <- function(parameter, engine) {
   pass <- evaluate(engine, parameter$values)
   lapply(seq_along(engine$frames), function(k) {
-    grid_answer(parameter, outcome_engine(engine, k), outcome_pass(pass, engine, k))
+    own <- outcome_engine(engine, k)
+    own_pass <- outcome_pass(pass, engine, k)
+    answer <- grid_answer(parameter, own, own_pass)
+    if (is_estimated(parameter) && j_rejects(answer)) {
+      quietly(answer_on_finer_grid(answer, own, own_pass)) %||% answer
+    } else {
+      answer
+    }
   })
 }
 
@@ -21,7 +28,15 @@ grid_answer.spill_parameter_grid <- function(parameter, engine, pass) {
   path[names(objective$columns)] <- objective$columns
   best <- first_least(objective$loss)
   theta <- parameter$values[best, , drop = FALSE]
-  new_answer(engine$test, parameter, path, theta, path[best, ], objective$weight)
+  answer <- new_answer(engine$test, parameter, path, theta, path[best, ], objective$weight)
+  if (!any(are_smooth(parameter)) || is.null(objective$loss_of)) return(answer)
+  refined <- profile_smooth(parameter, engine, objective)
+  if (refined$loss >= objective$loss[best] - long_rounding * abs(objective$loss[best])) {
+    return(answer)
+  }
+  result <- results_at(engine, refined$theta)
+  result[names(objective$columns)] <- refined$loss
+  new_answer(engine$test, parameter, path, refined$theta, result, objective$weight)
 }
 
 refuse_untestable <- function(hypothesis) {
@@ -131,38 +146,63 @@ effect_uncertainty.spill_parameter_fixed <- function(parameter, asked) "fixed"
 
 # Smooth grids -------------------------------------------------------------------------------------
 
-# A grid whose estimate is refined between its values.
+# A parameter whose estimate is refined between its values, alone or as a part of a joint one.
 
 # The share of the gap between grid values to which an estimate is found: far below its error.
 smooth_tolerance <- 1e-4
 
-#' @export
-grid_answer.spill_parameter_smooth <- function(parameter, engine, pass) {
-  answer <- NextMethod()
-  objective <- search_objective(engine, pass)
-  if (is.null(objective$loss_of)) return(answer)
-  best <- first_least(objective$loss)
-  between <- parameter$values[c(max(best - 1, 1), min(best + 1, nrow(parameter$values))), 1]
-  close <- smooth_tolerance * diff(between)
-  refined <- stats::optimize(interval = between, tol = close, function(value) {
-    pass <- evaluate(engine, as_theta(value, parameter), ranked = FALSE)
-    min(objective$loss_of(pass), 1 / tiny, na.rm = TRUE)
+# Which columns are such parameters.
+are_smooth <- function(parameter) {
+  vapply(colnames(parameter$values), FUN.VALUE = NA, function(name) {
+    inherits(part_of(parameter, name), "spill_parameter_smooth")
   })
-  if (refined$objective >= objective$loss[best] * (1 - long_rounding)) return(answer)
-  theta <- as_theta(refined$minimum, parameter)
-  new_answer(engine$test, parameter, answer$path, theta, results_at(engine, theta), answer$weight)
 }
 
-# A refined estimate can be accepted though the grid values around it are not.
-#' @export
-parameter_set.spill_parameter_smooth <- function(parameter, answer, level) {
-  values <- parameter$values[, 1]
-  kept <- is_accepted(answer$path$p.value, level)
-  estimate <- answer$theta[1]
-  before <- findInterval(estimate, values)
-  alone <- !estimate %in% values && !any(kept[before + 0:1])
-  if (!alone || !is_accepted(answer$result$p.value, level)) return(set_pieces(values, kept))
-  set_pieces(append(values, estimate, before), append(kept, TRUE, before))
+# The `theta` with the least `loss`. The smooth columns are minimized at every combination of the
+# others, since the best combination on the grid need not be the best off it.
+profile_smooth <- function(parameter, engine, objective) {
+  values <- parameter$values
+  smooth <- are_smooth(parameter)
+  grids <- lapply(which(smooth), function(k) sort(unique(values[, k])))
+  tested <- which(!is.na(objective$loss))
+  others <- column_codes(t(cbind(0, values[tested, !smooth, drop = FALSE])))
+  found <- lapply(split(tested, as_codes(others)), function(rows) {
+    start <- rows[first_least(objective$loss[rows])]
+    at <- function(x) replace(values[start, , drop = FALSE], smooth, x)
+    loss <- function(x) {
+      value <- objective$loss_of(evaluate(engine, at(x), ranked = FALSE))
+      if (is.finite(value)) value else max(objective$loss[tested])
+    }
+    if (sum(smooth) == 1) {
+      grid <- grids[[1]]
+      beside <- grid[pmin(pmax(match(values[start, smooth], grid) + c(-1, 1), 1), length(grid))]
+      least <- stats::optimize(loss, beside, tol = smooth_tolerance * diff(beside))
+      return(list(theta = at(least$minimum), loss = least$objective))
+    }
+    # Along a valley, the least value may lie several grid steps away.
+    least <- stats::optim(values[start, smooth], loss,
+      method = "L-BFGS-B", lower = vapply(grids, min, 0), upper = vapply(grids, max, 0),
+      control = list(
+        parscale = mapply(grid_step, grids, values[start, smooth]),
+        fnscale = max(objective$loss[start], tiny)
+      )
+    )
+    list(theta = at(least$par), loss = least$value)
+  })
+  found[[first_least(vapply(found, `[[`, 0, "loss"))]]
+}
+
+# The answer with its estimate among the values, if that lies between them and is accepted.
+with_estimate <- function(answer, level) {
+  parameter <- answer$parameter
+  off_grid <- any(are_smooth(parameter)) && is.na(grid_row(parameter, answer$theta))
+  if (!off_grid || !is_accepted(answer$result$p.value, level)) return(answer)
+  values <- rbind(parameter$values, answer$theta)
+  sorted <- do.call(order, unname(asplit(values, 2)))
+  answer$parameter$values <- values[sorted, , drop = FALSE]
+  answer$path[nrow(values), names(answer$result)] <- answer$result
+  answer$path <- answer$path[sorted, ]
+  answer
 }
 
 # Refinement ---------------------------------------------------------------------------------------
@@ -250,21 +290,44 @@ reach_answers.spill_parameter <- function(parameter, engine, tests, pass, setup)
   answers
 }
 
-# The J test of spill_gmm() may reject only because the grid steps over the truth. This is the
-# answer on a finer grid around the estimate if J does not reject there, and otherwise NULL.
-answer_between <- function(answer, engine) {
-  rejected <- function(answer) !is_accepted(j_test(answer)$p.value, 0.95)
-  coarse <- can_refine(engine$hypothesis) &&
-    !inherits(answer$parameter, c("spill_parameter_smooth", "spill_parameter_joint"))
-  if (!coarse || !rejected(answer)) return(NULL)
-  for (round in seq_len(most_refinements)) {
-    parameter <- answer$parameter
-    beside <- pmin(pmax(grid_row(parameter, answer$theta) + -1:1, 1), nrow(parameter$values))
-    finer <- stats::approx(parameter$values[beside], n = 17)$y
-    parameter$values <- as_grid(signif(finer, 12), colnames(parameter$values))
-    answer <- search_parameter(parameter, engine)[[1]]
-    if (!rejected(answer)) return(answer)
+# The answer's parameter, with `finer(answer, column)` added to the grid of each searched map that
+# can be refined; NULL if that adds nothing, or too much.
+finer_parameter <- function(answer, hypothesis, finer = finer_values) {
+  maps <- maps_of(hypothesis, "searched")
+  grids <- answer$parameter[["parts"]] %||% stats::setNames(list(answer$parameter), names(maps)[1])
+  for (name in names(Filter(function(map) can_refine(hypothesis, map), maps))) {
+    values <- grids[[name]]$values
+    added <- finer(answer, if (length(grids) > 1) name else 1)
+    grids[[name]]$values <- as_grid(c(values, added), colnames(values))
   }
+  count <- prod(vapply(grids, function(grid) nrow(grid$values), 0))
+  if (count > nrow(answer$path) && count <= get_limit("max_grid")) product_parameter(grids)
+}
+
+# The J test of spill_gmm() may reject only because the grid steps over the truth. So the grid is
+# refined around the estimate until J passes, and then around a small set. This is the last answer
+# that passed, or NULL. `pass` is the one over the answer's grid.
+answer_on_finer_grid <- function(answer, engine, pass) {
+  finer <- function(answer, column) {
+    if (are_smooth(answer$parameter)[[column]]) return(numeric())
+    if (!j_rejects(answer)) return(finer_values(answer, column))
+    values <- sort(unique(answer$parameter$values[, column]))
+    values_around(values, match(answer$theta[1, column], values))
+  }
+  passed <- NULL
+  for (round in seq_len(most_refinements)) {
+    parameter <- finer_parameter(answer, engine$hypothesis, finer)
+    if (is.null(parameter)) break
+    before <- seq_len(nrow(answer$path))
+    codes <- column_codes(t(rbind(answer$parameter$values, parameter$values)))
+    column <- match(codes[-before], codes[before])
+    added <- parameter$values[is.na(column), , drop = FALSE]
+    column[is.na(column)] <- length(before) + seq_len(nrow(added))
+    pass <- pass_columns(join_passes(list(pass, evaluate(engine, added))), column)
+    answer <- grid_answer(parameter, engine, pass)
+    if (!j_rejects(answer)) passed <- answer
+  }
+  passed
 }
 
 # Other arms ---------------------------------------------------------------------------------------

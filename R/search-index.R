@@ -20,7 +20,7 @@ search_weights <- function(engine, hint = NULL) {
   if (length(axes$live) == 1) parameter$values <- axes$theta(axes$spread)
   if (length(axes$live) > 1) {
     best <- quietly(best_direction(engine, axes, hint))
-    if (takes_two_steps(engine$test)) best <- quietly(two_steps(engine, axes, best))
+    if (has_fixed_weight(engine$test)) best <- quietly(under_fixed_weight(engine, axes, best))
     weights <- axes$theta(best$at)
     parameter$values <- weights / sum(weights)
     points <- difference_points(parameter, parameter$values, NULL)
@@ -85,7 +85,7 @@ effect_uncertainty.spill_parameter_weights <- function(parameter, asked) {
 #' @export
 widening.spill_parameter_weights <- function(parameter, engine, linear) {
   test <- engine$test
-  if (is.null(linear$inverse) || takes_two_steps(test) || !by_randomization(test$covariance)) {
+  if (is.null(linear$inverse) || has_fixed_weight(test) || !by_randomization(test$covariance)) {
     return(NULL)
   }
   n <- nrow(linear$inverse)
@@ -231,11 +231,18 @@ best_direction <- function(engine, axes, hint) {
   descend(engine, axes, best$at, most_steps = 3)
 }
 
-# The paper's two-step estimator. Under a fixed weight matrix the criterion can be small merely
-# because the moments' variance is, so both steps search locally from the continuously updated
-# estimate.
-two_steps <- function(engine, axes, found) {
-  variances <- diag(as_square(found$pass$sigma[, 1]))
+# The one-step estimator, or the paper's two-step one. Under a fixed weight matrix the criterion can
+# be small merely because the moments' variance is, so each step searches locally from the
+# continuously updated estimate.
+under_fixed_weight <- function(engine, axes, found) {
+  sigma <- as_square(found$pass$sigma[, 1])
+  weight <- engine$test$statistic[["weighting"]]
+  if (!is.null(weight)) {
+    # The search's tolerance is on a chi-square scale.
+    scale <- nrow(weight) / max(abs(sum(weight * sigma)), tiny)
+    return(list(at = descend(engine, axes, found$at, scale * weight)$at, weight = weight))
+  }
+  variances <- diag(sigma)
   pilot <- descend(engine, axes, found$at, diag(1 / mean(abs(variances)), length(variances)))
   weight <- moment_spread(engine$test$covariance, pass_point(pilot$pass, 1))$weight
   list(at = descend(engine, axes, found$at, weight)$at, weight = weight)

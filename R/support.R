@@ -95,6 +95,9 @@ with_support <- function(hypothesis, n_bands) {
 # The `fits` at each support up to the engine's own, the `table` of their tests, and the row
 # `chosen`.
 fit_supports <- function(engine, level) {
+  if (takes_one_step(engine$test)) {
+    refuse_argument("method", "\"cue\" or \"twostep\": a support's test needs efficient weights")
+  }
   guard_sieve(engine$test$dictionary, engine$sites)
   spillovers <- test_spillovers(engine)[[1]]
   widest <- engine$hypothesis$parameter

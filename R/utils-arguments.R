@@ -128,7 +128,7 @@ argument_advice <- function(name) {
     exponentiate = "`exponentiate` belongs in `tidy()` of an effect.",
     uncertainty =
       "`uncertainty` belongs in `spill_effect()`, or an effect's `confint()` or `tidy()`.",
-    type = , step = "`type` and `step` belong in `confint()` of a fit.",
+    type = , step = "`type` and `step` belong in `confint()` or `tidy()` of a fit.",
     parm = "`parm` belongs in `confint()` or `plot()`.",
     digits = "`digits` belongs in `print()`.",
     weights = , subset = ,

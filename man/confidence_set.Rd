@@ -29,30 +29,47 @@ parameter, onto which the joint region is projected.}
 
 \item{type}{\code{"inversion"} of the test, or \code{"wald"}.}
 
-\item{step}{The half-width of the central difference; one grid step by default.}
+\item{step}{The half-width of the central difference; by default, one step of the grid that you
+gave.}
 
 \item{...}{\code{confint()} takes \code{conf.level} for \code{level}, and refuses anything else. \code{vcov()} warns
 of an argument that it does not use.}
 }
 \value{
 \code{confidence_set()}: a data frame with \code{lower} and \code{upper} for each unbroken piece, or
-with several parameters the grid rows kept. \code{confint()}: a matrix with a row for each
-parameter, \code{NA} if the set is empty. \code{vcov()}: the Wald covariance.
+with several parameters a row for each point kept. \code{confint()}: a matrix with a row for
+each parameter, \code{NA} if the set is empty. \code{vcov()}: the Wald covariance.
 }
 \description{
 \code{confidence_set()} inverts the fit's test. With \eqn{p(\theta)} the p-value of the parameter
 value \eqn{\theta}, it gives the grid values in
-\deqn{\{\theta : p(\theta) > 1 - \mathrm{level}\}.}{\{theta : p(theta) > 1 - level\}.}
-The set may have gaps, reach the edge of the grid, or be empty; \code{vignette("maps")} says what each
-means. \code{confint()} gives the smallest interval that contains it, or the Wald interval of Park
-(2026).
+\deqn{\{\theta : p(\theta) > 1 - \mathrm{level}\},}{\{theta : p(theta) > 1 - level\},}
+and an accepted estimate that lies between them. The set may have gaps, reach the edge of the
+grid, or be empty; \code{vignette("maps")} says what each means. \code{confint()} gives the smallest
+interval that contains it, or the Wald interval of Park (2026).
 }
 \details{
 A Wald interval takes the moments' Jacobian from a finite difference. For a ring that is mostly
 noise and the interval is far too short, so prefer the set. An index has only Wald intervals,
 which under the default covariance and method are widened to match the curvature of its
-criterion. Hops have none.
+criterion. Hops have none. Beside a continuous parameter they count as known, with variance 0.
 }
+\section{A ring's edge}{
+
+Radii with no pair of unit and source between them give the same exposures, so no data can tell
+them apart. On a unit lattice, every radius from 2 to under \eqn{\sqrt 5}{sqrt(5)} is one ring.
+Each limit of a radius, Wald or inverted, therefore moves outwards over such radii, and to \code{Inf}
+if the ring already holds every source. A move is not made if it is under both a hundredth of the
+radius and a tenth of the grid's step.
+
+A Wald interval also needs the pairs' distances to have a density at the radius (Park 2026). With
+\eqn{c_k} the units' total absolute change in observed and expected exposure over the \eqn{k}th
+of 20 equal slices of the estimate plus or minus \code{step}, the condition is
+\deqn{(\sum_k c_k)^2 / \sum_k c_k^2 > 20 / 3.}{(sum_k c_k)^2 / sum_k c_k^2 > 20 / 3.}
+It fails where few pairs lie near the edge, or many share one distance. The Wald interval,
+\code{vcov()}, \code{\link[=spill_sieve]{spill_sieve()}} and the delta method of \code{\link[=spill_effect]{spill_effect()}} are then refused.
+}
+
 \examples{
 study <- spill_study(spill_example("villages"), ~treated,
   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

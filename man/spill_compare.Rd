@@ -10,7 +10,15 @@
 \usage{
 spill_compare(...)
 
-\method{tidy}{spill_comparison}(x, conf.level = 0.95, ..., conf.int = TRUE, table = NULL)
+\method{tidy}{spill_comparison}(
+  x,
+  conf.level = 0.95,
+  ...,
+  conf.int = TRUE,
+  table = NULL,
+  type = NULL,
+  step = NULL
+)
 
 \method{print}{spill_comparison}(x, level = 0.95, ..., digits = 3)
 
@@ -27,6 +35,9 @@ arguments to \code{\link[graphics:plot.default]{graphics::plot()}}.}
 \item{conf.int}{Whether to keep the limits.}
 
 \item{table}{\code{"shapes"} gives each fit's table by shape. See \code{\link[=exposure_shapes]{exposure_shapes()}}.}
+
+\item{type, step}{As in \link[=confidence_set]{confint()}. \code{type = "wald"} adds each \code{std.error}, and
+the J test's \code{j.statistic} and \code{j.df}.}
 
 \item{level, conf.level}{The confidence level.}
 

@@ -20,7 +20,15 @@
 
 \method{as.data.frame}{spill_fit}(x, row.names = NULL, optional = FALSE, ...)
 
-\method{tidy}{spill_fit}(x, conf.int = TRUE, conf.level = 0.95, ..., table = NULL)
+\method{tidy}{spill_fit}(
+  x,
+  conf.int = TRUE,
+  conf.level = 0.95,
+  ...,
+  table = NULL,
+  type = NULL,
+  step = NULL
+)
 
 \method{glance}{spill_fit}(x, ...)
 
@@ -47,6 +55,9 @@ The other methods warn of an argument that they do not use.}
 
 \item{table}{\code{"shapes"} gives the table by shape of a fit of \code{\link[=exposure_shapes]{exposure_shapes()}}.}
 
+\item{type, step}{As in \link[=confidence_set]{confint()}. \code{type = "wald"} gives the table of radii of
+Park (2026), after \code{\link[=spill_gmm]{spill_gmm()}}.}
+
 \item{level, conf.level}{The confidence level. Tests are read at one less it.}
 
 \item{digits}{The significant digits of printed tables.}
@@ -59,12 +70,13 @@ effects too.}
 \item \code{coef()}: the named estimate.
 \item \code{as.data.frame()}: the path, a row for each grid value, with \code{theta} (or a column for each
 parameter), \code{statistic}, \code{df}, the randomization \code{p.value} and the chi-square \code{p.chisq}. Under
-\code{method = "twostep"} it also has the \code{criterion} that was minimized. An index has one row.
-From \code{\link[=spill_reach]{spill_reach()}} it has \code{theta}, the exposure's own \code{t}, the likelihood ratio \code{statistic},
-its randomization p-value \code{p.ratio}, and \code{p.value}, the larger of that and the p-value of no
-spillovers.
-\item \code{tidy()}: each parameter's \code{term}, \code{estimate}, \code{conf.low} and \code{conf.high}. Only an index has a
-\code{std.error}.
+\code{method = "twostep"} or \code{"onestep"} it also has the \code{criterion} that was minimized. An index
+has one row. From \code{\link[=spill_reach]{spill_reach()}} it has \code{theta}, the exposure's own \code{t}, the likelihood ratio
+\code{statistic}, its randomization p-value \code{p.ratio}, and \code{p.value}, the larger of that and the
+p-value of no spillovers.
+\item \code{tidy()}: each parameter's \code{term}, \code{estimate}, \code{conf.low} and \code{conf.high}. An index also has a
+\code{std.error}. With \code{type = "wald"} so has any continuous parameter, the limits are Wald's, and
+the \code{j.} columns of \code{glance()} follow. A discrete or fixed parameter then has \code{NA}.
 \item \code{glance()}: the counts \code{nobs}, \code{clusters} and \code{draws}; the J test's \code{j.statistic}, \code{j.df} and
 \code{j.p.value}; and \code{spillover.p.value}, for no spillovers. From \code{\link[=spill_reach]{spill_reach()}}, the \code{j.} columns
 are the test against the bands, and \code{rival.p.value} that against the alternatives.

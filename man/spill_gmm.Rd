@@ -14,10 +14,11 @@ spill_gmm(
   moments = moments_bands(),
   projection = projection_poly(),
   covariance = cov_placebo(),
-  method = c("cue", "twostep"),
+  method = c("cue", "twostep", "onestep"),
   adjust = TRUE,
   weights = NULL,
-  subset = NULL
+  subset = NULL,
+  weighting = NULL
 )
 }
 \arguments{
@@ -45,13 +46,18 @@ optional and may be \code{NA}. In a panel they also need the study's \code{time}
 \item{moments, projection, covariance}{See \link{moments}, \link{projections} and \link{covariances}.}
 
 \item{method}{\code{"cue"} is continuously updated GMM (Hansen, Heaton and Yaron 1996). \code{"twostep"}
-fixes the weight matrix at a pilot estimate, as the paper does.}
+fixes the weight matrix at a pilot estimate, as the paper does. \code{"onestep"} fixes it at
+\code{weighting}.}
 
 \item{adjust}{Whether to use the outcome's residual on the controls, own treatment and the
 exposure. With \code{FALSE} the raw outcome is used, and controls enter only in \code{\link[=spill_effect]{spill_effect()}}.}
 
 \item{weights, subset}{A column of weights for the units, and a condition that selects them.
 Sources outside \code{subset} still expose those inside it.}
+
+\item{weighting}{For \code{method = "onestep"}: \code{"identity"}, which is the default, or a symmetric,
+positive semidefinite matrix with a row for each moment. Bands run outwards, within each
+transform of the outcome, and a joint mapping's channels follow one another.}
 }
 \value{
 A \link{spill_fit}. For several outcomes or arms, a named list of fits, as from
@@ -73,6 +79,28 @@ chi-square p-value, and the confidence set inverts a randomization test. For the
 recipe, set \code{method = "twostep"}, \code{adjust = FALSE} and a \code{\link[=cov_conley]{cov_conley()}} covariance, and ask
 \link[=confidence_set]{confint()} for a Wald interval.
 }
+\section{Between grid values}{
+
+A \code{decay}, an \code{elasticity} or a smooth custom parameter is refined between its grid values. In
+\code{\link[=exposure_joint]{exposure_joint()}} that is done at every value of the other parameters, such as a number of hops,
+and the best of those fits is the estimate.
+
+A grid of radii can step over the truth. So if the J test rejects at 5\%, the gaps on each side of
+the estimate are cut into fifths, until J passes and the set holds five values, but at most three
+times. If J passes, the estimate, the path and the confidence set are those of the finer grid.
+Otherwise they are those of yours.
+}
+
+\section{One-step GMM}{
+
+With \eqn{\Lambda} the \code{weighting}, \code{method = "onestep"} minimizes \eqn{m(\theta)' \Lambda
+m(\theta)}. With \eqn{G} the moments' Jacobian, its Wald covariance is the sandwich
+\deqn{(G' \Lambda G)^{-1} G' \Lambda \Omega \Lambda G (G' \Lambda G)^{-1}.}{(G' Lambda G)^-1 G'
+Lambda Omega Lambda G (G' Lambda G)^-1.}
+The weight matrix changes no test. The confidence set still inverts \eqn{S}, and need not hold
+the estimate. J is chi-square only at an efficient estimate, so it is that of \code{method = "cue"}.
+}
+
 \examples{
 study <- spill_study(spill_example("villages"), ~treated,
   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),

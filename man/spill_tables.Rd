@@ -18,6 +18,7 @@ only that interval rescaled: see \code{\link[=spill_effect]{spill_effect()}}.
 \item A radius has no standard error. Its 95\% confidence set is among the fit statistics, as are the
 p-values that \code{\link[=spill_test]{spill_test()}} gives. A test on its own is a plain \code{htest} with no estimate,
 which modelsummary cannot tabulate: pass the fit, or use \code{broom::tidy()} on the test.
+\item After \code{\link[=spill_gmm]{spill_gmm()}} they include J, and \code{type = "wald"} gives a radius its Wald error.
 \item A comparison, several outcomes' results, or a path makes one column, with rows for each
 member. For a column each, pass \code{unclass(x)} or, for a path, \code{x$items}. Several
 outcomes' paths give each at its selected support.

@@ -21,10 +21,18 @@ rejects <- function(test) test$p.value <= 0.05 + 1e-12
 
 set_figures <- function(fit, truth) {
   path <- as.data.frame(fit)
+  # The grid may have been refined, so each value extends halfway to its neighbours.
+  gaps <- diff(path$theta)
+  widths <- (c(gaps[1], gaps) + c(gaps, gaps[length(gaps)])) / 2
   list(
     error = coef(fit) - truth, covers = !isTRUE(rejects(spill_test(fit, at = truth))),
-    length = sum(!rejects(path) | is.na(path$p.value)) * diff(path$theta[1:2])
+    length = sum(widths[!rejects(path) | is.na(path$p.value)])
   )
+}
+
+# A refused Wald interval counts as a miss.
+wald_interval <- function(fit) {
+  tryCatch(confint(fit, type = "wald"), spillgmm_error_wald = function(error) c(NA, NA))
 }
 
 # One row for each of `kinds`, a named vector of uncertainties. The first is the one fitted.
@@ -114,7 +122,7 @@ analyse_threshold <- function(scenario) {
   rbind(
     figures("default", covers = !rejects(spill_test(bands, at = radius))),
     figures("scan", covers = !rejects(scan)[1]),
-    figures("paper", covers = holds(confint(paper, type = "wald"), radius))
+    figures("paper", covers = holds(wald_interval(paper), radius))
   )
 }
 
@@ -135,7 +143,7 @@ analyse_rings <- function(scenario) {
   # The bands beside the scan are not used here, so one is enough.
   scan <- fit(outcome ~ 1, moments = moments_scan(range(scenario$bands)))
   paper <- fit(outcomes, method = "twostep", adjust = FALSE, covariance = cov_conley(2 * radius))
-  wald <- confint(paper$outcome, type = "wald")
+  wald <- wald_interval(paper$outcome)
   rbind(
     do.call(figures, c(
       "default", set_figures(default, radius), j_size = rejects(spill_test(default)),

@@ -130,6 +130,14 @@ test_that("the paper's recipe agrees with the oracle", {
   expect_same(sqrt(vcov(fit, step = 1)), error(1))
   j <- oracle_hac_test(scores[[best]], kernel)
   expect_same(spill_test(fit)$p.value, pchisq(j[1], j[2] - 1, lower.tail = FALSE))
-  expect_caution(flat <- vcov(fit, step = 1e-9), "do not change")
+  expect_same(tidy(fit, type = "wald", step = 0.5)[-1], list(
+    grid[best], error(0.5), grid[best] - qnorm(0.975) * error(0.5),
+    grid[best] + qnorm(0.975) * error(0.5),
+    j[[1]], j[[2]] - 1, pchisq(j[[1]], j[[2]] - 1, lower.tail = FALSE)
+  ))
+  expect_refusal(vcov(fit, step = 1e-9), "Too few pairs")
+  steps <- function(w, theta) oracle_exposure(toy$distance <= round(theta), w, 1, toy$self)
+  stepped <- toy_fit(toy$study, exposure = exposure_custom(steps, 2:4), moments = moments_bands())
+  expect_caution(flat <- vcov(stepped, step = 0.1), "do not change")
   expect_equal(flat[1], Inf)
 })

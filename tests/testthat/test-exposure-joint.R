@@ -119,3 +119,60 @@ test_that("a joint map refuses what it cannot take", {
   wide <- exposure_ring(1:200 / 40)
   expect_refusal(toy_reach(exposure = exposure_joint(a = wide, b = wide)), "combinations")
 })
+
+test_that("a continuous parameter is refined at each value of a discrete one", {
+  toy <- toy_channels()
+  faded <- function(decay) toy$under(exp(-decay * toy$distance) * (toy$distance <= 6))
+  friends <- lapply(toy$kernels$friends, `%*%`, toy$w)
+  toy$data$y <- 6 * faded(0.55)[, 1] + 3 * friends[[1]][, 1] + rnorm(90, 0, 0.2)
+  spaces <- list(space_xy(~east, ~north), space_network(data.frame(from = 1:90, to = c(2:90, 1))))
+  apart <- abs(outer(1:90, 1:90, `-`))
+  psi <- c(
+    oracle_bands(toy$distance, seq(0, 6, 0.75), toy$w, toy$data$size, toy$self),
+    oracle_bands(pmin(apart, 90 - apart), 0:3, toy$w, 1, toy$self)
+  )
+  scores <- function(decay, hops) {
+    variables <- list(toy$w, faded(decay), friends[[hops]])
+    oracle_scores(toy$data$y, variables, psi, cbind(toy$data$x, rowMeans(faded(decay))))
+  }
+  moments <- function(...) colSums(scores(...)[, 1, ])
+  study <- toy_study(toy$data, space = spaces)
+  fit <- quiet(spill_gmm(y ~ x, study, method = "onestep", exposure_joint(
+    near = exposure_gravity(c(0.2, 0.4, 0.8, 1.2), 6, ~size), friends = exposure_hops(1:2)
+  )))
+  profile <- sapply(1:2, function(hops) {
+    unlist(optimize(function(decay) sum(moments(decay, hops)^2), c(0.2, 1.2), tol = 1e-5))
+  })
+  best <- which.min(profile["objective", ])
+  expect_same(coef(fit), c(profile["minimum", best], best), 1e-3)
+
+  fit <- update(fit, method = "cue")
+  at <- coef(fit)
+  test <- function(decay) oracle_test(scores(decay, at[[2]]), toy$data$ward)
+  expect_equal(which.max(oracle_path(at[[1]] + -1:1 / 100, test)$p.chisq), 2)
+  expect_equal(glance(fit)$j.df, test(at[[1]])$df - 1)
+  expect_true(confint(fit)[1, 1] <= at[[1]] && confint(fit)[1, 2] >= at[[1]])
+  # The discrete parameter counts as known.
+  parts <- oracle_split(scores(at[[1]], at[[2]]), toy$data$ward)
+  change <- moments(at[[1]] + 0.01, at[[2]]) - moments(at[[1]] - 0.01, at[[2]])
+  slope <- change %*% parts$into / 0.02
+  error <- 1 / sqrt(slope %*% solve(parts$total[[1]], t(slope)))
+  expect_same(tidy(fit, type = "wald", step = 0.01)$std.error, c(error, NA), 1e-5)
+  expect_true(all(is.finite(confint(spill_effect(fit)))))
+  expect_match(printed(summary(fit)), "for `near`")
+})
+
+test_that("two continuous parameters are refined together", {
+  toy <- toy_parts()
+  faded <- function(decay, size) {
+    oracle_exposure(exp(-decay * toy$distance) * (toy$distance <= 6), toy$w[, 1], size, toy$self)
+  }
+  toy$data$rare <- toy$data$id %% 2
+  toy$data$y <- drop(faded(0.3, 1 - toy$data$rare) + faded(0.9, toy$data$rare)) +
+    rnorm(90, 0, 1e-3)
+  grid <- c(0.1, 0.5, 0.7, 1.2)
+  fit <- toy_fit(toy_study(toy$data), method = "onestep", exposure = exposure_joint(
+    even = exposure_gravity(grid, 6, ~ 1 - rare), odd = exposure_gravity(grid, 6, ~rare)
+  ))
+  expect_same(coef(fit), c(0.3, 0.9), 0.02)
+})

@@ -5,8 +5,11 @@ with_p_values <- function(p_values, fit = toy_fit()) {
 
 test_that("the confidence set is the accepted values, piece by piece", {
   fit <- with_p_values(c(0.2, 0.05, 0.3, NA, 0.1))
-  expect_equal(confidence_set(fit), data.frame(lower = c(1, 3), upper = c(1, 5)))
-  expect_equal(confidence_set(fit, 0.9), data.frame(lower = c(1, 3), upper = c(1, 4)))
+  # No pair lies just beyond 1, so the ring stays the same up to the next.
+  pairs <- toy_distance(toy_data())
+  same <- min(pairs[pairs > 1])
+  expect_equal(confidence_set(fit), data.frame(lower = c(1, 3), upper = c(same, 5)))
+  expect_equal(confidence_set(fit, 0.9), data.frame(lower = c(1, 3), upper = c(same, 4)))
   expect_equal(confint(fit), matrix(c(1, 5), 1, dimnames = list("radius", c("2.5 %", "97.5 %"))))
   empty <- with_p_values(rep(0.02, 5))
   expect_equal(nrow(confidence_set(empty)), 0)
@@ -94,16 +97,30 @@ test_that("fits compare side by side, and update() refits", {
   expect_equal(update(spill_effect(ring), uncertainty = "fixed")$uncertainty, "fixed")
 })
 
-test_that("a coarse grid is blamed before the map", {
-  study <- toy_study(toy_data(300, slope = 8), 99)
-  fit <- function(...) toy_fit(study, exposure = exposure_ring(c(1.2, 2.2, 3.7, 5.2), ~size, ...))
-  coarse <- fit()
-  expect_equal(nrow(confidence_set(coarse)), 0)
-  expect_true(coef(coarse) %in% as.data.frame(coarse)$theta)
-  expect_gt(spill_test(coarse)$p.value, 0.05)
-  expect_match(printed(coarse), "steps over.*grid is too coarse.* but not radius = [23]")
-  expect_no_match(printed(coarse), "mapping is wrong|misfit")
-  expect_match(printed(suppressWarnings(spill_effect(coarse))), "too coarse")
+test_that("a coarse grid is refined before the map is blamed", {
+  data <- toy_data(300, slope = 8)
+  toy <- toy_parts(data, toy_study(data, 99))
+  study <- toy$study
+  grid <- c(1.2, 2.2, 3.7, 5.2)
+  fit <- toy_fit(study, exposure = exposure_ring(grid, ~size))
+  radii <- as.data.frame(fit)$theta
+  wanted <- oracle_path(radii, function(r) {
+    g <- toy$under(toy$distance <= r)
+    oracle_test(oracle_scores(data$y, list(toy$w, g), toy$psi, data$x), data$ward)
+  })
+  expect_true(all(grid %in% radii) && all(wanted$p.value[radii %in% grid] <= 0.05))
+  expect_same(tests_of(fit), wanted)
+  best <- which.max(wanted$p.chisq)
+  expect_same(coef(fit), radii[best])
+  expect_same(spill_test(fit)$statistic, qchisq(1 - wanted$p.value[best], wanted$df[best]))
+  expect_true(confint(fit)[1] <= 3 && confint(fit)[2] >= 3)
+  scan <- update(fit, moments = moments_scan(c(0, 2.5, 4, 6)))
+  one_step <- update(fit, method = "onestep")
+  for (other in list(scan, one_step)) {
+    expect_equal(as.data.frame(other)$theta, radii)
+    expect_true(all(is.finite(confint(suppressWarnings(spill_effect(other))))))
+  }
   wrong <- toy_fit(study, exposure = exposure_ring(c(0.5, 1, 1.5), ~size))
   expect_match(printed(wrong), "J test rejects it")
+  expect_equal(as.data.frame(wrong)$theta, c(0.5, 1, 1.5))
 })

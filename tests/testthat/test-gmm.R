@@ -252,3 +252,56 @@ test_that("the sieve's variances and combination agree with the oracle", {
   expect_refusal(toy_fit(moments = moments_sieve(32)), "outgrows")
   expect_refusal(spill_sieve(toy_fit()), "moments_sieve")
 })
+
+test_that("one-step GMM and its sandwich agree with the oracle", {
+  toy <- toy_parts()
+  kernel <- pmax(1 - toy$distance / 6, 0)
+  scores <- function(decay) {
+    g <- toy$under(exp(-decay * toy$distance) * (toy$distance <= 6))
+    oracle_scores(toy$data$y, list(toy$w, g), toy$psi, toy$data$x)
+  }
+  moments <- function(decay) colSums(scores(decay)[, 1, ])
+  grid <- seq(0.2, 1.4, 0.2)
+  gravity <- exposure_gravity(grid, 6, ~size)
+  given <- rbind(c(3, 1, 0), c(1, 2, -1), c(0, -1, 5))
+  for (weighting in list(NULL, given)) {
+    weight <- weighting %||% diag(3)
+    criterion <- function(decay) sum(moments(decay) * weight %*% moments(decay))
+    covariance <- if (is.null(weighting)) cov_placebo() else cov_conley(6)
+    fit <- toy_fit(toy$study,
+      exposure = gravity, covariance = covariance, method = "onestep", weighting = weighting
+    )
+    expect_same(as.data.frame(fit)$criterion, sapply(grid, criterion))
+    expect_same(coef(fit), optimize(criterion, range(grid), tol = 1e-7)$minimum, 1e-3)
+    at <- coef(fit)[[1]]
+    parts <- oracle_split(scores(at), toy$data$ward)
+    back <- parts$sigma %*% parts$into
+    omega <- if (is.null(weighting)) back %*% parts$total[[1]] %*% t(back) else
+      oracle_hac(scores(at), kernel)
+    jacobian <- (moments(at + 0.2) - moments(at - 0.2)) / 0.4
+    response <- weight %*% jacobian / sum(jacobian * weight %*% jacobian)
+    expect_same(vcov(fit), t(response) %*% omega %*% response, 1e-6)
+    expect_equal(glance(fit), glance(update(fit, method = "cue", weighting = NULL)))
+  }
+  expect_equal(coef(update(fit, weighting = 7 * given)), coef(fit))
+  expect_equal(coef(update(fit, weighting = "identity")), coef(update(fit, weighting = diag(3))))
+  expect_refusal(update(fit, weighting = diag(2)), "each of the 3 moments")
+  expect_refusal(update(fit, weighting = diag(c(1, -1, 1))), "semidefinite")
+  expect_refusal(update(fit, weighting = given * upper.tri(given, TRUE)), "symmetric")
+  expect_refusal(update(fit, method = "cue"), "onestep")
+  expect_refusal(example_support(method = "onestep"), "efficient")
+})
+
+test_that("one-step GMM minimizes its criterion over an index's weights", {
+  toy <- index_toy(1)
+  psi <- oracle_bands(toy$distance, 0:6 * 0.75, toy$w, 1, toy$self)
+  criterion <- function(free) {
+    g <- toy$index(c(free, 1 - sum(free)))
+    sum(1:6 * colSums(oracle_scores(toy$data$y, list(toy$w, g), psi, toy$data$x)[, 1, ])^2)
+  }
+  fit <- quiet(spill_gmm(y ~ x, toy$study, toy$map, method = "onestep", weighting = diag(1:6)))
+  at <- coef(fit)[1:2]
+  around <- apply(at + 0.01 * cbind(diag(2), -diag(2)), 2, criterion)
+  expect_true(all(around > criterion(at)))
+  expect_true(all(diag(vcov(fit)) > 0))
+})

@@ -77,6 +77,13 @@ test_that("every kind of saved object prints, plots and feeds the next step as i
   on.exit(grDevices::dev.off())
   files <- list.files(test_path("fixtures"), "^simulated-kinds-", full.names = TRUE)
   expect_gt(length(files), 0)
+  # A radius's limits and the simulated J test are worked out afresh, by the present rules.
+  lasting <- function(x) {
+    if (is.data.frame(x) && all(is.na(x$std.error))) x[c("conf.low", "conf.high")] <- NULL
+    if (is.data.frame(x) || !is.list(x)) return(x)
+    if (!is.null(x[["fits"]])) x$fits <- lapply(x$fits, utils::head, -1)
+    lapply(x, lasting)
+  }
   for (file in files) {
     fixture <- readRDS(file)
     saved <- fixture$saved
@@ -85,7 +92,7 @@ test_that("every kind of saved object prints, plots and feeds the next step as i
     }
     plotted <- saved$fits[!names(saved$fits) %in% c("fixed", "group")]
     for (x in c(list(saved$study), plotted, saved$results)) expect_no_error(plot(x))
-    expect_same(suppressWarnings(quiet(next_steps(saved))), fixture$numbers, 1e-5)
+    expect_same(lasting(suppressWarnings(quiet(next_steps(saved)))), lasting(fixture$numbers), 1e-5)
   }
 })
 
