@@ -23,7 +23,7 @@
 #' @param uncertainty As in [spill_effect()]. By default, that of the inputs.
 #' @return An object of class `spill_combination`. `tidy()` gives its `estimate`, `conf.low`,
 #'   `conf.high`, `std.error` and `p.value`; [spill_estimates] has the other methods. For paths, a
-#'   path.
+#'   path. Several outcomes' [spill_results] are matched by name, and give such a list.
 #' @seealso [spill_effect()], [spill_policy()].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
@@ -47,6 +47,22 @@ spill_combine <- function(quantity, ..., uncertainty = NULL) {
   )
   if (length(unknown) > 0) {
     abort("argument", "`quantity` uses ", ticked(unknown[1]), ", which is not among the effects.")
+  }
+  combine_inputs(quantity, inputs, uncertainty)
+}
+
+# One combination, or one for each member of the lists or paths among the `inputs`.
+combine_inputs <- function(quantity, inputs, uncertainty) {
+  lists <- vapply(inputs, inherits, NA, "spill_results")
+  if (any(lists)) {
+    outcomes <- names(inputs[lists][[1]])
+    if (!all(vapply(inputs[lists], function(x) setequal(names(x), outcomes), NA))) {
+      abort("argument", "Combine lists of results only with lists of the same names.")
+    }
+    return(new_results(once_each(lapply(stats::setNames(nm = outcomes), function(name) {
+      own <- replace(inputs, lists, lapply(inputs[lists], `[[`, name))
+      combine_inputs(quantity, own, uncertainty)
+    }))))
   }
   paths <- vapply(inputs, inherits, NA, "spill_path")
   inputs[paths] <- Map(check_path, inputs[paths], names(inputs)[paths])

@@ -20,7 +20,7 @@ comes from the scores, under \code{\link[=cov_placebo]{cov_placebo()}}.}
 \value{
 An object of class \code{spill_combination}. \code{tidy()} gives its \code{estimate}, \code{conf.low},
 \code{conf.high}, \code{std.error} and \code{p.value}; \link{spill_estimates} has the other methods. For paths, a
-path.
+path. Several outcomes' \link{spill_results} are matched by name, and give such a list.
 }
 \description{
 Gives a confidence interval for a smooth function of effects from one study, such as the share of

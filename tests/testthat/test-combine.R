@@ -76,3 +76,17 @@ test_that("an effect from an earlier release combines with a new one", {
   plain <- quiet(spill_effect(saved$fits$reach, covariance = cov_placebo()))
   expect_refusal(total(old, plain), "one `covariance`")
 })
+
+test_that("several outcomes' results are combined by name", {
+  study <- toy_study()
+  gains <- function(...) quiet(spill_policy(spill_effect(toy_fit(study, ...))))
+  estimated <- gains(cbind(y, y2) ~ x)
+  fixed <- gains(cbind(y2, y) ~ x, exposure_ring(2, ~size))
+  gaps <- spill_combine(~ a - b, a = estimated, b = fixed)
+  expect_same(tidy(gaps)$estimate, tidy(estimated)$estimate - rev(tidy(fixed)$estimate))
+  expect_equal(tidy(gaps$y2), tidy(spill_combine(~ a - b, a = estimated$y2, b = fixed$y2)))
+  expect_match(printed(gaps), "2 fits")
+  expect_equal(glance(gaps)$fit, c("y", "y2"))
+  expect_same(coef(spill_combine(~ a / b, a = estimated, b = estimated$y)$y), 1)
+  expect_refusal(spill_combine(~ a - b, a = estimated, b = fixed["y"]), "same names")
+})
