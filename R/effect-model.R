@@ -2,7 +2,8 @@
 
 # Beyond the fields of new_regression(), it has the user's `model`; `recenter`, which is "own" or
 # not; and the `covariance` for its scores, bound, or NULL to keep the model's own errors.
-model_regression <- function(shared, model, outcome, recenter, covariance) {
+# `fit_outcome` has the `label` of the outcome in the fit's `formula`, and its `values` by unit.
+model_regression <- function(shared, model, formula, recenter, covariance) {
   hypothesis <- shared$hypothesis
   if (!is.null(covariance)) {
     covariance <- bind_covariance(check_covariance(covariance), hypothesis$units, hypothesis$study)
@@ -18,8 +19,12 @@ model_regression <- function(shared, model, outcome, recenter, covariance) {
   rows <- mappable_rows(hypothesis)
   rows <- rows[shared$sample$keep[rows] %||% TRUE]
   if (length(rows) < 2) abort("nothing", "`subset` leaves fewer than two units.")
-  new_regression("model", shared, rows, outcome,
-    model = model, recenter = recenter, covariance = covariance
+  parts <- split_formula(formula)
+  outcome <- expression_spec(parts$outcome, parts$env, "formula")
+  data <- timed_unit_data(hypothesis$units, hypothesis$study, all.vars(parts$outcome))
+  new_regression("model", shared, rows, outcome$label,
+    model = model, recenter = recenter, covariance = covariance,
+    fit_outcome = list(label = outcome$label, values = read_numbers(outcome, data, missing = TRUE))
   )
 }
 
@@ -46,6 +51,7 @@ model_data <- function(regression, sites) {
   rows <- regression$rows
   study <- hypothesis$study
   base <- unit_data(hypothesis$units, study, names(study$data))[rows, , drop = FALSE]
+  base$.outcome <- base[[".outcome"]] %||% regression[["fit_outcome"]]$values[rows]
   delivered <- delivered_sites(regression, sites)
   function(theta) {
     assigned <- design_variables(hypothesis, theta, sites, rows)
@@ -156,7 +162,7 @@ solve_regression.spill_regression_model <- function(regression, theta) {
   list(
     coef = coef, vcov = values[-seq_len(2 * n), , drop = FALSE],
     df = values[n + seq_len(n), , drop = FALSE], caution = model_cautions(regression, first, data),
-    outcome = model_outcome(first, data, design_columns(regression)), nobs = model_count(first)
+    outcome = model_outcome(first, data, regression), nobs = model_count(first)
   )
 }
 
@@ -307,11 +313,14 @@ computed_columns <- function(regression, fitted, data, sample) {
   computed
 }
 
-model_outcome <- function(fitted, data, design) {
+model_outcome <- function(fitted, data, regression) {
   response <- model_response(fitted)
   if (is.null(response)) return("the outcome of `model`")
-  recoded <- recoded_columns(fitted, data, design, all.vars(response))
-  paste0(deparse1(response), if (length(recoded) > 0) " (as `model` recodes it)")
+  recoded <- recoded_columns(fitted, data, design_columns(regression), all.vars(response))
+  label <- deparse1(response)
+  own <- gregexpr("(?<![[:alnum:]._])[.]outcome(?![[:alnum:]._])", label, perl = TRUE)
+  regmatches(label, own) <- regression[["fit_outcome"]]$label %||% ".outcome"
+  paste0(label, if (length(recoded) > 0) " (as `model` recodes it)")
 }
 
 # The degrees of freedom behind the model's own confint(), for the coefficients `at`. Packages keep

@@ -97,9 +97,10 @@
 #' @param model In place of `formula`, a function of the data that returns anything with `coef()`
 #'   and `vcov()` methods, such as `glm()` or `fixest::feols()`. The data hold `.treatment`,
 #'   `.exposure` and the `given` exposures. Each also has a column that ends in `_expected` and,
-#'   with `received`, one in `_assigned`. The rest is up to the function: put the `_expected` ones
-#'   among the controls, use the `_assigned` ones as instruments, and choose the weights. See "Your
-#'   own model" for its standard errors.
+#'   with `received`, one in `_assigned`. `.outcome` is the fit's outcome, so that one function
+#'   can serve several. The rest is up to the function: put the `_expected` ones among the controls,
+#'   use the `_assigned` ones as instruments, and choose the weights. See "Your own model" for its
+#'   standard errors.
 #' @param recenter `TRUE` controls for each design term's expectation under the design. Without
 #'   that, the slope is confounded by how many neighbours a unit has, or by its block's treated
 #'   share. `"own"` also instruments own treatment and each exposure by its residual on the others,
@@ -179,7 +180,7 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
       build(shared, parts, first$theta, first$frame$rows, chosen$recenter, chosen$covariance)
     } else {
       model_regression(
-        shared, check_function(model, "model"), first$frame$outcome, chosen$recenter,
+        shared, check_function(model, "model"), first$formula, chosen$recenter,
         forced(covariance, "covariance") %||% model_covariance(fit, uncertainty)
       )
     }

@@ -36,9 +36,10 @@ both tables have the column, that of the sources is used.}
 \item{model}{In place of \code{formula}, a function of the data that returns anything with \code{coef()}
 and \code{vcov()} methods, such as \code{glm()} or \code{fixest::feols()}. The data hold \code{.treatment},
 \code{.exposure} and the \code{given} exposures. Each also has a column that ends in \verb{_expected} and,
-with \code{received}, one in \verb{_assigned}. The rest is up to the function: put the \verb{_expected} ones
-among the controls, use the \verb{_assigned} ones as instruments, and choose the weights. See "Your
-own model" for its standard errors.}
+with \code{received}, one in \verb{_assigned}. \code{.outcome} is the fit's outcome, so that one function
+can serve several. The rest is up to the function: put the \verb{_expected} ones among the controls,
+use the \verb{_assigned} ones as instruments, and choose the weights. See "Your own model" for its
+standard errors.}
 
 \item{recenter}{\code{TRUE} controls for each design term's expectation under the design. Without
 that, the slope is confounded by how many neighbours a unit has, or by its block's treated

@@ -77,3 +77,16 @@ test_that("policies, combinations and grids keep the model's degrees of freedom"
   profile <- spill_effect(fit, model = model)
   expect_lt(min(abs(confint(profile, 1, level = 1 - tidy(profile)$p.value[1]))), 1e-6)
 })
+
+test_that("one model serves several outcomes through `.outcome`", {
+  toy <- by_hand()
+  ring <- exposure_ring(3, ~size)
+  fits <- toy_fit(toy$study, cbind(patchy, exp(y)) ~ x, ring, subset = ~ id > 40)
+  model <- function(data) lm(.outcome ~ .treatment + .exposure, data)
+  effects <- quiet(spill_effect(fits, model = model, subset = ~ id > 0))
+  expected <- lapply(c("patchy", "exp(y)"), function(outcome) {
+    coef(lm(paste(outcome, "~ .treatment + .exposure"), toy$data))[-1]
+  })
+  expect_same(coef(effects), expected)
+  expect_equal(glance(effects)$outcome, c("patchy", "exp(y)"))
+})
