@@ -37,7 +37,6 @@ fit_frames.spill_setup_joint <- function(setup, frames) {
   })
   answers <- lapply(seq_along(frames), function(k) {
     own <- outcome_engine(engine, k)
-    warn_outlier(own, spillovers[[k]]$spillovers$result$p.value)
     path <- results[seq(k, nrow(results), by = length(frames)), ]
     answer <- ratio_answer(own$test, parameter, `rownames<-`(path, NULL))
     if (setup$refine) refine_region(answer, own) else answer

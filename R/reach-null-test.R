@@ -38,34 +38,12 @@ pass_results.spill_statistic_spillover <- function(engine, pass) {
   list2DF(list(statistic = as.vector(pass$statistic), p.value = p_value))
 }
 
-# The test takes the residuals as fixed across assignments. Regressing on own treatment spreads an
-# outlier over all who share its treatment, so the residuals then depend on the observed assignment,
-# and the test rejects too often.
-warn_outlier <- function(engine, p_value) {
-  if (is.null(engine$sites$own) || is_accepted(p_value, 0.9)) return(invisible())
-  squares <- sum_by(engine$held$outcomes^2, engine$sites$cluster[engine$sites$of_unit])
-  share <- max(squares) / sum(squares)
-  if (isTRUE(share > 0.5)) {
-    warn(
-      "outlier", "One unit or cluster holds ", round(100 * share),
-      "% of the outcome's unexplained variation, so the null of no spillovers is rejected too ",
-      "easily. Repeat the test on ranks, with ", as_code(ranked_outcome(engine)), " as the outcome."
-    )
-  }
-}
-
-# An outcome's label is a column's name, or else code already.
-ranked_outcome <- function(engine) {
-  outcome <- engine$frames[[1]]$outcome
-  if (outcome %in% column_names(engine$hypothesis)) outcome <- typed(as.name(outcome))
-  paste0("rank(", outcome, ", na.last = \"keep\")")
-}
-
 # The `chosen` units, as if they were the whole sample. They keep the engine's sites.
 #   held     with their own controls, and their outcomes' residuals on those
 #   of_unit  [units] each one's site
 #   mass     [sites] their total weight
 #   effects  see fixed_effect_sums()
+#   cluster  [units] each one's cluster, and for each outcome the clusters that are `outlying`
 null_sample <- function(chosen, engine) {
   held <- engine$held
   sites <- engine$sites
@@ -78,10 +56,43 @@ null_sample <- function(chosen, engine) {
     outcomes <- vapply(engine$frames, function(x) x$y[chosen], frame$y)
     held$outcomes <- outcome_residuals(held$controls, outcomes, frame$weights)
   }
+  cluster <- as_codes(sites$cluster[sites$of_unit])
   list(
     held = held, of_unit = sites$of_unit, mass = site_mass(sites, frame$weights),
-    effects = fixed_effect_sums(held$controls, sites)
+    effects = fixed_effect_sums(held$controls, sites), cluster = cluster,
+    outlying = lapply(asplit(sum_by(held$outcomes^2, cluster), 2), outlying_clusters)
   )
+}
+
+# Those whose sum of `squares` is over a tenth of all the others', and over 25 times their mean. One
+# may mask another, so the rest are judged again.
+outlying_clusters <- function(squares) {
+  rest <- seq_along(squares)
+  repeat {
+    others <- sum(squares[rest]) - squares[rest]
+    far <- which(squares[rest] > others * max(0.1, 25 / (length(rest) - 1)))
+    if (length(far) == 0) return(setdiff(seq_along(squares), rest))
+    rest <- rest[-far]
+  }
+}
+
+# The test holds the residuals fixed across assignments. Least squares spreads an outlier over all
+# who share its treatment, which ties their residuals to the observed assignment. So each outlying
+# cluster of outcome `k` gets a regressor of its own. It keeps its residuals, winsorized to the size
+# of the largest other cluster's. `added` is an orthonormal basis of the point's own regressors.
+winsorized_residuals <- function(residuals, k, added, sample) {
+  controls <- sample$held$controls
+  outlying <- sample$outlying[[k]]
+  own <- outer(sample$cluster, outlying, `==`) * sample$held$outcomes[, k]
+  own <- t(t(own) / sqrt(colSums(own^2)))
+  net <- remove_controls(controls, own / controls$root)
+  net <- svd(net - added %*% crossprod(added, net), nv = 0)
+  basis <- net$u[, net$d > collinear_norm, drop = FALSE]
+  rest <- as.vector(residuals - basis %*% crossprod(basis, residuals))
+  largest <- max(sum_by(rest^2, sample$cluster)[-outlying])
+  # The outliers may be all the variation that there is, as with a rare event.
+  if (largest <= exact_fit * sum(residuals^2)) largest <- sum(residuals^2)
+  rest + sqrt(largest) * rowSums(own)
 }
 
 # For each row of `theta`, the corrected z as assignments x (outcomes within samples).
@@ -143,6 +154,9 @@ base_at <- function(mean, sample) {
   added[, swept$kept == 1] <- normalize(swept$residuals[, swept$kept == 1, drop = FALSE])
   residuals <- held$outcomes - added %*% crossprod(added, held$outcomes)
   residuals[, colSums(residuals^2) <= exact_fit * colSums(held$outcomes^2)] <- 0
+  for (k in which(lengths(sample$outlying) > 0)) {
+    residuals[, k] <- winsorized_residuals(residuals[, k], k, added, sample)
+  }
   columns <- cbind(residuals, normalize(held$controls$basis), added)
   loadings <- site_sums(columns * held$controls$root, sample$of_unit, length(mean))
   scores <- seq_len(ncol(residuals))

@@ -13,7 +13,8 @@
 #' * **Are there spillovers?** Under the null of no spillovers, the outcome does not covary with the
 #'   recentred exposure, which is the exposure less its expectation given own treatment. The
 #'   untreated and the treated are also tested apart, since opposite effects can cancel. The printed
-#'   verdict allows for the three tests, and `glance()` gives the unadjusted p-value of each.
+#'   verdict allows for the three tests, and `glance()` gives the unadjusted p-value of each. A
+#'   unit or cluster with a huge residual is winsorized in these tests, and nowhere else.
 #' * **How far do they reach?** A likelihood-ratio test rejects a grid value if another fits better
 #'   by more than chance. The confidence set holds the values that are not rejected, and is the
 #'   whole grid unless the pooled test rejects the null of no spillovers. The estimate has the least
@@ -130,7 +131,6 @@ fit_frames.spill_setup_reach <- function(setup, frames) {
   p_values <- vapply(spillovers, function(answers) answers$spillovers$result$p.value, 0)
   if (is_estimated(parameter) && is.na(p_values[1])) refuse_unexposed(hypothesis)
   pass <- evaluate(engine, parameter$values)
-  for (k in seq_along(frames)) warn_outlier(outcome_engine(engine, k), p_values[k])
   tests <- lapply(p_values, function(p) replace(engine$test, "statistic", list(ratio_statistic(p))))
   answers <- reach_answers(parameter, engine, tests, pass, setup)
   fits <- reach_fits(new_engine(hypothesis, setup$tests$map, frames, sites), spillovers, answers)

@@ -57,12 +57,14 @@ oracle_point <- function(kernel, case) {
   mu <- g %*% case$prob
   observed <- sapply(case$held, function(v) v[, 1])
   means <- sapply(case$held, function(v) v %*% case$prob)
-  base <- cbind(1, case$controls, mu)
-  if (length(case$held) > 0) base <- cbind(base, observed, means)
-  for (k in seq_len(case$n_own)) base <- cbind(base, observed[, k]^2, observed[, k] * mu)
+  common <- cbind(rep(1, nrow(g)), case$controls)
+  if (length(case$held) > 0) common <- cbind(common, observed, means)
+  for (k in seq_len(case$n_own)) common <- cbind(common, observed[, k]^2)
+  base <- cbind(common, mu)
+  for (k in seq_len(case$n_own)) base <- cbind(base, observed[, k] * mu)
   in_g <- cbind(g[, 1], g[, 1]^2, g[, 1] != 0, if (length(case$held) > 0) observed * g[, 1])
   list(
-    g = g, base = base, f = left_by_unit(g, case$held, case),
+    g = g, common = common, base = base, f = left_by_unit(g, case$held, case),
     e0 = drop(oracle_residuals(base, case$y, case$weights)),
     e = drop(oracle_residuals(cbind(base, in_g), case$y, case$weights))
   )
@@ -82,12 +84,30 @@ oracle_mutual <- function(kernel, e0, case) {
 
 oracle_rank <- function(statistics, case) sum(case$prob[statistics >= statistics[1] - 1e-8])
 
+oracle_winsorized <- function(at, case) {
+  squares <- function(e) ave(case$weights * e^2, case$unit_cluster, FUN = sum)
+  e <- drop(oracle_residuals(at$common, case$y, case$weights))
+  far <- rep(FALSE, length(e))
+  repeat {
+    others <- sum((case$weights * e^2)[!far]) - squares(e)
+    n_others <- length(unique(case$unit_cluster[!far])) - 1
+    more <- !far & n_others > 0 & squares(e) > pmax(others / 10, 25 * others / n_others)
+    if (!any(more)) break
+    far <- far | more
+  }
+  if (!any(far)) return(at$e0)
+  own <- outer(case$unit_cluster, unique(case$unit_cluster[far]), `==`) * e
+  rest <- drop(oracle_residuals(cbind(at$base, own), case$y, case$weights))
+  rest + ifelse(far, e * sqrt(max(squares(rest)[!far]) / squares(e)), 0)
+}
+
 # The statistic of no spillovers under each assignment.
 oracle_largest <- function(case) {
   n <- length(case$kernels)
   tried <- if (n <= 16) seq_len(n) else round(n^(0:15 / 15))
   Reduce(pmax, lapply(case$kernels[tried], function(kernel) {
     at <- oracle_point(kernel, case)
+    at$e0 <- oracle_winsorized(at, case)
     found <- oracle_standardize(
       at$f, at$g, at$e0, case, pmax(oracle_mutual(kernel, at$e0, case), 0)
     )

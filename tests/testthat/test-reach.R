@@ -224,26 +224,20 @@ test_that("what the tests cannot take is refused", {
   expect_refusal(spill_test(toy_fit(), against = "rivals"), "spill_reach")
 })
 
-test_that("spillovers that show beside one huge outcome come with a warning", {
-  data <- toy_data()
-  fit <- function(formula) {
-    spill_reach(formula, toy_study(data), exposure_ring(3, ~size), rivals = list())
-  }
-  data$y <- 5 * exposures(fit(y ~ 1))[, 1] + data$x / 100
-  expect_length(capture_warnings(fit(y ~ 1)), 0)
-  data$y[1] <- data$y[1] + 2 * sqrt(nrow(data)) * sd(data$y)
-  expect_caution(fit(y ~ 1), "One unit or cluster holds [6-9]")
-  expect_length(capture_warnings(fit(rank(y, na.last = "keep") ~ 1)), 0)
+test_that("huge outcomes are fitted apart and winsorized, as in the oracle", {
+  data <- toy_data(150, slope = 2)
+  data$y[7] <- 1000
+  data$y[data$ward == data$ward[100]] <- -60
+  toy <- toy_parts(data, toy_study(data, 99))
+  expect_no_warning(fit <- toy_reach(toy$study))
+  found <- unlist(spill_test(fit, "none")[c("statistic", "p.value")])
+  expect_same(found, oracle_spillovers(ring_case(toy)))
+  expect_lt(found[["p.value"]], 0.05)
 })
 
-test_that("the outlier warning ranks the user's own outcome", {
-  data <- toy_data(slope = 0)
-  data[["net pay"]] <- replace(data$y, 7, 1000)
-  study <- toy_study(data)
-  engine <- fit_engine(suppressWarnings(toy_reach(study, `net pay` ~ x)), "spillovers")
-  said <- tryCatch(warn_outlier(engine, 0.01), spillgmm_warning_outlier = conditionMessage)
-  ranked <- toy_reach(study, stats::reformulate("x", str2lang(code_in(said))))
-  expect_same(ranked$frame$y, rank(data[["net pay"]]))
+test_that("an event in one unit alone can still be tested", {
+  data <- transform(toy_data(150), y = +(id == 7))
+  expect_gt(spill_test(toy_reach(toy_study(data)), "none")$p.value, 0.05)
 })
 
 test_that("the untreated and the treated are each tested as the oracle would test them alone", {
