@@ -113,13 +113,10 @@ check_combinable <- function(inputs) {
     )
   }
   regressions <- lapply(inputs, function(x) effect_of(x)$regression)
-  by_lots <- any(vapply(regressions, function(regression) by_lot(regression$covariance), NA))
   covariances <- lapply(regressions, function(regression) {
     covariance <- scores_covariance(regression)
-    # A model has no covariance by lot, so its placebo one goes with either.
-    either <- inherits(regression, "spill_regression_model") && by_randomization(covariance)
-    # Saved effects may spell this one's label differently.
-    kind <- if (by_lot(covariance) || either && by_lots) "lots" else covariance$label
+    # Each effect keeps its own errors, and the placebo covariances give the same correlations.
+    kind <- if (by_randomization(covariance)) "placebo" else covariance$label
     c(kind, attr(covariance$cluster, "spec")$label)
   })
   if (length(unique(covariances)) > 1) abort("argument", "The effects must share one `covariance`.")

@@ -6,7 +6,7 @@
 #' \eqn{u_c} for the sum of the scores in cluster \eqn{c}.
 #'
 #' @section Design-based:
-#' `cov_placebo()`, the default, needs no cutoff, allows any overlap between neighbourhoods, and
+#' `cov_placebo()` needs no cutoff, allows any overlap between neighbourhoods, and
 #' alone gives randomization p-values. With the residuals fixed, it recomputes \eqn{u_c} as
 #' \eqn{u_{cb}}{u_cb} under the observed assignment, \eqn{b = 0}, and each placebo one. With
 #' \eqn{E_b} the mean over these,
@@ -16,8 +16,8 @@
 #' \eqn{V_0} is the cluster-robust estimator, which guards against heterogeneous effects, and the
 #' second term is the covariance between clusters that the design implies. In coordinates where
 #' \eqn{\Sigma = I}, the subscript \eqn{+} sets negative eigenvalues to 0, and [spill_effect()]
-#' raises those of \eqn{\Omega} to at least 1. A randomization test studentizes assignment \eqn{b}
-#' with \eqn{V_b} for \eqn{V_0}.
+#' without `lots` raises those of \eqn{\Omega} to at least 1. A randomization test studentizes
+#' assignment \eqn{b} with \eqn{V_b} for \eqn{V_0}.
 #'
 #' @section HAC and cluster-robust:
 #' `cov_conley()` is the spatial HAC estimator (Conley 1999) of the paper's recipe in [spill_gmm()].
@@ -43,10 +43,11 @@
 #'   get weight 1 at any distance. `~ a:b` means the combinations of `a` and `b`. In
 #'   `cov_cluster()`, `~ a + b` is two-way clustering (Cameron, Gelbach and Miller 2011).
 #' @param cutoff,hops How far apart a pair may be, in the units of the study's `space` or in hops.
-#' @param lots For [spill_effect()]: whether also to sum the scores by the unit of randomization
-#'   whose treatment moves them, and take the larger variance, with t quantiles; see
-#'   `vignette("method")`. That guards against effects that vary over space. It needs built-in
-#'   exposure mappings other than an index.
+#' @param lots For [spill_effect()] and [spill_distance()], where it is the default: whether also to
+#'   sum the scores by the unit of randomization whose treatment moves them. That guards against
+#'   effects that vary over space. Each coefficient gets the largest of that variance, its placebo
+#'   variance and its cluster-robust one, with t quantiles; see `vignette("method")`. It needs
+#'   built-in exposure mappings.
 #' @param kernel The kernel \eqn{k}.
 #' @return A covariance, to pass to [spill_effect()] or [spill_gmm()].
 #' @references Cameron, A. C., Gelbach, J. B. and Miller, D. L. (2011). Robust inference with

@@ -33,7 +33,10 @@
 #' @param measure What to count in each band.
 #' @param ... Not used: anything here is refused.
 #' @param recenter,covariance As in [spill_effect()]. Here `"own"` recentres each band's exposure on
-#'   own treatment, but not on the other bands. A warning suggests it where it would matter.
+#'   own treatment, but not on the other bands.
+#' @param exclude A column of groups, whose sources do not expose a unit in the same group. `NULL`
+#'   leaves out the unit's own cluster if clusters were assigned whole, and `FALSE` keeps it. The
+#'   spillover from sources that share the unit's treatment is part of the direct effect.
 #' @param by `~.treatment`, or a column fixed before the experiment, for bands in each group, as in
 #'   [spill_effect()]. The simultaneous band then covers every group, and `glance()` has
 #'   `by.p.value`, which tests that the groups' effects are equal in every band.
@@ -50,16 +53,15 @@
 #'   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
 #'   draws = 199, seed = 1
 #' )
-#' bands <- spill_distance(income ~ baseline, study, seq(0, 24, 4), exclude = ~ward)
+#' bands <- spill_distance(income ~ baseline, study, seq(0, 24, 4))
 #' bands
 #' plot(bands)
-#' plot(spill_distance(income ~ baseline, study, exclude = ~ward, cumulative = TRUE))
+#' plot(spill_distance(income ~ baseline, study, cumulative = TRUE))
 #' @export
 spill_distance <- function(formula, study, breaks = NULL, measure = c("sum", "share", "nearest"),
                            size = NULL, exclude = NULL, ..., data = NULL, location = NULL,
                            given = NULL, weights = NULL, subset = NULL, arm = NULL, lag = 0,
-                           recenter = TRUE, covariance = cov_placebo(lots = TRUE), by = NULL,
-                           cumulative = FALSE) {
+                           recenter = NULL, covariance = NULL, by = NULL, cumulative = FALSE) {
   check_no_dots(...)
   by <- column_spec(by, "by")
   cumulative <- check_flag(cumulative, "cumulative")
@@ -73,19 +75,21 @@ spill_distance <- function(formula, study, breaks = NULL, measure = c("sum", "sh
   if (measure == "nearest" && is.null(study$arms) && all(study$treatment != 0)) {
     refuse_argument("measure", "\"sum\" or \"share\" here, since every source gets some dose")
   }
-  left_alone <- if (missing(recenter)) "recenter"
-  exposure <- band_exposure(size, if (measure == "share") "share" else "sum", exclude, arm, lag)
+  keeps_cluster <- isFALSE(forced(exclude, "exclude"))
+  exposure <- band_exposure(
+    size, if (measure == "share") "share" else "sum", if (!keeps_cluster) exclude, arm, lag
+  )
   fit_bands <- function(formula, exposure) {
     hypothesis <- read_hypothesis(study, exposure, data, location, given, weights, subset,
       spread = function(maps, units, study) {
-        edges <- breaks %||% distance_breaks(maps[[1]], units, study, measure)
-        distance_maps(maps[[1]], edges, measure, study)
+        map <- if (is.null(exclude)) without_own_cluster(maps[[1]], units, study) else maps[[1]]
+        distance_maps(map, breaks %||% distance_breaks(map, units, study, measure), measure, study)
       }
     )
     regression <- band_regression(
-      hypothesis, formula, measure, check_recenter(recenter) %||% TRUE, covariance, by
+      hypothesis, formula, measure, check_recenter(recenter) %||% "own", covariance, by
     )
-    new_distance(regression, measure, as.double(breaks[1] %||% 0) > 0, cumulative, left_alone)
+    new_distance(regression, measure, as.double(breaks[1] %||% 0) > 0, cumulative)
   }
   for_outcomes_and_arms(formula, exposure, study, new_results, function(exposure, formulas) {
     lapply(formulas, function(formula) with_notes(fit_bands(formula, exposure), study$notes))
@@ -164,7 +168,7 @@ with_bands_alongside <- function(hypothesis) {
 #   by        the groups' `label` and `values`, and each band's `term` and `group`; or NULL
 #   equality  see equality_table(); or NULL
 # The rest are for its printout.
-new_distance <- function(regression, measure, has_inner, cumulative, left_alone) {
+new_distance <- function(regression, measure, has_inner, cumulative) {
   hypothesis <- regression$hypothesis
   map <- searched_map(hypothesis)
   solved <- solve_bands(regression)
@@ -181,8 +185,6 @@ new_distance <- function(regression, measure, has_inner, cumulative, left_alone)
   bands <- bands[shown, ]
   quantity <- sum_of_slopes(slopes, (sums %*% columns)[shown, ], (needs %*% columns)[shown, ])
   by <- by_of(regression)
-  rownames(effect$solved$coef)[bands$slope] <- band_labels(bands, by)
-  advise_effect(effect, left_alone)
   if (cumulative) bands$lower <- if (measure == "nearest") 0 else bands$lower[1]
   rownames(quantity$value) <- band_labels(bands, by)
   table <- known_table(effect, quantity)

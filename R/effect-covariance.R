@@ -17,11 +17,16 @@ lot_slopes <- function(hypothesis, theta, sites, basic, loadings) {
     solve_within(basic, variables, basic$covariance[[k]][variables])$coef
   })
   fields <- variable_fields(hypothesis, theta, sites)
-  sums <- Reduce(`+`, lapply(variables, function(v) {
-    on_variable <- lapply(loadings, sum_products, lapply(slopes, `[[`, v))
-    lot_weights(fields[[v]], join_by_term(on_variable), sites)
-  }))
   n <- length(loadings)
+  sums <- Reduce(`+`, Map(variables, maps_of(hypothesis), fields, f = function(v, map, field) {
+    weights <- join_by_term(lapply(loadings, sum_products, lapply(slopes, `[[`, v)))
+    if (!inherits(map, "spill_map_index")) return(lot_weights(field, weights, sites))
+    # An index is a sum of its bands.
+    Reduce(`+`, lapply(seq_len(nrow(field$mixing)), function(k) {
+      band <- band_field.default(map, sites, map$parameter$breaks[k + 0:1])
+      lot_weights(band, weights * rep(field$mixing[k, ], each = n * sites$n), sites)
+    }))
+  }))
   lapply(seq_len(nrow(theta)), function(point) sums[, (point - 1) * n + seq_len(n), drop = FALSE])
 }
 
@@ -42,7 +47,9 @@ lot_weights <- function(field, weights, sites) {
   sums
 }
 
-knows_lots <- function(hypothesis) all(vapply(maps_of(hypothesis), has_weights, NA))
+knows_lots <- function(hypothesis) {
+  !any(vapply(maps_of(hypothesis), inherits, NA, "spill_map_custom"))
+}
 
 # For each row of the assignments, its observed treatment less its expectation, `centred`; and the
 # `covariance` of each pair of `slices` over assignments, as lots x pairs. Shocks that share
@@ -75,13 +82,11 @@ slice_covariances <- function(drawn, mean) {
 }
 
 # The variance by lot is the `placebo` variance times the ratio of the lots' observed squared scores
-# to their expectation. Returns `vcov` with each variance raised to that if it is larger, the lots'
-# `scores`, and the factor `scale` on each standard error. `slopes` is from lot_slopes().
+# to their expectation. Returns `vcov` with each variance raised to that if it is larger, and the
+# lots' `scores`. `slopes` is from lot_slopes().
 widen_by_lot <- function(vcov, placebo, slopes, lots) {
-  n <- max(lots$slices)
-  slice <- function(x, k) x[seq.int(k, nrow(x), n), , drop = FALSE]
-  scores <- Reduce(`+`, lapply(seq_len(n), slice, x = slopes * lots$centred))
-  by_slice <- lapply(seq_len(n), slice, x = slopes)
+  scores <- Reduce(`+`, split_slices(slopes * lots$centred, lots))
+  by_slice <- split_slices(slopes, lots)
   expected <- Reduce(`+`, lapply(seq_len(nrow(lots$slices)), function(k) {
     pair <- lots$slices[k, ]
     colSums(by_slice[[pair[1]]] * by_slice[[pair[2]]] * lots$covariance[, k]) * length(unique(pair))
@@ -90,7 +95,64 @@ widen_by_lot <- function(vcov, placebo, slopes, lots) {
   scale <- ifelse(expected > 0 & diag(vcov) > 0, sqrt(pmax(by_lot / diag(vcov), 1)), 1)
   # It is the clusters of shocks that are independent, and that give the degrees of freedom.
   if (!is.null(lots$signs)) scores <- sum_by(scores, lots$signs)
-  list(vcov = vcov * tcrossprod(scale), scores = scores, scale = scale)
+  list(vcov = vcov * tcrossprod(scale), scores = scores)
+}
+
+split_slices <- function(x, lots) {
+  n <- max(lots$slices)
+  lapply(seq_len(n), function(k) x[seq.int(k, nrow(x), n), , drop = FALSE])
+}
+
+# The placebo covariance of the coefficients that `bread` gives, with each variance raised by the
+# excess of its observed cluster-robust variance over that one's mean. placebo_meat() does this for
+# the whole matrix, and must drop the negative eigenvalues of the covariance between clusters. A
+# unit's treatment is its neighbours' exposure, so one is far below 0, and dropping it adds a third
+# to the direct effect's variance. `point` is from pass_point().
+raised_placebo <- function(point, bread) {
+  variance <- function(name) diag(sandwich(bread, as_square(point[[name]])))
+  excess <- pmax(variance("observed_within") - variance("within"), 0)
+  factor <- 1 + excess / pmax(variance("sigma"), variance("within"), tiny)
+  sandwich(bread * sqrt(factor), as_square(point$sigma))
+}
+
+# What the t quantiles need besides the lots' scores, at one point, whose coefficients are
+# `contrast` times the regression's:
+#   df        [coefficients] Satterthwaite's count of the lots by their leverage, less one. The
+#             residuals lose what the lots with high leverage contribute to the estimate's error.
+#   unsteady  the share of the fourth moment of the lots' recentred treatment that is variance of
+#             its square. With half treated it is 0, and no assignment changes a squared score.
+lot_degrees <- function(solver, theta, plan, point, contrast) {
+  sites <- solver$sites
+  hypothesis <- solver$regression$hypothesis
+  bread <- contrast %*% point$bread
+  regressors <- solver$controls$root * point$regressors %*% solve(contrast, tol = 0)
+  by_basic <- lapply(seq_along(plan$basic$square), function(a) {
+    instruments <- do.call(cbind, lapply(plan$instruments, `[[`, a))[sites$of_unit, , drop = FALSE]
+    instruments <- instruments * as.vector(solver$regression$terms$multiplier %||% 1)
+    sum_by(regressors * tcrossprod(instruments, bread), sites$of_unit)
+  })
+  loadings <- lapply(seq_len(nrow(bread)), function(k) {
+    lapply(by_basic, function(x) x[, k, drop = FALSE])
+  })
+  lots <- recentred_lots(hypothesis$study)
+  slopes <- lot_slopes(hypothesis, theta, sites, plan$basic, loadings)[[1]]
+  leverage <- Reduce(`+`, split_slices(slopes * lots$centred, lots))
+  if (!is.null(lots$signs)) leverage <- sum_by(leverage, lots$signs)
+  v <- lots$covariance
+  binary <- is.raw(hypothesis$study$assignments$values) && ncol(v) == 1
+  list(
+    df = pmax(effective_df(leverage) - 1, 4),
+    unsteady = if (binary) max(sum(v * (1 - 4 * v)) / sum(v * (1 - 3 * v)), tiny) else 1
+  )
+}
+
+# The degrees of freedom of quantities with these `scores` by lot and this `gradient`: the fewer of
+# those from the scores, and those from the coefficients' leverages, weighted by their variances.
+lot_df <- function(scores, degrees, gradient) {
+  by_scores <- 2 * effective_df(scores)
+  if (is.null(degrees)) return(by_scores)
+  shares <- prop.table((gradient %*% degrees$errors)^2, 1)
+  pmin(by_scores / degrees$unsteady, 1 / as.vector(shares %*% (1 / degrees$df)), na.rm = TRUE)
 }
 
 # Leverage -----------------------------------------------------------------------------------------

@@ -10,14 +10,15 @@
 #   covariance     the user's choice, bound
 # The terms are read at `theta` from the `parts` of effect_formula(). Notes on dropped rows are
 # given only if the sample differs from `known`, whose notes the user has seen.
-linear_regression <- function(shared, parts, theta, known, recenter, covariance) {
+linear_regression <- function(shared, parts, theta, known, recenter = "own", covariance = NULL) {
   hypothesis <- shared$hypothesis
   units <- hypothesis$units
+  covariance <- forced(covariance, "covariance") %||% cov_placebo(lots = knows_lots(hypothesis))
   covariance <- bind_covariance(check_covariance(covariance), units, hypothesis$study)
   if (by_lot(covariance) && !knows_lots(hypothesis)) {
     note(
-      "covariance", "An index or a custom mapping has no placebo covariance by unit of ",
-      "randomization. Using plain `cov_placebo()`."
+      "covariance", "A custom mapping has no placebo covariance by unit of randomization. ",
+      "Using plain `cov_placebo()`."
     )
     covariance[c("label", "lots")] <- cov_placebo()[c("label", "lots")]
   }
@@ -165,7 +166,7 @@ term_loadings <- function(solver, plan, points) {
 }
 
 # The scores are weight times residual times each instrument less its mean over assignments. Each
-# meat carries the plain `placebo` one.
+# meat carries its `point` of the pass.
 #' @export
 regression_meat.spill_cov_placebo <- function(covariance, solver, plan, points, scores = FALSE) {
   k <- ncol(plan$powers)
@@ -183,7 +184,8 @@ regression_meat.spill_cov_placebo <- function(covariance, solver, plan, points, 
   }
   if (scores) return(pass$scores)
   lapply(seq_along(points), function(point) {
-    structure(placebo_meat(pass_point(pass, point)), placebo = as_square(pass$sigma[, point]))
+    point <- pass_point(pass, point)
+    structure(placebo_meat(point), point = point)
   })
 }
 
@@ -196,21 +198,27 @@ regression_meat.spill_cov_hac <- function(covariance, solver, plan, points, scor
   hac_meats(covariance, site_pair_sums(covariance, by_site, ncol(plan$powers), sites))
 }
 
-# For each point, the `vcov` of the coefficients that `breads` give, their plain `placebo` one, and
-# whatever else widen_by_lot() gives.
+# For each point, the `vcov` of the coefficients that `breads` give, and their plain `placebo` one.
+# By lot there are also the lots' `scores`, and the `scale` by which each error exceeds the meat's.
 design_covariances <- function(solver, theta, plan, points, breads) {
   regression <- solver$regression
   meats <- regression_meat(regression$covariance, solver, plan, points)
   plain <- Map(breads, meats, f = function(bread, meat) {
-    list(vcov = sandwich(bread, meat), placebo = sandwich(bread, attr(meat, "placebo") %||% meat))
+    placebo <- as_square(attr(meat, "point")$sigma %||% as.vector(meat))
+    list(vcov = sandwich(bread, meat), placebo = sandwich(bread, placebo))
   })
   if (!by_lot(regression$covariance)) return(plain)
   hypothesis <- regression$hypothesis
   loadings <- term_loadings(solver, plan, points)
   slopes <- lot_slopes(hypothesis, theta, solver$sites, plan$basic, loadings)
   lots <- recentred_lots(hypothesis$study)
-  Map(breads, plain, slopes, f = function(bread, found, slope) {
-    c(widen_by_lot(found$vcov, found$placebo, slope %*% t(bread), lots), found["placebo"])
+  Map(breads, meats, plain, slopes, f = function(bread, meat, found, slope) {
+    # The meat has dropped any variance that is only rounding.
+    varies <- diag(found$vcov) > 0
+    raised <- raised_placebo(attr(meat, "point"), bread * varies)
+    wide <- widen_by_lot(raised, found$placebo, slope %*% t(bread), lots)
+    scale <- sqrt(pmax(diag(wide$vcov) / diag(found$vcov), 1, na.rm = TRUE))
+    c(wide, list(scale = scale, placebo = found$placebo))
   })
 }
 
@@ -228,7 +236,7 @@ point_covariances <- function(solver, theta, plan, points) {
   found <- design_covariances(solver, theta, plan, points, breads)
   basic_plan <- function(rows) solver_plan(solver, theta[rows, , drop = FALSE], TRUE)
   allowances <- leverage_allowances(solver, plan, basic_plan, points, breads)
-  Map(found, allowances, contrasts, f = function(found, allowance, contrast) {
+  covariances <- Map(found, allowances, contrasts, f = function(found, allowance, contrast) {
     back <- solve(contrast, tol = 0)
     uses <- abs(back) > tie_tolerance * apply(abs(back), 1, max)
     ranked <- order(!allowance$too_few, !allowance$few, allowance$counts[, "source"])
@@ -240,10 +248,18 @@ point_covariances <- function(solver, theta, plan, points) {
       too_few = allowance$too_few[fewest],
       counts = allowance$counts[fewest, , drop = FALSE],
       lot_scores = if (!is.null(found$scores)) found$scores %*% t(back),
-      lot_scale = found$scale[fewest],
       widening = back %*% ((found$scale %||% 1) * allowance$scale * contrast)
     )
   })
+  if (by_lot(solver$regression$covariance)) {
+    if (nrow(theta) > 1) plan <- basic_plan(1)
+    errors <- sqrt(pmax(diag(found[[1]]$vcov), 0)) * allowances[[1]]$scale
+    covariances[[1]]$lot_degrees <- c(
+      lot_degrees(solver, theta[1, , drop = FALSE], plan, points[[1]], contrasts[[1]]),
+      list(errors = solve(contrasts[[1]], diag(errors, k), tol = 0))
+    )
+  }
+  covariances
 }
 
 #' @export
@@ -315,7 +331,7 @@ describe_estimate <- function(solver, theta, point, covariance, plan) {
   }
   carriers <- describe_carriers(covariance$counts, regression$hypothesis)
   carriers[!covariance$few] <- NA
-  c(covariance[c("lot_scale", "widening", "too_few")], list(
+  c(covariance[c("lot_degrees", "widening", "too_few")], list(
     first_stage = strength, influence = if (regression$small_sample %||% few) influence,
     lot_scores = if (!isFALSE(regression$small_sample)) covariance$lot_scores,
     carriers = carriers, unidentified = reason,

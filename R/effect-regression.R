@@ -30,7 +30,8 @@ new_regression <- function(kind, shared, rows, outcome, ...) {
 #   influence    see cluster_influence(), if t quantiles are due
 #   df           terms x points, the degrees of freedom of the user's model
 #   outcome      its label, if it is not the regression's
-#   lot_scores   lots x terms, and each term's `lot_scale`: see widen_by_lot()
+#   lot_scores   lots x terms: see widen_by_lot()
+#   lot_degrees  see lot_degrees(), with the `errors` that its coefficients contribute to each term
 #   leverage_vcov  the part of `vcov` that allows for leverage
 #   widening     terms x terms, which takes the plain errors at the estimate to the widened ones
 #   carriers     [terms] the few units behind each at the estimate, in words, and if `too_few`

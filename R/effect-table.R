@@ -80,7 +80,9 @@ effect_table <- function(effect, quantity) {
   new_table(value, se,
     excess = effect$points$excess, p_value = effect$points$p_value, vcov = form_vcov(first),
     delta = if (is_stacked(effect)) form_vcov(linear_form(effect, quantity, 1, TRUE)),
-    df = if (!is.null(lots)) 2 * effective_df(lots) else if (!is.null(influence)) {
+    df = if (!is.null(lots)) {
+      lot_df(lots, if (!is.null(quantity$gradient)) effect$solved$lot_degrees, first$gradient)
+    } else if (!is.null(influence)) {
       effective_df(influence)
     },
     df_asked = isTRUE(effect$regression$small_sample) || !is.null(lots), model_df = quantity$df

@@ -103,23 +103,19 @@
 #'   standard errors.
 #' @param recenter `TRUE` controls for each design term's expectation under the design. Without
 #'   that, the slope is confounded by how many neighbours a unit has, or by its block's treated
-#'   share. `"own"` also instruments own treatment and each exposure by its residual on the others,
-#'   from each unit's own regression over the assignments. That is needed wherever the design
-#'   correlates the exposure with own treatment, and for a `subset` on own treatment. It also makes
-#'   the `_expected` exposures of a `model` conditional on own treatment. The default is `"own"`
-#'   after [spill_reach()], and `TRUE` after [spill_gmm()], with a warning if `"own"` would move a
-#'   term by half its standard error.
-#' @param covariance See [covariances]. After [spill_reach()] the default is
-#'   `cov_placebo(lots = TRUE)`, the placebo covariance by unit of randomization. After
-#'   [spill_gmm()] it is `cov_placebo()`, with a warning if the other would widen a standard error
-#'   by a quarter. A `model` keeps its own, except under `"delta"`.
+#'   share. `"own"`, the default, also instruments own treatment and each exposure by its residual
+#'   on the others, from each unit's own regression over the assignments. That is needed wherever
+#'   the design correlates the exposure with own treatment, and for a `subset` on own treatment. It
+#'   also makes the `_expected` exposures of a `model` conditional on own treatment.
+#' @param covariance See [covariances]. The default is `cov_placebo(lots = TRUE)`, the placebo
+#'   covariance by unit of randomization. A custom mapping does not say which sources expose a unit,
+#'   and gets `cov_placebo()`. A `model` keeps its own, except under `"delta"`.
 #' @param uncertainty `"profile"`, `"union"`, `"delta"` or `"fixed"`.
 #' @param weights,subset As in [spill_gmm()]. They replace the fit's, which are the default.
 #' @param step For `"delta"`, the half-width of the central differences; one grid step by default.
 #' @param small_sample Whether to widen the intervals by t quantiles on the effective number of
-#'   clusters. By default that is done for profile and union intervals under [cov_placebo()], when
-#'   some term rests on fewer than 20, as it does if few clusters are treated. Under
-#'   `cov_placebo(lots = TRUE)` it is always done, unless this is `FALSE`.
+#'   clusters. The default covariance always does, unless this is `FALSE`. Plain [cov_placebo()]
+#'   does for profile and union intervals, when some term rests on fewer than 20.
 #' @param by `~.treatment`, or a column, for a slope in each group. `tidy()` then has a column `by`.
 #'   A list of several arms' fits gives an effect for each.
 #' @return An object of class `spill_effect`. `tidy()` gives each `term` with its `estimate`,
@@ -169,18 +165,16 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
       )
     }
   }
-  asked <- list(recenter = check_recenter(recenter), covariance = forced(covariance, "covariance"))
-  left <- vapply(asked, is.null, NA)
-  chosen <- replace(asked, left, effect_defaults(first)[left])
+  recenter <- check_recenter(recenter) %||% "own"
   read <- noting({
     shared <- read_regression(first$hypothesis, received, weights, subset, step, small_sample)
     if (is.null(model)) {
       parts <- effect_formula(first$hypothesis, first$formula, formula)
       build <- if (is.null(groups)) linear_regression else function(...) regression_by(groups, ...)
-      build(shared, parts, first$theta, first$frame$rows, chosen$recenter, chosen$covariance)
+      build(shared, parts, first$theta, first$frame$rows, recenter, covariance)
     } else {
       model_regression(
-        shared, check_function(model, "model"), first$formula, chosen$recenter,
+        shared, check_function(model, "model"), first$formula, recenter,
         forced(covariance, "covariance") %||% model_covariance(fit, uncertainty)
       )
     }
@@ -190,9 +184,7 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
     regression <- replace(read$value, "hypothesis", list(one$hypothesis))
     with_notes(new_effect(one, regression, uncertainty), read$notes)
   }))
-  advice <- noting(advise_effect(leading_item(result), names(asked)[left]))$notes
   if (inherits(result, "spill_effect")) {
-    result$notes <- union(result$notes, advice)
     result$call <- call
     result$arguments <- saved_arguments(call, environment(), column_names(first$hypothesis))
   }
@@ -206,12 +198,6 @@ check_recenter <- function(recenter) {
   valid <- is.null(forced(recenter, "recenter")) || isTRUE(recenter) || isFALSE(recenter)
   if (!valid && !identical(recenter, "own")) refuse_argument("recenter", "TRUE, FALSE or \"own\"")
   recenter
-}
-
-# The `recenter` and `covariance` that this kind of fit gets unless others are asked for.
-effect_defaults <- function(fit) {
-  if (!fitted_by_reach(fit)) return(list(recenter = TRUE, covariance = cov_placebo()))
-  list(recenter = "own", covariance = cov_placebo(lots = knows_lots(fit$hypothesis)))
 }
 
 # A model keeps its own errors unless the delta method needs its scores. Along a path that holds for
@@ -318,59 +304,3 @@ reported_terms <- function(effect) {
 }
 
 check_effect <- function(x, arg) check_saved(x, arg, "spill_effect", "`spill_effect()`")
-
-# Advice -------------------------------------------------------------------------------------------
-
-# Warns if a safer option would change the effect materially. `defaults` names the arguments that
-# the user left alone.
-advise_effect <- function(effect, defaults) {
-  regression <- effect$regression
-  if (!inherits(regression, "spill_regression_linear")) return()
-  hypothesis <- regression$hypothesis
-  instead <- function(name, value) {
-    regression[[name]] <- value
-    tryCatch(
-      quietly(solve_regression(regression, effect$points$theta[1, , drop = FALSE])),
-      spillgmm_error = function(error) NULL
-    )
-  }
-  if ("recenter" %in% defaults && isTRUE(regression$recenter) && length(hypothesis$variables) > 1) {
-    advise_recenter(effect$solved, instead("recenter", "own"))
-  }
-  if ("covariance" %in% defaults && !by_lot(regression$covariance) && knows_lots(hypothesis)) {
-    advise_lots(effect$solved, instead("covariance", replace(regression$covariance, "lots", TRUE)))
-  }
-}
-
-advise_recenter <- function(solved, own) {
-  if (is.null(own)) return()
-  if (!is.null(own$unidentified)) {
-    return(warn(
-      "recenter", "Under this design the exposure is determined by own treatment, so a direct ",
-      "effect that varies passes for a spillover. With `recenter = \"own\"` the slope is NA."
-    ))
-  }
-  coef <- solved$coef[, 1]
-  moved <- which(abs(own$coef[, 1] - coef) > 0.5 * sqrt(diag(as_square(solved$vcov[, 1]))))
-  if (length(moved) > 0) {
-    warn(
-      "recenter", "This design ties the exposure to own treatment. `recenter = \"own\"` allows ",
-      "for that, and moves ", first_few(paste(
-        ticked(rownames(solved$coef)[moved]), "from", number(coef[moved]), "to",
-        number(own$coef[moved, 1])
-      )), ". Prefer it."
-    )
-  }
-}
-
-advise_lots <- function(solved, by_lot) {
-  wider <- which((by_lot$lot_scale %||% 1) > 1.25)
-  if (length(wider) > 0) {
-    warn(
-      "covariance", "Effects seem to vary between places. `covariance = cov_placebo(lots = TRUE)` ",
-      "allows for that, and widens the standard error of ", first_few(paste(
-        ticked(rownames(solved$coef)[wider]), "by", percent(signif(by_lot$lot_scale[wider] - 1, 2))
-      )), ". Prefer it."
-    )
-  }
-}

@@ -64,7 +64,7 @@ focal_sources <- function(hypothesis) {
   moves <- by_cluster(!never_changes(study))
   open <- which(has_units & moves)
   focal <- replace(!moves, open[sample.int(length(open), length(open) %/% 2)], TRUE)
-  if (length(open) > 1 && knows_lots(hypothesis)) {
+  if (length(open) > 1 && all(vapply(maps_of(hypothesis), has_weights, NA))) {
     focal <- with_free_neighbours(focal, open, cluster, moves, hypothesis)
   }
   focal[cluster]

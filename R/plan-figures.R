@@ -124,8 +124,7 @@ planned_effects <- function(map, truth, outcome, goal, n, plant = FALSE) {
   hypothesis <- with_few_draws(with_searched_map(truth, map), 200)
   theta <- hypothesis$parameter$values
   regression <- linear_regression(
-    read_regression(hypothesis), effect_formula(hypothesis, outcome$formula), theta, NULL, "own",
-    cov_placebo(lots = knows_lots(hypothesis))
+    read_regression(hypothesis), effect_formula(hypothesis, outcome$formula), theta, NULL
   )
   solver <- new_solver(regression)
   frame <- regression$frame
@@ -180,8 +179,8 @@ lottery_errors <- function(solver, theta, gradient, level) {
   plan <- solver_plan(solver, theta)
   point <- solve_points(solver, theta, plan)[[1]]
   covariance <- point_covariances(solver, theta, plan, list(point))[[1]]
-  effect <- list(regression = solver$regression, points = new_points(theta), solved = list(
-    vcov = matrix(covariance$vcov), lot_scores = covariance$lot_scores, too_few = covariance$too_few
+  effect <- list(regression = solver$regression, points = new_points(theta), solved = c(
+    list(vcov = matrix(covariance$vcov)), covariance[c("lot_scores", "lot_degrees", "too_few")]
   ))
   table <- effect_table(effect, list(
     value = matrix(0, nrow(gradient)), gradient = array(gradient, c(dim(gradient), 1))

@@ -285,7 +285,7 @@ setup_of_fit <- function(fit) {
 default_regression <- function(fit) {
   linear_regression(
     read_regression(fit$hypothesis), effect_formula(fit$hypothesis, fit$formula), fit$theta,
-    fit$frame$rows, effect_defaults(fit)$recenter, cov_placebo()
+    fit$frame$rows, covariance = cov_placebo()
   )
 }
 

@@ -26,10 +26,11 @@ For \code{cov_placebo()} it replaces the design's clusters. For \code{cov_conley
 get weight 1 at any distance. \code{~ a:b} means the combinations of \code{a} and \code{b}. In
 \code{cov_cluster()}, \code{~ a + b} is two-way clustering (Cameron, Gelbach and Miller 2011).}
 
-\item{lots}{For \code{\link[=spill_effect]{spill_effect()}}: whether also to sum the scores by the unit of randomization
-whose treatment moves them, and take the larger variance, with t quantiles; see
-\code{vignette("method")}. That guards against effects that vary over space. It needs built-in
-exposure mappings other than an index.}
+\item{lots}{For \code{\link[=spill_effect]{spill_effect()}} and \code{\link[=spill_distance]{spill_distance()}}, where it is the default: whether also to
+sum the scores by the unit of randomization whose treatment moves them. That guards against
+effects that vary over space. Each coefficient gets the largest of that variance, its placebo
+variance and its cluster-robust one, with t quantiles; see \code{vignette("method")}. It needs
+built-in exposure mappings.}
 }
 \value{
 A covariance, to pass to \code{\link[=spill_effect]{spill_effect()}} or \code{\link[=spill_gmm]{spill_gmm()}}.
@@ -42,7 +43,7 @@ Write \eqn{u_i} for unit \eqn{i}'s \emph{score}, its term in the moments or the 
 }
 \section{Design-based}{
 
-\code{cov_placebo()}, the default, needs no cutoff, allows any overlap between neighbourhoods, and
+\code{cov_placebo()} needs no cutoff, allows any overlap between neighbourhoods, and
 alone gives randomization p-values. With the residuals fixed, it recomputes \eqn{u_c} as
 \eqn{u_{cb}}{u_cb} under the observed assignment, \eqn{b = 0}, and each placebo one. With
 \eqn{E_b} the mean over these,
@@ -52,8 +53,8 @@ u_{cb}',}{Sigma = E_b[sum_c sum_d u_cb u_db'], V_b = sum_c u_cb u_cb',}
 \eqn{V_0} is the cluster-robust estimator, which guards against heterogeneous effects, and the
 second term is the covariance between clusters that the design implies. In coordinates where
 \eqn{\Sigma = I}, the subscript \eqn{+} sets negative eigenvalues to 0, and \code{\link[=spill_effect]{spill_effect()}}
-raises those of \eqn{\Omega} to at least 1. A randomization test studentizes assignment \eqn{b}
-with \eqn{V_b} for \eqn{V_0}.
+without \code{lots} raises those of \eqn{\Omega} to at least 1. A randomization test studentizes
+assignment \eqn{b} with \eqn{V_b} for \eqn{V_0}.
 }
 
 \section{HAC and cluster-robust}{

@@ -19,8 +19,8 @@ spill_distance(
   subset = NULL,
   arm = NULL,
   lag = 0,
-  recenter = TRUE,
-  covariance = cov_placebo(lots = TRUE),
+  recenter = NULL,
+  covariance = NULL,
   by = NULL,
   cumulative = FALSE
 )
@@ -42,7 +42,9 @@ fifth of the units should have no treated source.}
 
 \item{size}{A column of the sources that weights them, such as population.}
 
-\item{exclude}{A column of groups. Sources in the unit's own group are left out.}
+\item{exclude}{A column of groups, whose sources do not expose a unit in the same group. \code{NULL}
+leaves out the unit's own cluster if clusters were assigned whole, and \code{FALSE} keeps it. The
+spillover from sources that share the unit's treatment is part of the direct effect.}
 
 \item{...}{Not used: anything here is refused.}
 
@@ -67,7 +69,7 @@ it, each arm gets a fit of its own, and a mapping in \code{given} uses the arm t
 the first period, no one is treated.}
 
 \item{recenter, covariance}{As in \code{\link[=spill_effect]{spill_effect()}}. Here \code{"own"} recentres each band's exposure on
-own treatment, but not on the other bands. A warning suggests it where it would matter.}
+own treatment, but not on the other bands.}
 
 \item{by}{\code{~.treatment}, or a column fixed before the experiment, for bands in each group, as in
 \code{\link[=spill_effect]{spill_effect()}}. The simultaneous band then covers every group, and \code{glance()} has
@@ -118,10 +120,10 @@ study <- spill_study(spill_example("villages"), ~treated,
   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
   draws = 199, seed = 1
 )
-bands <- spill_distance(income ~ baseline, study, seq(0, 24, 4), exclude = ~ward)
+bands <- spill_distance(income ~ baseline, study, seq(0, 24, 4))
 bands
 plot(bands)
-plot(spill_distance(income ~ baseline, study, exclude = ~ward, cumulative = TRUE))
+plot(spill_distance(income ~ baseline, study, cumulative = TRUE))
 }
 \references{
 Borusyak, K. and Hull, P. (2023). Nonrandom exposure to exogenous shocks.

@@ -43,17 +43,14 @@ standard errors.}
 
 \item{recenter}{\code{TRUE} controls for each design term's expectation under the design. Without
 that, the slope is confounded by how many neighbours a unit has, or by its block's treated
-share. \code{"own"} also instruments own treatment and each exposure by its residual on the others,
-from each unit's own regression over the assignments. That is needed wherever the design
-correlates the exposure with own treatment, and for a \code{subset} on own treatment. It also makes
-the \verb{_expected} exposures of a \code{model} conditional on own treatment. The default is \code{"own"}
-after \code{\link[=spill_reach]{spill_reach()}}, and \code{TRUE} after \code{\link[=spill_gmm]{spill_gmm()}}, with a warning if \code{"own"} would move a
-term by half its standard error.}
+share. \code{"own"}, the default, also instruments own treatment and each exposure by its residual
+on the others, from each unit's own regression over the assignments. That is needed wherever
+the design correlates the exposure with own treatment, and for a \code{subset} on own treatment. It
+also makes the \verb{_expected} exposures of a \code{model} conditional on own treatment.}
 
-\item{covariance}{See \link{covariances}. After \code{\link[=spill_reach]{spill_reach()}} the default is
-\code{cov_placebo(lots = TRUE)}, the placebo covariance by unit of randomization. After
-\code{\link[=spill_gmm]{spill_gmm()}} it is \code{cov_placebo()}, with a warning if the other would widen a standard error
-by a quarter. A \code{model} keeps its own, except under \code{"delta"}.}
+\item{covariance}{See \link{covariances}. The default is \code{cov_placebo(lots = TRUE)}, the placebo
+covariance by unit of randomization. A custom mapping does not say which sources expose a unit,
+and gets \code{cov_placebo()}. A \code{model} keeps its own, except under \code{"delta"}.}
 
 \item{uncertainty}{\code{"profile"}, \code{"union"}, \code{"delta"} or \code{"fixed"}.}
 
@@ -62,9 +59,8 @@ by a quarter. A \code{model} keeps its own, except under \code{"delta"}.}
 \item{step}{For \code{"delta"}, the half-width of the central differences; one grid step by default.}
 
 \item{small_sample}{Whether to widen the intervals by t quantiles on the effective number of
-clusters. By default that is done for profile and union intervals under \code{\link[=cov_placebo]{cov_placebo()}}, when
-some term rests on fewer than 20, as it does if few clusters are treated. Under
-\code{cov_placebo(lots = TRUE)} it is always done, unless this is \code{FALSE}.}
+clusters. The default covariance always does, unless this is \code{FALSE}. Plain \code{\link[=cov_placebo]{cov_placebo()}}
+does for profile and union intervals, when some term rests on fewer than 20.}
 
 \item{by}{\code{~.treatment}, or a column, for a slope in each group. \code{tidy()} then has a column \code{by}.
 A list of several arms' fits gives an effect for each.}

@@ -75,7 +75,7 @@ study <- spill_study(spill_example("villages"), ~treated,
   design_complete(cluster = ~ward, block = ~district), space_lonlat(~lon, ~lat),
   draws = 199, seed = 1
 )
-bands <- spill_distance(income ~ baseline, study, c(0, 6, 12, 18), "share", exclude = ~ward)
+bands <- spill_distance(income ~ baseline, study, c(0, 6, 12, 18), "share")
 tidy(bands, conf.level = 0.9)
 glance(bands)
 plot(bands, col = "navy")

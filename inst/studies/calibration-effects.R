@@ -14,8 +14,8 @@ heard <- function(code) {
 effect_row <- function(...) {
   names <- c(
     "slope_covers", "slope_width", "policy_covers", "refused", "slopes_warning",
-    "extrapolation_warning", "cure_covers", "estimate", "std_error", "gmm_covers",
-    "gmm_warning", "false_spillovers", "gmm_false", "radius_covers", "gmm_j_rejects"
+    "extrapolation_warning", "cure_covers", "estimate", "std_error", "false_spillovers",
+    "gmm_false", "radius_covers", "gmm_j_rejects"
   )
   row <- setNames(rep(list(NA_real_), length(names)), names)
   list2DF(replace(row, ...names(), lapply(list(...), as.double)))
@@ -67,15 +67,12 @@ whole_ring <- function(scenario) exposure_ring(scenario$grid)
 
 quick_reach <- function(study, ring) spill_reach(outcome ~ 1, study, ring, rivals = list())
 
-# The default's figures for the slope among the untreated, beside those of spill_gmm().
+# The default's figures for the slope among the untreated.
 among_untreated <- function(study, map, truth) {
-  slope <- function(fit) spill_effect(fit, ~.exposure, subset = ~ treated == 0)
-  effect <- slope(quick_reach(study, map))
-  old <- heard(slope(spill_gmm(outcome ~ 1, study, map)))
+  effect <- spill_effect(quick_reach(study, map), ~.exposure, subset = ~ treated == 0)
   effect_row(
     slope_covers = holds(confint(effect), truth), estimate = coef(effect),
-    std_error = sqrt(vcov(effect, uncertainty = "fixed")),
-    gmm_covers = holds(confint(old$value), truth), gmm_warning = "recenter" %in% old$kinds
+    std_error = sqrt(vcov(effect, uncertainty = "fixed"))
   )
 }
 
@@ -97,12 +94,7 @@ fault_cells <- list(
       study <- spill_study(
         data, ~treated, design_complete(block = ~class), draws = calibration_draws
       )
-      old <- heard(spill_effect(spill_gmm(outcome ~ 1, study, exposure_group(~class))))
-      effect_row(
-        refused = is.na(coef(spill_effect(spill_reach(outcome ~ 1, study)))[".exposure"]),
-        gmm_covers = holds(confint(old$value, ".exposure"), 0),
-        gmm_warning = "recenter" %in% old$kinds
-      )
+      effect_row(refused = is.na(coef(spill_effect(spill_reach(outcome ~ 1, study)))[".exposure"]))
     }
   ),
   # The true ring holds the unit's own cluster, with a slope of 2. Places where that cluster is much

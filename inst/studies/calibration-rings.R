@@ -36,11 +36,11 @@ wald_interval <- function(fit) {
 }
 
 # One row for each of `kinds`, a named vector of uncertainties. The first is the one fitted.
-effect_figures <- function(fit, truth, kinds, ...) {
+effect_figures <- function(fit, truth, kinds) {
   if (is.na(truth["slope"])) return(NULL)
   # The delta method has no interval where the moments are flat. That counts as a miss.
   effect <- tryCatch(
-    spill_effect(fit, uncertainty = kinds[[1]], ...),
+    spill_effect(fit, uncertainty = kinds[[1]]),
     spillgmm_error_wald = function(error) NULL
   )
   policy <- if (!is.null(effect)) spill_policy(effect, policy = 1)
@@ -157,12 +157,7 @@ analyse_rings <- function(scenario) {
       j_power = if (main) rejects(spill_test(paper$rival)) else NA
     ),
     best_fit_figures(scenario, data),
-    effect_figures(default, truth, c(profile = "profile", union = "union", fixed = "fixed"),
-      small_sample = FALSE
-    ),
-    effect_figures(default, truth, c(delta = "delta")),
-    if (!main && scenario$design == "clustered") {
-      effect_figures(default, truth, c("profile, t" = "profile"), small_sample = TRUE)
-    }
+    effect_figures(default, truth, c(profile = "profile", union = "union", fixed = "fixed")),
+    effect_figures(default, truth, c(delta = "delta"))
   )
 }

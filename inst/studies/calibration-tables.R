@@ -97,7 +97,7 @@ write_tables <- function(runs, folder) {
   family <- sub(" .*", "", names(tables))
   named <- c(
     "reach", "effects", "kinds", "exhibits", "index", "few", "status", "shocks", "plans", "logit",
-    on_beds
+    on_beds, "errors", "outlier"
   )
   for (name in named) save(family == name, paste0("simulated-", name, ".csv"))
   save(!family %in% named, "simulated-calibration.csv")

@@ -110,12 +110,13 @@ ring_of <- function(radius, scale = "share") {
   spillgmm::exposure_ring(radius, size = ~size, scale = scale, exclude = ~cluster)
 }
 
-# The slope's default standard error at the true map, without spillovers.
+# The slope's plain placebo standard error at the true map, without spillovers.
 null_error <- function(scenario, exposure) {
   mean(replicate(10, {
     study <- study_of(observe(scenario, beta = 0), 199)
     fit <- suppressMessages(spillgmm::spill_gmm(outcome ~ 1, study, exposure))
-    sqrt(vcov(spillgmm::spill_effect(fit))[".exposure", ".exposure"])
+    effect <- spillgmm::spill_effect(fit, recenter = TRUE, covariance = spillgmm::cov_placebo())
+    sqrt(vcov(effect)[".exposure", ".exposure"])
   }))
 }
 

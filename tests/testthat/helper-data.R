@@ -16,16 +16,15 @@ expect_advice <- function(code, kind, pattern) {
   suppressWarnings(testthat::expect_warning(quiet(code), pattern, class = class))
 }
 
-# Effects and policies warn when a safer option would matter, which in a toy study it often would.
+# Policies warn of their slopes and of extrapolation, which in a toy study they often would.
 # A file that tests other things calls them through this, which leaves that advice out.
 without_advice <- function(name) {
-  advice <- paste0("spillgmm_warning_", c("recenter", "slopes", "extrapolation"))
+  advice <- paste0("spillgmm_warning_", c("slopes", "extrapolation"))
   function(...) {
     call <- sys.call()
     call[[1]] <- call("::", quote(spillgmm), as.name(name))
     withCallingHandlers(eval(call, parent.frame()), spillgmm_warning = function(condition) {
-      by_lot <- grepl("lots = TRUE", conditionMessage(condition), fixed = TRUE)
-      if (by_lot || inherits(condition, advice)) invokeRestart("muffleWarning")
+      if (inherits(condition, advice)) invokeRestart("muffleWarning")
     })
   }
 }

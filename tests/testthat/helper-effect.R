@@ -23,7 +23,7 @@ oracle_iv <- function(toy, terms, instruments, rows = TRUE) {
   coef <- bread %*% crossprod(z, weight * data$y)
   score <- weight * drop(net(data$y) - x %*% coef)
   scores <- simplify2array(lapply(instruments, `*`, score))
-  list(coef = drop(coef), bread = bread, score = score, scores = scores)
+  list(coef = drop(coef), bread = bread, x = x, score = score, scores = scores)
 }
 
 # The toy data with the design variables at one ring, from the oracle.
@@ -35,6 +35,11 @@ at_ring <- function(toy, radius = 3, kernel = toy$distance <= radius) {
 }
 
 fixed_fit <- function(toy, ...) toy_fit(toy$study, exposure = exposure_ring(3, ~size), ...)
+
+# The settings that oracle_effect() states.
+plain_effect <- function(fit, ..., covariance = cov_placebo()) {
+  spill_effect(fit, ..., recenter = TRUE, covariance = covariance)
+}
 
 # Least squares on design terms `z`, a list of units x assignments, with its placebo scores.
 oracle_effect <- function(toy, z, y = toy$data$y, weights = rep(1, length(y))) {

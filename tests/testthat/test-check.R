@@ -1,4 +1,3 @@
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 check_rows <- function(...) {
@@ -72,8 +71,11 @@ test_that("leaving out a cluster or a block is the refit without it", {
 
 test_that("the effective number of units is that of the slope's weights", {
   toy <- toy_parts()
-  left <- oracle_effect(toy, list(toy$w, toy$under(toy$distance <= 3)))
-  weights <- (left$left %*% left$bread)[, 2]
+  terms <- list(toy$w, toy$under(toy$distance <= 3))
+  net <- function(x) resid(lm(x ~ toy$data$x + sapply(terms, rowMeans)))
+  clear <- function(x, of) sapply(1:90, function(i) resid(lm(x[i, ] ~ of[i, ]))[1])
+  z <- net(mapply(clear, terms, rev(terms)))
+  weights <- solve(crossprod(z, sapply(terms, function(v) v[, 1])), t(z))[2, ]
   rows <- check_rows(fixed_fit(toy))
   expect_same(rows[[1]]$n.effective, sum(weights^2)^2 / sum(weights^4))
   expect_lt(rows[["exact test"]]$n.effective, rows[[1]]$n.effective)

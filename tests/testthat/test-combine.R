@@ -1,9 +1,8 @@
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 test_that("combinations use the stacked scores", {
   toy <- toy_parts()
-  effect <- function(formula, ...) spill_effect(fixed_fit(toy, formula = formula), ...)
+  effect <- function(formula, ...) plain_effect(fixed_fit(toy, formula = formula), ...)
   parts <- lapply(toy$data[c("y", "y2")], oracle_effect,
     toy = toy, z = list(toy$w, toy$under(toy$distance <= 3))
   )
@@ -27,7 +26,7 @@ test_that("combinations use the stacked scores", {
     spill_combine(~ a / b, a = a, b = effect(y ~ x, covariance = cluster)), "one `covariance`"
   )
   expect_refusal(
-    spill_combine(~ a / b, a = a, b = spill_effect(toy_fit(toy_study(draws = 39)))), "one study"
+    spill_combine(~ a / b, a = a, b = plain_effect(toy_fit(toy_study(draws = 39)))), "one study"
   )
 })
 
@@ -40,7 +39,7 @@ test_that("combinations carry each kind of uncertainty", {
     expect_same(tidy(difference)[-1], tidy(spill_policy(effect, 1, "observed"))[-1], 1e-6)
   }
   cluster <- cov_cluster(~ward)
-  effects <- lapply(fits, spill_effect, covariance = cluster)
+  effects <- lapply(fits, plain_effect, covariance = cluster)
   along <- lapply(toy$data[c("y", "y2")], along_rings, toy = toy)
   pairs <- expand.grid(a = 1:5, b = 1:5)
   exact <- apply(pairs, 1, function(at) {
@@ -54,7 +53,7 @@ test_that("combinations carry each kind of uncertainty", {
   sum <- spill_combine(~ a[2] + b[2], a = effects$y, b = effects$y2)
   # The correlation is held at the estimates, so the match is close and not exact.
   expect_same(confint(sum), hull(exact[1, ], exact[2, ], room), 0.03)
-  delta <- spill_effect(fits$y2, covariance = cluster, uncertainty = "delta")
+  delta <- plain_effect(fits$y2, covariance = cluster, uncertainty = "delta")
   expect_refusal(spill_combine(~ a + b, a = effects$y, b = delta), "Choose one")
   expect_same(
     vcov(spill_combine(~b, a = effects$y, b = effects$y2, uncertainty = "delta")), vcov(delta), 1e-6
@@ -74,7 +73,7 @@ test_that("an effect from an earlier release combines with a new one", {
   total <- function(a, b) tidy(quiet(spill_combine(~ a[2] + b[2], a = a, b = b)))
   expect_same(total(old, new)$estimate, 2 * coef(new)[[2]], 1e-6)
   plain <- quiet(spill_effect(saved$fits$reach, covariance = cov_placebo()))
-  expect_refusal(total(old, plain), "one `covariance`")
+  expect_same(total(old, plain)$estimate, total(old, new)$estimate, 1e-6)
 })
 
 test_that("several outcomes' results are combined by name", {

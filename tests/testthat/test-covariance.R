@@ -1,5 +1,3 @@
-spill_effect <- without_advice("spill_effect")
-
 ring_scores <- function(toy, radius, ...) {
   oracle_scores(
     toy$data$y, list(toy$w, toy$under(toy$distance <= radius)), toy$psi, toy$data$x, ...

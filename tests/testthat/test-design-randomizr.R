@@ -125,7 +125,6 @@ test_that("a declaration's formula brings only what it names", {
 })
 
 # The tests from here on leave out the advice on safer options.
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 test_that("a declaration's arm is printed, and is the one that a policy treats", {

@@ -62,7 +62,9 @@ test_that("`received` from the units gives the oracle's two-stage least squares"
     spill_effect(fit, received = ~imports, covariance = cov_placebo(lots = TRUE))
   )
   expect_same(coef(effect), slope)
-  expect_same(effect$table$df, 2 * sum(scores^2)^2 / sum(scores^4))
+  leverage <- rowsum(gap * crossprod(toy$shares, net(regions$imports)), toy$industries$sic)
+  count <- function(x) sum(x^2)^2 / sum(x^4)
+  expect_same(effect$table$df, min(2 * count(scores), max(count(leverage) - 1, 4)))
   expect_gt(effect$table$se[1], 0.97 * sqrt(sum(scores^2)) / abs(sum(z * regions$imports)))
   expect_same(coef(suppressWarnings(spill_policy(effect))), slope * mean(regions$imports))
   modelled <- spill_effect(fit, received = "imports", model = function(data) {

@@ -1,5 +1,3 @@
-spill_distance <- without_advice("spill_distance")
-
 # The recentred regression on `terms`, each units x assignments.
 oracle_bands_fit <- function(y, terms, controls, weights = rep(1, length(y))) {
   observed <- sapply(terms, function(v) v[, 1])
@@ -23,7 +21,7 @@ test_that("the bands' effects and both intervals agree with the oracle", {
       data$y, c(list(toy$w), bands), cbind(data$x, data$zone), data$weight
     )
     found <- spill_distance(y ~ x | zone, toy$study, c(0, 2, 4, 6), measure, ~size, ~ward,
-      weights = ~weight, covariance = cov_placebo()
+      weights = ~weight, recenter = TRUE, covariance = cov_placebo()
     )
     table <- tidy(found)
     vcov <- expected$bread %*% oracle_meat(expected$scores, data$ward) %*% expected$bread
@@ -40,14 +38,15 @@ test_that("the bands' effects and both intervals agree with the oracle", {
   }
 })
 
-test_that("the default covariance is that of an effect by lot", {
+test_that("the defaults are those of an effect, without the own cluster", {
   study <- toy_study(toy_data(150), 99)
-  ring <- spill_effect(
-    toy_reach(study, exposure = exposure_ring(3, scale = "sum")), recenter = TRUE
-  )
-  one <- tidy(spill_distance(y ~ x, study, c(0, 3)))
+  ring <- function(...) {
+    tidy(spill_effect(toy_reach(study, exposure = exposure_ring(3, scale = "sum", ...))))[2, ]
+  }
+  band <- function(...) tidy(spill_distance(y ~ x, study, c(0, 3), ...))
   columns <- c("estimate", "std.error", "p.value", "conf.low", "conf.high")
-  expect_same(one[columns], tidy(ring)[2, columns])
+  expect_same(band()[columns], ring(exclude = ~ward)[columns])
+  expect_same(band(exclude = FALSE)[columns], ring()[columns])
   several <- tidy(spill_distance(y ~ x, study, 0:4 * 1.5))
   expect_true(all(several$joint.low < several$conf.low & several$joint.high > several$conf.high))
 })
@@ -60,11 +59,15 @@ test_that("the nearest treated source has an indicator for each band", {
   )
   bands <- lapply(1:3, function(k) (nearest > k - 1 & nearest <= k) + 0)
   expected <- oracle_bands_fit(toy$data$y, c(list(toy$w), bands), toy$data$x)
-  found <- quiet(spill_distance(y ~ x, toy$study, 0:3, "nearest", covariance = cov_placebo()))
+  nearest_in <- function(breaks, ...) {
+    quiet(spill_distance(y ~ x, toy$study, breaks, "nearest", exclude = FALSE, ...))
+  }
+  found <- nearest_in(0:3, recenter = TRUE, covariance = cov_placebo())
+  expect_no_warning(nearest_in(0:3))
   expect_same(coef(found), expected$coef[-1])
   vcov <- expected$bread %*% oracle_meat(expected$scores, toy$data$ward) %*% expected$bread
   expect_same(vcov(found), vcov[-1, -1], 1e-6)
-  expect_same(coef(quiet(spill_distance(y ~ x, toy$study, 1:3, "nearest"))), expected$coef[3:4])
+  expect_same(coef(nearest_in(1:3, recenter = TRUE)), expected$coef[3:4])
   expect_match(
     printed(quiet(spill_distance(y ~ x, toy$study, c(0, 3, 30), "nearest"))),
     "no treated source within 3"
@@ -83,7 +86,7 @@ test_that("an empty band keeps its row, and says why", {
   expect_refusal(spill_distance(y ~ x, toy_study(space = NULL), 0:3), "space")
 })
 
-test_that("a design that ties a band to own treatment warns, and can be recentred on it", {
+test_that("a band that the design ties to own treatment is recentred on it", {
   data <- transform(toy_data(150), y = x)
   # The own effect is larger where a unit's ward lies close around it.
   close <- toy_distance(data) <= 2 & outer(data$ward, data$ward, `==`)
@@ -105,16 +108,15 @@ test_that("a design that ties a band to own treatment warns, and can be recentre
   expected <- solve(
     crossprod(net(z), net(sapply(terms, function(v) v[, 1]))), crossprod(net(z), data$y)
   )
-  expect_same(coef(spill_distance(y ~ 1, toy$study, c(0, 2, 4), recenter = "own")), expected[-1])
-  expect_advice(spillgmm::spill_distance(y ~ 1, toy$study, c(0, 2, 4)), "recenter", "`0-2`")
+  expect_same(coef(spill_distance(y ~ 1, toy$study, c(0, 2, 4), exclude = FALSE)), expected[-1])
 })
 
 test_that("hops, households, periods and arms are taken as elsewhere", {
   one_band <- function(study, formula, ring, ...) {
     fit <- toy_reach(study, formula, ring, ...)
-    coef(suppressWarnings(spill_effect(fit, recenter = TRUE)))[".exposure"]
+    coef(suppressWarnings(spill_effect(fit)))[".exposure"]
   }
-  ring <- function(...) exposure_ring(3, scale = "sum", ...)
+  ring <- function(...) exposure_ring(3, scale = "sum", exclude = ~ward, ...)
   study <- toy_study(space = space_network(data.frame(from = 1:89, to = 2:90)))
   expect_same(coef(spill_distance(y ~ x, study, c(0, 3))), one_band(study, y ~ x, ring()))
   units <- toy_households(toy_data())
@@ -134,7 +136,8 @@ test_that("hops, households, periods and arms are taken as elsewhere", {
   drawn <- assignments(arms_study(data))
   unheld <- quiet(
     spill_distance(
-      y ~ x, arms_study(data, design = design_draws(drawn, ~ward)), c(0, 2, 4), arm = "food"
+      y ~ x, arms_study(data, design = design_draws(drawn, ~ward)), c(0, 2, 4), arm = "food",
+      exclude = FALSE, recenter = TRUE
     )
   )
   arms <- lapply(c("cash", "food"), function(arm) (cbind(data$arm, drawn) == arm) + 0)
@@ -187,7 +190,7 @@ test_that("bands by group agree with the oracle, and are drawn side by side", {
   terms <- c(list(toy$w), lapply(bands, `*`, 1 - toy$w), lapply(bands, `*`, toy$w))
   wanted <- oracle_effect(toy, terms)
   found <- quiet(spill_distance(y ~ x, toy$study, c(0, 3, 6),
-    recenter = TRUE, covariance = cov_placebo(), by = ~.treatment
+    exclude = FALSE, recenter = TRUE, covariance = cov_placebo(), by = ~.treatment
   ))
   rows <- tidy(found)
   expect_equal(rows[c("term", "by")], data.frame(term = c("0-3", "3-6"), by = c(0, 0, 1, 1)))

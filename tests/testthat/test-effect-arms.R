@@ -1,4 +1,3 @@
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 test_that("the arms' fits join in one regression, with contrasts and policies", {

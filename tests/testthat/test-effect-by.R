@@ -1,4 +1,3 @@
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 # The toy study with a slope of `slopes[k]` at `radii[k]` among those whose `group` is the k-th.
@@ -41,7 +40,7 @@ test_that("slopes by a column, their covariance and their equality agree with th
   toy$data$x <- cbind(toy$data$x, urban)
   terms <- list(toy$w * urban, toy$w * !urban, g * urban, g * !urban)
   wanted <- oracle_effect(toy, terms)
-  effect <- spill_effect(fixed_fit(toy), by = ~kind, small_sample = FALSE)
+  effect <- plain_effect(fixed_fit(toy), by = ~kind, small_sample = FALSE)
   expect_equal(tidy(effect)$by, rep(c("urban", "rural"), 2))
   expect_same(coef(effect), wanted$coef)
   expect_same(vcov(effect), wanted$vcov)

@@ -73,7 +73,6 @@ test_that("a profile leaves out a value at which two units carry the slope", {
 })
 
 # The tests from here on leave out the advice on safer options.
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 test_that("the placebo covariance agrees with the oracle, for simple and general terms", {
@@ -88,16 +87,16 @@ test_that("the placebo covariance agrees with the oracle, for simple and general
   )
   for (case in cases) {
     expected <- oracle_effect(toy, case[[2]], weights = toy$data$weight)
-    effect <- spill_effect(fit, case[[1]])
+    effect <- plain_effect(fit, case[[1]])
     expect_same(coef(effect), expected$coef)
     expect_same(vcov(effect), expected$vcov)
   }
   expected <- oracle_effect(toy, list(log1p(g * toy$data$east), (g > 0.4) + 0),
     weights = toy$data$weight
   )
-  effect <- spill_effect(fit, ~ log1p(.exposure * east) + I(.exposure > 0.4) + x)
+  effect <- plain_effect(fit, ~ log1p(.exposure * east) + I(.exposure > 0.4) + x)
   expect_same(vcov(effect), expected$vcov)
   change <- cbind(log1p(g[, 1] * toy$data$east), g[, 1] > 0.4) %*% expected$coef
   expect_same(coef(spill_policy(effect)), weighted.mean(change, toy$data$weight))
-  expect_refusal(spill_effect(fit, ~ log(.exposure)), "infinite")
+  expect_refusal(plain_effect(fit, ~ log(.exposure)), "infinite")
 })

@@ -1,13 +1,11 @@
-spill_effect <- without_advice("spill_effect")
-
 test_that("profile and union intervals are the hulls that the method describes", {
   toy <- toy_parts(toy_data(slope = 0.8))
   fit <- toy_fit(toy$study)
   along <- along_rings(toy)
   slope <- sapply(along, function(x) x$coef[2])
   error <- sapply(along, function(x) sqrt(x$vcov[2, 2]))
-  profile <- spill_effect(fit, small_sample = FALSE)
-  union <- spill_effect(fit, uncertainty = "union", small_sample = FALSE)
+  profile <- plain_effect(fit, small_sample = FALSE)
+  union <- plain_effect(fit, uncertainty = "union", small_sample = FALSE)
   for (level in c(0.8, 0.95)) {
     expect_same(confint(profile, 2, level), hull(slope, error, qchisq(level, 1) - excess_of(fit)))
     accepted <- as.data.frame(fit)$p.value > 1 - level + 1e-9
@@ -15,14 +13,14 @@ test_that("profile and union intervals are the hulls that the method describes",
   }
   expect_gt(sum(excess_of(fit) < 3.84), 1)
   expect_equal(confint(profile, uncertainty = "union"), confint(union))
-  fixed <- spill_effect(fit, uncertainty = "fixed")
+  fixed <- plain_effect(fit, uncertainty = "fixed")
   expect_same(summary(profile)$table[c("fixed.low", "fixed.high")], as.data.frame(confint(fixed)))
   expect_same(cov2cor(vcov(profile)), cov2cor(vcov(fixed)))
   row <- tidy(profile)[2, ]
   expect_equal(
     row$std.error, max(abs(c(row$conf.low, row$conf.high) - row$estimate)) / qnorm(0.975)
   )
-  for (effect in list(profile, spill_effect(fit, small_sample = TRUE))) {
+  for (effect in list(profile, plain_effect(fit, small_sample = TRUE))) {
     p_value <- tidy(effect)$p.value[2]
     expect_gt(confint(effect, 2, 1 - 1.01 * p_value)[1], 0)
     expect_lte(confint(effect, 2, 1 - 0.99 * p_value)[1], 0)
@@ -30,7 +28,7 @@ test_that("profile and union intervals are the hulls that the method describes",
   expect_gt(diff(confint(effect)[2, ]), diff(confint(profile)[2, ]))
 
   fit$answers$parameter$path$p.value[] <- fit$answers$parameter$result$p.value <- 1 / 60
-  expect_caution(empty <- spill_effect(fit, uncertainty = "union"), "set is empty")
+  expect_caution(empty <- plain_effect(fit, uncertainty = "union"), "set is empty")
   expect_true(all(is.na(confint(empty))))
 })
 
@@ -41,16 +39,16 @@ test_that("few effective clusters bring t quantiles, by default only along a gri
   df <- colSums(shares^2)^2 / colSums(shares^4)
   margin <- function(effect) confint(effect)[, 2] - coef(effect)
   error <- sqrt(diag(expected$vcov))
-  expect_same(margin(spill_effect(fixed_fit(toy), small_sample = TRUE)), qt(0.975, df) * error)
-  expect_same(margin(spill_effect(fixed_fit(toy))), qnorm(0.975) * error)
+  expect_same(margin(plain_effect(fixed_fit(toy), small_sample = TRUE)), qt(0.975, df) * error)
+  expect_same(margin(plain_effect(fixed_fit(toy))), qnorm(0.975) * error)
   fit <- toy_fit(toy$study)
   expect_lt(min(df), 20)
-  expect_equal(confint(spill_effect(fit)), confint(spill_effect(fit, small_sample = TRUE)))
+  expect_equal(confint(plain_effect(fit)), confint(plain_effect(fit, small_sample = TRUE)))
   expect_same(
-    confint(spill_effect(fit), uncertainty = "fixed"), confint(spill_effect(fixed_fit(toy)))
+    confint(plain_effect(fit), uncertainty = "fixed"), confint(plain_effect(fixed_fit(toy)))
   )
   many <- toy_fit(toy_study(toy_data(400)))
-  expect_equal(confint(spill_effect(many)), confint(spill_effect(many, small_sample = FALSE)))
+  expect_equal(confint(plain_effect(many)), confint(plain_effect(many, small_sample = FALSE)))
 })
 
 test_that("the delta method equals the stacked sandwich, by numerical derivatives", {
@@ -82,12 +80,12 @@ test_that("the delta method equals the stacked sandwich, by numerical derivative
   stacked <- bread %*% crossprod(
     equations(estimate), pmax(1 - toy$distance / 6, 0) %*% equations(estimate)
   ) %*% t(bread)
-  effect <- spill_effect(fit, uncertainty = "delta", covariance = cov_conley(6), step = 1e-4)
+  effect <- plain_effect(fit, uncertainty = "delta", covariance = cov_conley(6), step = 1e-4)
   expect_same(vcov(effect), stacked[2:3, 2:3], 1e-5)
 
   second <- oracle_effect(toy, list(toy$w, gravity(decay)))
   scores <- array(c(apply(first(decay), 2, `%*%`, loading), second$scores), c(90, 60, 3))
   into <- cbind(-bread[2:3, 1], second$bread)
-  placebo <- spill_effect(fit, uncertainty = "delta", step = 1e-4)
+  placebo <- plain_effect(fit, uncertainty = "delta", step = 1e-4)
   expect_same(vcov(placebo), into %*% oracle_meat(scores, data$ward) %*% t(into), 1e-5)
 })

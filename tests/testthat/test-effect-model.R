@@ -1,10 +1,10 @@
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 test_that("a user's model is refitted along the grid", {
   toy <- toy_parts(toy_data(slope = 0.8))
   fit <- toy_fit(toy$study)
   effect <- spill_effect(fit,
+    recenter = FALSE,
     model = function(data) lm(y ~ .treatment + .exposure + .exposure_expected + x, data)
   )
   models <- lapply(
@@ -22,6 +22,7 @@ test_that("a user's model is refitted along the grid", {
   expect_refusal(spill_effect(fit, model = function(data) 1), "coef")
   skip_if_not_installed("estimatr")
   robust <- spill_effect(fit,
+    recenter = FALSE,
     model = function(data) {
       estimatr::lm_robust(y ~ .treatment + .exposure + .exposure_expected + x, data)
     }

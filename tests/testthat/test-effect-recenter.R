@@ -56,9 +56,17 @@ test_that("the covariance by lot agrees with the oracle", {
   scores <- slopes * surprise[, 1]
   placebo <- colMeans((colSums(found$scores) %*% t(found$bread))^2)
   by_lot <- placebo * colSums(scores^2) / colSums(slopes^2 * rowMeans(surprise^2))
-  plain <- diag(found$bread %*% oracle_meat(found$scores, data$ward) %*% t(found$bread))
+  robust <- apply(found$scores, 2, function(u) colSums((rowsum(u, data$ward) %*% t(found$bread))^2))
+  plain <- placebo * (1 + pmax(robust[, 1] - rowMeans(robust), 0) / pmax(placebo, rowMeans(robust)))
   expect_gt(max(by_lot / plain), 1)
-  margin <- qt(0.975, 2 * colSums(scores^2)^2 / colSums(scores^4)) * sqrt(pmax(by_lot, plain))
+  leverage <- surprise[, 1] * sapply(1:2, function(k) {
+    x <- data$weight * found$x[, k]
+    cbind(t(lot) %*% x, t(toy$kernel %*% lot) %*% x) %*% found$bread[k, ]
+  })
+  count <- function(x) colSums(x^2)^2 / colSums(x^4)
+  unsteady <- 1 - sum(rowMeans(surprise^2)^2) / sum(rowMeans(surprise^4))
+  df <- pmin(2 * count(scores) / unsteady, pmax(count(leverage) - 1, 4))
+  margin <- qt(0.975, df) * sqrt(pmax(by_lot, plain))
   expect_same(confint(spill_effect(toy$fit, recenter = TRUE)), found$coef + outer(margin, c(-1, 1)))
   expect_same(
     diag(vcov(spill_effect(toy$fit, recenter = TRUE, small_sample = FALSE))), pmax(by_lot, plain)
@@ -97,30 +105,21 @@ test_that("an exposure that own treatment determines has no slope and no policy 
   policy <- spill_policy(effect, 1)
   expect_true(is.na(coef(policy)))
   expect_match(printed(policy), "fixed number is treated")
-  old <- spill_gmm(y ~ 1, classes(), exposure_group(~class))
-  expect_advice(effect <- spill_effect(old), "recenter", "determined by own treatment")
-  expect_lt(coef(effect)[[2]], -5)
+  by_gmm <- spill_gmm(y ~ 1, classes(), exposure_group(~class))
+  expect_caution(spill_effect(by_gmm), "determines `.exposure`")
 })
 
-test_that("an effect from spill_gmm() names the safer options where they matter", {
-  data <- toy_data(300)
-  fit <- function(data, ...) toy_fit(toy_study(data), exposure = exposure_ring(3, ~size, ...))
-  near <- toy_distance(data) <= 3
-  own_ward <- (near & outer(data$ward, data$ward, `==`)) %*% data$size / near %*% data$size
-  uneven <- transform(data, y = y - 40 * drop(own_ward))
-  expect_advice(
-    spill_effect(fit(uneven), ~ .exposure + x, subset = ~ treated == 0), "recenter", "moves .* from"
-  )
-  expect_no_warning(spill_effect(fit(uneven), recenter = TRUE, covariance = cov_placebo()))
-  expect_no_warning(spill_effect(fit(data, exclude = ~ward)))
-
-  data$treated <- +(seq_len(300) %in% sample(300, 15))
-  hot <- toy_distance(data)[, which(data$treated == 1)[1]] <= 3
-  study <- toy_study(transform(data, y = x + 10 * hot), design = design_complete())
-  expect_advice(
-    spill_effect(toy_fit(study, exposure = exposure_ring(3, scale = "sum"))), "covariance",
-    "lots = TRUE"
-  )
+test_that("both kinds of fit have the same defaults, and an index has those of its bands", {
+  study <- toy_study(toy_data(150), 99)
+  ring <- exposure_ring(3, ~size)
+  by_reach <- spill_effect(toy_reach(study, exposure = ring))
+  expect_equal(tidy(spill_effect(toy_fit(study, exposure = ring))), tidy(by_reach))
+  index <- toy_fit(study, exposure = exposure_index(c(0, 2, 4), scale = "sum"))
+  distance <- toy_distance(toy_data(150))
+  weights <- coef(index)[[1]] * (distance > 0 & distance <= 2) +
+    coef(index)[[2]] * (distance > 2 & distance <= 4)
+  known <- toy_fit(study, exposure = exposure_weights(weights, scale = "sum"))
+  expect_same(tidy(spill_effect(index, uncertainty = "fixed")), tidy(spill_effect(known)), 1e-6)
 })
 
 test_that("a slope for one status is instrumented within that status", {

@@ -1,6 +1,6 @@
 skip_if_not_installed("sandwich")
 spill_effect <- function(..., recenter = TRUE) {
-  quiet(without_advice("spill_effect")(..., recenter = recenter))
+  quiet(spillgmm::spill_effect(..., recenter = recenter))
 }
 spill_policy <- without_advice("spill_policy")
 

@@ -1,4 +1,3 @@
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 roll_out <- function(...) unname(coef(spill_policy(spill_effect(...), 1)))
@@ -26,7 +25,7 @@ test_that("`given` exposures are design terms, even where a column has the same 
   given <- list(market = exposure_group(~market, ~size))
   market <- toy$under(outer(data$market, data$market, `==`))
   expected <- oracle_effect(toy, list(toy$w, market, toy$under(toy$distance <= 3)))
-  effect <- spill_effect(fixed_fit(toy, given = given))
+  effect <- plain_effect(fixed_fit(toy, given = given))
   expect_named(coef(effect), c(".treatment", "market", ".exposure"))
   expect_same(vcov(effect), expected$vcov)
   absorbing <- function(formula) coef(spill_effect(fixed_fit(toy, formula, given = given)))

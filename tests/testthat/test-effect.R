@@ -1,10 +1,9 @@
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 test_that("with the map fixed, results equal lm and sandwich", {
   skip_if_not_installed("sandwich")
   toy <- toy_parts()
-  effect <- spill_effect(fixed_fit(toy, weights = ~weight), ~ .treatment * .exposure + x | zone,
+  effect <- plain_effect(fixed_fit(toy, weights = ~weight), ~ .treatment * .exposure + x | zone,
     covariance = cov_cluster(~ward)
   )
   model <- lm(y ~ treated * g + x + factor(zone) + mean_own + mean_g + mean_both, at_ring(toy),
@@ -27,13 +26,13 @@ test_that("two-stage least squares equals AER", {
   model <- AER::ivreg(y ~ got + g_got + x + mean_own + mean_g | treated + g + x + mean_own + mean_g,
     data = data, weights = weight
   )
-  effect <- spill_effect(fixed_fit(toy),
+  effect <- plain_effect(fixed_fit(toy),
     received = ~got, weights = ~weight, covariance = cov_cluster(~ward)
   )
   expect_same(coef(effect), coef(model)[2:3])
   expect_same(vcov(effect), sandwich::vcovCL(model, data$ward, type = "HC0")[2:3, 2:3])
   expect_match(printed(summary(effect)), "First-stage F")
-  own <- spill_effect(fixed_fit(toy), received = ~got, model = function(data) {
+  own <- spill_effect(fixed_fit(toy), received = ~got, recenter = FALSE, model = function(data) {
     AER::ivreg(
       y ~ .treatment + .exposure + x + .treatment_expected + .exposure_expected |
         .treatment_assigned + .exposure_assigned + x + .treatment_expected + .exposure_expected,

@@ -1,4 +1,3 @@
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 test_that("a custom map that copies a ring gives the ring's results", {
@@ -12,7 +11,7 @@ test_that("a custom map that copies a ring gives the ring's results", {
   )
   built_in <- toy_fit(toy$study, subset = ~ id > 4)
   expect_same(as.data.frame(custom), as.data.frame(built_in))
-  results <- function(fit) tidy(spill_policy(spill_effect(fit), 1))
+  results <- function(fit) tidy(spill_policy(plain_effect(fit), 1))
   expect_same(results(custom), results(built_in))
   scan <- function(exposure) {
     tests_of(toy_fit(toy$study, exposure = exposure, moments = moments_scan()))
@@ -153,7 +152,7 @@ test_that("spill_gmm() conditions on all of a function's exposures, along one gr
     exposures(fit), data.frame(g$near[, 1], rowMeans(g$near), g$far[, 1], rowMeans(g$far))
   )
 
-  effect <- spill_effect(fit, small_sample = FALSE)
+  effect <- plain_effect(fit, small_sample = FALSE)
   expected <- oracle_effect(toy, c(list(toy$w), g))
   expect_named(coef(effect), c(".treatment", "near", "far"))
   expect_same(coef(effect), expected$coef)

@@ -1,4 +1,3 @@
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 shapes_fit <- function(study = toy_study(), formula = y ~ x, exposure = exposure_shapes(5), ...) {

@@ -1,5 +1,3 @@
-spill_effect <- without_advice("spill_effect")
-
 powered <- function(x, power, share = FALSE) oracle_weights(x^power * (x > 0), share = share)
 
 test_that("a shift-share design agrees with the oracle, with no places", {

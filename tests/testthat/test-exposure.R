@@ -1,5 +1,3 @@
-spill_effect <- without_advice("spill_effect")
-
 test_that("a ring on a line is as worked by hand", {
   line <- data.frame(
     id = 1:4, east = c(0, 1, 2, 10), north = 0, treated = c(1, 0, 1, 0), size = 1:4

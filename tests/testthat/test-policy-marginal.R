@@ -1,5 +1,3 @@
-spill_effect <- without_advice("spill_effect")
-
 ring_effect <- function(study, ..., exposure = exposure_ring(3)) {
   spill_effect(toy_reach(study, exposure = exposure), ...)
 }

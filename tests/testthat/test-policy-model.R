@@ -1,6 +1,5 @@
 # A user's own regression, against the same regression fitted by hand.
 
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 everyone <- function(case, model, ...) spill_policy(spill_effect(case$fit, model = model, ...), 1)

@@ -1,6 +1,5 @@
 # Each kind of model gives its effect on the mean outcome, or is refused.
 
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 case <- by_hand()

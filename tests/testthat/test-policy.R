@@ -53,14 +53,13 @@ test_that("a count fitted as a share is flagged, and unit slopes mend it", {
 })
 
 # The tests from here on leave out the advice on safer options.
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 test_that("policy effects are coefficients times the mean change in the terms", {
   toy <- toy_parts(toy_data(slope = 0.8))
   data <- toy$data
   fit <- toy_fit(toy$study, weights = ~weight)
-  effect <- spill_effect(fit, small_sample = FALSE)
+  effect <- plain_effect(fit, small_sample = FALSE)
   along <- along_rings(toy, weights = data$weight)
   expected <- function(policy, baseline, rows = TRUE) {
     points <- sapply(1:5, function(r) {

@@ -1,5 +1,3 @@
-spill_effect <- without_advice("spill_effect")
-
 results_of <- function(data, draws, scale = 1) {
   study <- toy_study(data, design = design_draws(draws, ~ward))
   fit <- toy_fit(

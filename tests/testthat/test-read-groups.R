@@ -1,5 +1,3 @@
-spill_effect <- without_advice("spill_effect")
-
 crossed_data <- function() {
   data <- toy_data(240)
   data[c("a", "b", "c")] <- lapply(c(4, 3, 2), sample, size = 240, replace = TRUE)

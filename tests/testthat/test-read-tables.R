@@ -1,7 +1,5 @@
 # An expression sees a column as the user has it.
 
-spill_effect <- without_advice("spill_effect")
-
 slopes_of <- function(sources, formula, ..., study = quiet(toy_study(sources))) {
   fit <- toy_fit(study, formula, exposure_ring(3), ...)
   coef(quiet(spill_effect(fit, recenter = FALSE)))

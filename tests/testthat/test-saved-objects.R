@@ -1,4 +1,3 @@
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 test_that("saved objects hold no pointers and nothing else of the caller's", {
@@ -65,25 +64,25 @@ test_that("objects saved in format 1 open whole", {
     tests_of(spill_gmm(y ~ x, objects$study, exposure_ring(1:5, ~size))), tests_of(fit), 1e-6
   )
   expect_same(spill_test(fit, at = 3 + 1e-9)$statistic, spill_test(fit, at = 3)$statistic, 1e-6)
-  expect_same(confint(spill_effect(fit)), confint(objects$effect), 1e-6)
+  expect_same(confint(plain_effect(fit)), confint(objects$effect), 1e-6)
   expect_same(confint(spill_policy(objects$effect)), confint(objects$policy), 1e-6)
-  expect_same(confint(spill_effect(objects$support)), confint(objects$path), 1e-6)
+  expect_same(confint(plain_effect(objects$support)), confint(objects$path), 1e-6)
   expect_true(is.finite(coef(spill_policy(objects$split))))
 })
 
-test_that("every kind of saved object prints, plots and feeds the next step as it did", {
+test_that("every kind of saved object prints, plots, keeps its numbers and feeds the next step", {
   skip_on_cran()
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
   files <- list.files(test_path("fixtures"), "^simulated-kinds-", full.names = TRUE)
   expect_gt(length(files), 0)
-  # A radius's limits and the simulated J test are worked out afresh, by the present rules.
+  # A radius's limits are worked out afresh, by the present rules, as are new fits and effects.
   lasting <- function(x) {
     if (is.data.frame(x) && all(is.na(x$std.error))) x[c("conf.low", "conf.high")] <- NULL
     if (is.data.frame(x) || !is.list(x)) return(x)
-    if (!is.null(x[["fits"]])) x$fits <- lapply(x$fits, utils::head, -1)
     lapply(x, lasting)
   }
+  stored <- function(steps) lasting(c(steps[c("results", "wald")], lapply(steps$fits, head, 4)))
   for (file in files) {
     fixture <- readRDS(file)
     saved <- fixture$saved
@@ -92,7 +91,7 @@ test_that("every kind of saved object prints, plots and feeds the next step as i
     }
     plotted <- saved$fits[!names(saved$fits) %in% c("fixed", "group")]
     for (x in c(list(saved$study), plotted, saved$results)) expect_no_error(plot(x))
-    expect_same(lasting(suppressWarnings(quiet(next_steps(saved)))), lasting(fixture$numbers), 1e-5)
+    expect_same(stored(suppressWarnings(quiet(next_steps(saved)))), stored(fixture$numbers), 1e-5)
   }
 })
 
@@ -107,7 +106,7 @@ test_that("objects from earlier releases take the newer steps", {
   }
   for (version in 1:2) {
     saved <- readRDS(test_path("fixtures", paste0("simulated-kinds-", version, ".rds")))$saved
-    expect_equal(steps(saved$fits$ring, saved$results$effect), steps(fresh, spill_effect(fresh)))
+    expect_equal(steps(saved$fits$ring, saved$results$effect), steps(fresh, plain_effect(fresh)))
     plan <- spill_plan(x ~ 1, saved$study, exposure_group(~ward), seed = 1)
     expect_equal(tail(names(plan$designs), 1), "the study's own")
   }

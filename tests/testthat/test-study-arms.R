@@ -1,4 +1,3 @@
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 # The assignments of a fit of one arm, or of some pooled, with the observed one first.
@@ -45,7 +44,7 @@ test_that("one arm is redrawn against the control, with the others held and in t
   scores <- oracle_scores(data$y, list(w, g), psi, cbind(controls, rowMeans(w)))
   expect_same(tests_of(gmm), oracle_test(scores, data$ward), 1e-6)
   expected <- lm(data$y ~ w[, 1] + g[, 1] + rowMeans(w) + rowMeans(g) + controls)
-  expect_same(coef(spill_effect(gmm)), coef(expected)[2:3])
+  expect_same(coef(plain_effect(gmm)), coef(expected)[2:3])
 })
 
 test_that("an enumerated fit of one arm is that of a design that holds the others", {

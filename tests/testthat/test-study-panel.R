@@ -1,4 +1,3 @@
-spill_effect <- without_advice("spill_effect")
 spill_policy <- without_advice("spill_policy")
 
 panel_case <- function(data, study, kernels, ...) {
@@ -95,9 +94,11 @@ test_that("the bands, the effect and its covariance by lot agree with the oracle
     s <- rowsum(slopes[, k] * (w - rowMeans(w)), data$ward)
     mean((colSums(scores) %*% bread[, k])^2) * sum(s[, 1]^2) / mean(colSums(s^2))
   })
-  plain <- diag(bread %*% oracle_meat(scores, data$ward) %*% bread)
+  placebo <- colMeans((colSums(scores) %*% bread)^2)
+  robust <- apply(scores, 2, function(u) colSums((rowsum(u, data$ward) %*% bread)^2))
+  plain <- placebo * (1 + pmax(robust[, 1] - rowMeans(robust), 0) / pmax(placebo, rowMeans(robust)))
   expect_gt(max(by_lot / plain), 1)
-  effect <- spill_effect(fit, covariance = cov_placebo(lots = TRUE), small_sample = FALSE)
+  effect <- plain_effect(fit, covariance = cov_placebo(lots = TRUE), small_sample = FALSE)
   expect_same(coef(effect), coef(model))
   expect_same(diag(vcov(effect)), pmax(by_lot, plain))
   expect_same(coef(spill_policy(effect)), sum(coef(model) * c(mean(w[, 1]), mean(g[, 1]))))

@@ -85,9 +85,6 @@ test_that("outcomes that are missing as no lottery would have it get a warning",
   expect_no_warning(toy_reach(toy_study(data, 199, design_complete(~ward, eligible = ~eligible))))
 })
 
-# The tests from here on leave out the advice on safer options.
-spill_effect <- without_advice("spill_effect")
-
 test_that("instruments in a formula point to `received`", {
   expect_refusal(toy_fit(formula = y ~ x | zone | size ~ weight), "`received`")
   expect_refusal(spill_effect(toy_fit(), y ~ x | .exposure ~ weight), "`received`")

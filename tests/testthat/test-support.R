@@ -44,7 +44,7 @@ test_that("a split selects on one half and estimates on the other", {
   study <- example_study()
   support <- example_support(study = study)
   split <- spill_split(support, ~sublocation,
-    times = 3, seed = 1, covariance = cov_cluster(~sublocation)
+    times = 3, seed = 1, recenter = TRUE, covariance = cov_cluster(~sublocation)
   )
   households <- spill_example("households")
   half <- split$halves[[1]]
@@ -102,7 +102,7 @@ test_that("each of several outcomes selects its own support", {
 
 test_that("outcomes and subsets make one table, of the selected support and the narrowest", {
   toy <- two_supports()
-  paths <- suppressWarnings(quiet(spill_effect(toy$supports)))
+  paths <- suppressWarnings(quiet(plain_effect(toy$supports)))
   policies <- suppressWarnings(spill_policy(paths, subset = by_status))
   expect_named(policies, c("y: treated", "y: untreated", "near: treated", "near: untreated"))
   table <- tidy(policies, table = "selected")

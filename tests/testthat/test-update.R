@@ -35,9 +35,6 @@ test_that("update() keeps units that their geometry placed", {
   expect_equal(tests_of(update(fit)), tests_of(fit))
 })
 
-# The tests from here on leave out the advice on safer options.
-spill_effect <- without_advice("spill_effect")
-
 test_that("update() changes controls and fixed effects separately", {
   study <- toy_study()
   fit <- function(formula) tests_of(spill_gmm(formula, study, exposure_ring(1:5)))

@@ -30,9 +30,6 @@ test_that("printouts work with a decimal comma", {
   expect_named(with_options(coef(fit()), OutDec = ","), c("0-1.5", "1.5-3"))
 })
 
-# The tests from here on leave out the advice on safer options.
-spill_effect <- without_advice("spill_effect")
-
 test_that("what was dropped, matched or assumed shows in every later summary", {
   data <- transform(
     toy_data(), treated = c("control", "cash")[treated + 1], y = replace(y, 1:2, NA)
