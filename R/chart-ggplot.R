@@ -169,6 +169,9 @@ autoplot.spill_exhibit <- function(object, level = 0.95, ...) {
 autoplot.spill_results <- autoplot.spill_exhibit
 
 #' @exportS3Method ggplot2::autoplot
+autoplot.spillover <- autoplot.spill_exhibit
+
+#' @exportS3Method ggplot2::autoplot
 autoplot.spill_check <- autoplot.spill_exhibit
 
 #' @exportS3Method ggplot2::autoplot

@@ -6,7 +6,7 @@ everyone_rules <- function(hypothesis) {
   maps <- maps_of(hypothesis, "searched")
   layer <- unique(vapply(maps, function(map) as.double(map$reads$layer %||% 1), 0))
   if (length(layer) > 1) {
-    abort("arm", "The checks need the spillover of one arm. Fit each arm on its own.")
+    abort("arm", "This needs the spillover of one arm. Fit each arm on its own.")
   }
   treated <- rep(seq_len(n_layers(study)) == layer, each = nrow(study$data))
   lapply(list(treated, 0 * treated), single_assignment, study$assignments$amount)
@@ -16,12 +16,11 @@ own_terms <- function(regression) {
   colSums(regression$terms$uses[are_own(regression$hypothesis), , drop = FALSE]) > 0
 }
 
-# The quantity of that policy, without the terms in own treatment.
-mean_spillover <- function(effect) {
+# The quantity of that policy, or of other `rules`, without the terms in own treatment.
+mean_spillover <- function(effect, rules = everyone_rules(regression$hypothesis)) {
   regression <- effect$regression
   own <- own_terms(regression)
   effect$solved$coef[own, ] <- 0
-  rules <- everyone_rules(regression$hypothesis)
   quantity <- policy_quantity(regression, effect, rules, seq_along(regression$rows))
   quantity$gradient[, own, ] <- 0
   rownames(quantity$value) <- "spillover"

@@ -60,7 +60,7 @@
 #' @export
 spill_check <- function(fit, placebo = NULL, ..., seed = 1) {
   check_no_dots(...)
-  fit <- check_fit(fit)
+  fit <- usable_fit(fit)
   placebos <- placebo_outcomes(placebo, fit)
   effect <- quietly(spill_effect(fit))
   first <- estimate_row(effect, spillover_test(fit)$p.value)
@@ -91,12 +91,13 @@ grid_estimate <- function(fit) {
 # The key of each check in run_check(), by the name of its row.
 check_names_for <- function(fit, has_placebos) {
   is_count <- identical(searched_map(fit$hypothesis)$scale, "sum")
-  stretches <- any(lengths(stretched_maps(fit, 2)) > 0)
+  # Rescaling a mixture does not fix it.
+  fixes <- any(lengths(stretched_maps(fit, 2)) > 0) && !is_sampled(fit$parameter)
   c(
-    "mapping fixed" = if (stretches && is_estimated(fit$parameter)) "fixed",
+    "mapping fixed" = if (fixes && is_estimated(fit$parameter)) "fixed",
     "half the reach" = "half", "double the reach" = "double",
     stats::setNames("scale", if (is_count) "share, not count" else "count, not share"),
-    "unknown shapes" = if (!is_shapes(fit$parameter) || n_shapes(fit) == 1) "shapes",
+    "unknown shapes" = if (length(searched_map(fit$hypothesis)$details[["shapes"]]) <= 1) "shapes",
     "no controls" = "controls", "clustered errors" = "clustered", "Conley errors" = "conley",
     "leave out a cluster" = "cluster",
     "leave out a block" = if (!is.null(fit_study(fit)$design$block)) "block",
@@ -105,8 +106,6 @@ check_names_for <- function(fit, has_placebos) {
     placebo = if (has_placebos) "placebo", "detectable spillover" = "detectable"
   )
 }
-
-n_shapes <- function(fit) length(unique(fit$parameter$values[, "shape"]))
 
 # The row, or named rows, of the check `shared$job`.
 run_check <- function(shared) {
@@ -209,11 +208,9 @@ other_scale <- function(map, theta) {
   if (is_dense(map)) cannot_check("A custom exposure mapping has no `scale`.")
   if (length(map$details[["scales"]]) > 1) cannot_check("The fit already allows for both.")
   map$scale <- setdiff(scale_names, map$scale)
-  if (is_shapes(map$parameter)) {
-    map$details$scales <- map$scale
-    map$parameter$values[, "scale"] <- match(map$scale, scale_names)
-  }
-  map
+  if (is.null(map$details[["scales"]])) return(map)
+  map$details$scales <- map$scale
+  stretched_map(map, theta, 1)
 }
 
 shapes_row <- function(fit) {
@@ -292,9 +289,11 @@ left_out_row <- function(effect, groups, noun) {
   codes <- design_clusters(hypothesis$units, hypothesis$study, groups)
   group <- codes[effect$regression$rows]
   if (noun == "block" && !has_own(hypothesis)) cannot_check("These units belong to no block.")
-  values <- spillovers_without(effect, as_codes(group))
+  # A mixture's estimate is moved as far as that of the regression on its one exposure.
+  estimates <- vapply(list(effect, one_exposure(effect)), function(x) mean_spillover(x)$value[1], 0)
+  values <- spillovers_without(effect, as_codes(group)) - diff(estimates)
   if (all(is.na(values))) cannot_check("No estimate is left without any one ", noun, ".")
-  most <- which.max(abs(values - mean_spillover(effect)$value[1]))
+  most <- which.max(abs(values - estimates[1]))
   code <- unique(group)[most]
   chosen <- group == code
   name <- if (code <= length(attr(groups, "labels"))) paste(noun, name_groups(groups, code)) else
@@ -331,7 +330,10 @@ splits_clusters <- function(study) {
 }
 
 # The fit's own test of no spillovers, on another frame.
-null_answer <- function(fit, frame) {
+null_answer <- function(fit, frame) UseMethod("null_answer")
+
+#' @export
+null_answer.spill_fit <- function(fit, frame) {
   if (fitted_by_reach(fit)) return(reach_null_answers(fit$hypothesis, list(frame))[[1]])
   test_spillovers(new_engine(fit$hypothesis, fit_test(fit, "spillovers"), list(frame)))[[1]]
 }

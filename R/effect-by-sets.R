@@ -8,16 +8,25 @@ effect_by_group <- function(fit, regression, uncertainty) {
   sets <- if (searched && uncertainty != "delta") group_sets(fit, regression)
   points <- if (is.null(sets)) effect_points(fit, uncertainty, regression$step) else sets$points
   effect <- solved_effect(fit, regression, points, uncertainty)
-  effect$sets <- sets[names(sets) != "points"]
+  effect$sets <- sets[!names(sets) %in% c("points", "fits")]
   scale <- group_scales(regression, effect$points$theta)
   quantity <- group_slopes(regression$terms, effect$solved$coef, scale)
   table <- effect_table(effect, quantity)
   compared <- compared_terms(regression$terms)
   df <- min(table_df(table, uncertainty)[compared])
   effect$equality <- equality_table(effect, quantity, replace(by$term, !compared, NA), df)
-  if (!is.null(sets)) table <- over_own_sets(table, by$group, sets$groups)
+  if (!is.null(sets)) {
+    table <- over_own_sets(table, by$group, sets$groups)
+    table <- group_table(fit$parameter, table, regression, sets$fits)
+  }
   new_estimates("spill_effect", effect, table, quantity)
 }
+
+# The table with whatever else the groups' own `fits` say of their rows.
+group_table <- function(parameter, table, regression, fits) UseMethod("group_table")
+
+#' @export
+group_table.spill_parameter <- function(parameter, table, regression, fits) table
 
 # The fit again, among the rows of the units in `keep`; NULL if nothing can be learned from them.
 fit_within <- function(fit, keep) {
@@ -30,7 +39,7 @@ fit_within <- function(fit, keep) {
 
 # What the groups' own fits say, at every value that any of them tried.
 #   parameter, theta, p_value  in place of the fit's: see fit_of(). The p-value is Bonferroni's
-#   points                     see new_points()
+#   points, fits               see new_points(); and each group's own fit, or NULL
 #   groups                     for each: its `excess` and `p_value` at those points, the point of
 #                              its `estimate`, and its p-value of no `spillovers`
 group_sets <- function(fit, regression) {
@@ -55,7 +64,7 @@ group_sets <- function(fit, regression) {
   rows <- split(match(codes, sorted), rep(seq_along(own), lengths(lapply(own, `[[`, "excess"))))
   groups <- unname(Map(group_set, fits, own, rows, list(values)))
   parameter <- replace(fit$parameter, "values", list(values))
-  joint_set(groups, parameter, parameter_floor(fit), regression)
+  c(joint_set(groups, parameter, regression), list(fits = fits))
 }
 
 # One group's element of `groups`. Its `points` are these `rows` of all the `values`. Its profile
@@ -66,7 +75,7 @@ group_set <- function(fit, points, rows, values) {
   if (anyNA(tested) && !is.null(fit)) {
     others <- values[is.na(tested), , drop = FALSE]
     others <- theta_in_sample(fit$hypothesis, others, fit$frame$rows, fit$frame$weights)
-    tested[is.na(tested)] <- results_at(fit_engine(fit, "parameter"), others)$p.value
+    tested[is.na(tested)] <- tests_at(fit, others)$p.value
   }
   list(
     excess = spread(points$excess, Inf), p_value = spread(points$p_value, 0),
@@ -79,7 +88,7 @@ most_tried_estimates <- 10
 
 # The result of group_sets(). The shared estimate is that group's own which suits them all best, if
 # every group has a slope there.
-joint_set <- function(groups, parameter, floor, regression) {
+joint_set <- function(groups, parameter, regression) {
   p_value <- bonferroni(lapply(groups, `[[`, "tested"))
   strongest <- order(vapply(groups, `[[`, 0, "spillovers"))
   estimates <- vapply(groups, `[[`, 0L, "estimate")[strongest]
@@ -89,38 +98,29 @@ joint_set <- function(groups, parameter, floor, regression) {
     !is.null(solved) && !any((is.na(solved$coef) | solved$too_few)[solved$exposed])
   }
   best <- Find(has_slopes, utils::head(ranked, most_tried_estimates)) %||% ranked[1]
-  kept <- seq_along(p_value)
-  if (is_shapes(parameter)) {
-    rejected <- at_floor(do.call(pmax, lapply(groups, `[[`, "p_value")), floor)
-    kept <- without_most(kept, setdiff(which(rejected), c(best, estimates)))
-  }
-  rows <- c(best, kept)
+  rows <- c(best, seq_along(p_value))
   quantile <- stats::qchisq(p_value[rows], 1, lower.tail = FALSE)
   theta <- parameter$values[rows, , drop = FALSE]
   points <- new_points(theta, quantile - min(quantile), p_value[rows])
   list(
     parameter = replace(parameter, "values", list(theta[-1, , drop = FALSE])),
-    theta = theta[1, , drop = FALSE], p_value = p_value[kept], points = points,
+    theta = theta[1, , drop = FALSE], p_value = p_value, points = points,
     groups = lapply(groups, function(group) {
       list(
         excess = group$excess[rows], p_value = group$p_value[rows],
-        estimate = 1L + match(group$estimate, kept), spillovers = group$spillovers
+        estimate = 1L + group$estimate, spillovers = group$spillovers
       )
     })
   )
 }
 
-# A member of exposure_shapes() is divided by its mean over all the units. These factors, groups x
-# points, make each group's slope the spillover of treating everyone on that group.
+# What each group's slope is multiplied by, as groups x points; or NULL.
 group_scales <- function(regression, theta) {
-  terms <- regression$terms
-  linear <- !is_general(terms) && all(terms$powers[nrow(terms$powers), ] <= 1)
-  if (!is_shapes(regression$hypothesis$parameter) || !linear) return(NULL)
-  sites <- hypothesis_sites(regression$hypothesis, regression$rows)
-  do.call(rbind, lapply(asplit(terms$members * regression$frame$weights, 2), function(weights) {
-    theta_in_sample(regression$hypothesis, theta, NULL, as.vector(weights), sites)[, 4] / theta[, 4]
-  }))
+  UseMethod("group_scales", regression$hypothesis$parameter)
 }
+
+#' @export
+group_scales.spill_parameter <- function(regression, theta) NULL
 
 # The table with each row that has a `group` profiled over that group's set, and given at its
 # estimate. If too few units carry a slope there, the next best value stands in.

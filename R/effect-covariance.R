@@ -30,26 +30,7 @@ lot_slopes <- function(hypothesis, theta, sites, basic, loadings) {
   lapply(seq_len(nrow(theta)), function(point) sums[, (point - 1) * n + seq_len(n), drop = FALSE])
 }
 
-# For each row of the assignments, the sum over sites of `weights` times the weight that the site's
-# field gives to that row.
-lot_weights <- function(field, weights, sites) {
-  drawn <- sites$assignments
-  if (field$kind == "kernel") {
-    return(.Call(ffi_lots_weights, core_args(
-      assignments = drawn, n_sites = sites$n, exposure = field, loadings = weights
-    ))$sums)
-  }
-  own <- field$own[field$own > 0]
-  row <- drawn$row[own]
-  sums <- matrix(0, ncol(drawn$values), ncol(weights))
-  weights <- weights[field$own > 0, , drop = FALSE]
-  sums[sort(unique(row)), ] <- rowsum(weights * (drawn$amount[own] %||% 1), row)
-  sums
-}
-
-knows_lots <- function(hypothesis) {
-  !any(vapply(maps_of(hypothesis), inherits, NA, "spill_map_custom"))
-}
+knows_lots <- function(hypothesis) all(vapply(maps_of(hypothesis), has_weights, NA))
 
 # For each row of the assignments, its observed treatment less its expectation, `centred`; and the
 # `covariance` of each pair of `slices` over assignments, as lots x pairs. Shocks that share

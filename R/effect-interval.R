@@ -7,8 +7,10 @@ uncertainty_classes <- list(
   profile = c("profile", "hull"), delta = "delta", union = c("union", "hull"), fixed = "fixed"
 )
 
-kind_of <- function(uncertainty) {
-  new_structure("uncertainty", list(), variety = uncertainty_classes[[uncertainty]])
+# A `table` of a mixture's contrasts has its own way to profile.
+kind_of <- function(uncertainty, table = NULL) {
+  own <- if (uncertainty == "profile" && !is.null(table[["contrasts"]])) "contrasts"
+  new_structure("uncertainty", list(), variety = c(own, uncertainty_classes[[uncertainty]]))
 }
 
 check_uncertainty <- function(uncertainty) {
@@ -36,6 +38,7 @@ new_points <- function(theta, excess = NULL, p_value = NULL, differences = NULL)
 #   df               [quantities] for t quantiles, or NULL
 #   df_asked         whether the user asked for those
 #   model_df         quantities x points, from the user's model and in place of `df`; or NULL
+# It may gain `contrasts`: for each quantity, one of new_contrast() with its `reduction`, or NULL.
 new_table <- function(value, se, excess, p_value, vcov, delta, df, df_asked, model_df = NULL) {
   fields <- list(
     value = value, se = se, excess = excess, p_value = p_value, vcov = vcov, delta = delta, df = df,
@@ -61,11 +64,13 @@ plausible_points <- function(table, uncertainty, level) {
 
 # The lower and upper limits, a row for each quantity.
 interval_limits <- function(table, uncertainty, level) {
-  UseMethod("interval_limits", kind_of(uncertainty))
+  UseMethod("interval_limits", kind_of(uncertainty, table))
 }
 
 # The level at which quantity k's interval first excludes 0.
-zero_p_value <- function(table, uncertainty, k) UseMethod("zero_p_value", kind_of(uncertainty))
+zero_p_value <- function(table, uncertainty, k) {
+  UseMethod("zero_p_value", kind_of(uncertainty, table))
+}
 
 # The covariance at the estimate, whose correlations vcov() reports.
 estimate_vcov <- function(table, uncertainty) UseMethod("estimate_vcov", kind_of(uncertainty))
@@ -85,7 +90,7 @@ explain_interval <- function(table, uncertainty) UseMethod("explain_interval", k
 
 # Sentences that the reader of these intervals should see.
 interval_cautions <- function(table, uncertainty) {
-  UseMethod("interval_cautions", kind_of(uncertainty))
+  UseMethod("interval_cautions", kind_of(uncertainty, table))
 }
 
 describe_uncertainty <- function(uncertainty) {
@@ -208,21 +213,6 @@ thinned_points <- function(fit, uncertainty, most) {
 
 some_points <- function(points, rows) {
   new_points(points$theta[rows, , drop = FALSE], points$excess[rows], points$p_value[rows])
-}
-
-most_rejected_points <- 16
-
-# Points whose p-value is at its `floor` count at no level that the draws allow. A few are kept, to
-# bound the p-values of the effects.
-with_few_rejected <- function(points, floor) {
-  rejected <- at_floor(points$p_value, floor)
-  if (!any(rejected) || rejected[1]) return(points)
-  some_points(points, without_most(seq_along(rejected), which(rejected)))
-}
-
-without_most <- function(rows, rejected) {
-  if (length(rejected) <= most_rejected_points) return(rows)
-  setdiff(rows, rejected[-evenly_spaced(length(rejected), most_rejected_points)])
 }
 
 # How much worse than the best the estimate and then each grid value fit, as a chi-square on 1 df.

@@ -178,7 +178,7 @@ glance.spill_estimates <- function(x, ...) {
   row <- data.frame(nobs = nobs(x), uncertainty = x$uncertainty)
   if (inherits(x, "spill_combination")) return(row)
   fit <- fit_of(x)
-  if (is_scalar(fit$parameter) || is_shapes(fit$parameter)) {
+  if (is_scalar(fit$parameter) || is_sampled(fit$parameter) && !is_joint(fit$hypothesis)) {
     row <- cbind(row, t(reported_values(fit$theta, fit$parameter)))
   }
   row <- cbind(row, fit_p_values(fit))
@@ -239,7 +239,9 @@ by_words <- function(x, level) {
   label <- by_label(by)
   if (inherits(x, "spill_policy")) return(paste0("Slopes differ by ", label, "."))
   own <- vapply(group_fits(fit_of(x)), FUN.VALUE = "", function(fit) {
-    describe_set(fit, function(name, span) paste0(number(fit$theta[1, name]), " (", span, ")"))
+    describe_set(fit, function(name, span) {
+      paste0(number(fit$theta[1, name]), if (!is_sampled(fit$parameter)) paste0(" (", span, ")"))
+    })
   })
   c(
     paste0("Groups are by ", label, ". ", if (!is.null(x[["equality"]])) equality_words(x, level)),
@@ -276,7 +278,6 @@ dose_words <- function(x) {
 describe_set <- function(fit, words) {
   parameter <- fit$parameter
   kept <- is_accepted(grid_p_values(fit), 0.95)
-  if (is_shapes(parameter)) kept <- with_next_rings(parameter, kept)
   first_few(most = 10, vapply(varying_names(parameter), FUN.VALUE = "", function(name) {
     span <- if (!any(kept)) "empty" else
       paste(unique(number(range(parameter$values[kept, name]), 4)), collapse = " to ")
@@ -324,6 +325,7 @@ bounded_by_draws <- function(x) {
   vapply(terms, FUN.VALUE = NA, function(k) {
     if (capped[k, 1]) return(FALSE)
     p_value <- zero_p_value(table, x$uncertainty, k)
+    if (!is.null(table[["contrasts"]][[k]])) return(abs(p_value / floor - 1) < half_precision)
     isTRUE(p_value >= least_printed_p && zero_p_value(without, x$uncertainty, k) < 0.99 * p_value)
   })
 }

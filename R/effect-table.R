@@ -77,7 +77,7 @@ effect_table <- function(effect, quantity) {
   }
   lots <- carried("lot_scores")
   influence <- carried("influence")
-  new_table(value, se,
+  table <- new_table(value, se,
     excess = effect$points$excess, p_value = effect$points$p_value, vcov = form_vcov(first),
     delta = if (is_stacked(effect)) form_vcov(linear_form(effect, quantity, 1, TRUE)),
     df = if (!is.null(lots)) {
@@ -87,7 +87,14 @@ effect_table <- function(effect, quantity) {
     },
     df_asked = isTRUE(effect$regression$small_sample) || !is.null(lots), model_df = quantity$df
   )
+  finished_table(effect$regression, table, quantity)
 }
+
+# The table with whatever this kind of regression adds.
+finished_table <- function(regression, table, quantity) UseMethod("finished_table")
+
+#' @export
+finished_table.spill_regression <- function(regression, table, quantity) table
 
 # `fields` are those of this `class`, and include its `uncertainty`. Any NA in the result is
 # explained by a warning or a note.
@@ -133,7 +140,6 @@ cautions <- function(x) {
   c(
     intersect(interval, empty_union),
     fit_cautions(fit, x), solved$caution, x$quantity$caution, setdiff(interval, empty_union),
-    if (inherits(x, "spill_policy")) ring_caution(fit),
     if (inherits(x, "spill_policy") && omits_own(x$effect)) {
       "Own treatment is not in the regression, so this is the spillover alone."
     },

@@ -141,11 +141,13 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
                          covariance = NULL, uncertainty = NULL, weights = NULL,
                          subset = NULL, step = NULL, small_sample = NULL, by = NULL) {
   call <- saved_call(match.call(), quote(spillgmm::spill_effect))
-  if (inherits(forced(fit, "fit"), "spill_results")) {
+  fit <- fit_in(forced(fit, "fit"))
+  if (inherits(fit, "spill_results")) {
     passed <- mget(setdiff(names(call)[-1], "fit"), environment())
     return(new_results(once_each(do.call(lapply, c(list(quote(fit), spill_effect), passed)))))
   }
   if (inherits(fit, "spill_comparison")) {
+    fit[] <- once_each(lapply(fit, usable_fit))
     fits <- if (!is.null(forced(by, "by"))) unclass(fit) else
       if (are_arms(fit)) list(join_arms(fit)) else fits_by_outcome(fit)
     passed <- mget(setdiff(names(call)[-1], "fit"), environment())
@@ -154,6 +156,7 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
     }))
     return(if (is.null(names(fits))) effects[[1]] else new_results(effects))
   }
+  if (inherits(fit, "spill_fit")) fit <- usable_fit(fit)
   first <- check_stage_1(leading_item(fit))
   groups <- column_spec(by, "by")
   if (!is.null(forced(model, "model"))) {
@@ -171,7 +174,12 @@ spill_effect <- function(fit, formula = NULL, received = NULL, model = NULL, rec
     if (is.null(model)) {
       parts <- effect_formula(first$hypothesis, first$formula, formula)
       build <- if (is.null(groups)) linear_regression else function(...) regression_by(groups, ...)
-      build(shared, parts, first$theta, first$frame$rows, recenter, covariance)
+      # The default terms are the same at every point, so a mixture's are read at its narrowest.
+      theta <- if (is.null(formula) && is_sampled(first$parameter)) {
+        first$hypothesis$parameter$values[1, , drop = FALSE]
+      }
+      theta <- theta %||% first$theta
+      build(shared, parts, theta, first$frame$rows, recenter, covariance)
     } else {
       model_regression(
         shared, check_function(model, "model"), first$formula, recenter,
@@ -283,10 +291,17 @@ choose_uncertainty <- function(fit, uncertainty) {
 new_effect <- function(fit, regression, uncertainty) {
   uncertainty <- choose_uncertainty(fit, uncertainty)
   if (uncertainty == "delta") regression$covariance <- scores_covariance(regression)
+  parameter_effect(fit, regression, uncertainty)
+}
+
+parameter_effect <- function(fit, regression, uncertainty) {
+  UseMethod("parameter_effect", fit$parameter)
+}
+
+#' @export
+parameter_effect.spill_parameter <- function(fit, regression, uncertainty) {
   if (!is.null(by_of(regression))) return(effect_by_group(fit, regression, uncertainty))
-  points <- effect_points(fit, uncertainty, regression$step)
-  if (is_shapes(fit$parameter)) points <- with_few_rejected(points, parameter_floor(fit))
-  effect_at(fit, regression, points, uncertainty)
+  effect_at(fit, regression, effect_points(fit, uncertainty, regression$step), uncertainty)
 }
 
 effect_at <- function(fit, regression, points, uncertainty) {
@@ -304,3 +319,17 @@ reported_terms <- function(effect) {
 }
 
 check_effect <- function(x, arg) check_saved(x, arg, "spill_effect", "`spill_effect()`")
+
+# An effect that further steps can start from: see usable_fit().
+usable_effect <- function(effect) {
+  if (!inherits(effect$fit, "spill_fit") || is.null(effect$call)) return(effect)
+  fit <- on_current_engine(effect$fit)
+  if (identical(fit, effect$fit)) effect else
+    replace(do.call(spill_effect, c(quote(fit), effect$arguments)), "call", list(effect$call))
+}
+
+# The effect as a regression on one exposure at each point, which it is unless it reads a mixture.
+one_exposure <- function(effect) UseMethod("one_exposure", effect$regression)
+
+#' @export
+one_exposure.spill_regression <- function(effect) effect

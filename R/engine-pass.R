@@ -133,22 +133,16 @@ path_curve.spill_statistic <- function(statistic, path) {
   list(y = path$statistic, label = statistic$label)
 }
 
-# How many members of exposure_shapes() each point is tested against. Each keeps sums by assignment.
-n_members <- function(dictionary) NROW(dictionary$functions[[1]][["members"]])
-
 # The engine's test at every row of `theta`, or without the searched variables if that is NULL.
 evaluate <- function(engine, theta, ranked = TRUE) {
   count <- n_moments(engine$test$dictionary)
   n_outcomes <- length(engine$frames)
   scores <- if (by_randomization(engine$test$covariance)) 0 else 2 * count
   columns <- 4 + n_outcomes * (n_transforms(engine) + scores)
-  by_member <- 8 * engine$sites$assignments$count * n_members(engine$test$dictionary)
-  bytes <- point_bytes(engine$hypothesis, engine$sites, columns) +
-    n_outcomes * (40 * count^2 + by_member)
+  bytes <- point_bytes(engine$hypothesis, engine$sites, columns) + n_outcomes * 40 * count^2
   n <- nrow(theta) %||% 1
   show <- if (ranked && n > 1) progress_meter("Testing the grid")
-  # Every batch has to load all the members again, so they get room for one batch as a rule.
-  runs <- theta_batches(engine$hypothesis, theta, bytes, room = if (by_member > 0) 2.4 else 1)
+  runs <- theta_batches(engine$hypothesis, theta, bytes)
   join_passes(lapply(runs, function(rows) {
     on_progress <- if (!is.null(show)) function(done) show((rows[1] - 1 + done * length(rows)) / n)
     batch <- theta[rows, , drop = FALSE]

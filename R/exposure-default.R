@@ -5,46 +5,20 @@
 
 # It depends on the design and the space, and never on an outcome.
 
-default_exposure <- function() new_choice("exposure", "default", "the default map")
+# A `ring` stands for shapes where a truth is planted at a radius.
+default_exposure <- function(ring = FALSE) {
+  new_choice("exposure", "default", "the default map", ring = ring)
+}
 
 #' @export
 bind_exposure.spill_exposure_default <- function(exposure, units, study) {
   space <- study$space
-  map <- if (is.null(space)) {
-    default_group(units, study)
-  } else if (space$kind == "network") {
-    bind_exposure(exposure_hops(1:3), units, study)
-  } else {
-    default_ring(units, study)
+  if (!is.null(space) && !isTRUE(exposure[["ring"]])) {
+    return(bind_exposure(exposure_shapes(), units, study))
   }
-  note(
-    "exposure", "No `exposure` was given. Using ", as_mapping(describe_map(map, study)),
-    describe_grid(map), "."
-  )
-  map
-}
-
-describe_grid <- function(map) {
-  values <- map$parameter$values
-  if (ncol(values) == 0) return(paste(", over each", map$columns$group))
-  paste0(
-    ", at ", nrow(values), " values of ", colnames(values), " from ", number(min(values)), " to ",
-    with_unit(number(max(values)), map$parameter$unit)
-  )
-}
-
-# Whether the sources of each of the design's clusters were assigned as one.
-assigned_by_cluster <- function(study) {
-  cluster <- study$design$cluster
-  if (is.null(cluster)) return(FALSE)
-  moving <- !never_changes(study)
-  cluster <- rep_len(cluster, length(moving))[moving]
-  max(cross_codes(list(cluster, source_lots(study$assignments)[moving]))) == length(unique(cluster))
-}
-
-# Codes of the sources as read_shared_groups() would give them.
-shared_codes <- function(codes, units) {
-  list(source = as.vector(codes), unit = or_zero(as.vector(codes)[units$own]))
+  if (is.null(space)) return(default_group(units, study))
+  if (space$kind == "network") bind_exposure(exposure_hops(1:3), units, study) else
+    default_ring(units, study)
 }
 
 # A cluster that is assigned as one adds nothing to own treatment, so then the block is the group.
@@ -72,78 +46,11 @@ default_group <- function(units, study) {
   )
 }
 
-# The map, leaving out the unit's own cluster if clusters were assigned whole.
-without_own_cluster <- function(map, units, study) {
-  if (is.null(units$own) || !assigned_by_cluster(study)) return(map)
-  map$exclude <- shared_codes(study$design$cluster, units)
-  map$columns$exclude <- "cluster"
-  replace(map, "keys", list(c(map$keys, list(map$exclude$unit))))
-}
-
 default_ring <- function(units, study) {
   map <- without_own_cluster(new_map("ring", "ring", no_parameter(), "share"), units, study)
   radii <- as_grid(default_radii(units, study, map$exclude), "radius")
   map$parameter <- grid_parameter(radii, unit = study$space$unit)
   replace(map, "reach", max(radii))
-}
-
-# How many sources the widest default ring should hold: a third of them, but no more than the larger
-# of 200 sources and 20 units of randomization, and fewer if the pairs would be too many.
-fair_count <- function(units, study) {
-  per_lot <- n_sources(study) / n_lots(study$assignments)
-  n_sites <- if (is.null(units$coordinates)) max(place_codes(places_of(units))) else
-    nrow(units$coordinates) / ncol(rows_by_period(study))
-  ceiling(min(n_sources(study) / 3, max(200, 20 * per_lot), max(30, 1e7 / n_sites)))
-}
-
-# Even, round steps out to where the median unit's ring holds `count` sources, with finer ones
-# below the first step if a tenth of the units have a neighbour there. That distance is `nearest`.
-default_radii <- function(units, study, exclude, count = fair_count(units, study)) {
-  distances <- nearest_sources(units, study, exclude, count)
-  distances <- Filter(length, lapply(distances, function(d) d[d > 0]))
-  if (length(distances) == 0) {
-    abort(
-      "space", "Hardly any unit has a neighbour at a distance above 0",
-      if (!is.null(exclude)) " outside its own cluster", ", so no radii can be chosen. Check ",
-      "`space`, or give an `exposure` or `breaks`."
-    )
-  }
-  nearest <- vapply(distances, min, 0)
-  low <- stats::quantile(nearest, 0.1, names = FALSE)
-  high <- max(stats::median(vapply(distances, max, 0)), 2 * stats::median(nearest))
-  steps <- outer(c(1, 2, 2.5, 5, 10), 10^floor(log10(high / 36)))
-  step <- steps[which.min(abs(log(high / steps / 36)))]
-  radii <- signif(step * c(0.1, 0.2, 0.5, seq_len(ceiling(high / step))), 10)
-  structure(radii[seq(max(1, findInterval(low, radii)), length(radii))], nearest = low)
-}
-
-# The distances to the nearest `count` sources that can expose a unit, for each of a sample of them.
-nearest_sources <- function(units, study, exclude, count) {
-  space <- study$space
-  at <- located(space, places_of(units))$at
-  # Sorted by place, so that the order of the rows cannot change the sample.
-  rows <- if (is.matrix(at)) order(at[, 1], at[, 2]) else order(at)
-  if (is.null(units$coordinates) || !is.null(study$panel)) {
-    rows <- rows[!duplicated(place_codes(places_of(units))[rows])]
-  }
-  rows <- rows[evenly_spaced(length(rows), 500)]
-  places <- places_of(units, rows)
-  own <- or_zero(places$own) %||% integer(length(rows))
-  ends <- find_neighbours(space, sample_places(places, 16), Inf)
-  radius <- if (has_coordinates(space)) max(ends$farthest) / 2^10 else Inf
-  repeat {
-    found <- find_neighbours(space, places, radius, most = Inf)
-    unit <- rep(seq_along(rows), found$count)
-    left_out <- if (is.null(exclude)) found$source == own[unit] else
-      exclude$source[rows_by_period(study)[found$source]] == exclude$unit[rows][unit]
-    kept <- split(found$distance[!left_out], factor(unit[!left_out], seq_along(rows)))
-    full <- mean(lengths(kept) >= count) > 0.5
-    if (full || radius >= 2 * max(ends$farthest)) break
-    radius <- 2 * radius
-  }
-  # A unit that has not filled its ring by then lies above the median anyway.
-  beyond <- if (full && is.finite(radius)) radius
-  lapply(kept, function(d) c(utils::head(d, count), if (length(d) < count) beyond))
 }
 
 # Alternatives -------------------------------------------------------------------------------------

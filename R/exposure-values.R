@@ -32,7 +32,7 @@ exposures.default <- function(x, ...) refuse_argument("x", "a fit or a study")
 #' @export
 exposures.spill_fit <- function(x, at = NULL, ...) {
   warn_unused("exposures", ...)
-  fit <- check_fit(x, "x")
+  fit <- if (is.null(at)) check_fit(x, "x") else usable_fit(x, "x")
   exposure_table(fit$hypothesis, if (is.null(at)) fit$theta else fit_theta(fit, at))
 }
 

@@ -267,7 +267,7 @@ exposures_by_arm <- function(exposure, study) {
 # under every assignment.
 
 # In the order of `Shape` in src/exposure.h.
-kernel_shapes <- c("flat", "exponential", "power", "inverse", "gaussian")
+kernel_shapes <- c("flat", "exponential", "power", "inverse", "gaussian", "mixture")
 
 # Column k sums over the sources with lower[k] < distance <= upper[k], and is divided by scale[k].
 kernel_field <- function(map, sites, upper, lower = -1, shape = "flat", rate = 0, alpha = 0,
@@ -350,6 +350,23 @@ summarize_terms <- function(sites, powers, held = list(), exposure = NULL) {
     assignments = assignments, n_sites = sites$n, held = held, exposure = exposure,
     powers = powers
   ))
+}
+
+# For each row of the assignments, the sum over sites of `weights` times the weight that the site's
+# field gives to that row.
+lot_weights <- function(field, weights, sites) {
+  drawn <- sites$assignments
+  if (field$kind == "kernel") {
+    return(.Call(ffi_lots_weights, core_args(
+      assignments = drawn, n_sites = sites$n, exposure = field, loadings = weights
+    ))$sums)
+  }
+  own <- field$own[field$own > 0]
+  row <- drawn$row[own]
+  sums <- matrix(0, ncol(drawn$values), ncol(weights))
+  weights <- weights[field$own > 0, , drop = FALSE]
+  sums[sort(unique(row)), ] <- rowsum(weights * (drawn$amount[own] %||% 1), row)
+  sums
 }
 
 summarize_field <- function(field, sites) {

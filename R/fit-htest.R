@@ -66,7 +66,7 @@
 #' spill_test(fit, against = "bands")
 #' @export
 spill_test <- function(fit, at = NULL, times = NULL, seed = NULL, against = NULL, exact = FALSE) {
-  fit <- check_fit(fit)
+  fit <- usable_fit(fit)
   if (check_flag(exact, "exact") && !identical(forced(at, "at"), "none")) {
     abort("argument", "`exact` is for the test of no spillovers, so give `at = \"none\"`.")
   }
@@ -136,8 +136,7 @@ map_htest.spill_reach <- function(fit, map, against, times, seed) {
   if (!is.null(times)) {
     abort("argument", "`times` simulates the J test of `spill_gmm()`. This fit's tests need none.")
   }
-  # Its likely rivals are among the members of exposure_shapes() already.
-  if (is_shapes(fit$parameter) && is.null(fit$answers$rivals)) against <- against %||% "bands"
+  against <- against %||% default_against(fit)
   if (identical(against, "bands")) {
     return(as_htest(map_test(fit), "S", paste("Test of", map, "against distance bands"), fit))
   }
@@ -155,6 +154,11 @@ map_htest.spill_reach <- function(fit, map, against, times, seed) {
   }
   test
 }
+
+default_against <- function(fit) UseMethod("default_against")
+
+#' @export
+default_against.default <- function(fit) "rivals"
 
 as_htest <- function(result, name, method, fit, floor = map_floor(fit)) {
   structure(class = c("spill_htest", "htest"), floor = floor, c(list(

@@ -237,28 +237,33 @@ region_chart <- function(names, fit, level) {
 #' @export
 parameter_charts.spill_parameter_shapes <- function(parameter, fit, level) {
   map <- searched_map(fit$hypothesis)
-  sites <- hypothesis_sites(fit$hypothesis, fit$frame$rows)
-  kept <- in_set(fit, level)
-  members <- rbind(fit$theta, parameter$values[kept, , drop = FALSE])
-  found <- member_arrivals(map, members, sites, fit$frame$weights)
-  x <- sort(unique(c(seq(0, map$reach, length.out = 401), if (parameter$in_hops) found$distance)))
-  arrived <- rbind(0, found$arrived)[findInterval(x, found$distance) + 1, , drop = FALSE]
-  # A member that reaches no one has no curve.
-  ends <- apply(arrived[, !is.na(arrived[length(x), ]), drop = FALSE], 1, range)
-  limits <- if (any(kept)) confint(fit, level = level)
-  shares <- c(0.5, 0.9)
-  segments <- list(x = limits[, 1], y = shares, xend = limits[, 2], yend = shares)
-  label <- "50% and 90% reach, with intervals"
-  marks <- list(
-    if (any(kept)) {
-      band_mark(x, c(x[-1], map$reach), ends[1, ], ends[2, ], label = set_label(level))
-    },
-    line_mark(rep(x, each = 2)[-1], rep(arrived[, 1], each = 2)[-2 * length(x)], "estimate", TRUE,
-      lwd = 1.5
-    ),
-    if (any(kept)) new_mark("segment", segments, label),
-    point_mark(coef(fit), shares, label)
-  )
+  reduction <- fit_reduction(fit)
+  arrivals <- reduction$arrivals
+  radii <- c(0, arrivals$radii)
+  shows <- length(plausible_signs(reduction, level)) == 1
+  # Each limit is the least share that the data cannot rule out, or the greatest.
+  limits <- apply(cbind(0, arrived_by(arrivals)), 2, function(arrived) {
+    if (!shows) return(range(arrived))
+    sure <- function(side) function(share) surely_arrived(reduction, arrived, share, side, level)
+    c(bisect(sure(-1), 0:1, 0.005), bisect(Negate(sure(1)), 0:1, 0.005))
+  })
+  marks <- list(band_mark(
+    utils::head(radii, -1), radii[-1], utils::head(limits[1, ], -1),
+    if (parameter$in_hops) utils::head(limits[2, ], -1) else limits[2, -1],
+    label = paste(percent(level), "confidence band")
+  ))
+  if (shows) {
+    curve <- arrival_curve(arrivals, estimated_mixture(reduction))
+    reach <- confint(fit, level = level)
+    label <- "50% and 90% reach, with intervals"
+    marks <- c(marks, list(
+      line_mark(curve$distance, curve$arrived, "estimate", TRUE, lwd = 1.5),
+      new_mark("segment", list(
+        x = reach[, 1], y = reach_quantiles, xend = reach[, 2], yend = reach_quantiles
+      ), label),
+      point_mark(coef(fit), reach_quantiles, label)
+    ))
+  }
   list(new_chart(
     marks, distance_label("distance", fit_study(fit)$space), "cumulative share of the spillover",
     reach_title(fit),

@@ -30,13 +30,27 @@ with_origin <- function(fit, formula, call, arguments = NULL, notes = character(
   fit
 }
 
+# The fit behind a result of spillover(), which other functions take in its place.
+fit_in <- function(x) if (inherits(x, "spillover")) check_overview(x, "fit")$fit else x
+
+check_overview <- function(x, arg = "x") check_saved(x, arg, "spillover", "`spillover()`")
+
 check_fit <- function(fit, arg = "fit") {
-  if (inherits(forced(fit, arg), "spill_comparison")) {
+  fit <- fit_in(forced(fit, arg))
+  if (inherits(fit, "spill_comparison")) {
     first <- as_code(paste0("[[", typed(names(fit)[1]), "]]"))
     refuse_argument(arg, "one fit. Pick one by name, as with ", first, " after the list")
   }
   check_saved(fit, arg, "spill_fit", "`spill_reach()` or `spill_gmm()`")
 }
+
+# A fit that further steps can start from. One from an engine that is gone is refitted.
+usable_fit <- function(fit, arg = "fit") on_current_engine(check_fit(fit, arg))
+
+on_current_engine <- function(fit) UseMethod("on_current_engine", fit$parameter)
+
+#' @export
+on_current_engine.default <- function(fit) fit
 
 # Fitting ------------------------------------------------------------------------------------------
 
@@ -85,7 +99,8 @@ fit_formulas <- function(setup, formulas, origin) {
       fits[members] <- Map(found$value, members, f = function(fit, k) {
         call <- origin$call
         if (length(frames) > 1) call$formula <- as.call(as.list(formulas[[k]]))
-        attrition <- noting(warn_exposed_attrition(fit$hypothesis, fit$theta, fit$frame))
+        rough <- rough_theta(fit$parameter, fit$theta)
+        attrition <- noting(warn_exposed_attrition(fit$hypothesis, rough, fit$frame))
         notes <- unique(c(origin$notes, read[[k]]$notes, found$notes, attrition$notes))
         with_origin(fit, formulas[[k]], call, origin$arguments, notes)
       })
@@ -105,8 +120,7 @@ reach_fits <- function(bands, spillovers, answers) {
     note_untested(answers[[k]]$path)
     own <- outcome_engine(bands, k)
     found <- c(spillovers[[k]], list(parameter = answers[[k]], map = maps[[k]]))
-    variety <- c(if (is_shapes(answers[[k]]$parameter)) "spill_shapes", "spill_reach")
-    new_fit(own$hypothesis, own$frames[[1]], found, max(own$sites$cluster), variety)
+    new_fit(own$hypothesis, own$frames[[1]], found, max(own$sites$cluster), "spill_reach")
   })
 }
 
@@ -187,27 +201,17 @@ fit_theta <- function(fit, at) {
   theta_in_sample(fit$hypothesis, theta, fit$frame$rows, fit$frame$weights)
 }
 
-# Whether the map is the one that spill_reach() chose.
-has_default_map <- function(fit) {
-  asked <- fit$arguments[["exposure"]]
-  fitted_by_reach(fit) && (is.null(asked) || inherits(asked, "spill_exposure_default"))
-}
-
-ring_caution <- function(fit) {
-  if (has_default_map(fit) && inherits(searched_map(fit$hypothesis), "spill_map_ring")) {
-    paste(
-      "This assumes a ring. If the spillover fades with distance, a ring keeps only its near part,",
-      "and the effect comes out too small. `exposure_shapes()` does not assume one."
-    )
-  }
-}
-
 # The row of results at one point, on the grid or off it.
 test_at <- function(fit, theta) {
   row <- grid_row(fit$parameter, theta)
-  if (is.na(row)) results_at(fit_engine(fit, "parameter"), theta) else
-    fit$answers$parameter$path[row, ]
+  if (is.na(row)) tests_at(fit, theta) else fit$answers$parameter$path[row, ]
 }
+
+# A row of results for each row of `theta`, from the test that estimated the parameter.
+tests_at <- function(fit, theta) UseMethod("tests_at", fit$parameter)
+
+#' @export
+tests_at.spill_parameter <- function(fit, theta) results_at(fit_engine(fit, "parameter"), theta)
 
 spillover_test <- function(fit) fit$answers$spillovers$result
 
@@ -279,7 +283,7 @@ map_floor <- function(fit) {
 # values in it differ by more than half of the one nearest to 0.
 has_wide_set <- function(fit, level = 0.95) {
   parameter <- fit$parameter
-  if (!inherits(parameter, "spill_parameter_grid")) return(FALSE)
+  if (!inherits(parameter, "spill_parameter_grid") || is_sampled(parameter)) return(FALSE)
   kept <- parameter$values[is_accepted(grid_p_values(fit), level), , drop = FALSE]
   kept <- kept[, are_reported(parameter), drop = FALSE]
   length(kept) > 0 && any(apply(kept, 2, function(x) diff(range(x)) > min(abs(x)) / 2))

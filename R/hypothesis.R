@@ -159,6 +159,13 @@ with_variables <- function(hypothesis, variables) {
   new_hypothesis(hypothesis$study, hypothesis$units, hypothesis$sample, variables)
 }
 
+# The same with another `map` as its last searched one.
+with_searched <- function(hypothesis, map) {
+  variables <- hypothesis$variables
+  variables[[length(variables)]] <- new_variable("searched", map)
+  with_variables(hypothesis, variables)
+}
+
 has_own <- function(hypothesis) !is.null(hypothesis$units$own)
 
 # The number of variables for own treatment: with several arms, there may be one for each.

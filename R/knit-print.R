@@ -50,6 +50,7 @@ knit_registrations <- function() {
   others <- paste0("spill_", c(
     "comparison", "results", "path", "split", "support", "power", "sieve", "check", "plan"
   ))
+  summarized <- c(summarized, "spillover")
   classes <- c(setdiff(summarized, "spill_fit"), paste0("summary.", summarized), others)
   sprintf("S3method(knitr::knit_print, %s, knit_print.spill_fit)", classes)
 }

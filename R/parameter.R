@@ -9,6 +9,7 @@
 #   unit          for labels, or NULL
 #   question      what it answers, for the printout
 #   reported      among `...`: the columns that are estimates, if the rest only name a candidate
+#   sampled       among `...`: TRUE if the values are a few that stand for the confidence set
 new_parameter <- function(kind, values, n_free, domain = c(0, Inf), whole = FALSE,
                           per_distance = FALSE, unit = NULL, question = "How far do they reach?",
                           ...) {
@@ -58,7 +59,8 @@ product_parameter <- function(parameters) {
     n_free = sum(vapply(parameters, `[[`, 0, "n_free")), question = "Which parameters fit?",
     domain = range(vapply(parameters, `[[`, numeric(2), "domain")), parts = parameters,
     owner = rep(names(parameters), vapply(parameters, function(x) ncol(x$values), 0L)),
-    reported = colnames(values)[unlist(lapply(parameters, are_reported))]
+    reported = colnames(values)[unlist(lapply(parameters, are_reported))],
+    sampled = unlist(lapply(parameters, `[[`, "sampled"))[1]
   )
 }
 
@@ -105,7 +107,7 @@ is_scalar <- function(parameter) {
 # One number, searched along a line of values.
 is_line <- function(parameter) is_scalar(parameter) && is_estimated(parameter)
 
-is_shapes <- function(parameter) inherits(parameter, "spill_parameter_shapes")
+is_sampled <- function(parameter) isTRUE(parameter[["sampled"]])
 
 # One parameter or none, as spill_reach() needs of a map of one shape.
 suits_reach <- function(parameter) {
@@ -139,6 +141,12 @@ read_theta.spill_parameter <- function(at, parameter, space) {
   at <- check_numbers(at, "at", parameter$domain[1], parameter$domain[2], whole = parameter$whole)
   as_theta(in_space_units(at, space, "at", per = parameter$per_distance), parameter)
 }
+
+# A point whose exposure is much like that at `theta`, and no dearer.
+rough_theta <- function(parameter, theta) UseMethod("rough_theta")
+
+#' @export
+rough_theta.spill_parameter <- function(parameter, theta) theta
 
 # Which row of the parameter's values `theta` is, or NA.
 grid_row <- function(parameter, theta) {

@@ -92,6 +92,9 @@ describe_column_rule <- function(spec) {
 
 # Whether the design can give each unit the exposure that a policy would.
 
+# A sample of this size tells the share well enough for a warning.
+most_checked_units <- 500
+
 # For each rule, the share of the `chosen` units whose exposure under it lies outside what the
 # design gives that unit, and whether any lies `beyond` the range `seen` over all units.
 unsupported <- function(name, effect, rules, chosen) {
@@ -101,6 +104,10 @@ unsupported <- function(name, effect, rules, chosen) {
   theta <- split_theta(hypothesis, effect$points$theta[1, , drop = FALSE])[[name]]
   rows <- regression$rows
   counts <- tabulate(chosen, length(rows))
+  if (length(rows) > most_checked_units) {
+    rows <- rows[chosen[evenly_spaced(length(chosen), most_checked_units)]]
+    counts <- rep(1, length(rows))
+  }
   most <- max(hypothesis$study$assignments$count, vapply(rules, `[[`, 0, "count"))
   runs <- lapply(batches(length(rows), 64 * most, if (is_dense(map)) Inf else 2e4), function(run) {
     sites <- site_layout(hypothesis$study, hypothesis$units, rows[run], map$keys)

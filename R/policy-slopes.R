@@ -64,12 +64,13 @@ unit_corrections <- function(solver, theta, gradient, rules, chosen) {
 }
 
 has_unit_slopes <- function(regression) {
-  inherits(regression, "spill_regression_linear") && is.null(regression$received)
+  class(regression)[1] == "spill_regression_linear" && is.null(regression$received)
 }
 
 # The marginal policy's slopes, unless the user chose them.
 best_slopes <- function(effect) {
   if (has_unit_slopes(effect$regression) && !is_stacked(effect)) return("unit")
+  if (inherits(effect$regression, "spill_regression_mixture")) return("pooled")
   note(
     "slopes", "There are no unit slopes with `model`, `received` or the delta method, so the ",
     "marginal effect takes the pooled ones."

@@ -57,7 +57,8 @@
 #' standard error. The small-sample factor stays the model's own. A nonlinear model's varying slopes
 #' must be written out.
 #'
-#' @param effect The result of [spill_effect()], or of [spill_split()].
+#' @param effect The result of [spill_effect()], or of [spill_split()]. A fit, or the result of
+#'   [spillover()], stands for its default effect.
 #' @param policy,baseline Rules. Each is `"observed"`; one number, the treatment of every source; a
 #'   vector or a column with a treatment for each source; or a design to average over. The study's
 #'   `amount` multiplies them. With `received`, `"observed"` is what was delivered. With arms, the
@@ -93,13 +94,17 @@ spill_policy <- function(effect, policy = "observed", baseline = 0, subset = NUL
                          seed = 1, slopes = c("pooled", "unit")) {
   # 0 may be the label of an arm that is not the control.
   if (missing(baseline)) baseline <- NULL
+  if (inherits(forced(effect, "effect"), c("spillover", "spill_fit", "spill_comparison"))) {
+    effect <- spill_effect(effect)
+  }
   by_subset <- is.list(forced(subset, "subset")) && !is.data.frame(subset)
-  if (inherits(forced(effect, "effect"), "spill_results") || by_subset) {
+  if (inherits(effect, "spill_results") || by_subset) {
     each <- function(one, subset) spill_policy(one, policy, baseline, subset, draws, seed, slopes)
     return(new_results(once_each(
       if (by_subset) across_subsets(effect, subset, each) else lapply(effect, each, subset)
     )))
   }
+  if (inherits(effect, "spill_effect")) effect <- usable_effect(check_effect(effect, "effect"))
   regression <- check_effect(leading_item(effect), "effect")$regression
   request <- noting(read_request(regression, policy, baseline, subset, draws, seed))
   marginal <- rule_span(request$value$rules) != 1 && identical(slopes, c("pooled", "unit"))
@@ -185,7 +190,9 @@ policy_quantity.spill_regression_linear <- function(regression, effect, rules, c
   )
 }
 
-new_policy <- function(effect, request) {
+# Unless it `advises`, it does not look for reasons to doubt the result.
+new_policy <- function(effect, request, advises = TRUE) {
+  if (identical(request$slopes, "unit")) effect <- one_exposure(effect)
   regression <- effect$regression
   chosen <- chosen_units(regression, request)
   if (length(chosen) == 0) abort("nothing", "`subset` holds none of the regression's units.")
@@ -193,13 +200,15 @@ new_policy <- function(effect, request) {
   quantity <- policy_quantity(regression, effect, request$rules, chosen)
   quantity <- if (identical(request$slopes, "unit")) {
     by_unit_slopes(quantity, effect, request$rules, chosen)
-  } else {
+  } else if (advises) {
     warn_slopes(quantity, effect, request$rules, chosen)
+  } else {
+    quantity
   }
   rownames(quantity$value) <- "policy"
   chosen <- quantity$chosen %||% chosen
   quantity$chosen <- NULL
-  if (!is.na(quantity$value[1])) warn_extrapolation(effect, request$rules, chosen)
+  if (advises && !is.na(quantity$value[1])) warn_extrapolation(effect, request$rules, chosen)
   warn_fixed_treatment(regression, regression[["control_names"]])
   fields <- list(
     effect = effect, request = request, n_chosen = length(chosen), uncertainty = effect$uncertainty

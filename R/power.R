@@ -89,7 +89,7 @@ spill_power <- function(study, exposure = NULL, at = NULL, effect = NULL, outcom
                         times = 200, ..., level = 0.95, seed = NULL, test = c("gmm", "reach"),
                         pool = NULL) {
   asked <- if (!missing(test)) check_choice(test, "test", c("gmm", "reach"))
-  fit <- if (inherits(forced(study, "study"), c("spill_fit", "spill_comparison"))) {
+  fit <- if (inherits(forced(study, "study"), c("spill_fit", "spill_comparison", "spillover"))) {
     others <- dot_names(...)
     check_power_fit(study, asked, c(
       exposure = !is.null(forced(exposure, "exposure")),
@@ -135,6 +135,7 @@ default_test <- function(exposure) {
 
 setup_of_study <- function(study, exposure, test, ...) {
   check_class(study, "study", "spill_study", "`spill_study()`, `spill_reach()` or `spill_gmm()`")
+  if (test == "reach") exposure <- forced(exposure, "exposure") %||% default_exposure(ring = TRUE)
   setup <- (if (test == "reach") read_reach else read_gmm)(check_study(study), exposure, ...)
   if (default_interval(setup$hypothesis$parameter) != "inversion") {
     refuse_argument("exposure", "an exposure mapping with a grid, not an index")
@@ -147,7 +148,7 @@ planted_theta <- function(at, hypothesis, fit) {
   parameter <- hypothesis$parameter
   if (ncol(parameter$values) == 0) return(parameter$values)
   if (is.null(at) && !is.null(fit)) return(fit$theta)
-  if (!is_shapes(parameter) && (is.null(at) || identical(at, "none"))) {
+  if (!is_sampled(parameter) && (is.null(at) || identical(at, "none"))) {
     refuse_argument("at", "the true value of ", first_few(ticked(colnames(parameter$values)), 10))
   }
   if (is.null(fit)) read_theta(at, parameter, hypothesis$study$space) else fit_theta(fit, at)
@@ -216,7 +217,7 @@ plant_and_fit <- function(shared, study = rerun_lottery(shared$setup$hypothesis$
 can_pool <- function(hypothesis) {
   exposures <- maps_of(hypothesis, c("given", "searched"))
   !hypothesis$study$enumerated && !is_joint(hypothesis) && length(hypothesis$alongside) == 0 &&
-    !is_shapes(hypothesis$parameter) && !any(vapply(exposures, is_dense, NA))
+    !is_sampled(hypothesis$parameter) && !any(vapply(exposures, is_dense, NA))
 }
 
 most_pooled_outcomes <- 200
@@ -258,7 +259,7 @@ fit_pool <- function(shared) {
 
 # `given` flags, by name, the arguments that the user gave as well.
 check_power_fit <- function(fit, test, given) {
-  fit <- check_fit(fit, "study")
+  fit <- usable_fit(fit, "study")
   if (!is.null(test)) given["test"] <- test != test_of_fit(fit)
   if (any(given)) {
     abort(
@@ -277,6 +278,10 @@ setup_of_fit <- function(fit) {
   if (test_of_fit(fit) == "gmm") return(gmm_setup_of(fit))
   arguments <- fit$arguments[names(fit$arguments) != "formula"]
   arguments$study <- whole_study(fit_study(fit))
+  # A fit saved by an earlier release may have had the default ring.
+  if (!is_sampled(fit$parameter)) arguments$exposure <- arguments$exposure %||% default_exposure(
+    TRUE
+  )
   arguments$data <- kept_units(fit$hypothesis$units, arguments[["location"]])
   quietly(do.call(read_reach, arguments, quote = TRUE))
 }

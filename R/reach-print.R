@@ -5,13 +5,10 @@ print.spill_reach <- function(x, level = 0.95, ..., digits = 3) {
   level <- read_level("print", level, missing(level), ...)
   fit <- check_fit(x, "x")
   check_fit_level(fit, level)
-  chosen <- if (has_default_map(fit)) {
-    paste0(" This is the default", describe_grid(searched_map(fit$hypothesis)), ".")
-  }
   table <- rank_table(fit, check_digits(digits))
-  say_answers(fit, chosen, three_answers(fit,
+  say_answers(fit, NULL, three_answers(fit,
     spillovers = shown_verdict(fit, level), map = rival_verdict(fit, level),
-    parameter = c(reach_verdict(fit, level), ring_caution(fit))
+    parameter = reach_verdict(fit, level)
   ))
   if (nrow(table) > 0) say_table(table, named = TRUE)
   invisible(x)

@@ -1,99 +1,123 @@
-# spill_reach() for exposure_shapes(): every member is tested against every other.
-
-# Sixteen members that run up the ranges and take the shapes and scales in turn.
-#' @export
-null_test_rows.spill_parameter_shapes <- function(parameter) {
-  values <- parameter$values
-  if (nrow(values) <= most_null_values) return(seq_len(nrow(values)))
-  families <- split(seq_len(nrow(values)), family_codes(values))
-  turns <- seq_len(most_null_values) - 1
-  pick <- function(rows, at) rows[1 + round(at * (length(rows) - 1))]
-  sort(unique(mapply(pick, rep_len(families, length(turns)), turns / max(turns))))
-}
-
-# A family is a shape and a scale.
-family_codes <- function(members) as_codes(paste(members[, "shape"], members[, "scale"]))
+# spill_reach() for exposure_shapes(): the fit that holds a reduction, and what it answers.
 
 #' @export
-partner_dictionary.spill_parameter_shapes <- function(parameter) {
-  functions <- new_design_functions("members", ".exposure", 1, members = parameter$values)
-  new_dictionary("the other members", list(functions), variety = "members")
-}
-
-# A point that is no member of the grid joins it for this pass, in every scale.
-#' @export
-moment_plan.spill_dictionary_members <- function(dictionary, hypothesis, theta, sites) {
-  members <- dictionary$functions[[1]]$members
-  other <- theta[is.na(match_members(theta, members)), , drop = FALSE]
-  if (nrow(other) > 0) {
-    scales <- union(members[, "scale"], other[, "scale"])
-    members <- rbind(members, unique(with_scales(other[, "shape"], other[, "range"], scales)))
-  }
-  list(psi = list(kind = "columns"), theta = members, column = match_members(theta, members))
+parameter_setup.spill_parameter_shapes <- function(parameter, hypothesis, tests, ...) {
+  new_setup("shapes", hypothesis, tests, ...)
 }
 
 #' @export
-reach_answers.spill_parameter_shapes <- function(parameter, engine, tests, pass, setup) {
-  lapply(seq_along(tests), function(k) {
-    own <- replace(outcome_engine(engine, k), "test", tests[k])
-    shapes_answer(parameter, own, outcome_pass(pass, engine, k), setup$refine)
+fit_frames.spill_setup_shapes <- function(setup, frames) {
+  hypothesis <- setup$hypothesis
+  groups <- if (setup$by_treatment) own_statuses(hypothesis, frames[[1]]$rows)
+  groups <- Filter(function(chosen) sum(chosen) > 1, groups)
+  found <- fit_mixtures(
+    hypothesis, frames, Filter(Negate(all), groups), !isFALSE(setup[["smooths"]])
+  )
+  fits <- Map(found, frames, f = function(found, frame) {
+    if (is.null(found$reduction$m)) refuse_unexposed(hypothesis)
+    nulls <- lapply(c("spillovers", names(groups)), function(name) {
+      test <- found$tests[[name]] %||% found$tests$spillovers
+      result <- list2DF(test[c("statistic", "p.value")])
+      new_answer(setup$tests$spillovers, NULL, result, NULL, result,
+        by_assignment = test$by_assignment
+      )
+    })
+    bands <- list2DF(found$reduction$bands[c("statistic", "df", "p.value")])
+    answers <- c(stats::setNames(nulls, c("spillovers", names(groups))), list(
+      parameter = mixture_answer(setup, found$reduction),
+      map = new_answer(setup$tests$map, NULL, bands, NULL, bands)
+    ))
+    clusters <- design_clusters(hypothesis$units, hypothesis$study)[frame$rows]
+    new_fit(hypothesis, frame, answers, length(unique(clusters)), c("spill_shapes", "spill_reach"))
   })
+  if (is.null(setup$tests$rivals)) return(fits)
+  engine <- new_engine(hypothesis, setup$tests$rivals, frames)
+  rivals <- test_rivals(setup, engine, lapply(fits, function(fit) fit$answers$parameter))
+  Map(function(fit, answer) `[[<-`(fit, c("answers", "rivals"), answer), fits, rivals)
 }
 
-# One outcome's. New members change the partners of the old, so the old are tested again, unless
-# their p-value is already the least that the draws allow.
-shapes_answer <- function(parameter, engine, pass, refine) {
-  path <- pass_results(engine, pass)
-  tested <- rep(TRUE, nrow(path))
-  for (round in seq_len(refine * most_refinements)) {
-    before <- parameter$values
-    added <- finer_members(ratio_answer(engine$test, parameter, path))
-    if (NROW(added) == 0) break
-    added <- measured_theta(
-      searched_map(engine$hypothesis), added, engine$sites, engine$frames[[1]]$weights
-    )
-    values <- rbind(before, added)
-    sorted <- order(values[, "shape"], values[, "range"], values[, "scale"])
-    parameter$values <- values[sorted, , drop = FALSE]
-    engine$test$dictionary <- partner_dictionary(parameter)
-    settled <- at_floor(path$p.value, draws_floor(engine$hypothesis$study)) &
-      !is_accepted(path$p.value, 0.95)
-    tested <- c(!settled, rep(TRUE, nrow(added)))[sorted]
-    path <- `rownames<-`(path[pmin(sorted, nrow(before)), ], NULL)
-    pass <- evaluate(engine, parameter$values[tested, , drop = FALSE])
-    path[tested, ] <- pass_results(engine, pass)
+# The answer whose values are a few mixtures, with the estimate first. It holds the `reduction`.
+mixture_answer <- function(setup, reduction) {
+  map <- searched_map(setup$hypothesis)
+  mixtures <- spanning_mixtures(reduction)
+  weights <- matrix(0, ncol(mixtures), nrow(map$details$members))
+  weights[, reduction$members] <- t(mixtures / reduction$mean)
+  theta <- shapes_theta(map, weights = weights)
+  theta[, 5:6] <- mixture_reaches(reduction$arrivals, mixtures)
+  path <- mixture_tests(reduction, mixtures)
+  test <- replace(setup$tests$parameter, "statistic", list(ratio_statistic(reduction$p_value)))
+  answer <- new_answer(
+    test, shapes_parameter(map, theta), path, theta[1, , drop = FALSE], path[1, ]
+  )
+  replace(answer, "reduction", list(reduction))
+}
+
+fit_reduction <- function(fit) fit$answers$parameter[["reduction"]]
+
+# The rows of `theta` as mixtures of a reduction's members, members x points.
+as_mixtures <- function(theta, map, reduction) {
+  mixtures <- t(mixture_weights(theta)[, reduction$members, drop = FALSE]) * reduction$mean
+  alone <- cbind(
+    match(match_members(theta, map$details$members), reduction$members), seq_len(nrow(theta))
+  )
+  mixtures[alone[!is.na(alone[, 1]), , drop = FALSE]] <- 1
+  prop.table(mixtures, 2)
+}
+
+# The reduction's members as rows of `theta`, with their means and reaches.
+measured_members <- function(map, reduction) {
+  theta <- map$parameter$values[reduction$members, , drop = FALSE]
+  theta[, 4:6] <- c(reduction$mean, mixture_reaches(reduction$arrivals, diag(nrow(theta))))
+  theta
+}
+
+# The fit again on another `map` or `frame`. `smooths` is passed to fit_mixtures().
+refitted_shapes <- function(fit, map = searched_map(fit$hypothesis), frame = fit$frame,
+                            smooths = TRUE) {
+  setup <- setup_like(fit, with_searched(fit$hypothesis, map))
+  found <- fit_frames(replace(setup, "smooths", smooths), list(frame))[[1]]
+  replace(found, c("formula", "arguments"), fit[c("formula", "arguments")])
+}
+
+#' @export
+tests_at.spill_parameter_shapes <- function(fit, theta) {
+  map <- searched_map(fit$hypothesis)
+  reduction <- fit_reduction(fit)
+  if (all(theta[, 1] == 0)) return(mixture_tests(reduction, as_mixtures(theta, map, reduction)))
+  if (anyNA(match_members(theta, map$details$members))) {
+    map <- with_more_members(map, theta)
+    reduction <- fit_reduction(refitted_shapes(fit, map))
   }
-  answer <- ratio_answer(engine$test, parameter, path)
-  set <- which(is_accepted(path$p.value, 0.95) & !is.na(path$statistic))
-  if (length(set) == 0) return(answer)
-  overlap <- pass$overlap[set, cumsum(tested)[set], drop = FALSE]
-  best <- set[most_typical(overlap, path$statistic[set])]
-  new_answer(engine$test, parameter, path, parameter$values[best, , drop = FALSE], path[best, ])
-}
-
-# The member that is most like the rest, each weighted by its likelihood. Among many members that
-# fit alike, the least statistic is mostly noise. `overlap` holds their recentred cross-products.
-most_typical <- function(overlap, statistic) {
-  size <- sqrt(pmax(diag(overlap), tiny))
-  first_least(-as.vector((overlap / tcrossprod(size)) %*% exp((min(statistic) - statistic) / 2)))
-}
-
-# As finer_values(), along each shape's own ranges and in every scale.
-finer_members <- function(answer) {
-  values <- answer$parameter$values
-  kept <- is_accepted(answer$path$p.value, 0.95)
-  if (sum(kept) >= min(enough_values, nrow(values))) return(NULL)
-  around <- rbind(values[kept, , drop = FALSE], answer$theta)
-  whole <- if (answer$parameter$in_hops) match("ring", shape_names)
-  do.call(rbind, lapply(setdiff(around[, "shape"], whole), function(shape) {
-    ranges <- unique(values[values[, "shape"] == shape, "range"])
-    added <- values_around(ranges, match(around[around[, "shape"] == shape, "range"], ranges))
-    if (length(added) > 0) with_scales(shape, added, unique(values[, "scale"]))
-  }))
+  tested <- match(match_members(theta, map$details$members), reduction$members)
+  found <- member_tests(reduction, tested = c(1, stats::na.omit(tested)))
+  found[replace(tested, !is.na(tested), 1 + seq_len(sum(!is.na(tested)))), ]
 }
 
 #' @export
 path_table.spill_parameter_shapes <- function(answer) {
-  results <- answer$path[c("t", "statistic", "p.value")]
-  own_copy(cbind(member_table(answer$parameter$values), results, row.names = NULL))
+  reduction <- answer$reduction
+  theta <- cbind(answer$parameter$members[reduction$members, , drop = FALSE], 1)
+  theta <- cbind(theta, mixture_reaches(reduction$arrivals, diag(nrow(theta))))
+  table <- cbind(member_table(theta), member_tests(reduction))
+  `rownames<-`(table[order(theta[, 1], theta[, 3], theta[, 2]), ], NULL)
 }
+
+#' @export
+parameter_set.spill_parameter_shapes <- function(parameter, answer, level) {
+  members <- path_table(answer)
+  members[is_accepted(members$p.value, level), ]
+}
+
+#' @export
+own_set.spill_parameter_shapes <- function(answer, name, level) {
+  limits <- reach_interval(answer$reduction, reach_quantiles[[name]], level)
+  data.frame(lower = limits[1], upper = limits[2])
+}
+
+#' @export
+null_answer.spill_shapes <- function(fit, frame) {
+  fit_frames(setup_like(fit), list(frame))[[1]]$answers$spillovers
+}
+
+#' @export
+default_against.spill_shapes <- function(fit) if (is.null(fit$answers$rivals)) "bands"

@@ -40,12 +40,8 @@ without_rounding <- function(scores, mass) {
 
 most_null_values <- 16
 
-# The rows of the parameter's values at which no spillovers is tested.
-null_test_rows <- function(parameter) UseMethod("null_test_rows")
-
-# They thin out along the grid.
-#' @export
-null_test_rows.spill_parameter <- function(parameter) {
+# The rows of the parameter's values at which no spillovers is tested. They thin out along the grid.
+null_test_rows <- function(parameter) {
   n <- nrow(parameter$values)
   steps <- most_null_values - 1
   if (n <= most_null_values) seq_len(n) else unique(round(n^(0:steps / steps)))
@@ -59,13 +55,10 @@ spillover_dictionary <- function(parameter) {
   new_dictionary("the exposure along its grid", list(functions))
 }
 
-# What each of the parameter's values is tested against.
-partner_dictionary <- function(parameter) UseMethod("partner_dictionary")
-
-# The exposure 1, 2, 4, ... steps to either side, and at the grid's ends.
-#' @export
-partner_dictionary.spill_parameter <- function(parameter) {
-  grid <- as.vector(parameter$values)
+# What each of the parameter's values is tested against: the exposure 1, 2, 4, ... steps to either
+# side, and at the grid's ends.
+partner_dictionary <- function(parameter) {
+  grid <- if (suits_reach(parameter)) as.vector(parameter$values) else numeric()
   between <- c(grid, grid[-1] - diff(grid) / 2)
   count <- max(1, lengths(lapply(between, partners_of, grid)))
   functions <- new_design_functions("partners", ".exposure", count, grid = grid)
@@ -116,8 +109,7 @@ ratio_statistic <- function(spillovers = 0) {
 
 #' @export
 compute_statistic.spill_statistic_ratio <- function(statistic, engine, theta, ranked, on_progress) {
-  size <- as.double(engine$sites$n) * engine$sites$assignments$count *
-    max(n_members(engine$test$dictionary), 1)
+  size <- as.double(engine$sites$n) * engine$sites$assignments$count
   single <- check_flag(getOption("spillgmm.single", size >= 5e5), "spillgmm.single")
   pass <- ratio_pass(engine, theta, single, on_progress)
   doubtful <- colSums(matrix(pass$doubtful, length(engine$frames))) > 0
@@ -127,8 +119,7 @@ compute_statistic.spill_statistic_ratio <- function(statistic, engine, theta, ra
   Map(function(all, some) replace(all, rep(columns, each = nrow(all)), some), pass, again)
 }
 
-# A pass with the rows that src/ratio_rank.h describes, any `overlap` of src/members.h, and `exact`
-# as in moment_pass().
+# A pass with the rows that src/ratio_rank.h describes, and `exact` as in moment_pass().
 ratio_pass <- function(engine, theta, single, on_progress = NULL) {
   sites <- engine$sites
   held <- held_at(engine, theta)
@@ -151,7 +142,6 @@ ratio_pass <- function(engine, theta, single, on_progress = NULL) {
     weights = adjusted$weights, n_weights = 2, observed = run_numbers(engine), mass = mass,
     single = single, on_progress = on_progress
   ))
-  pass$overlap <- pass$overlap[seq_len(n_members(engine$test$dictionary)), ]
   lapply(Filter(length, c(pass, adjusted["exact"])), matrix, ncol = length(pass$df))
 }
 

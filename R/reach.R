@@ -6,10 +6,10 @@
 #' defines each statistic. The tests are this package's, and build on the moment condition of Park
 #' (2026).
 #'
-#' A ring assumes that the spillover stops at some distance. If it may fade, or you do not know,
-#' give `exposure = exposure_shapes()`.
+#' Most users need only [spillover()], which calls this and reports the effects too.
 #'
 #' @section The three answers:
+#' [exposure_shapes()] describes its own. For any other mapping:
 #' * **Are there spillovers?** Under the null of no spillovers, the outcome does not covary with the
 #'   recentred exposure, which is the exposure less its expectation given own treatment. The
 #'   untreated and the treated are also tested apart, since opposite effects can cancel. The printed
@@ -18,20 +18,14 @@
 #' * **How far do they reach?** A likelihood-ratio test rejects a grid value if another fits better
 #'   by more than chance. The confidence set holds the values that are not rejected, and is the
 #'   whole grid unless the pooled test rejects the null of no spillovers. The estimate has the least
-#'   likelihood ratio in the 95% set, so it need not have the largest `t`. Under [exposure_shapes()]
-#'   it is that set's most central member.
+#'   likelihood ratio in the 95% set, so it need not have the largest `t`.
 #' * **Does the mapping fit?** There are two specification tests: against the alternative mappings
 #'   in `rivals`, and against any pattern over distance bands. See [spill_test()].
 #'
 #' @section The default exposure mapping:
-#' With coordinates or distances, it is the treated share of the sources (the rows that are assigned
-#' treatment) within a radius, outside the unit's own cluster if clusters were assigned whole. The
-#' grid has a few dozen round radii, from where a tenth of the units have a neighbour to where the
-#' median unit's ring holds a third of the sources. In a large study it stops at 200 sources or 20
-#' clusters, whichever is more, and sooner above 50,000 places. On a network the grid is one to
-#' three hops. With no space, the exposure is the treated share of the design's saturation group, or
-#' else of its block, or else of its cluster if some members are not eligible. The choice never
-#' depends on the outcome.
+#' With coordinates, distances or a network, it is [exposure_shapes()]. With no space, the exposure
+#' is the treated share of the design's saturation group, or else of its block, or else of its
+#' cluster if some members are not eligible. The choice never depends on the outcome.
 #'
 #' @inheritParams spill_gmm
 #' @param exposure The exposure mapping to estimate: [exposure_shapes()], one of the [exposure_maps]
@@ -41,7 +35,7 @@
 #'   from half to twice 2 / radius, and a smooth decay against five rings around the distance where
 #'   its weight falls to exp(-2). Other mappings have no default.
 #' @param refine Whether to add finer values around a 95% set that has fewer than five, up to three
-#'   times. Hops and custom mappings are never refined.
+#'   times. Hops, custom mappings and [exposure_shapes()] are never refined.
 #' @return An object of classes `spill_reach` and `spill_fit`. `coef()` gives the estimate,
 #'   [confidence_set()] its set, `glance()` the p-values, and `as.data.frame()` the test of each
 #'   grid value; [spill_fit] lists their fields. For several outcomes, or several arms and a mapping
@@ -84,11 +78,6 @@ read_reach <- function(study, exposure = NULL, data = NULL, location = NULL, giv
 reach_setup <- function(hypothesis, rivals, refine, by_treatment = TRUE) {
   parameter <- hypothesis$parameter
   if (is_joint(hypothesis)) return(joint_setup(hypothesis, rivals, refine, by_treatment))
-  if (!suits_reach(parameter) && !is_shapes(parameter)) {
-    refuse_argument(
-      "exposure", "a mapping with one parameter or none. For an index or several, use `spill_gmm()`"
-    )
-  }
   tests <- list(
     spillovers = reach_test(spillover_dictionary(parameter), spillover_statistic()),
     parameter = reach_test(partner_dictionary(parameter), ratio_statistic()),
@@ -96,17 +85,30 @@ reach_setup <- function(hypothesis, rivals, refine, by_treatment = TRUE) {
   )
   maps <- if (!is.null(rivals)) bind_rivals(rivals, hypothesis)
   if (length(maps) > 0) tests$rivals <- reach_test(rival_dictionary(maps), ratio_statistic())
-  new_setup("reach", hypothesis, tests,
+  parameter_setup(parameter, hypothesis, tests,
     refine = refine && can_refine(hypothesis), default_rivals = is.null(rivals),
     by_treatment = by_treatment
   )
 }
 
+# The setup whose fit_frames() estimates this kind of parameter.
+parameter_setup <- function(parameter, hypothesis, tests, ...) UseMethod("parameter_setup")
+
+#' @export
+parameter_setup.spill_parameter <- function(parameter, hypothesis, tests, ...) {
+  if (!suits_reach(parameter)) {
+    refuse_argument(
+      "exposure", "a mapping with one parameter or none. For an index or several, use `spill_gmm()`"
+    )
+  }
+  new_setup("reach", hypothesis, tests, ...)
+}
+
 # The setup that tests this `hypothesis` as the fit tested its own, without the tests that only its
-# printout needs. Shapes can be fitted only by spill_reach().
+# printout needs. A mixture can be fitted only by spill_reach().
 setup_like <- function(fit, hypothesis = fit$hypothesis) {
   arguments <- as.list(fit$arguments)
-  if (fitted_by_reach(fit) || is_shapes(hypothesis$parameter)) {
+  if (fitted_by_reach(fit) || is_sampled(hypothesis$parameter)) {
     return(reach_setup(hypothesis, list(), !isFALSE(arguments[["refine"]]), by_treatment = FALSE))
   }
   if (identical(hypothesis, fit$hypothesis)) return(gmm_setup_of(fit))

@@ -79,12 +79,13 @@
 spill_response <- function(fit, breaks = NULL, ..., reference = NULL, channel = NULL,
                            uncertainty = NULL, average = c("groups", "units")) {
   check_no_dots(...)
-  if (inherits(forced(fit, "fit"), "spill_comparison")) {
+  fit <- fit_in(forced(fit, "fit"))
+  if (inherits(fit, "spill_comparison")) {
     return(new_results(once_each(lapply(fit, spill_response, breaks,
       reference = reference, channel = channel, uncertainty = uncertainty, average = average
     ))))
   }
-  fit <- check_fit(fit)
+  fit <- usable_fit(fit)
   average <- check_choice(average, "average", c("groups", "units"))
   has_grid <- inherits(fit$parameter, "spill_parameter_grid") && is_estimated(fit$parameter)
   kinds <- c(if (has_grid) "profile", "fixed")

@@ -70,26 +70,17 @@ parameter_set.spill_parameter_grid <- function(parameter, answer, level) {
 }
 
 # The values of one parameter that are accepted along with some values of the others.
-own_set <- function(answer, name, level) {
+own_set <- function(answer, name, level) UseMethod("own_set", answer$parameter)
+
+#' @export
+own_set.spill_parameter <- function(answer, name, level) {
   grid <- answer$parameter$values[, name]
   values <- sort(unique(grid))
-  accepted <- is_accepted(answer$path$p.value, level)
-  if (!is_shapes(answer$parameter)) return(set_pieces(values, values %in% grid[accepted]))
-  kept <- values %in% grid[with_next_rings(answer$parameter, accepted)]
-  # The reaches of different shapes interleave, so a gap among them rules nothing out.
-  set_pieces(values, cummax(kept) & rev(cummax(rev(kept))))
+  set_pieces(values, values %in% grid[is_accepted(answer$path$p.value, level)])
 }
 
 # Whether the one before or the one after is `marked`.
 is_beside <- function(marked) c(marked[-1], FALSE) | c(FALSE, utils::head(marked, -1))
-
-# The `accepted` members, and the next ring on either side of an accepted one. A ring's test is
-# sharp, so rejecting that ring says nothing of the untested radii in between. Hops have none.
-with_next_rings <- function(parameter, accepted) {
-  members <- parameter$values
-  beside <- stats::ave(accepted, members[, "shape"], members[, "scale"], FUN = is_beside)
-  accepted | beside & shape_names[members[, "shape"]] == "ring" & !parameter$in_hops
-}
 
 # The unbroken runs of increasing `values` that are `kept`.
 set_pieces <- function(values, kept) {
@@ -219,7 +210,7 @@ most_refinements <- 3
 can_refine <- function(hypothesis, map = searched_map(hypothesis)) {
   whole <- map$parameter$whole ||
     inherits(map, "spill_map_ring") && identical(hypothesis$study$space$kind, "network")
-  is_shapes(map$parameter) || is_line(map$parameter) && !whole && !is_dense(map)
+  is_line(map$parameter) && !whole && !is_dense(map)
 }
 
 # The values to add around each accepted one, or else around the estimate.

@@ -202,17 +202,31 @@ find_neighbours <- function(space, places, radius, most = -1) {
   ))
 }
 
+# Each place's `most` nearest sources, as a column that is filled up with 0. With their `distance`
+# it is full if it can be, and otherwise a tie that does not fit whole is left out.
+find_nearest <- function(space, places, most, distance = FALSE, ...) {
+  found <- .Call(ffi_nearest, nearest_args(space, places, most, distance = distance, ...))
+  replace(found, "nearest", list(matrix(found$nearest + 1L, most)))
+}
+
+# `label` renames the sources, and leaves out those that it gives 0. With `skips_own`, the k-th
+# place leaves out the source that is then called k.
+nearest_args <- function(space, places, most, label = NULL, skips_own = FALSE, ...) {
+  core_args(
+    space = located(space, places), n_sources = count_sources(space), n_sites = n_places(places),
+    most = most, label = label, skips_own = skips_own, ...
+  )
+}
+
 sample_places <- function(places, most = 64) {
   places_of(places, evenly_spaced(n_places(places), most))
 }
 
 # The number of pairs within `radius`, estimated from evenly spaced places. Too many are refused.
-count_pairs <- function(space, places, radius) {
+count_pairs <- function(space, places, radius,
+                        remedy = "Reduce the largest radius, band, `within` or `cutoff`") {
   pairs <- mean(find_neighbours(space, sample_places(places), radius)$count) * n_places(places)
-  check_limit(
-    pairs, "max_pairs", "pairs of neighbours, or near it",
-    "Reduce the largest radius, band or `cutoff`"
-  )
+  check_limit(pairs, "max_pairs", "pairs of neighbours, or near it", remedy)
   pairs
 }
 

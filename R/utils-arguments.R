@@ -268,8 +268,8 @@ check_memory <- function(bytes, purpose, remedy) {
 }
 
 # Splits 1..n into runs whose working arrays stay small.
-batches <- function(n, bytes_each, most = 512, room = 1, limit = get_limit("memory")) {
-  budget <- room * min(2.5e8, 1e9 * limit / 8)
+batches <- function(n, bytes_each, most = 512, limit = get_limit("memory")) {
+  budget <- min(2.5e8, 1e9 * limit / 8)
   size <- max(1, min(most, floor(budget / bytes_each)))
   unname(split(seq_len(n), ceiling(seq_len(n) / ceiling(n / ceiling(n / size)))))
 }

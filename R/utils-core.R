@@ -36,6 +36,9 @@ own_copy <- function(x) {
   `attributes<-`(lapply(unclass(x), own_copy), lapply(kept, own_copy))
 }
 
+# The b >= 0 that minimizes b'hb / 2 - m'b.
+nonnegative <- function(h, m) as.vector(.Call(ffi_nonnegative, core_args(h = h, m = m))$slopes)
+
 core_failure <- function(kind, detail) {
   switch(kind,
     memory = refuse_memory("more memory", "Use fewer draws, moments, outcomes or units"),

@@ -34,7 +34,7 @@ all_inherit <- function(x, class) is.list(x) && all(vapply(x, inherits, NA, clas
 # Format versions ----------------------------------------------------------------------------------
 
 # Raise this when a saved object's layout changes, and give the older layout its migration.
-format_version <- 3L
+format_version <- 4L
 
 new_saved <- function(fields, class) {
   structure(c(fields, list(format_version = format_version)), class = class)
@@ -63,7 +63,7 @@ migrate <- function(x) UseMethod("migrate")
 #' @export
 migrate.default <- function(x) x
 
-# One part of an object of format 2 with today's fields, which it may have already.
+# One part of an object of a later format with today's fields, which it may have already.
 migrate_part <- function(x) UseMethod("migrate_part")
 
 #' @export

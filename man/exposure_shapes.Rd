@@ -2,7 +2,7 @@
 % Please edit documentation in R/exposure-shapes.R
 \name{exposure_shapes}
 \alias{exposure_shapes}
-\title{Spillovers of unknown shape}
+\title{Any spillover that fades with distance}
 \usage{
 exposure_shapes(
   within = NULL,
@@ -15,11 +15,13 @@ exposure_shapes(
 )
 }
 \arguments{
-\item{within}{The distance beyond which spillovers are assumed to be 0. By default, the largest
-radius of the default ring in \code{\link[=spill_reach]{spill_reach()}}, or three hops on a network.}
+\item{within}{The distance beyond which spillovers are assumed to be 0. A value above the largest
+distance in the data, such as \code{Inf}, is cut to that. On a network the default is three hops.
+Otherwise it is where the median unit's ring holds a third of the sources or, in a large study,
+200 sources or 20 clusters. It stops sooner at a third of the unit's own site, if empty space
+sets that apart, and at half of its own block, if that has 30 units of randomization or more.}
 
-\item{shapes, scale}{The shapes and the scales to consider. Fewer assume more, and give shorter
-intervals.}
+\item{shapes, scale}{The shapes and the scales of the members that may be mixed.}
 
 \item{size}{A column of the sources that weights them, such as population.}
 
@@ -36,12 +38,12 @@ the first period, no one is treated.}
 An exposure mapping for \code{\link[=spill_reach]{spill_reach()}}.
 }
 \description{
-A family of exposure mappings for \code{\link[=spill_reach]{spill_reach()}}: rings and three kinds of decay, as shares and
-as sums, so that the reach and the effect need not rest on one functional form. A ring fitted to
-a spillover that fades captures only its near part.
+An exposure mapping for \code{\link[=spill_reach]{spill_reach()}} that assumes only that the spillover has one sign, does
+not grow with distance, and ends by \code{within}. Any such spillover is a mixture of rings and
+decays, so the analysis is one regression on about 60 exposures, whose slopes share a sign.
 }
 \details{
-Each \emph{member} of the family has a \code{shape}, a \code{scale} and a \code{range}. With \eqn{x} the distance
+Each \emph{member} of the mixture has a \code{shape}, a \code{scale} and a \code{range}. With \eqn{x} the distance
 divided by the range, the weight of a source (a row that is assigned treatment) is\tabular{ll}{
    \code{shape} \tab weight \cr
    \code{"ring"} \tab 1 up to \eqn{x = \sqrt{2}}{x = sqrt(2)} \cr
@@ -52,26 +54,34 @@ divided by the range, the weight of a source (a row that is assigned treatment) 
 
 
 and 0 beyond \code{within}. With sources spread evenly on a plane, each shape puts half of its weight
-within its range. Ranges run from where a tenth of the units have a neighbour to \code{within} /
-\eqn{\sqrt{2}}{sqrt(2)}, in steps of about 15\%, or half that for rings. On a network, distance is
-in hops.
+within its range. The rings' radii run from where a tenth of the units have a neighbour to
+\code{within}, in steps of about 20\%, and the decays take those steps in turn. On a network, distance
+is in hops.
 
-Each member is divided by its weighted mean when every source is treated. Its slope in
-\code{\link[=spill_effect]{spill_effect()}} is then the mean spillover of treating everyone, whatever its shape.
+Each member is divided by its weighted mean when every source is treated. The slope of
+\code{.exposure} in \code{\link[=spill_effect]{spill_effect()}} is then the mean spillover of treating everyone.
+
+The upper limit of that slope is long. Only the widest ring can rule out a faint, wide spillover,
+and few independent patches of that size fit on a map. To shorten it, give a smaller \code{within}, or
+assume one shape.
 }
 \section{What a fit reports}{
 
 \itemize{
 \item \code{coef()} and \code{confint()}: \code{reach50} and \code{reach90}, the distances within which half and 90\% of
 the spillover arrive, over the fit's own pairs of units and sources.
-\item \code{as.data.frame()}: a row for each member, with its test.
-\item \code{tidy(x, table = "shapes")}: a row for each shape and scale, with its \code{p.value} and the result
-of fitting it alone. \code{x} may be a fit, an effect or a policy.
-\item \code{spill_test()}: a specification test against distance bands, or against any \code{rivals}.
 \item \code{plot()}: the cumulative share of the spillover, by distance.
+\item \code{spill_test()}: a test of the assumption, against free slopes on a few bands of distance. One
+band lies beyond \code{within}. If it rejects, the printout shows the bands.
 }
 
-Name one member as \code{at = list(shape = "gaussian", scale = "share", range = 5)}.
+These assume that one member is right by itself, which is a much stronger assumption:
+\itemize{
+\item \code{as.data.frame()} and \code{\link[=confidence_set]{confidence_set()}}: a row for each member, with its test.
+\item \code{tidy(x, table = "shapes")}: a row for each shape and scale, with its \code{p.value} and the result
+of assuming it. \code{x} may be a fit, an effect or a policy.
+\item \code{spill_test(fit, at = list(shape = "gaussian", scale = "share", range = 5))}.
+}
 }
 
 \examples{

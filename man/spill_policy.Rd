@@ -15,7 +15,8 @@ spill_policy(
 )
 }
 \arguments{
-\item{effect}{The result of \code{\link[=spill_effect]{spill_effect()}}, or of \code{\link[=spill_split]{spill_split()}}.}
+\item{effect}{The result of \code{\link[=spill_effect]{spill_effect()}}, or of \code{\link[=spill_split]{spill_split()}}. A fit, or the result of
+\code{\link[=spillover]{spillover()}}, stands for its default effect.}
 
 \item{policy, baseline}{Rules. Each is \code{"observed"}; one number, the treatment of every source; a
 vector or a column with a treatment for each source; or a design to average over. The study's

@@ -46,7 +46,7 @@ from half to twice 2 / radius, and a smooth decay against five rings around the 
 its weight falls to exp(-2). Other mappings have no default.}
 
 \item{refine}{Whether to add finer values around a 95\% set that has fewer than five, up to three
-times. Hops and custom mappings are never refined.}
+times. Hops, custom mappings and \code{\link[=exposure_shapes]{exposure_shapes()}} are never refined.}
 
 \item{weights, subset}{A column of weights for the units, and a condition that selects them.
 Sources outside \code{subset} still expose those inside it.}
@@ -66,11 +66,11 @@ defines each statistic. The tests are this package's, and build on the moment co
 (2026).
 }
 \details{
-A ring assumes that the spillover stops at some distance. If it may fade, or you do not know,
-give \code{exposure = exposure_shapes()}.
+Most users need only \code{\link[=spillover]{spillover()}}, which calls this and reports the effects too.
 }
 \section{The three answers}{
 
+\code{\link[=exposure_shapes]{exposure_shapes()}} describes its own. For any other mapping:
 \itemize{
 \item \strong{Are there spillovers?} Under the null of no spillovers, the outcome does not covary with the
 recentred exposure, which is the exposure less its expectation given own treatment. The
@@ -80,8 +80,7 @@ unit or cluster with a huge residual is winsorized in these tests, and nowhere e
 \item \strong{How far do they reach?} A likelihood-ratio test rejects a grid value if another fits better
 by more than chance. The confidence set holds the values that are not rejected, and is the
 whole grid unless the pooled test rejects the null of no spillovers. The estimate has the least
-likelihood ratio in the 95\% set, so it need not have the largest \code{t}. Under \code{\link[=exposure_shapes]{exposure_shapes()}}
-it is that set's most central member.
+likelihood ratio in the 95\% set, so it need not have the largest \code{t}.
 \item \strong{Does the mapping fit?} There are two specification tests: against the alternative mappings
 in \code{rivals}, and against any pattern over distance bands. See \code{\link[=spill_test]{spill_test()}}.
 }
@@ -89,14 +88,9 @@ in \code{rivals}, and against any pattern over distance bands. See \code{\link[=
 
 \section{The default exposure mapping}{
 
-With coordinates or distances, it is the treated share of the sources (the rows that are assigned
-treatment) within a radius, outside the unit's own cluster if clusters were assigned whole. The
-grid has a few dozen round radii, from where a tenth of the units have a neighbour to where the
-median unit's ring holds a third of the sources. In a large study it stops at 200 sources or 20
-clusters, whichever is more, and sooner above 50,000 places. On a network the grid is one to
-three hops. With no space, the exposure is the treated share of the design's saturation group, or
-else of its block, or else of its cluster if some members are not eligible. The choice never
-depends on the outcome.
+With coordinates, distances or a network, it is \code{\link[=exposure_shapes]{exposure_shapes()}}. With no space, the exposure
+is the treated share of the design's saturation group, or else of its block, or else of its
+cluster if some members are not eligible. The choice never depends on the outcome.
 }
 
 \examples{

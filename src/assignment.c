@@ -1,6 +1,8 @@
 #include "assignment.h"
 
+#include "threads.h"
 #include <math.h>
+#include <string.h>
 
 #define PAUSE_EVERY ((size_t)1 << 22)
 
@@ -37,6 +39,47 @@ void assignments_add_several(const Assignments *w, const Kernels *kernels, RowSu
   for (size_t k = 0; k < job.n_rows && w->bits; k += 64) {
     kernels->add_bits(w->padded, &(RowSums){job.rows + k, least(64, job.n_rows - k), job.coef + k,
                                             job.coef_step, job.out, job.n_out, w->bits});
+  }
+}
+
+/* A task is a few columns, and a step is as many rows as stay in the cache. */
+#define TASK_COLUMNS ((size_t)6)
+#define STEP_ROWS ((size_t)256)
+
+typedef struct {
+  const Assignments *w;
+  const Kernels *kernels;
+  const double *coef;
+  size_t n_columns;
+  double *sums; /* padded */
+} Summing;
+
+static void sum_rows(void *context, size_t task, size_t first, size_t last, size_t thread) {
+  (void)thread;
+  const Summing *job = context;
+  const size_t n_rows = job->w->n_rows, column = task * TASK_COLUMNS;
+  for (size_t from = first * STEP_ROWS; from < least(last * STEP_ROWS, n_rows); from += STEP_ROWS) {
+    int rows[STEP_ROWS];
+    const size_t count = least(STEP_ROWS, n_rows - from);
+    for (size_t k = 0; k < count; k++) {
+      rows[k] = (int)(from + k);
+    }
+    assignments_add_several(job->w, job->kernels,
+                            (RowSums){rows, count, job->coef + from + n_rows * column, n_rows,
+                                      job->sums + job->w->padded * column,
+                                      least(TASK_COLUMNS, job->n_columns - column), NULL});
+  }
+}
+
+void assignments_sum(Host *host, const Assignments *w, const double *coef, size_t n_columns,
+                     double *out) {
+  Summing job = {w, host->kernels, coef, n_columns,
+                 HOST_ARRAY(host, w->padded * n_columns, double)};
+  memset(job.sums, 0, w->padded * n_columns * sizeof(double));
+  threads_run_tasks(host, sum_rows, &job, divide_up(n_columns, TASK_COLUMNS),
+                    divide_up(w->n_rows, STEP_ROWS));
+  for (size_t column = 0; column < n_columns; column++) {
+    memcpy(out + w->count * column, job.sums + w->padded * column, w->count * sizeof(double));
   }
 }
 

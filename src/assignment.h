@@ -35,6 +35,11 @@ static inline void assignments_add(const Assignments *w, const Kernels *kernels,
   assignments_add_several(w, kernels, (RowSums){rows, count, coef, 0, out, 1, NULL});
 }
 
+/* For each of the `n_columns` of `coef`, which is w->n_rows long: its sum with the rows' treatment
+ * under each assignment. `out` is w->count x n_columns. Main thread only. */
+void assignments_sum(Host *host, const Assignments *w, const double *coef, size_t n_columns,
+                     double *out);
+
 /* Rows sit in groups and groups in blocks, each in one run: group g holds the rows from
  * group_start[g] up to group_start[g + 1]. */
 typedef struct {

@@ -4,10 +4,18 @@
 #define SPILLGMM_EXPOSURE_H
 
 #include "assignment.h"
+#include "members.h"
 #include "neighbours.h"
 
 typedef enum { FIELD_OWN, FIELD_KERNEL, FIELD_DENSE } FieldKind;
-typedef enum { SHAPE_FLAT, SHAPE_EXPONENTIAL, SHAPE_POWER, SHAPE_INVERSE, SHAPE_GAUSSIAN } Shape;
+typedef enum {
+  SHAPE_FLAT,
+  SHAPE_EXPONENTIAL,
+  SHAPE_POWER,
+  SHAPE_INVERSE,
+  SHAPE_GAUSSIAN,
+  SHAPE_MIXTURE
+} Shape;
 
 /* How one column of a kernel weights its sources. The column is their weighted sum over `scale`
  * and, for a `share`, over their total weight. */
@@ -15,6 +23,7 @@ typedef struct {
   Shape shape;
   bool share;
   double rate, alpha, scale;
+  const double *mixture; /* of SHAPE_MIXTURE: what each of the field's `members` is multiplied by */
 } Decay;
 
 typedef struct {
@@ -30,9 +39,10 @@ typedef struct {
    */
   const int *slice, *source_at;
   const double *lower, *upper;
-  const Decay *decay; /* of each column */
-  bool has_shares;    /* weights are then relative to that of the nearest source */
-  const double *size; /* of each source; NULL for 1 */
+  const Decay *decay;     /* of each column */
+  const Members *members; /* or NULL */
+  bool has_shares;        /* weights are then relative to that of the nearest source */
+  const double *size;     /* of each source; NULL for 1 */
   const int *source_group, *site_group; /* a site's own group is left out; or NULL */
   /* n_hops x sites, or NULL: how many untreated neighbours that are not sources lie at a distance
    * of 1, 2, and so on. They add to a share's denominator. */
@@ -75,7 +85,7 @@ void field_stream(const Field *field, size_t site, const int *columns, size_t co
 void field_fill(const Field *field, size_t site, const int *columns, size_t count, FieldWork *work,
                 double *storage, const double **out);
 
-/* The sources that one column of a kernel counts for a site, nearest first. The coefficient of each
+/* The sources that one column of a kernel counts for a site. The coefficient of each
  * one's assignment, `amount` included, is its entry of `values` over `divisor`. */
 typedef struct {
   const Neighbour *found;

@@ -42,8 +42,8 @@ static int first_beyond(const double *distance, int low, int high, double radius
   return low;
 }
 
-/* The neighbours that count: nearest first, or if not sorted just with the nearest in front. Some
- * may lie within extent.inner. */
+/* The neighbours that count: nearest first, or if not sorted just with the nearest in front for a
+ * share. Some may lie within extent.inner. */
 static size_t find_counted(const Field *shared, size_t site, Extent extent, Search *search) {
   const double radius = extent.outer;
   const bool sorted = extent.sorted;
@@ -75,7 +75,7 @@ static size_t find_counted(const Field *shared, size_t site, Extent extent, Sear
     found[kept] = (Neighbour){distance, source};
     kept += is_counted(&field, place, source, own, group) & (distance <= radius);
   }
-  for (size_t k = 1; k < kept && !sorted; k++) {
+  for (size_t k = 1; k < kept && !sorted && field.has_shares; k++) {
     nearest = found[k].distance < found[nearest].distance ? k : nearest;
   }
   if (nearest > 0) {
@@ -84,6 +84,10 @@ static size_t find_counted(const Field *shared, size_t site, Extent extent, Sear
     found[nearest] = first;
   }
   return kept;
+}
+
+size_t kernel_neighbours(const Field *field, size_t site, Search *search) {
+  return find_counted(field, site, (Extent){-1, field->upper[0], false}, search);
 }
 
 static size_t count_within(const Neighbour *found, size_t count, double radius) {
@@ -175,10 +179,20 @@ static double sum_of(const double *x, size_t count) {
 }
 
 /* Writes each source's weight times its amount to `weights`, and returns their total weight. */
-static double weigh_sources(const Field *field, size_t column, const Neighbour *found, size_t count,
-                            const FieldWork *work, double *weights) {
-  kernel_weights(work->kernels, field->decay + column, found, count, origin_of(field, found, count),
-                 weights);
+static double weigh_sources(const Field *field, size_t site, size_t column, const Neighbour *found,
+                            size_t count, const FieldWork *work, double *weights) {
+  const Decay *decay = field->decay + column;
+  if (decay->mixture) {
+    double sums[2 * MOST_BANDS] = {0};
+    if (field->outside) {
+      members_add_outside(field->members, field->outside + site * field->n_hops, field->n_hops,
+                          sums);
+    }
+    members_mix(field->members, work->kernels, decay->mixture, found, count, field->size, sums,
+                weights);
+  } else {
+    kernel_weights(work->kernels, decay, found, count, origin_of(field, found, count), weights);
+  }
   for (size_t k = 0; k < count && field->size; k++) {
     weights[k] *= field->size[found[k].source];
   }
@@ -255,7 +269,8 @@ static double divisor_of(const Field *field, size_t site, size_t column, double 
 bool field_same_weights(const Field *field, size_t a, size_t b) {
   const Decay *x = field->decay + a, *y = field->decay + b;
   return x->shape == y->shape && x->rate == y->rate && x->alpha == y->alpha &&
-         field->lower[a] == field->lower[b] && field->upper[a] == field->upper[b];
+         x->mixture == y->mixture && field->lower[a] == field->lower[b] &&
+         field->upper[a] == field->upper[b];
 }
 
 /* One site's columns of a kernel as they are handed over. */
@@ -309,8 +324,8 @@ static void add_span(Stream *stream, Span span, const size_t *chosen, size_t n_s
     stream->listed_to = span.end;
   }
   for (size_t j = 0; j < n_sums; j++) {
-    totals[j] += weigh_sources(stream->field, column_at(stream->columns, chosen[j]), found, count,
-                               work, work->weights + j * padded_length(count));
+    totals[j] += weigh_sources(stream->field, stream->site, column_at(stream->columns, chosen[j]),
+                               found, count, work, work->weights + j * padded_length(count));
   }
   add_neighbours(count, stream->n_rows, n_sums, work);
 }
@@ -387,15 +402,14 @@ void kernel_stream(const Field *field, size_t site, const int *columns, size_t c
 void field_stream_weights(const Field *field, size_t site, size_t first, size_t last,
                           FieldWork *work, TakeWeights take, void *context) {
   double total = 0;
-  Extent extent = extent_of(field, NULL, first, last);
-  extent.sorted = true;
-  const size_t n_found = find_counted(field, site, extent, &work->search);
+  const size_t n_found =
+      find_counted(field, site, extent_of(field, NULL, first, last), &work->search);
   for (size_t column = first; column < last; column++) {
     const size_t begin = count_within(work->search.found, n_found, field->lower[column]);
     const Neighbour *found = work->search.found + begin;
     const size_t count = count_within(found, n_found - begin, field->upper[column]);
     if (column == first || !field_same_weights(field, column - 1, column)) {
-      total = weigh_sources(field, column, found, count, work, work->weights);
+      total = weigh_sources(field, site, column, found, count, work, work->weights);
     }
     const double divisor =
         divisor_of(field, site, column, total, origin_of(field, found, count), work);

@@ -12,6 +12,10 @@ static inline size_t column_at(const int *columns, size_t k) {
   return columns ? (size_t)columns[k] : k;
 }
 
+/* Writes the sources that a kernel's first column counts for a site to search->found, in no order,
+ * and returns their number. Thread-safe. */
+size_t kernel_neighbours(const Field *field, size_t site, Search *search);
+
 /* field_stream() for a kernel. */
 void kernel_stream(const Field *field, size_t site, const int *columns, size_t count,
                    FieldWork *work, Take take, void *context);

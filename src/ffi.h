@@ -46,6 +46,8 @@ int *new_integers(Host *host, SEXP out, const char *name, size_t length);
 /* ffi_assignment.c, ffi_neighbours.c and ffi_exposure.c */
 Assignments read_assignments(Host *host, SEXP list);
 Space read_space(Host *host, SEXP list, size_t n_sources, size_t n_sites);
+/* The `space` among some arguments, with their `n_sources` and `n_sites`. */
+Space read_sized_space(Host *host, SEXP args);
 Field read_field(Host *host, SEXP list, const Assignments *w, size_t n_sites);
 Field read_exposure_kernel(Host *host, SEXP args, const Assignments *w);
 Variables read_variables(Host *host, SEXP args, const Assignments *w);
@@ -60,7 +62,6 @@ SEXP ffi_assignment_means(SEXP args);
 SEXP ffi_neighbours(SEXP args);
 SEXP ffi_hac(SEXP args);
 SEXP ffi_field_values(SEXP args);
-SEXP ffi_arrivals(SEXP args);
 SEXP ffi_layer(SEXP args);
 SEXP ffi_summarize_terms(SEXP args);
 SEXP ffi_remove_controls(SEXP args);
@@ -74,5 +75,13 @@ SEXP ffi_lots_mutual(SEXP args);
 SEXP ffi_lots_weights(SEXP args);
 SEXP ffi_cell_probabilities(SEXP args);
 SEXP ffi_cell_sums(SEXP args);
+SEXP ffi_assignment_sums(SEXP args);
+SEXP ffi_nearest(SEXP args);
+SEXP ffi_smoother(SEXP args);
+SEXP ffi_smooth(SEXP args);
+SEXP ffi_mixture_expose(SEXP args);
+SEXP ffi_mixture_score(SEXP args);
+SEXP ffi_mixture_load(SEXP args);
+SEXP ffi_nonnegative(SEXP args);
 
 #endif

@@ -151,3 +151,14 @@ SEXP ffi_assignment_means(SEXP args) {
   UNPROTECT(1);
   return out;
 }
+
+SEXP ffi_assignment_sums(SEXP args) {
+  Host host = read_host(args);
+  const Assignments w = read_assignments(&host, read_list(args, "assignments"));
+  const size_t n_columns = columns_of(args, "coef", w.n_rows);
+  const double *coef = read_doubles(args, "coef", ANY_LENGTH);
+  SEXP out = PROTECT(Rf_mkNamed(VECSXP, (const char *[]){"sums", ""}));
+  assignments_sum(&host, &w, coef, n_columns, new_doubles(&host, out, "sums", w.count, n_columns));
+  UNPROTECT(1);
+  return out;
+}

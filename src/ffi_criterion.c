@@ -1,13 +1,12 @@
 #include "ffi.h"
 
 #include "criterion.h"
-#include "members.h"
 #include "ratio.h"
 #include "studentize.h"
 #include <string.h>
 
 static size_t read_psi(Host *host, SEXP list, Pass *pass) {
-  static const char *const kinds[] = {"fields", "partners", "terms", "columns", NULL};
+  static const char *const kinds[] = {"fields", "partners", "terms", NULL};
   const Variables *variables = &pass->variables;
   pass->psi_kind = (PsiKind)read_choice(list, "kind", kinds);
   if (pass->psi_kind == PSI_FIELDS) {
@@ -31,10 +30,6 @@ static size_t read_psi(Host *host, SEXP list, Pass *pass) {
     return columns_of(list, "mixing", pass->psi_terms.count * variables->n_sites * pass->n_points);
   }
   require(variables->exposure != NULL, "partners");
-  if (pass->psi_kind == PSI_COLUMNS && variables->exposure) {
-    require(variables->exposure->kind == FIELD_KERNEL, "exposure");
-    return variables->exposure->n_columns;
-  }
   pass->partners = read_indices(host, list, "partners", ANY_LENGTH, 0,
                                 variables->exposure ? variables->exposure->n_columns : 0);
   return columns_of(list, "partners", pass->n_points);
@@ -107,7 +102,7 @@ static void read_moments(Host *host, SEXP args, Pass *pass) {
   static const char *const statistics[] = {"observed", "quadratic", "largest", NULL};
   const size_t n = pass->n_moments = length_of(args, "psi_of");
   const size_t n_entries = pass->n_outcomes * pass->n_points;
-  require(n > 0 && n <= MOST_MOMENTS && pass->psi_kind != PSI_COLUMNS, "psi_of");
+  require(n > 0 && n <= MOST_MOMENTS, "psi_of");
   pass->psi_of = read_indices(host, args, "psi_of", n, 1, pass->projection.n_psi);
   pass->weight_of = read_indices(host, args, "weight_of", n, 1, pass->n_weights);
   pass->statistic = (Statistic)read_choice(args, "statistic", statistics);
@@ -128,20 +123,15 @@ SEXP ffi_ratio(SEXP args) {
   const Ratio ratio = {&pass, read_finite(args, "mass", pass.variables.n_sites),
                        read_flag(args, "single") ? host.kernels->singles : host.kernels->doubles};
   const size_t n_entries = pass.n_outcomes * pass.n_points;
-  SEXP out = PROTECT(Rf_mkNamed(
-      VECSXP, (const char *[]){"statistic", "p.value", "t", "df", "doubtful", "overlap", ""}));
+  SEXP out = PROTECT(
+      Rf_mkNamed(VECSXP, (const char *[]){"statistic", "p.value", "t", "df", "doubtful", ""}));
   RatioResult result;
   result.statistic = new_doubles(&host, out, "statistic", 1, n_entries);
   result.p_value = new_doubles(&host, out, "p.value", 1, n_entries);
   result.t = new_doubles(&host, out, "t", 1, n_entries);
   result.df = new_integers(&host, out, "df", n_entries);
   result.doubtful = new_integers(&host, out, "doubtful", n_entries);
-  if (pass.psi_kind == PSI_COLUMNS) {
-    members_pass(&host, &ratio, result,
-                 new_doubles(&host, out, "overlap", projection->n_psi, n_entries));
-  } else {
-    ratio_pass(&host, &ratio, result);
-  }
+  ratio_pass(&host, &ratio, result);
   UNPROTECT(1);
   return out;
 }

@@ -1,25 +1,42 @@
 #include "ffi.h"
 
-#include "arrival.h"
 #include "layer.h"
 
 #include <limits.h>
 
 #define MOST_POWER 20
 
+static const Members *read_members(Host *host, SEXP list) {
+  const size_t count = length_of(list, "share"), n_bands = length_of(list, "edges");
+  require(count > 0 && count <= MOST_MEMBERS && n_bands > 0 && n_bands <= MOST_BANDS, "members");
+  const double *edges = read_finite(list, "edges", n_bands);
+  for (size_t band = 0; band < n_bands; band++) {
+    require(edges[band] > (band > 0 ? edges[band - 1] : 0), "edges");
+  }
+  return members_new(host, count, n_bands, edges, read_finite(list, "ends", 2 * n_bands * count),
+                     read_integers(list, "share", count, 0, 1));
+}
+
 static void read_decays(Host *host, SEXP list, Field *field) {
   const size_t n = field->n_columns;
-  const int *shape = read_indices(host, list, "shape", n, 1, (size_t)SHAPE_GAUSSIAN + 1);
+  const int *shape = read_indices(host, list, "shape", n, 1, (size_t)SHAPE_MIXTURE + 1);
   const int *share = read_integers(list, "share", n, 0, 1);
   const double *rate = read_finite(list, "rate", n), *alpha = read_finite(list, "alpha", n);
   const double *scale = read_finite(list, "scale", n);
+  const Members *members =
+      has(list, "members") ? read_members(host, read_list(list, "members")) : NULL;
+  const double *mixtures = members ? read_finite(list, "mixtures", members->count * n) : NULL;
   Decay *decay = HOST_ARRAY(host, n, Decay);
   for (size_t c = 0; c < n; c++) {
     require(scale[c] != 0, "scale");
-    decay[c] = (Decay){(Shape)shape[c], share[c] == 1, rate[c], alpha[c], scale[c]};
+    decay[c] = (Decay){(Shape)shape[c], share[c] == 1, rate[c], alpha[c], scale[c], NULL};
+    if (members && decay[c].shape == SHAPE_MIXTURE) {
+      decay[c].mixture = mixtures + members->count * c;
+    }
     field->has_shares |= decay[c].share;
   }
   field->decay = decay;
+  field->members = members;
 }
 
 static void read_kernel(Host *host, SEXP list, const Assignments *w, size_t n_sites, Field *field) {
@@ -158,23 +175,6 @@ SEXP ffi_summarize_terms(SEXP args) {
   double *first = new_doubles(&host, out, "observed", variables.n_sites, n_columns);
   double *mean = new_doubles(&host, out, "expected", variables.n_sites, n_columns);
   terms_summarize(&host, &w, &variables, &terms, (TermSummary){first, mean});
-  UNPROTECT(1);
-  return out;
-}
-
-SEXP ffi_arrivals(SEXP args) {
-  Host host = read_host(args);
-  const Assignments w = read_assignments(&host, read_list(args, "assignments"));
-  const Field field = read_exposure_kernel(&host, args, &w);
-  for (size_t column = 0; column < field.n_columns; column++) {
-    require(field.lower && field.lower[column] < 0, "lower");
-  }
-  const Arrivals job = {&w, &field, read_finite(args, "mass", field.space.n_sites),
-                        read_number(args, "reach"), read_count(args, "n_bins")};
-  require(job.reach > 0 && job.n_bins > 0, "reach");
-  SEXP out = PROTECT(Rf_mkNamed(VECSXP, (const char *[]){"weights", "distance", ""}));
-  double *weights = new_doubles(&host, out, "weights", job.n_bins, field.n_columns);
-  arrivals_sum(&host, &job, weights, new_doubles(&host, out, "distance", job.n_bins, 1));
   UNPROTECT(1);
   return out;
 }

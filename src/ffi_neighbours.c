@@ -33,7 +33,7 @@ Space read_space(Host *host, SEXP list, size_t n_sources, size_t n_sites) {
   return space;
 }
 
-static Space read_sized_space(Host *host, SEXP args) {
+Space read_sized_space(Host *host, SEXP args) {
   return read_space(host, read_list(args, "space"), read_count(args, "n_sources"),
                     read_count(args, "n_sites"));
 }

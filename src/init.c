@@ -18,7 +18,7 @@ static const R_CallMethodDef ENTRIES[] = {ENTRY(ffi_copy),
                                           ENTRY(ffi_neighbours),
                                           ENTRY(ffi_hac),
                                           ENTRY(ffi_field_values),
-                                          ENTRY(ffi_arrivals),
+
                                           ENTRY(ffi_layer),
                                           ENTRY(ffi_summarize_terms),
                                           ENTRY(ffi_remove_controls),
@@ -32,6 +32,15 @@ static const R_CallMethodDef ENTRIES[] = {ENTRY(ffi_copy),
                                           ENTRY(ffi_lots_weights),
                                           ENTRY(ffi_cell_probabilities),
                                           ENTRY(ffi_cell_sums),
+                                          ENTRY(ffi_assignment_sums),
+                                          ENTRY(ffi_nearest),
+                                          ENTRY(ffi_smoother),
+                                          ENTRY(ffi_smooth),
+                                          ENTRY(ffi_mixture_expose),
+                                          ENTRY(ffi_mixture_score),
+                                          ENTRY(ffi_mixture_load),
+                                          ENTRY(ffi_nonnegative),
+
                                           {NULL, NULL, 0}};
 
 attribute_visible void R_init_spillgmm(DllInfo *dll);

@@ -1,6 +1,8 @@
 #include "kdtree.h"
 
 #define LEAF ((size_t)24)
+#define AREA_BINS ((size_t)64)
+#define SMALLEST_AREA 1e-200
 
 static Box bounding_box(const Point *points, size_t count) {
   Box box;
@@ -112,4 +114,37 @@ size_t kdtree_within(const KdTree *tree, const double at[3], double radius, size
     }
   }
   return n_found;
+}
+
+/* The nearest `count` in the smallest node around the place that has so many bound the answer. That
+ * bound is then narrowed by counting in bins of equal area. */
+double kdtree_enough(const KdTree *tree, const double at[3], size_t count, Neighbour *scratch) {
+  size_t node = 0, first = 0, size = tree->count;
+  while (size > LEAF && size / 2 >= 2 * count) {
+    const bool right =
+        squared_gap(tree->boxes + 2 * node + 2, at) < squared_gap(tree->boxes + 2 * node + 1, at);
+    node = 2 * node + 1 + right;
+    first += right ? size / 2 : 0;
+    size = right ? size - size / 2 : size / 2;
+  }
+  double high = 0;
+  for (size_t i = 0; i < size; i++) {
+    const double *other = tree->points[first + i].at;
+    const double dx = other[0] - at[0], dy = other[1] - at[1], dz = other[2] - at[2];
+    scratch[i].distance = dx * dx + dy * dy + dz * dz;
+    high = scratch[i].distance > high ? scratch[i].distance : high;
+  }
+  for (size_t bin = 0; bin < AREA_BINS / 8 && high > SMALLEST_AREA;) {
+    size_t counts[AREA_BINS + 2] = {0};
+    for (size_t i = 0; i < size; i++) {
+      const double share = scratch[i].distance / high;
+      counts[share <= 1 ? (size_t)(int)(share * AREA_BINS) : AREA_BINS + 1]++;
+    }
+    bin = 0;
+    for (size_t held = counts[0]; held < count && bin < AREA_BINS; held += counts[bin]) {
+      bin++;
+    }
+    high *= (double)(bin + 1) / AREA_BINS;
+  }
+  return high;
 }

@@ -33,4 +33,8 @@ KdTree kdtree_build(Host *host, Point *points, size_t count);
 size_t kdtree_within(const KdTree *tree, const double at[3], double radius, size_t from,
                      Neighbour *found);
 
+/* A squared distance within which there are `count` points, which must be fewer than all, and few
+ * more. `scratch` holds tree->count. Thread-safe. */
+double kdtree_enough(const KdTree *tree, const double at[3], size_t count, Neighbour *scratch);
+
 #endif

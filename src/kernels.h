@@ -123,13 +123,11 @@ typedef struct {
 
 #define PAIR_WEIGHTS ((size_t)4)
 
-/* A tile of sites, each with two vectors. The residual x - slope y, times each of PAIR_WEIGHTS
- * weights, joins the site's cluster's score. `x` and `y` are interleaved by site, `stride` vectors
- * wide. If `y` is NULL the residual is x. */
+/* A tile of sites, each with a residual. That, times each of PAIR_WEIGHTS weights, joins the site's
+ * cluster's score. The residuals in `x` are interleaved by site, `stride` vectors wide. */
 typedef struct {
-  const void *x, *y;
+  const void *x;
   size_t stride;
-  const void *slope;  /* of each site */
   const void *weight; /* PAIR_WEIGHTS x sites */
   const size_t *cluster_end;
   size_t n_clusters;
@@ -168,6 +166,10 @@ typedef struct {
   /* out -= sum over k of x[k] y[k], entry by entry, for `count` consecutive blocks of each */
   void (*subtract_products)(size_t count, const double *x, const double *y, double *out);
   void (*add_bits)(size_t n, const RowSums *job);
+  /* out = a x[0] + b x[1], or out += that if it `adds` */
+  void (*interpolate)(size_t n, const double *const *x, double a, double b, bool adds, double *out);
+  /* out += a x y, entry by entry */
+  void (*add_product)(size_t n, double a, const double *x, const double *y, double *out);
   void (*multiply)(size_t n, const double *a, const double *b, double *out);
   void (*divide)(size_t n, const double *a, double by, double *out);
   /* out = b, or 1 if b is NULL, where a is not 0, and 0 elsewhere */

@@ -182,6 +182,29 @@ static TARGET void NAME(add_bits)(size_t n, const RowSums *all) {
   }
 }
 
+/* Whether it adds is hard to predict, so it masks what was there and does not branch. */
+static TARGET void NAME(interpolate)(size_t n, const double *const *x, double a, double b,
+                                     bool adds, double *out) {
+  const double *first = x[0], *second = x[1];
+  const NAME(flags) keeps = (NAME(flags)){0} - (int64_t)adds;
+  for (size_t i = 0; i < n; i += STRIP) {
+    EACH (v, WAYS) {
+      const size_t at = i + v * LANES;
+      STORE(out + at) =
+          (VEC)((NAME(flags))LOAD(out + at) & keeps) + a * LOAD(first + at) + b * LOAD(second + at);
+    }
+  }
+}
+
+static TARGET void NAME(add_product)(size_t n, double a, const double *x, const double *y,
+                                     double *out) {
+  for (size_t i = 0; i < n; i += STRIP) {
+    EACH (v, WAYS) {
+      STORE(out + i + v * LANES) += a * LOAD(x + i + v * LANES) * LOAD(y + i + v * LANES);
+    }
+  }
+}
+
 static TARGET void NAME(multiply)(size_t n, const double *a, const double *b, double *out) {
   for (size_t i = 0; i < n; i += LANES) {
     STORE(out + i) = LOAD(a + i) * LOAD(b + i);
@@ -266,19 +289,12 @@ static TARGET void NAME(exponentials)(size_t n, double *x) {
 #define TYPED(name) NAME(name##_float)
 #include "kernels_scoring.h"
 
-static const Kernels NAME(kernels) = {NAME(cross),
-                                      NAME(combine),
-                                      NAME(accumulate),
-                                      NAME(pool),
-                                      NAME(subtract_products),
-                                      NAME(add_bits),
-                                      NAME(multiply),
-                                      NAME(divide),
-                                      NAME(nonzero),
-                                      NAME(bins),
-                                      NAME(exponentials),
-                                      &NAME(precision_double),
-                                      &NAME(precision_float)};
+static const Kernels NAME(kernels) = {
+    NAME(cross),        NAME(combine),           NAME(accumulate),
+    NAME(pool),         NAME(subtract_products), NAME(add_bits),
+    NAME(interpolate),  NAME(add_product),       NAME(multiply),
+    NAME(divide),       NAME(nonzero),           NAME(bins),
+    NAME(exponentials), &NAME(precision_double), &NAME(precision_float)};
 
 #undef VEC
 #undef LOAD

@@ -7,16 +7,12 @@
 #define PAIR_STRIP (PAIR_WAYS * WIDTH > BLOCK ? PAIR_WAYS * WIDTH : BLOCK)
 
 /* Adds one site to the cluster's scores, or starts them with it. */
-INLINE void TYPED(score_site)(const Pairing *job, const size_t *at, size_t ways, bool sloped,
-                              size_t site, bool starts, REALS score[][PAIR_WEIGHTS]) {
-  const REAL *x = job->x, *y = job->y, *slope = job->slope, *weight = job->weight;
+INLINE void TYPED(score_site)(const Pairing *job, const size_t *at, size_t ways, size_t site,
+                              bool starts, REALS score[][PAIR_WEIGHTS]) {
+  const REAL *x = job->x, *weight = job->weight;
   REALS left[PAIR_WAYS];
   EACH (v, ways) {
-    const size_t from = at[v] + site * BLOCK;
-    left[v] = FROM(x + from);
-    if (sloped) {
-      left[v] -= slope[site] * FROM(y + from);
-    }
+    left[v] = FROM(x + at[v] + site * BLOCK);
   }
   EACH (k, PAIR_WEIGHTS) {
     const REAL times = weight[site * PAIR_WEIGHTS + k];
@@ -26,7 +22,7 @@ INLINE void TYPED(score_site)(const Pairing *job, const size_t *at, size_t ways,
   }
 }
 
-INLINE void TYPED(score_strip)(size_t n, const Pairing job, size_t b, size_t ways, bool sloped) {
+INLINE void TYPED(score_strip)(size_t n, const Pairing job, size_t b, size_t ways) {
   REALS sum[PAIR_WAYS][PAIR_WEIGHTS], square[PAIR_WAYS][PAIR_WEIGHTS],
       score[PAIR_WAYS][PAIR_WEIGHTS];
   size_t at[PAIR_WAYS];
@@ -40,10 +36,10 @@ INLINE void TYPED(score_strip)(size_t n, const Pairing job, size_t b, size_t way
       (const char *)job.ahead + (b / PAIR_STRIP + 1) * PAIR_STRIP * job.stride * sizeof(REAL);
   for (size_t cluster = 0, site = 0; cluster < job.n_clusters; cluster++) {
     __builtin_prefetch(ahead + site * job.ahead_step, 0, 2);
-    TYPED(score_site)(&job, at, ways, sloped, site, true, score);
+    TYPED(score_site)(&job, at, ways, site, true, score);
     for (site++; site < job.cluster_end[cluster]; site++) {
       __builtin_prefetch(ahead + site * job.ahead_step, 0, 2);
-      TYPED(score_site)(&job, at, ways, sloped, site, false, score);
+      TYPED(score_site)(&job, at, ways, site, false, score);
     }
     EACH (v, ways)
       EACH (k, PAIR_WEIGHTS) {
@@ -67,13 +63,13 @@ INLINE void TYPED(score_strip)(size_t n, const Pairing job, size_t b, size_t way
     }
 }
 
-INLINE void TYPED(score_between)(size_t n, const Pairing *job, size_t b, size_t to, bool sloped) {
+INLINE void TYPED(score_between)(size_t n, const Pairing *job, size_t b, size_t to) {
   const bool wide = LANES == 8 || job->cluster_end[job->n_clusters - 1] >= 3 * job->n_clusters;
   for (; wide && b + PAIR_WAYS * WIDTH <= to; b += PAIR_WAYS * WIDTH) {
-    TYPED(score_strip)(n, *job, b, PAIR_WAYS, sloped);
+    TYPED(score_strip)(n, *job, b, PAIR_WAYS);
   }
   for (; b < to; b += WIDTH) {
-    TYPED(score_strip)(n, *job, b, 1, sloped);
+    TYPED(score_strip)(n, *job, b, 1);
   }
 }
 
@@ -90,11 +86,7 @@ static TARGET void TYPED(score_pairs)(size_t n, const Pairing *jobs, size_t coun
           __builtin_prefetch((const REAL *)job->totals[k] + b + n, 1);
         }
       }
-      if (job->y) {
-        TYPED(score_between)(n, job, from, to, true);
-      } else {
-        TYPED(score_between)(n, job, from, to, false);
-      }
+      TYPED(score_between)(n, job, from, to);
     }
   }
 }

@@ -8,6 +8,8 @@
 #define EARTH_RADIUS_KM 6371.01
 /* Below this sine, at 127 km, four terms of the series give asin() to rounding. */
 #define SMALL_SINE 0.01
+/* More than a tie, and than rounding on the sphere. */
+#define RADIUS_SLACK 1e-6
 #define FULL_BUCKET 48
 #define HALF_TURN 3.14159265358979323846
 
@@ -119,6 +121,17 @@ static size_t find_points(const Space *space, size_t site, double radius, Neighb
                            space->tree.points[found[k].source].index};
   }
   return count;
+}
+
+double neighbours_radius(const Space *space, size_t site, size_t count, Search *search) {
+  if (count >= space->n_sources) {
+    return INFINITY;
+  }
+  double at[3];
+  embed(space->kind, space->site_coordinates[site], space->site_coordinates[space->n_sites + site],
+        at);
+  const double squared = kdtree_enough(&space->tree, at, count, search->found);
+  return space_distance(space, squared) * (1 + RADIUS_SLACK);
 }
 
 static size_t find_in_table(const Space *space, size_t site, double radius, Neighbour *found) {

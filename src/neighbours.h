@@ -39,6 +39,10 @@ double space_distance(const Space *space, double squared_chord);
 size_t neighbours_find(const Space *space, size_t site, double radius, bool nearest_first,
                        Search *search);
 
+/* A radius on a plane or a sphere that holds `count` sources, and few more. It is infinite if there
+ * are not so many. Thread-safe. */
+double neighbours_radius(const Space *space, size_t site, size_t count, Search *search);
+
 /* By site. `nearest` leaves out the site's own source, and is infinite if nobody else is found. */
 typedef struct {
   const int *own; /* or NULL */

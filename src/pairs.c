@@ -9,10 +9,10 @@ struct PairQueue {
   size_t n;
   Pairing next; /* the one that is taking moments */
   size_t n_sites, n_moments;
-  double slope[PAIR_SITES], weight[PAIR_WEIGHTS * PAIR_SITES];
+  double weight[PAIR_WEIGHTS * PAIR_SITES];
   Pairing waiting[MOST_WAITING];
   size_t n_waiting;
-  char *narrow;   /* their slopes and weights, in the queue's precision */
+  char *narrow;   /* their weights, in the queue's precision */
   double *unused; /* the totals of the moments that only fill the kernel */
 };
 
@@ -20,7 +20,7 @@ PairQueue *pairs_new(Host *host, const Precision *precision, size_t n) {
   PairQueue *queue = memset(HOST_ARRAY(host, 1, PairQueue), 0, sizeof(PairQueue));
   queue->precision = precision;
   queue->n = n;
-  queue->narrow = host_alloc(host, MOST_WAITING * (1 + PAIR_WEIGHTS) * PAIR_SITES, precision->size);
+  queue->narrow = host_alloc(host, MOST_WAITING * PAIR_WEIGHTS * PAIR_SITES, precision->size);
   queue->unused = memset(HOST_ARRAY(host, 3 * n, double), 0, 3 * n * sizeof(double));
   return queue;
 }
@@ -36,11 +36,10 @@ static size_t add_distinct(const void **vectors, size_t count, const void *vecto
 
 /* The vectors come from main memory. Each job fetches a share of their next strip as it works. */
 static void share_fetching(PairQueue *queue) {
-  const void *vectors[2 * MOST_WAITING + 1];
+  const void *vectors[MOST_WAITING + 1];
   size_t count = 0;
   for (size_t k = 0; k < queue->n_waiting; k++) {
     count = add_distinct(vectors, count, queue->waiting[k].x);
-    count = queue->waiting[k].y ? add_distinct(vectors, count, queue->waiting[k].y) : count;
   }
   for (size_t k = 0; k < queue->n_waiting; k++) {
     Pairing *job = queue->waiting + k;
@@ -68,11 +67,9 @@ static void close_pairing(PairQueue *queue) {
     }
   }
   const size_t length = padded_length(queue->n_sites), size = queue->precision->size;
-  char *slope = queue->narrow + queue->n_waiting * (1 + PAIR_WEIGHTS) * PAIR_SITES * size;
-  queue->precision->convert(length, queue->slope, 1, slope);
-  queue->precision->convert(PAIR_WEIGHTS * length, queue->weight, 1, slope + length * size);
-  queue->next.slope = slope;
-  queue->next.weight = slope + length * size;
+  char *weight = queue->narrow + queue->n_waiting * PAIR_WEIGHTS * PAIR_SITES * size;
+  queue->precision->convert(PAIR_WEIGHTS * length, queue->weight, 1, weight);
+  queue->next.weight = weight;
   queue->waiting[queue->n_waiting++] = queue->next;
   queue->n_moments = 0;
   if (queue->n_waiting == MOST_WAITING) {
@@ -80,13 +77,10 @@ static void close_pairing(PairQueue *queue) {
   }
 }
 
-void pairs_begin(PairQueue *queue, Pairing pairing, const double *slope) {
+void pairs_begin(PairQueue *queue, Pairing pairing) {
   close_pairing(queue);
   queue->next = pairing;
   queue->n_sites = pairing.cluster_end[pairing.n_clusters - 1];
-  if (pairing.y) {
-    memcpy(queue->slope, slope, queue->n_sites * sizeof(double));
-  }
 }
 
 double *pairs_add(PairQueue *queue, void *totals) {

@@ -1,5 +1,5 @@
 /* A queue of moments to be scored over a tile of sites; see Pairing. The kernel is fast only with
- * several moments of one pair of vectors, and many pairs, at a time. */
+ * several moments of one vector, and many vectors, at a time. */
 #ifndef SPILLGMM_PAIRS_H
 #define SPILLGMM_PAIRS_H
 
@@ -13,9 +13,8 @@ typedef struct PairQueue PairQueue;
 /* For vectors of `n` assignments. Main thread only; the rest are thread-safe. */
 PairQueue *pairs_new(Host *host, const Precision *precision, size_t n);
 
-/* The moments that follow are those of this pairing, with a `slope` for each site if it has a `y`.
- * Its own slope, weights and totals are ignored. */
-void pairs_begin(PairQueue *queue, Pairing pairing, const double *slope);
+/* The moments that follow are those of this pairing. Its own weights and totals are ignored. */
+void pairs_begin(PairQueue *queue, Pairing pairing);
 
 /* Queues a moment. The caller writes each site's weight to the result, PAIR_WEIGHTS apart. */
 double *pairs_add(PairQueue *queue, void *totals);

@@ -13,8 +13,7 @@
 typedef enum {
   PSI_FIELDS,   /* the columns of some fields, the same at every point */
   PSI_PARTNERS, /* other columns of the exposure, chosen for each point */
-  PSI_TERMS,    /* terms in the variables */
-  PSI_COLUMNS   /* every column of the exposure; only for members_pass() */
+  PSI_TERMS     /* terms in the variables */
 } PsiKind;
 
 typedef enum {

@@ -345,7 +345,7 @@ static void score_tile(const Visit *visits, Pairing pairing) {
   for (size_t moment = 0; moment < ratio_moments(work->ratio->pass); moment++) {
     const Residual *residuals = work->kept + work->tile_size * moment;
     pairing.x = kept_residuals(work, moment);
-    pairs_begin(work->queue, pairing, NULL);
+    pairs_begin(work->queue, pairing);
     for (size_t outcome = 0; outcome < work->ratio->pass->n_outcomes; outcome++) {
       double *sums = visits->sums + outcome * layout->length;
       double *weights = pairs_add(work->queue, sums + layout->totals + moment * layout->moment);

@@ -27,7 +27,7 @@ summarize_scenario <- function(rows) {
     ratio <- mean(rows$error, na.rm = TRUE) / sd(rows$slope)
     rows <- data.frame(covers = rows$covers, error_over_spread = ratio)
   }
-  sizes <- grepl("estimate|length", names(rows))
+  sizes <- grepl("estimate|length|median", names(rows))
   data.frame(c(lapply(rows[!sizes], mean), lapply(rows[sizes], median, na.rm = TRUE)))
 }
 
@@ -97,7 +97,7 @@ write_tables <- function(runs, folder) {
   family <- sub(" .*", "", names(tables))
   named <- c(
     "reach", "effects", "kinds", "exhibits", "index", "few", "status", "shocks", "plans", "logit",
-    on_beds, "errors", "outlier"
+    "designs", on_beds, "errors", "outlier"
   )
   for (name in named) save(family == name, paste0("simulated-", name, ".csv"))
   save(!family %in% named, "simulated-calibration.csv")

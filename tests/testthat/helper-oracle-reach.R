@@ -165,33 +165,3 @@ oracle_member <- function(member, distance, within, size = 1, left_out = FALSE) 
   )
   oracle_weights(kernel * (distance <= within), size, left_out, member$scale == "share")
 }
-
-# Each member against every other. A partner is cleared of the member by each unit's own slope, or
-# by one slope for all if it is the same kernel in the other scale.
-oracle_members <- function(members, case) {
-  case <- complete_case(case)
-  points <- lapply(case$kernels, oracle_point, case)
-  by_unit <- function(x) drop(x %*% case$prob)
-  total <- function(x) sum(case$weights * by_unit(x))
-  do.call(rbind, lapply(seq_along(points), function(k) {
-    at <- points[[k]]
-    t <- unname(oracle_standardize(at$f, at$g, at$e0, case)$z[1])
-    s <- oracle_standardize(at$f, at$g, at$e, case)$spread
-    # By lm()'s rule, own treatment explains a narrow share whose nearest source is in the cluster.
-    moves <- by_unit(at$f^2) > 1e-14 * by_unit(at$g^2)
-    gains <- lapply(seq_along(points)[-k], function(j) {
-      other <- points[[j]]
-      twin <- members$shape[j] == members$shape[k] && members$range[j] == members$range[k]
-      slope <- if (twin) total(other$f * at$f) / total(at$f^2) else
-        ifelse(moves, by_unit(other$f * at$f) / by_unit(at$f^2), 0)
-      left <- other$f - slope * at$f
-      found <- oracle_standardize(left, other$g, at$e, case)
-      if (found$spread == 0) return(NULL)
-      a <- if (s > 0) total(other$f * at$f) / s else 0
-      rho <- a / sqrt(a^2 + (total(left^2) / found$spread)^2)
-      (rho * t + sqrt(1 - rho^2) * found$z)^2 - t^2
-    })
-    gains <- Reduce(pmax, Filter(length, gains))
-    data.frame(t = t, statistic = unname(gains[1]), p.ratio = oracle_rank(gains, case))
-  }))
-}

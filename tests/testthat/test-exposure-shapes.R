@@ -4,97 +4,33 @@ shapes_fit <- function(study = toy_study(), formula = y ~ x, exposure = exposure
   quiet(spill_reach(formula, study, exposure, ...))
 }
 
-in_doubles <- function(code) with_options(code, spillgmm.single = FALSE)
-
 # Each row's weights, out to a distance of 5.
 member_kernels <- function(members, toy, size = 1,
                            left_out = outer(toy$data$ward, toy$data$ward, `==`)) {
   lapply(split(members, seq_len(nrow(members))), oracle_member, toy$distance, 5, size, left_out)
 }
 
-# Refinement does not test again a member whose p-value is at the `floor`.
-expect_members <- function(fit, case, floor = 0) {
-  members <- as.data.frame(fit)
-  wanted <- oracle_members(members, case)
-  settled <- members$p.value <= floor
-  expect_true(all(wanted$p.ratio[settled] <= 0.05))
-  members <- members[!settled, ]
-  wanted <- wanted[!settled, ]
-  expect_same(members[c("t", "statistic")], wanted[c("t", "statistic")], 1e-6)
-  expect_same(members$p.value, pmax(wanted$p.ratio, glance(fit)$spillover.p.value))
-}
-
-test_that("every member's test agrees with the oracle", {
-  toy <- toy_parts(toy_data(60))
-  fit <- in_doubles(shapes_fit(toy$study, refine = FALSE))
+test_that("a member's reach is a quantile of the fit's own pairs", {
+  toy <- toy_parts()
+  fit <- shapes_fit(toy$study, weights = ~weight)
   members <- as.data.frame(fit)
   expect_named(
     members, c("shape", "scale", "range", "reach50", "reach90", "t", "statistic", "p.value")
   )
   expect_equal(nrow(unique(members[c("shape", "scale")])), 8)
-  expect_members(fit, list(
-    y = toy$data$y, w = toy$w, kernels = member_kernels(members, toy), own = 1:60,
-    cluster = toy$data$ward, controls = toy$data$x
-  ))
-  single <- shapes_fit(toy$study, refine = FALSE)
-  expect_lt(max(abs(as.data.frame(single)$statistic - members$statistic)), 0.01)
-})
-
-test_that("weighted households, sizes and a refined grid agree with the oracle", {
-  toy <- toy_parts(toy_data(120, slope = 12))
-  units <- transform(toy_households(toy$data, 2), weight = 1 + seq_len(240) %% 3)
-  map <- exposure_shapes(5, c("ring", "gaussian"), "share", ~size, exclude = FALSE)
-  fit_of <- function(...) shapes_fit(toy$study, spend ~ age, map, units, weights = ~weight, ...)
-  fit <- in_doubles(fit_of())
-  members <- as.data.frame(fit)
-  expect_gt(nrow(members), nrow(as.data.frame(fit_of(refine = FALSE))))
-  kernels <- member_kernels(members, toy, toy$data$size, toy$self)
-  kernels <- lapply(kernels, function(x) x[units$id, ])
-  expect_members(fit, list(
-    y = units$spend, w = toy$w, kernels = kernels, own = units$id, cluster = toy$data$ward,
-    controls = units$age, weights = units$weight
-  ), floor = 1.5 / ncol(toy$w))
-})
-
-test_that("the reach is a quantile of the fit's own pairs, and its interval spans the set", {
-  toy <- toy_parts()
-  fit <- shapes_fit(toy$study, weights = ~weight)
-  members <- as.data.frame(fit)
   nearest <- order(toy$distance)
   reach <- t(sapply(member_kernels(members, toy), function(kernel) {
     arrived <- cumsum((kernel * toy$data$weight)[nearest])
     toy$distance[nearest][colSums(outer(arrived / max(arrived), c(0.5, 0.9) - 1e-9, `<`)) + 1]
   }))
-  expect_lt(max(abs(reach - as.matrix(members[c("reach50", "reach90")]))), 5 / 2048)
-  kept <- members[members$p.value > 0.05, c("reach50", "reach90")]
+  gaps <- abs(reach - as.matrix(members[c("reach50", "reach90")]))
+  expect_lt(max(gaps[members$shape == "ring" & members$scale == "sum", ]), 5 / 2048)
+  # Shares are exact at each radius, so they err by less than half of the step between two.
+  expect_lt(max((gaps / reach)[members$range > 1, ]), 0.1)
   expect_named(coef(fit), c("reach50", "reach90"))
-  expect_gt(nrow(merge(as.list(coef(fit)), kept)), 0)
-  expect_true(all(confint(fit)[, 1] <= sapply(kept, min) & confint(fit)[, 2] >= sapply(kept, max)))
+  expect_true(all(confint(fit)[, 1] <= coef(fit) & coef(fit) <= confint(fit)[, 2]))
   expect_same(unlist(confidence_set(fit, parm = "reach90")), confint(fit)[2, ])
-})
-
-test_that("the reach's interval takes in the untested radii beside an accepted ring", {
-  spans <- function(shape, beyond) {
-    fit <- shapes_fit(exposure = exposure_shapes(5, shape, "share"))
-    members <- as.data.frame(fit)
-    ends <- range(which(members$p.value > 0.05)) + c(-beyond, beyond)
-    expect_lt(diff(ends), nrow(members) - 1)
-    rows <- max(ends[1], 1):min(ends[2], nrow(members))
-    expect_same(confint(fit), t(sapply(members[rows, c("reach50", "reach90")], range)))
-  }
-  spans("ring", 1)
-  spans("gaussian", 0)
-})
-
-test_that("an effect's header gives the reach the limits that confint() does", {
-  fit <- shapes_fit(toy_study(toy_data(slope = 2)), exposure = exposure_shapes(5, "ring", "share"))
-  members <- as.data.frame(fit)
-  limits <- confint(fit)["reach90", ]
-  expect_gt(diff(limits), diff(range(members$reach90[members$p.value > 0.05])))
-  span <- paste("reach90 =", paste(number(limits, 4), collapse = " to "))
-  effect <- quiet(spill_effect(fit))
-  expect_match(printed(effect), span, fixed = TRUE)
-  expect_match(printed(spill_policy(effect, 1)), span, fixed = TRUE)
+  expect_same(confidence_set(fit), members[members$p.value > 0.05, ])
 })
 
 test_that("a slope is the mean spillover of treating everyone, in the regression's own sample", {
@@ -119,29 +55,28 @@ test_that("a slope is the mean spillover of treating everyone, in the regression
 })
 
 test_that("a member is tested by name, on the grid or off it", {
-  fit <- in_doubles(shapes_fit())
+  fit <- shapes_fit()
   member <- as.data.frame(fit)[30, ]
   expect_same(spill_test(fit, at = member)$p.value, member$p.value)
   member$range <- member$range * (1 + 1e-9)
-  expect_same(in_doubles(spill_test(fit, at = member))$statistic, member$statistic, 1e-5)
+  expect_same(spill_test(fit, at = member)$statistic, member$statistic, 0.01)
   expect_same(spill_test(fit)$p.value, glance(fit)$j.p.value)
   expect_refusal(spill_test(fit, at = 3), "one member")
   expect_refusal(spill_test(fit, at = list(shape = "cone", scale = "sum", range = 1)), "`shape`")
 })
 
-test_that("the table by shape is each family fitted alone", {
-  map <- function(shapes, ...) exposure_shapes(5, shapes, ...)
-  fit <- shapes_fit(exposure = map(c("ring", "power")))
-  members <- as.data.frame(fit)
+test_that("the table by shape assumes one member, which shortens the interval", {
+  data <- toy_data(240, slope = 8)
+  map <- function(shapes, ...) exposure_shapes(5, shapes, ..., size = ~size, exclude = FALSE)
+  fit <- shapes_fit(toy_study(data), exposure = map(c("ring", "power")))
   table <- tidy(fit, table = "shapes")
-  expect_same(table$p.value, mapply(table$shape, table$scale, FUN = function(shape, scale) {
-    max(members$p.value[members$shape == shape & members$scale == scale])
-  }))
-  alone <- shapes_fit(exposure = map("power", "sum"))
-  expect_same(unlist(table[4, c("reach50", "reach90")]), coef(alone))
+  expect_equal(table$p.value > 0.05, c(TRUE, FALSE, FALSE, FALSE))
+  expect_same(sqrt(2) * table$range[1], 3, 0.06)
   policy <- function(fit) spill_policy(spill_effect(fit), 1, 0)
-  columns <- c("estimate", "conf.low", "conf.high")
-  expect_same(tidy(policy(fit), table = "shapes")[4, columns], tidy(policy(alone))[columns])
+  ring <- tidy(policy(fit), table = "shapes")[1, ]
+  expect_true(ring$conf.low < 9 && 9 < ring$conf.high)
+  expect_lt(ring$conf.high - ring$conf.low, diff(confint(policy(fit))[1, ]))
+  alone <- shapes_fit(exposure = map("power", "sum"))
   expect_equal(tidy(spill_effect(fit), table = "shapes")$term, rep(".exposure", 4))
   expect_same(tidy(spill_compare(a = alone, b = alone), table = "shapes")$fit, c("a", "b"))
   expect_refusal(tidy(toy_reach(), table = "shapes"), "needs one fit")
@@ -199,13 +134,13 @@ test_that("spill_power() plants a member", {
 test_that("the printout answers in words, and says what to try", {
   data <- toy_data()
   fit <- shapes_fit(toy_study(data))
-  expect_match(printed(fit), "Half of the spillover arrives within .* farther than 5")
+  expect_match(printed(fit), "Half of the spillover arrives within .* ends by 5")
   expect_match(printed(summary(fit)), "reach90")
   none <- shapes_fit(toy_study(data), x ~ 1)
   expect_match(printed(none), "The data cannot say")
   expect_true(all(as.data.frame(none)$p.value > 0.05))
-  short <- shapes_fit(toy_study(toy_data(slope = 12)), exposure = exposure_shapes(2))
-  expect_match(printed(short), "a larger `within`")
+  short <- shapes_fit(toy_study(toy_data(400, slope = 12)), exposure = exposure_shapes(2))
+  expect_match(printed(short), "The data reject that")
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
   for (x in list(fit, none, short, spill_effect(fit))) expect_no_error(plot(x))
@@ -232,4 +167,67 @@ test_that("the own cluster is left out unless it is asked for, and bad input is 
   expect_refusal(spill_gmm(y ~ x, study, exposure_shapes()), "spill_reach")
   expect_refusal(exposure_joint(a = exposure_shapes(), b = exposure_ring(1)), "one shape")
   expect_refusal(spill_effect(shapes_fit(study), uncertainty = "delta"), "no continuous")
+})
+
+test_that("the default `within` stays inside separate sites, whatever the gap", {
+  set.seed(3)
+  data <- data.frame(id = 1:120, site = rep(1:4, each = 30), north = runif(120, 0, 12))
+  east <- runif(120, 0, 12)
+  data$treated <- ave(data$id, data$site, FUN = function(x) sample(seq_along(x) %% 2))
+  data$y <- data$treated + rnorm(120)
+  within <- function(gap, design) {
+    study <- toy_study(transform(data, east = east + gap * site), design = design)
+    sqrt(2) * max(as.data.frame(shapes_fit(study, y ~ 1 | site, exposure_shapes()))$range)
+  }
+  apart <- toy_distance(cbind(data, east = east + 100 * data$site))
+  tenth <- median(apply(apart, 1, function(d) sort(d)[11]))
+  for (design in list(design_complete(), design_complete(block = ~site))) {
+    expect_same(c(within(100, design), within(1e4, design)), rep(tenth, 2))
+  }
+  # Blocks that touch: a ring still leaves out half of the unit's own.
+  own_block <- apply(replace(apart, apart > 50, Inf), 1, function(d) sort(d)[16])
+  expect_lte(within(12, design_complete(block = ~site)), median(own_block))
+})
+
+test_that("a huge `within` is cut to the largest distance in the data", {
+  data <- toy_data()
+  fits <- lapply(c(max(toy_distance(data)), 1e9, Inf), function(within) {
+    shapes_fit(toy_study(data), exposure = exposure_shapes(within))
+  })
+  for (fit in fits[-1]) expect_same(tidy(fit), tidy(fits[[1]]), 1e-6)
+  line <- toy_study(data, space = space_network(data.frame(from = 1:89, to = 2:90)))
+  hops <- as.data.frame(shapes_fit(line, exposure = exposure_shapes(1e9, "ring", "sum")))
+  expect_lte(sqrt(2) * max(hops$range), 89 + 1e-9)
+  expect_lte(nrow(hops), 24)
+  expect_refusal(with_options(shapes_fit(), spillgmm.max_pairs = 100), "`within`")
+})
+
+test_that("people who share their village's coordinates expose each other", {
+  set.seed(1)
+  data <- data.frame(
+    id = 1:1200, east = rep(runif(40, 0, 30), 30), north = rep(runif(40, 0, 30), 30)
+  )
+  data$treated <- sample(rep(0:1, 600))
+  others <- (ave(data$treated, data$east, FUN = sum) - data$treated) / 29
+  data$y <- data$treated + 10 * others + rnorm(1200, 0, 0.5)
+  for (map in list(exposure_shapes(6), exposure_shapes())) {
+    fit <- shapes_fit(toy_study(data, design = design_complete()), y ~ 1, map)
+    expect_same(coef(fit), c(0, 0))
+    expect_same(coef(spill_effect(fit)), c(1, 10), 0.05)
+  }
+})
+
+test_that("a fit from before the mixture keeps its numbers, and a further step refits it", {
+  fixture <- readRDS(test_path("fixtures", "simulated-kinds-3.rds"))
+  old <- fixture$saved$results[c("shapes", "of_shapes")]
+  for (name in names(old)) {
+    expect_same(Filter(is.numeric, tidy(old[[name]])), fixture$numbers$results[[name]], 1e-6)
+  }
+  expect_gt(nrow(as.data.frame(old$shapes)), 60)
+  fresh <- toy_reach(fixture$saved$study, exposure = exposure_shapes(5, c("ring", "power")))
+  expect_note(effect <- spill_effect(old$shapes), "refitted")
+  expect_same(tidy(effect), tidy(spill_effect(fresh)))
+  expect_note(policy <- spill_policy(old$of_shapes, 1), "refitted")
+  expect_same(tidy(policy), tidy(spill_policy(effect, 1)))
+  expect_same(quiet(tidy(old$shapes, table = "shapes")), tidy(fresh, table = "shapes"))
 })

@@ -2,7 +2,6 @@
  * The arguments are the number of threads, and 1 for the widest kernels or 0 for the portable. */
 #include "criterion.h"
 #include "hac.h"
-#include "members.h"
 #include "ratio.h"
 #include "threads.h"
 #include <stdio.h>
@@ -143,12 +142,6 @@ static void run_ratio(Host *host, const Pass *pass, const Precision *precision, 
   ratio_pass(host, &(Ratio){pass, mass, precision}, result);
   print("ratio", tolerance, result.statistic, POINTS);
   print("p-value", 0, result.p_value, POINTS);
-  Pass every = *pass;
-  every.psi_kind = PSI_COLUMNS;
-  every.projection.n_psi = POINTS;
-  members_pass(host, &(Ratio){&every, mass, precision}, result,
-               HOST_ARRAY(host, POINTS * POINTS, double));
-  print("members", tolerance, result.statistic, POINTS);
 }
 
 int main(int count, char **arguments) {

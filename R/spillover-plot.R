@@ -1,0 +1,64 @@
+# The figure of a result of spillover().
+
+#' @rdname spillover_methods
+#' @export
+plot.spillover <- function(x, level = 0.95, ...) {
+  draw_charts(charts_of(check_overview(x), level), ...)
+  invisible(x)
+}
+
+#' @export
+charts_of.spillover <- function(x, level, ...) {
+  heads <- column_heads(x)
+  unname(Map(x$columns, heads, f = function(column, head) {
+    fit <- column$fit
+    title <- if (nzchar(head)) paste0(head, simulated_label(fit_study(fit))) else reach_title(fit)
+    (if (is.null(column$arrivals)) effects_chart else spillover_chart)(column, level, title)
+  }))
+}
+
+spillover_chart <- function(column, level, title) {
+  fit <- column$fit
+  space <- searched_map(fit$hypothesis)$details[["network"]] %||% fit_study(fit)$space
+  rows <- distance_rows(column, level)
+  in_hops <- space$kind == "network"
+  # Hops are whole, and between two radii the band is drawn as a straight line.
+  distance <- if (in_hops) rows$distance else seq(0, max(rows$distance), length.out = 301)
+  along <- function(y) {
+    if (in_hops) y else stats::approx(c(0, rows$distance), c(0, or_zero(y)), distance)$y
+  }
+  half <- if (in_hops) 0.15 else distance[2] * 0.55
+  marks <- list(
+    band_mark(distance - half, distance + half, along(rows$conf.low), along(rows$conf.high),
+      label = paste(percent(level), "confidence band")
+    ),
+    zero_mark()
+  )
+  if (shows_spillovers(fit, level)) {
+    reach <- reach_rows(column, level)$estimate
+    estimate <- along(rows$estimate)
+    marks <- c(marks, list(
+      line_mark(distance, estimate, "estimate", TRUE, lwd = 1.5),
+      point_mark(
+        reach, estimate[pmax(findInterval(reach, distance), 1)], "half and 90% have arrived"
+      )
+    ))
+  }
+  new_chart(
+    marks, distance_label("distance", space),
+    paste("spillover on", fit$frame$outcome, "from within it"), title,
+    xticks = if (in_hops) distance
+  )
+}
+
+# Without distances, the effects with their intervals.
+effects_chart <- function(column, level, title) {
+  rows <- column_rows(column, level, tests = FALSE)
+  at <- seq_len(nrow(rows))
+  label <- paste("estimate, with its", percent(level), "interval")
+  new_chart(
+    c(list(zero_mark()), estimate_marks(at, rows$estimate, rows$conf.low, rows$conf.high, label)),
+    "", paste("effect on", column$fit$frame$outcome), title,
+    xlim = range(at) + c(-0.5, 0.5), xticks = stats::setNames(at, rows$term)
+  )
+}
