@@ -55,7 +55,7 @@ test_that("a level under 0.5 is refused by everything that takes one", {
 
 test_that("a confidence level is read under any of its names", {
   fit <- toy_fit()
-  effect <- spill_effect(fit, uncertainty = "fixed")
+  effect <- plain_effect(fit, uncertainty = "fixed")
   limits <- coef(effect) + outer(sqrt(diag(vcov(effect))), qnorm(c(0.1, 0.9)))
   columns <- c("conf.low", "conf.high")
   expect_same(confint(effect, conf.level = 0.8), limits)
