@@ -21,12 +21,17 @@ bind_exposure.spill_exposure_default <- function(exposure, units, study) {
     default_ring(units, study)
 }
 
+# By row of the study: whether the design moves its source, into any arm and in any period.
+can_be_treated <- function(study) {
+  moving <- rowSums(matrix(!never_changes(whole_study(study)), nrow(study$data))) > 0
+  if (is.null(study$panel)) moving else stats::ave(moving, study$panel$source, FUN = any)
+}
+
 # A cluster that is assigned as one adds nothing to own treatment, so then the block is the group.
 # Without blocks the cluster still serves, if it exposes members who are not eligible.
 default_group <- function(units, study) {
   cluster <- study$design$cluster
-  moving <- rowSums(matrix(!never_changes(study), nrow(study$data))) > 0
-  moving <- stats::ave(moving, study$panel$source %||% seq_along(moving), FUN = any)
+  moving <- can_be_treated(study)
   has_ineligible <- any(cluster[!moving] %in% cluster[moving])
   by_cluster <- assigned_by_cluster(study) && !(has_ineligible && is.null(study$design$block))
   within <- !by_cluster && !is.null(cluster)

@@ -105,8 +105,14 @@ fit_columns <- function(fit, groups) {
 # untreated, it has only the spillover.
 new_column <- function(fit, compares = TRUE) {
   hypothesis <- fit$hypothesis
-  design <- mixture_design(hypothesis$study)
-  rules <- raising_rules(hypothesis, design)
+  study <- hypothesis$study
+  design <- mixture_design(study)
+  rules <- raising_rules(hypothesis)
+  source <- hypothesis$units$own[fit$frame$rows] %||% rep(NA_integer_, length(fit$frame$rows))
+  eligible <- can_be_treated(study)[source] %in% TRUE
+  # The slope is per unit of any `amount`, and the spillover is of treatment itself.
+  amount <- study$assignments$amount[in_layer(source[eligible], searched_map(hypothesis), study)]
+  amount <- if (length(amount) > 0) stats::weighted.mean(amount, fit$frame$weights[eligible]) else 1
   # A term that cannot be estimated is explained by the table's own words.
   effect <- withCallingHandlers(spill_effect(fit),
     spillgmm_warning_estimable = function(condition) invokeRestart("muffleWarning")
@@ -117,9 +123,9 @@ new_column <- function(fit, compares = TRUE) {
   layer <- searched_map(hypothesis)$reads$layer %||% 1
   direct <- which(own)[min(layer, sum(own))]
   gradient <- array(0, c(3, dim(coef)))
-  gradient[c(1, 3), direct, ] <- 1
+  gradient[c(1, 3), direct, ] <- amount
   gradient[2:3, !own, ] <- rep(spillover$gradient[, !own, ], each = 2)
-  value <- rbind(coef[c(direct, NA)[1], ], spillover$value[1, ])
+  value <- rbind(amount * coef[c(direct, NA)[1], ], spillover$value[1, ])
   value <- `rownames<-`(rbind(value, colSums(value)), c("direct", "spillover", "total"))
   has <- c(compares && !is.na(value[1, 1]), !all(is.na(coef[!own, 1])))
   kept <- c(has, all(has))
@@ -128,29 +134,22 @@ new_column <- function(fit, compares = TRUE) {
     changes = spillover[["changes"]]
   )
   if (!any(kept)) refuse_unexposed(hypothesis)
-  moves <- design$variance[hypothesis$study$assignments$row] > 0
-  moves <- rowSums(matrix(moves, nrow(hypothesis$study$data))) > 0
   list(
     fit = fit, effect = effect, table = effect_table(effect, quantity),
     difference = if (compares) design_difference(hypothesis, fit$frame, design),
     arrivals = if (has[2]) spillover_arrivals(fit, effect, rules, spillover),
-    eligible = stats::weighted.mean(
-      moves[hypothesis$units$own[fit$frame$rows] %||% NA + 0 * fit$frame$rows] %in% TRUE,
-      fit$frame$weights
-    )
+    eligible = stats::weighted.mean(eligible, fit$frame$weights)
   )
 }
 
 # Rules whose difference is the derivative in the share of the eligible that is treated. An exposure
 # that is linear in the assignment changes by as much as if they all were.
-raising_rules <- function(hypothesis, design) {
+raising_rules <- function(hypothesis) {
   if (any(vapply(maps_of(hypothesis, "searched"), is_dense, NA)) &&
         is.null(marginal_obstacle(hypothesis))) {
     return(with_seed(1, marginal_rules(hypothesis, 999)))
   }
-  drawn <- hypothesis$study$assignments
-  moves <- as.vector(sum_by(design$variance, design$lot))[source_lots(drawn)] > 0
   rules <- stats::setNames(everyone_rules(hypothesis), c("policy", "baseline"))
-  rules$policy$values <- rules$policy$values * moves
+  rules$policy$values <- rules$policy$values * can_be_treated(hypothesis$study)
   rules
 }
