@@ -154,6 +154,15 @@ omits_own <- function(effect) {
     !any(grepl(".treatment", rownames(effect$table$value), fixed = TRUE))
 }
 
+# Whether the direct effect includes the spillover inside the cluster.
+holds_cluster <- function(effect) {
+  hypothesis <- effect$regression$hypothesis
+  study <- hypothesis$study
+  whole <- assigned_by_cluster(study) &&
+    anyDuplicated(study$design$cluster[rows_by_period(study)[, 1]])
+  whole && !is.null(searched_map(hypothesis)$exclude) || isTRUE(effect$solved[["tied"]])
+}
+
 # The `j.p.value` and `spillover.p.value` of a fit, or of joined arms.
 fit_p_values <- function(fit) {
   fit[["p_values"]] %||%

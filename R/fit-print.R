@@ -55,6 +55,14 @@ exposure_words <- function(fit) {
   paste0(maps, if (length(given) > 0) paste(", given", first_few(names(given))))
 }
 
+assumption_words <- function(fit) {
+  if (is.null(fit_reduction(fit))) return(paste0("Assumes ", exposure_words(fit), "."))
+  paste0(
+    "Assumes that the spillover fades with distance, and ends by ",
+    with_unit(number(searched_map(fit$hypothesis)$reach), fit$parameter$unit), "."
+  )
+}
+
 test_table <- function(fit, digits) {
   row <- function(test) data.frame(statistic = test$statistic, df = test$df, p.value = test$p.value)
   table <- rbind(row(spillover_test(fit)), row(map_test(fit)))

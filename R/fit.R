@@ -227,6 +227,23 @@ distinct_null_tests <- function(fit) {
   answers[!duplicated(lapply(answers, `[[`, "by_assignment"))]
 }
 
+# group_p_values(), for the groups that were tested apart from the whole.
+subgroup_p_values <- function(fit) {
+  group_p_values(fit)[setdiff(names(distinct_null_tests(fit)), "spillovers")]
+}
+
+# "p <= 0.001 (among the untreated 0.002, the treated 0.004)".
+null_test_words <- function(fit) {
+  p_value <- spillover_test(fit)$p.value
+  if (is.na(p_value)) return("no test, since own treatment fixes the exposure")
+  groups <- subgroup_p_values(fit)
+  shown <- vapply(groups, function(p) sub("^p (= )?", "", p_equals(p, spillover_floor(fit))), "")
+  paste0(
+    p_equals(p_value, spillover_floor(fit)),
+    if (length(groups) > 0) paste0(" (among ", toString(paste("the", names(groups), shown)), ")")
+  )
+}
+
 # The p-value of no spillovers on anyone.
 any_p_value <- function(fit) largest_p_value(distinct_null_tests(fit), fit_study(fit))
 

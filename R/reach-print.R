@@ -49,11 +49,6 @@ seed_verdict <- function(p_value, fit, level) {
   )
 }
 
-# group_p_values(), for the groups that were tested apart from the whole.
-subgroup_p_values <- function(fit) {
-  group_p_values(fit)[setdiff(names(distinct_null_tests(fit)), "spillovers")]
-}
-
 shown_verdict <- function(fit, level) {
   pooled <- spillover_test(fit)$p.value
   if (is.na(pooled)) {

@@ -14,31 +14,12 @@ term_labels <- function(x) {
     difference = paste0("Treated minus untreated", if (all(of_clusters)) " clusters"),
     heading = if (!is_binary(study$treatment)) "Per unit of treatment, the effect" else
       if (per_unit) "Per treated unit, the effect" else "The effect of treating the eligible",
-    direct = if (includes_cluster(first)) "in its own cluster" else
+    direct = if (holds_cluster(first$effect)) "in its own cluster" else
       if (per_unit) "on itself" else "on the treated",
     spillover = if (per_unit) "on all others" else "through exposure", total = "in total",
     reach50 = axis_label("Half of the spillover is within", unit),
     reach90 = axis_label("90% of it is within", unit)
   )
-}
-
-# Whether a column's direct effect includes the spillover inside the cluster.
-includes_cluster <- function(column) {
-  hypothesis <- column$fit$hypothesis
-  study <- hypothesis$study
-  whole <- assigned_by_cluster(study) &&
-    anyDuplicated(study$design$cluster[rows_by_period(study)[, 1]])
-  whole && !is.null(searched_map(hypothesis)$exclude) || isTRUE(column$effect$solved[["tied"]])
-}
-
-# Numbers with the same decimals: enough for `digits` in a typical one, and fewer in large ones.
-even_digits <- function(x, digits) {
-  sizes <- abs(x[is.finite(x) & x != 0])
-  size <- if (length(sizes) > 0) stats::median(sizes) else 1
-  decimals <- max(digits - 1 - floor(log10(size)), 0)
-  text <- if (decimals > 8 || size >= 1e12) formatC(x, digits - 1, format = "e") else
-    formatC(round(x, decimals) + 0, decimals, format = "f")
-  ifelse(is.na(x), "", trimws(text))
 }
 
 # The table of results as text: a `label` for each row, whether it stands `under` the heading, and
@@ -87,26 +68,6 @@ sample_words <- function(x) {
         if (!fits[[1]]$hypothesis$units$are_sources) "of sources ", "treated"
       )
     }
-  )
-}
-
-# "p <= 0.001 (among the untreated 0.002, the treated 0.004)".
-null_test_words <- function(fit) {
-  p_value <- spillover_test(fit)$p.value
-  if (is.na(p_value)) return("no test, since own treatment fixes the exposure")
-  groups <- stats::na.omit(subgroup_p_values(fit))
-  shown <- vapply(groups, function(p) sub("^p (= )?", "", p_equals(p, spillover_floor(fit))), "")
-  paste0(
-    p_equals(p_value, spillover_floor(fit)),
-    if (length(groups) > 0) paste0(" (among ", toString(paste("the", names(groups), shown)), ")")
-  )
-}
-
-assumption_words <- function(fit) {
-  if (is.null(fit_reduction(fit))) return(paste0("Assumes ", exposure_words(fit), "."))
-  paste0(
-    "Assumes that the spillover fades with distance, and ends by ",
-    with_unit(number(searched_map(fit$hypothesis)$reach), fit$parameter$unit), "."
   )
 }
 

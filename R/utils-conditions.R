@@ -117,6 +117,16 @@ number <- function(x, digits = 3) {
   vapply(x, format, "", digits = digits, scientific = 4, USE.NAMES = FALSE)
 }
 
+# Numbers with the same decimals: enough for `digits` in a typical one, and fewer in large ones.
+even_digits <- function(x, digits) {
+  sizes <- abs(x[is.finite(x) & x != 0])
+  size <- if (length(sizes) > 0) stats::median(sizes) else 1
+  decimals <- max(digits - 1 - floor(log10(size)), 0)
+  text <- if (decimals > 8 || size >= 1e12) formatC(x, digits - 1, format = "e") else
+    formatC(round(x, decimals) + 0, decimals, format = "f")
+  ifelse(is.na(x), "", trimws(text))
+}
+
 percent <- function(x) paste0(number(100 * x), "%")
 
 # Smaller p-values print as a bound.
