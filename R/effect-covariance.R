@@ -30,7 +30,10 @@ lot_slopes <- function(hypothesis, theta, sites, basic, loadings) {
   lapply(seq_len(nrow(theta)), function(point) sums[, (point - 1) * n + seq_len(n), drop = FALSE])
 }
 
-knows_lots <- function(hypothesis) all(vapply(maps_of(hypothesis), has_weights, NA))
+# An index's weights on the sources are known too, once its parameter is.
+knows_lots <- function(hypothesis) {
+  !any(vapply(maps_of(hypothesis), inherits, NA, "spill_map_custom"))
+}
 
 # For each row of the assignments, its observed treatment less its expectation, `centred`; and the
 # `covariance` of each pair of `slices` over assignments, as lots x pairs. Shocks that share
