@@ -42,16 +42,21 @@ wanted_rows <- function(hypothesis) {
 }
 
 # The draws are too few to show once in 1,000 alone, so the chi-square approximation must agree.
+# Each row of `theta` is tested, with Bonferroni's correction.
 warn_exposed_attrition <- function(hypothesis, theta, frame) {
+  test_at <- function(k) attrition_test(hypothesis, theta[k, , drop = FALSE], frame)
   # The fit needs nothing of the dropped units, so a gap in their data must not stop it.
-  test <- tryCatch(attrition_test(hypothesis, theta, frame), spillgmm_error = function(error) {
+  tests <- tryCatch(lapply(seq_len(nrow(theta)), test_at), spillgmm_error = function(error) {
     note("attrition", "The dropped units' exposure was not tested. ", conditionMessage(error))
     NULL
   })
-  if (is.null(test)) return()
+  tests <- Filter(length, tests)
+  if (length(tests) == 0) return()
+  test <- tests[[which.min(vapply(tests, `[[`, 0, "p_chisq"))]]
   study <- hypothesis$study
-  rare <- if (study$enumerated) test$p_value < 0.001 else
-    at_floor(test$p_value, max(draws_floor(study), 0.001)) && test$p_chisq < 0.001
+  level <- 0.001 / length(tests)
+  rare <- if (study$enumerated) test$p_value < level else
+    at_floor(test$p_value, max(draws_floor(study), 0.001)) && test$p_chisq < level
   if (rare) {
     warn(
       "attrition", "The ", counted(test$lost, "unit"), " with a missing ", ticked(frame$outcome),

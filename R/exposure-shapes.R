@@ -283,13 +283,15 @@ exposure_field.spill_map_shapes <- function(map, theta, sites) {
   ))
 }
 
-# The ring that holds most of the mixture has far fewer pairs.
+# The ring that holds most of the mixture has far fewer pairs. Narrower ones follow it, since a wide
+# ring dilutes what happens nearby, and without spillovers the mixture's reach is noise.
 #' @export
 rough_theta.spill_parameter_shapes <- function(parameter, theta) {
-  ring <- c(
-    match("ring", shape_names), parameter$members[1, "scale"], theta[[1, "reach90"]] / sqrt(2)
-  )
-  replace(0 * theta, 1:4, c(ring[1:2], max(ring[3], parameter$members[1, "range"]), 1))
+  least <- parameter$members[1, ]
+  range <- unique(pmax(theta[[1, "reach90"]] / sqrt(2) / c(1, 2, 4), least[["range"]]))
+  rings <- 0 * theta[rep(1, length(range)), , drop = FALSE]
+  rings[, 1:4] <- cbind(match("ring", shape_names), least[["scale"]], range, 1)
+  rings
 }
 
 #' @export

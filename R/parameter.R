@@ -142,7 +142,7 @@ read_theta.spill_parameter <- function(at, parameter, space) {
   as_theta(in_space_units(at, space, "at", per = parameter$per_distance), parameter)
 }
 
-# A point whose exposure is much like that at `theta`, and no dearer.
+# One or more points whose exposures stand in for that at `theta`, and are no dearer.
 rough_theta <- function(parameter, theta) UseMethod("rough_theta")
 
 #' @export

@@ -40,6 +40,7 @@ test_that("outcomes that are missing by exposure get a warning under any mapping
   expect_advice(spill_support(y ~ x, study, exposure_index(c(0, 2, 4))), "attrition", "in exposure")
   shapes <- exposure_shapes(4, "gaussian", "share")
   expect_advice(toy_reach(study, exposure = shapes), "attrition", "in exposure")
+  expect_advice(spill_reach(y ~ x, study), "attrition", "in exposure")
   checks <- spill_check(suppressWarnings(toy_reach(study, exposure = exposure_ring(2))))
   expect_match(printed(checks), "conclusion changes under .*\"missing outcomes\"")
   expect_no_warning(toy_reach(study, exposure = exposure_ring(2), subset = ~ !is.na(y)))
