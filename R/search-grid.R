@@ -260,10 +260,7 @@ refine_answers <- function(answers, engine, added, is_last, settled) {
 
 # The answers of the engine's outcomes under their own `tests`, from their `pass` over the
 # parameter's values.
-reach_answers <- function(parameter, engine, tests, pass, setup) UseMethod("reach_answers")
-
-#' @export
-reach_answers.spill_parameter <- function(parameter, engine, tests, pass, setup) {
+reach_answers <- function(parameter, engine, tests, pass, setup) {
   answers <- lapply(seq_along(tests), function(k) {
     own <- replace(outcome_engine(engine, k), "test", tests[k])
     ratio_answer(own$test, parameter, pass_results(own, outcome_pass(pass, engine, k)))
