@@ -14,7 +14,7 @@ Rscript -e '
     ring = function() spill_gmm(outcome ~ 1, study, exposure_ring(1:30 / 10)),
     reach = function() spill_reach(outcome ~ 1, study, exposure_ring(1:30 / 10)),
     outcomes = function() spill_reach(cbind(outcome, x, y) ~ 1, study, exposure_ring(1:30 / 10)),
-    shapes = function() spill_reach(outcome ~ 1, few, exposure_shapes(3)),
+    shapes = function() spill_reach(outcome ~ 1, study, exposure_shapes(10)),
     power = function() spill_power(few, exposure_ring(1:30 / 10), 1, 1, pool = TRUE),
     gravity = function() spill_gmm(outcome ~ 1, study, exposure_gravity(1:30 / 10, cutoff = 20)),
     kernel = function() spill_gmm(outcome ~ 1, study, exposure_ring(1:30 / 10),

@@ -8,8 +8,8 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
 # These files reach nearly every line of src/ that the whole suite does, in a third of its time.
-core='covariance|design|effect-(by|covariance)|engine|exposure.*|fit|gmm|invariance|power'
-core+='|projection|properties|reach|read-pairs|response|robustness|shapes.*|space|utils-core'
+core='covariance|design|effect-(by|covariance)|engine|exposure.*|fit|gmm|invariance|mixture.*'
+core+='|power|projection|properties|reach|read-pairs|response|robustness|space|utils-core'
 files=${1:-"^($core)\$"}
 
 sanitizers="-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"

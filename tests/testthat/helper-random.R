@@ -51,7 +51,7 @@ experiment_kind <- function(seed) {
   list(
     map = c("even", "towns", "outlying", "sites", "shared")[seed %% 5 + 1],
     treatment = treatments[seed %% 7 + 1],
-    shapes = seed %% 2 == 0, households = seed %% 3 == 0, by = seed %% 11 < 3
+    one_call = seed %% 2 == 0, households = seed %% 3 == 0, by = seed %% 11 < 3
   )
 }
 
@@ -110,7 +110,8 @@ random_villages <- function(kind) {
   list(data = data, design = design)
 }
 
-# The `study`, and any `households`. The spillover fades with distance, or there is none.
+# The `study`, any `households`, and `rings` that suit its map. The spillover fades with distance,
+# or there is none.
 random_experiment <- function(kind) {
   villages <- random_villages(kind)
   data <- villages$data
@@ -134,25 +135,33 @@ random_experiment <- function(kind) {
     with_outcomes(data[rows, c("id", "response", if (panel) "wave")])
   }
   if (!kind$households) data <- with_outcomes(data)
-  space <- one_of(
+  measure <- sample.int(3, 1)
+  space <- switch(measure,
     space_xy(~east, ~north), space_xy(~ 5e5 + 1000 * east, ~ 9e6 + 1000 * north),
     space_lonlat(~ 34 + east / 111, ~ -1 + north / 111)
   )
   study <- spill_study(data, ~treated, villages$design, space,
     id = ~id, draws = 59, control = if (kind$treatment == "arms") "none", time = if (panel) ~wave
   )
-  list(study = study, households = households)
+  rings <- exposure_ring(c(1, 1000, 1)[measure] * 1:10, exclude = ~ward)
+  list(study = study, households = households, rings = rings)
 }
 
-# The README's calls, with default settings, on the experiment of this seed.
+# The recommended calls on the experiment of this seed. A quarter of the seeds name a ring.
 recommended_outcome <- function(seed) {
   kind <- experiment_kind(seed)
   random_outcome(seed, function(step) {
     experiment <- random_experiment(kind)
     formula <- one_of(y ~ 1, y ~ before, y ~ before | zone)
-    exposure <- if (kind$shapes) exposure_shapes()
-    fits <- spill_reach(formula, experiment$study, exposure, data = experiment$households)
     arms <- kind$treatment == "arms"
+    if (kind$one_call) {
+      result <- spillover(formula, experiment$study,
+        by = if (kind$by) ~sex, data = experiment$households
+      )
+      step(result, function(result) estimates_of(result)[!grepl("^reach", tidy(result)$term), ])
+    }
+    exposure <- if (!kind$one_call) one_of(NULL, experiment$rings)
+    fits <- spill_reach(formula, experiment$study, exposure, data = experiment$households)
     fit <- step(if (arms) fits$cash else fits, function(fit) glance(fit)$spillover.p.value)
     effect <- spill_effect(if (kind$by) fit else fits, by = if (kind$by) ~sex)
     step(effect, estimates_of)
