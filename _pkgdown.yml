@@ -8,6 +8,8 @@ reference:
     contents: [spill_plan, spill_clusters, spill_power]
   - title: Describe the experiment
     contents: [spill_study, designs, spaces, summary.spill_study, assignments, spill_example]
+  - title: Estimate the effects in one call
+    contents: [spillover, spillover_methods]
   - title: Choose an exposure mapping
     contents: [exposure_shapes, exposure_maps, exposure_weights, exposure_joint, exposures]
   - title: Test for spillovers and estimate their reach

@@ -28,8 +28,9 @@
 #' @inheritParams spill_gmm
 #' @inheritParams exposure_maps
 #' @param breaks The edges of the bands: distances, or hops on a network. By default, about five
-#'   round ones out to the largest default radius of [spill_reach()]; under `"nearest"`, to where a
-#'   fifth of the units should have no treated source.
+#'   round ones, out to where the median unit's ring holds a third of the sources or, in a large
+#'   study, 200 sources or 20 clusters. Under `"nearest"` they stop where a fifth of the units
+#'   should have no treated source.
 #' @param measure What to count in each band.
 #' @param ... Not used: anything here is refused.
 #' @param recenter,covariance As in [spill_effect()]. Here `"own"` recentres each band's exposure on
@@ -101,7 +102,7 @@ most_bands <- 30
 # Bands have no parameter, so there is one point.
 no_theta <- matrix(0, 1, 0)
 
-# About five round bands, out to the default map's widest ring. Under "nearest" they stop where a
+# About five round bands, out to the widest of default_radii(). Under "nearest" they stop where a
 # fifth of the units should still have no treated source, since each band is compared with those.
 distance_breaks <- function(map, units, study, measure) {
   count <- fair_count(units, study)

@@ -28,6 +28,11 @@
 #'   both stages. It is too short for a ring, whose numerical derivative is mostly noise.
 #' * `"fixed"` takes the estimated mapping as known. A mapping without a grid always gets this.
 #'
+#' After [exposure_shapes()], the default terms and settings are read from the fit's own regression
+#' on all the members, and `"profile"` allows for every mixture. A `model`, `received`, or other
+#' terms or settings need one exposure, and are profiled over a few mixtures that span the fit's
+#' confidence set.
+#'
 #' Under profile and union, report the interval. `std.error` is the distance from the estimate to
 #' the farther 95% limit over 1.96, and `vcov()` rescales the correlations at the estimated mapping
 #' to those errors, so a 95% interval built from them is never too short. For other levels use
@@ -85,7 +90,7 @@
 #' evenly to about 600 combinations. In its `formula`, `.treatment` stands for every own arm.
 #'
 #' @param fit A fit from [spill_reach()] or [spill_gmm()], their list of fits by outcome or by
-#'   arm, or the result of [spill_support()], for one outcome or several.
+#'   arm, or the result of [spillover()] or [spill_support()], for one outcome or several.
 #' @param formula `outcome ~ terms | fixed effects`, which may use `.treatment`, `.exposure` and the
 #'   names in `given`. The outcome may be left out. By default, those terms plus the fit's controls.
 #' @param received A column of the sources (the rows that are assigned treatment) with the treatment

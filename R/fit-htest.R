@@ -12,6 +12,7 @@
 #' the largest over the estimate and the 95% confidence set, so the mapping is rejected only if an
 #' alternative fits better than all of those. Against distance bands, the statistic is the GMM
 #' criterion at the estimate, which has some power against any pattern over distance.
+#' [exposure_shapes()] has no default alternative, and its own page describes its test by bands.
 #'
 #' A fit from [spill_gmm()] has the J test of overidentifying restrictions. For a ring it is
 #' conservative, because searching a rough criterion uses up more than one degree of freedom. With
@@ -38,7 +39,7 @@
 #' @param times,seed The number of simulations for the J test, such as 199, and their seed. The seed
 #'   also serves the exact test, where it is 1 by default.
 #' @param against The alternative: `"rivals"`, the default after [spill_reach()], or `"bands"`,
-#'   which after [spill_gmm()] is the J test.
+#'   the default for [exposure_shapes()] without `rivals`, which after [spill_gmm()] is the J test.
 #' @param exact Whether to use the exact test of no spillovers.
 #' @return An object of class `htest`, with the `statistic`, `p.value` and `method`. The `p.value`
 #'   is `NA`, with a note, if there is no alternative, and prints as a bound if it is the least that

@@ -37,8 +37,8 @@
 #'
 #' @param study A study from [spill_study()], or a fit from [spill_reach()] or [spill_gmm()].
 #' @param exposure The exposure mapping and the grid that you would fit. Under `test = "reach"`,
-#'   `NULL` takes the default. With several arms it needs an `arm`, and the others are kept as
-#'   assigned.
+#'   `NULL` takes rings at about 36 radii, or without distances the hops or groups of the study.
+#'   With several arms it needs an `arm`, and the others are kept as assigned.
 #' @param test Whose tests to use. For a study the default is those of [spill_gmm()], which can have
 #'   far less power, so give `"reach"` if you will use [spill_reach()].
 #' @param at The true value of the mapping's parameter; for a joint mapping, of each, all with the

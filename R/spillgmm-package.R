@@ -10,11 +10,13 @@
 #' @section The steps:
 #' 1. [spill_plan()] compares designs before the experiment.
 #' 2. [spill_study()] describes the experiment, by one of the [designs] and [spaces].
-#' 3. [spill_distance()] shows the effect by band of distance.
-#' 4. [spill_reach()] tests for spillovers and estimates their reach, with [exposure_shapes()] or
-#'    another of the [exposure_maps]. [confidence_set()], [spill_test()] and [spill_compare()] read
-#'    and compare fits.
-#' 5. [spill_effect()], [spill_response()], [spill_policy()] and [spill_combine()] estimate effects.
+#' 3. [spillover()] gives the direct effect, the spillover, their total and the reach in one call.
+#'    [spill_distance()] shows the effect by band of distance.
+#' 4. [spill_reach()] is the first half of that call. It tests for spillovers and estimates their
+#'    reach, with [exposure_shapes()] or another of the [exposure_maps]. [confidence_set()],
+#'    [spill_test()] and [spill_compare()] read and compare fits.
+#' 5. [spill_effect()], [spill_response()], [spill_policy()] and [spill_combine()] estimate other
+#'    effects.
 #' 6. [spill_check()] runs robustness checks, and [spill_power()] says what the experiment could
 #'    have detected.
 #'

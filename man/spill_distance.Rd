@@ -35,8 +35,9 @@ predicts which they are.}
 \emph{sources}.}
 
 \item{breaks}{The edges of the bands: distances, or hops on a network. By default, about five
-round ones out to the largest default radius of \code{\link[=spill_reach]{spill_reach()}}; under \code{"nearest"}, to where a
-fifth of the units should have no treated source.}
+round ones, out to where the median unit's ring holds a third of the sources or, in a large
+study, 200 sources or 20 clusters. Under \code{"nearest"} they stop where a fifth of the units
+should have no treated source.}
 
 \item{measure}{What to count in each band.}
 

@@ -21,7 +21,7 @@ spill_effect(
 }
 \arguments{
 \item{fit}{A fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}, their list of fits by outcome or by
-arm, or the result of \code{\link[=spill_support]{spill_support()}}, for one outcome or several.}
+arm, or the result of \code{\link[=spillover]{spillover()}} or \code{\link[=spill_support]{spill_support()}}, for one outcome or several.}
 
 \item{formula}{\verb{outcome ~ terms | fixed effects}, which may use \code{.treatment}, \code{.exposure} and the
 names in \code{given}. The outcome may be left out. By default, those terms plus the fit's controls.}
@@ -105,6 +105,11 @@ if the set is empty.
 both stages. It is too short for a ring, whose numerical derivative is mostly noise.
 \item \code{"fixed"} takes the estimated mapping as known. A mapping without a grid always gets this.
 }
+
+After \code{\link[=exposure_shapes]{exposure_shapes()}}, the default terms and settings are read from the fit's own regression
+on all the members, and \code{"profile"} allows for every mixture. A \code{model}, \code{received}, or other
+terms or settings need one exposure, and are profiled over a few mixtures that span the fit's
+confidence set.
 
 Under profile and union, report the interval. \code{std.error} is the distance from the estimate to
 the farther 95\% limit over 1.96, and \code{vcov()} rescales the correlations at the estimated mapping

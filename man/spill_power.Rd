@@ -34,8 +34,8 @@ spill_power(
 \item{study}{A study from \code{\link[=spill_study]{spill_study()}}, or a fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}.}
 
 \item{exposure}{The exposure mapping and the grid that you would fit. Under \code{test = "reach"},
-\code{NULL} takes the default. With several arms it needs an \code{arm}, and the others are kept as
-assigned.}
+\code{NULL} takes rings at about 36 radii, or without distances the hops or groups of the study.
+With several arms it needs an \code{arm}, and the others are kept as assigned.}
 
 \item{at}{The true value of the mapping's parameter; for a joint mapping, of each, all with the
 same \code{effect}.}

@@ -24,7 +24,7 @@ beyond those in \code{given}.}
 also serves the exact test, where it is 1 by default.}
 
 \item{against}{The alternative: \code{"rivals"}, the default after \code{\link[=spill_reach]{spill_reach()}}, or \code{"bands"},
-which after \code{\link[=spill_gmm]{spill_gmm()}} is the J test.}
+the default for \code{\link[=exposure_shapes]{exposure_shapes()}} without \code{rivals}, which after \code{\link[=spill_gmm]{spill_gmm()}} is the J test.}
 
 \item{exact}{Whether to use the exact test of no spillovers.}
 }
@@ -48,6 +48,7 @@ A fit from \code{\link[=spill_reach]{spill_reach()}} has two. Against the altern
 the largest over the estimate and the 95\% confidence set, so the mapping is rejected only if an
 alternative fits better than all of those. Against distance bands, the statistic is the GMM
 criterion at the estimate, which has some power against any pattern over distance.
+\code{\link[=exposure_shapes]{exposure_shapes()}} has no default alternative, and its own page describes its test by bands.
 
 A fit from \code{\link[=spill_gmm]{spill_gmm()}} has the J test of overidentifying restrictions. For a ring it is
 conservative, because searching a rough criterion uses up more than one degree of freedom. With

@@ -19,11 +19,13 @@ that condition.
 \enumerate{
 \item \code{\link[=spill_plan]{spill_plan()}} compares designs before the experiment.
 \item \code{\link[=spill_study]{spill_study()}} describes the experiment, by one of the \link{designs} and \link{spaces}.
-\item \code{\link[=spill_distance]{spill_distance()}} shows the effect by band of distance.
-\item \code{\link[=spill_reach]{spill_reach()}} tests for spillovers and estimates their reach, with \code{\link[=exposure_shapes]{exposure_shapes()}} or
-another of the \link{exposure_maps}. \code{\link[=confidence_set]{confidence_set()}}, \code{\link[=spill_test]{spill_test()}} and \code{\link[=spill_compare]{spill_compare()}} read
-and compare fits.
-\item \code{\link[=spill_effect]{spill_effect()}}, \code{\link[=spill_response]{spill_response()}}, \code{\link[=spill_policy]{spill_policy()}} and \code{\link[=spill_combine]{spill_combine()}} estimate effects.
+\item \code{\link[=spillover]{spillover()}} gives the direct effect, the spillover, their total and the reach in one call.
+\code{\link[=spill_distance]{spill_distance()}} shows the effect by band of distance.
+\item \code{\link[=spill_reach]{spill_reach()}} is the first half of that call. It tests for spillovers and estimates their
+reach, with \code{\link[=exposure_shapes]{exposure_shapes()}} or another of the \link{exposure_maps}. \code{\link[=confidence_set]{confidence_set()}},
+\code{\link[=spill_test]{spill_test()}} and \code{\link[=spill_compare]{spill_compare()}} read and compare fits.
+\item \code{\link[=spill_effect]{spill_effect()}}, \code{\link[=spill_response]{spill_response()}}, \code{\link[=spill_policy]{spill_policy()}} and \code{\link[=spill_combine]{spill_combine()}} estimate other
+effects.
 \item \code{\link[=spill_check]{spill_check()}} runs robustness checks, and \code{\link[=spill_power]{spill_power()}} says what the experiment could
 have detected.
 }

@@ -6,11 +6,13 @@ with_ring <- function(bed) {
   c(bed, list(error = placebo_error(bed, bed$weights)))
 }
 
-# One study of several `outcomes`, and the default fit of each.
-default_fits <- function(bed, treated, outcomes) {
+# One study of several `outcomes`, and the fit of each over the rings that spill_power() takes
+# when it is given none.
+ring_fits <- function(bed, treated, outcomes) {
   study <- test_bed_study(bed, treated, data.frame(y = unname(outcomes)))
   names <- paste0("y.", seq_len(ncol(outcomes)), collapse = ", ")
-  spill_reach(as.formula(paste0("cbind(", names, ") ~ control")), study, rivals = list())
+  rings <- asNamespace("spillgmm")$default_exposure(ring = TRUE)
+  spill_reach(as.formula(paste0("cbind(", names, ") ~ control")), study, rings, rivals = list())
 }
 
 by_scenario <- function(scenarios, rows) {
@@ -39,7 +41,7 @@ analyse_groups <- function(bed) {
   spillover <- bed$multiplier * as.vector(bed$weights %*% treated) * bed$error
   outcomes <- bed$places$base + bed$own * treated + spillover * t(group_truths)[treated + 1, ]
   reached <- rowSums(bed$weights) > 0
-  fits <- default_fits(bed, treated, outcomes)
+  fits <- ring_fits(bed, treated, outcomes)
   by_scenario(rownames(group_truths), Map(fits, asplit(group_truths, 1), f = function(fit, signal) {
     truth <- signal * bed$error * mean(bed$multiplier[reached])
     effect <- spill_effect(fit, by = ~.treatment)
@@ -63,7 +65,7 @@ analyse_uneven <- function(bed) {
     "at random" = 3 * bed$own, "with the outcome" = bed$own + bed$places$base,
     "with the density" = bed$own + as.vector(scale(rowSums(bed$apart <= bed$radius)))
   )
-  fits <- default_fits(bed, treated, bed$places$base + own * treated)
+  fits <- ring_fits(bed, treated, bed$places$base + own * treated)
   by_scenario(colnames(own), lapply(fits, null_rejections))
 }
 
@@ -96,7 +98,7 @@ analyse_marginal <- function(bed) {
   treated <- test_bed_assignment(bed)
   exposure <- as.vector(bed$weights %*% treated)
   spillovers <- bed$error * bed$multiplier * sapply(saturating, function(f) f(exposure))
-  fits <- default_fits(bed, treated, bed$places$base + bed$own * treated + spillovers)
+  fits <- ring_fits(bed, treated, bed$places$base + bed$own * treated + spillovers)
   by_scenario(names(saturating), Map(fits, bed$marginal, bed$everyone, f = function(fit, at, all) {
     effect <- spill_effect(fit)
     marginal <- spill_policy(effect, "marginal", draws = calibration_draws)
