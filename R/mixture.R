@@ -51,7 +51,7 @@ regress <- function(layout, y, estimates = TRUE) {
   # 3. The reduction.
   fit <- if (any(rho > 0) || ncol(ways) > 0) reduce(layout, y, cbind(terms, varying), rho) else
     plain
-  fit$rho <- rho
+  fit[c("rho", "smoothed")] <- list(rho, !is.null(layout$smoother))
   fit$residuals <- list(null = weighted_residual(layout, fit, 0 * fit$m, ways))
   if (estimates && any(fit$is_member)) {
 
@@ -251,8 +251,10 @@ score_mixture <- function(fits, layout) {
       fit <- fits[[job[1]]]
       scores <- reduced_scores(raw[[k]], residuals[[some[k]]], fit, layout)
       if (job[2] == "estimate") {
+        if (!fit$smoothed) scores <- scores_near_limit(fit, scores, under_null, layout$design)
         reduction <- new_reduction(fit, scores, layout)
       } else {
+        under_null <- if (!fit$smoothed) scores
         members <- scores[, fit$n_terms + which(fit$is_member), drop = FALSE]
         z <- placebo_z(members, layout$design, drawn)
         tests[[job[1]]] <- c(largest_z(z, drawn), list(z = z[1, ]))
@@ -290,6 +292,16 @@ averaged_slopes <- function(h, m, variance) {
   pairs <- pair_prior / n * likelihood(paired)
   first[pairs == 0] <- 0
   (singles * m / own + 2 * rowSums(pairs * first)) / (sum(singles) + sum(pairs))
+}
+
+# Without a smoother, the residual at the estimate has lost the very pattern of a smooth outcome
+# that a wide member fitted. So the scores are taken where the limit towards 0 roughly lies.
+scores_near_limit <- function(fit, at_estimate, under_null, design) {
+  members <- which(fit$is_member)
+  terms <- at_estimate[, fit$n_terms + members, drop = FALSE] %*% fit$slopes * design$centred
+  error <- stats::qnorm(1 - 0.05 * limit_tails[["near"]]) * sqrt(sum(sum_by(terms, design$lot)^2))
+  back <- min(error / max(sum(fit$slopes * fit$h[members, members] %*% fit$slopes), tiny), 1)
+  (1 - back) * at_estimate + back * under_null
 }
 
 # All that later steps need of one outcome. Its members are those that vary.
