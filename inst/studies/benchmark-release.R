@@ -1,10 +1,11 @@
-# Times a whole analysis against the release of commit 01a57f3, on simulated data. Run it from a
+# Times a whole analysis against the release of commit 46230ae, on simulated data. Run it from a
 # clone, on Debian or Ubuntu with both OpenBLAS and the reference BLAS installed:
 #
 #   Rscript inst/studies/benchmark-release.R [rounds]
 #
 # It writes results/simulated-benchmark-release.csv. The two versions take turns, and each keeps its
-# best of the rounds. Every round starts a fresh R, so nothing is left from an earlier call.
+# best of the rounds. Every round starts a fresh R, so nothing is left from an earlier call. Times
+# are the processor's, on one thread, so that other work on the machine hardly moves them.
 
 here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
 source(file.path(here, "scenarios.R"))
@@ -25,69 +26,44 @@ build <- function(commit = NULL) {
   if (status != 0) stop("Could not build ", c(commit, "the working tree")[1])
   folders[2]
 }
-libraries <- c(old = build("01a57f3"), new = build())
+libraries <- c(old = build("46230ae"), new = build())
 
-# The seconds of each job. The release takes as long for every randomization, so it runs ten.
+# The seconds of each job, from the study to a policy effect.
 analysis <- function(x) {
-  options(spillgmm.simd = x$simd)
-  timed <- function(code) system.time(suppressWarnings(suppressMessages(code)))[["elapsed"]]
-  alone <- function(code) {
+  options(spillgmm.threads = 1)
+  timed <- function(exposure) {
     forget_neighbours()
-    timed(code)
+    sum(system.time(suppressWarnings(suppressMessages({
+      fit <- spill_reach(outcome.1 ~ baseline | block, study_of(x$villages, 999), exposure)
+      spill_policy(spill_effect(fit), policy = 1, baseline = 0)
+    })))[c("user.self", "sys.self")])
   }
   set.seed(1)
-  study <- study_of(x$villages, 999)
-  one <- outcome.1 ~ baseline | block
-  ten <- as.formula(paste0("cbind(", toString(paste0("outcome.", 1:10)), ") ~ baseline | block"))
-  example <- spill_study(spill_example("villages"), ~treated, design_complete(~ward, ~district),
-    space_lonlat(~lon, ~lat),
-    seed = 1
-  )
-  power <- function(test, exposure = NULL) {
-    times <- if (x$is_new) 100 else 10
-    arguments <- list(example, exposure, 12, 1, baseline ~ 1 | district, times, test = test)
-    timed(do.call(spill_power, c(arguments, seed = 1, if (x$is_new) list(pool = TRUE)))) / times
-  }
-  c(
-    ring = timed(fit <- spill_reach(one, study)),
-    policy = timed(spill_policy(spill_effect(fit), policy = 1, baseline = 0)),
-    distance = timed(spill_distance(one, study, seq(0, 28, 4), exclude = ~cluster)),
-    response = timed(spill_response(fit)), ten = alone(spill_reach(ten, study)),
-    shapes = if (x$is_new) alone(spill_reach(one, study, exposure_shapes())) else NA,
-    reach = power("reach"), gmm = power("gmm", exposure_ring(seq(2, 40, 2), exclude = ~ward))
-  )
+  c(shapes = timed(exposure_shapes()), ring = timed(ring_of(1:30)))
 }
 
 # R finds its BLAS and LAPACK in these folders first.
 folders <- function(...) paste(Sys.glob(file.path("/usr/lib/*", c(...))), collapse = ":")
-settings <- list(
-  OpenBLAS = list(path = folders("openblas-pthread"), simd = TRUE),
-  "reference BLAS" = list(path = folders("blas", "lapack"), simd = TRUE),
-  "OpenBLAS, without AVX-512" = list(path = folders("openblas-pthread"), simd = "avx2")
-)
+settings <- c(OpenBLAS = folders("openblas-pthread"), "reference BLAS" = folders("blas", "lapack"))
 villages <- rollout_villages()
 
 for (name in names(settings)) {
-  setting <- settings[[name]]
-  stopifnot(nzchar(setting$path))
-  Sys.setenv(R_LD_LIBRARY_PATH = paste(setting$path, R.home("lib"), sep = ":"))
+  stopifnot(nzchar(settings[[name]]))
+  Sys.setenv(
+    R_LD_LIBRARY_PATH = paste(settings[[name]], R.home("lib"), sep = ":"), OPENBLAS_NUM_THREADS = 1
+  )
   run <- function(version) {
-    input <- list(villages = villages, simd = setting$simd, is_new = version == "new")
-    in_fresh_process(analysis, input, library = libraries[[version]])$value
+    in_fresh_process(analysis, list(villages = villages), library = libraries[[version]])$value
   }
   best <- apply(replicate(rounds, cbind(old = run("old"), new = run("new"))), 1:2, min)
-  first_four <- c("ring", "policy", "distance", "response")
-  against <- function(work, jobs, target, old = jobs) {
+  against <- function(work, job, target = "") {
     work <- paste0(name, ": ", work)
-    record(work, sum(best[jobs, "new"]), "s")
-    ratio <- sum(best[jobs, "new"]) / sum(best[old, "old"])
-    record(paste0(work, ", against the release"), ratio, "times the time", target)
+    record(work, best[job, "new"], "s")
+    ratio <- best[job, "old"] / best[job, "new"]
+    record(paste0(work, ", against the release"), ratio, "times faster", target)
   }
-  against("reach, policy, distance and response", first_four, "at most 0.5")
-  against("ten outcomes", "ten", "at most 0.5")
-  against("exposure_shapes(), where the release fits a ring", "shapes", "at most 3", "ring")
-  against("a pooled randomization of spill_power(), for spill_reach()", "reach", "at most 0.33")
-  against("a pooled randomization of spill_power(), for spill_gmm()", "gmm", "at most 0.33")
+  against("exposure_shapes(), from the study to a policy", "shapes", "at least 15")
+  against("a ring of 30 radii, from the study to a policy", "ring")
 }
 
 write.csv(

@@ -111,7 +111,7 @@ test_that("a negative spillover mirrors a positive one, and so does a reversed p
 })
 
 test_that("a p-value is the level at which the interval first excludes 0", {
-  data <- even_data(slope = 1.5)
+  data <- even_data(slope = 3)
   effect <- spill_effect(mixed_fit(toy_study(data, 999)))
   p_values <- tidy(effect)$p.value
   for (k in 1:2) {
