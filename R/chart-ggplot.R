@@ -28,10 +28,12 @@ ggplot_charts <- function(charts) {
   })
   labels <- lapply(words, function(values) if (length(unique(values)) == 1) values[1])
   labels["title"] <- list(shared_title(charts))
+  logged <- !is.null(charts[[1]][["log"]])
+  y_scale <- if (logged) ggplot2::scale_y_log10 else ggplot2::scale_y_continuous
   ggplot2::ggplot() + unlist(unname(geoms), recursive = FALSE) + do.call(ggplot2::labs, labels) +
     list(
       tick_scale(ggplot2::scale_x_continuous, charts, "x"),
-      tick_scale(ggplot2::scale_y_continuous, charts, "y"),
+      tick_scale(y_scale, charts, "y"),
       if (alone) chart_coordinates(charts[[1]]) else
         ggplot2::facet_wrap("panel", ncol = panel_columns(length(charts)), scales = "free")
     ) + legend_scales(entries) + ggplot2::theme_classic() + ggplot2::theme(

@@ -80,6 +80,24 @@ new_chart <- function(marks, xlab, ylab, title, xlim = NULL, ylim = NULL, xticks
   ))
 }
 
+# A chart of ratios: its y axis is logarithmic, and its line of no effect is at 1. A limit of 0 or
+# Inf runs to the edge.
+on_log_axis <- function(chart) {
+  heights <- c("y", "yend", "bottom", "top")
+  values <- unlist(lapply(chart$marks, function(mark) mark$data[names(mark$data) %in% heights]))
+  ends <- range(log10(values[which(values > 0)]), 0, finite = TRUE)
+  ends <- pmin(pmax(ends + c(-0.05, 0.05) * max(diff(ends), 0.1), -2), 2)
+  edge <- 10^grDevices::extendrange(ends, f = 0.04)[1]
+  chart$marks <- lapply(chart$marks, function(mark) {
+    if (identical(mark, zero_mark())) mark$data$y <- 1
+    own <- names(mark$data) %in% heights
+    mark$data[own] <- lapply(mark$data[own], pmax, edge)
+    mark
+  })
+  ticks <- grDevices::axisTicks(ends, log = TRUE)
+  replace(chart, c("ylim", "yticks", "log"), list(10^ends, stats::setNames(ticks, ticks), "y"))
+}
+
 # A row for each label: the `lty`, `lwd`, `pch` and `col` of its line and point, and its `fill`.
 legend_entries <- function(charts) {
   marks <- unlist(lapply(unname(charts), `[[`, "marks"), recursive = FALSE)
@@ -229,6 +247,7 @@ fitting_size <- function(text, size, inches) {
 draw_chart <- function(chart, settings) {
   defaults <- c(chart[c("xlab", "ylab", "asp")], list(
     x = chart$xlim, y = chart$ylim, type = "n", bty = "l", cex.axis = 0.85, las = 1,
+    log = chart[["log"]] %||% "",
     xaxt = if (is.null(chart$xticks)) "s" else "n", yaxt = if (is.null(chart$yticks)) "s" else "n",
     cex.lab = min(
       fitting_size(settings[["xlab"]] %||% chart$xlab, 1, 1.1 * centred_room()),

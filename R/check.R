@@ -404,7 +404,9 @@ placebo_frame <- function(spec, fit) {
     controls = sum_of(Filter(apart, lapply(labels, str2lang))) %||% 1,
     effects = Filter(apart, parts$effects)
   )
-  read_formula(parts, fit$hypothesis$units, fit_study(fit), fitted_sample(fit))$frame
+  # A covariate is no numerator, so `per` only weights it.
+  sample <- replace(fitted_sample(fit), "per", NULL)
+  read_formula(parts, fit$hypothesis$units, fit_study(fit), sample)$frame
 }
 
 placebo_rows <- function(placebos, fit, effect) {

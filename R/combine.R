@@ -104,6 +104,9 @@ check_combinable <- function(inputs) {
     check_saved, inputs, names(inputs), list(c("spill_effect", "spill_policy")),
     "`spill_effect()` or `spill_policy()`"
   )
+  if (any(vapply(inputs, function(x) is_ratio(x[["request"]]), NA))) {
+    abort("argument", "Combine differences, not ratios: leave `ratio` out of `spill_policy()`.")
+  }
   if (max(identity_codes(lapply(inputs, function(x) fit_study(fit_of(x))$assignments))) > 1) {
     abort(
       "argument", "The effects must come from one study, with the same draws.",

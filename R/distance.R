@@ -27,6 +27,7 @@
 #'
 #' @inheritParams spill_gmm
 #' @inheritParams exposure_maps
+#' @inheritParams spill_reach
 #' @param breaks The edges of the bands: distances, or hops on a network. By default, about five
 #'   round ones, out to where the median unit's ring holds a third of the sources or, in a large
 #'   study, 200 sources or 20 clusters. Under `"nearest"` they stop where a fifth of the units
@@ -62,7 +63,8 @@
 spill_distance <- function(formula, study, breaks = NULL, measure = c("sum", "share", "nearest"),
                            size = NULL, exclude = NULL, ..., data = NULL, location = NULL,
                            given = NULL, weights = NULL, subset = NULL, arm = NULL, lag = 0,
-                           recenter = NULL, covariance = NULL, by = NULL, cumulative = FALSE) {
+                           recenter = NULL, covariance = NULL, by = NULL, cumulative = FALSE,
+                           per = NULL) {
   check_no_dots(...)
   by <- column_spec(by, "by")
   cumulative <- check_flag(cumulative, "cumulative")
@@ -81,7 +83,7 @@ spill_distance <- function(formula, study, breaks = NULL, measure = c("sum", "sh
     size, if (measure == "share") "share" else "sum", if (!keeps_cluster) exclude, arm, lag
   )
   fit_bands <- function(formula, exposure) {
-    hypothesis <- read_hypothesis(study, exposure, data, location, given, weights, subset,
+    hypothesis <- read_hypothesis(study, exposure, data, location, given, weights, subset, per,
       spread = function(maps, units, study) {
         map <- if (is.null(exclude)) without_own_cluster(maps[[1]], units, study) else maps[[1]]
         distance_maps(map, breaks %||% distance_breaks(map, units, study, measure), measure, study)

@@ -7,9 +7,11 @@ uncertainty_classes <- list(
   profile = c("profile", "hull"), delta = "delta", union = c("union", "hull"), fixed = "fixed"
 )
 
-# A `table` of a mixture's contrasts has its own way to profile.
+# A `table` of a mixture's contrasts has its own way to profile. One with `bounds`, or of ratios,
+# adapts the limits of any kind.
 kind_of <- function(uncertainty, table = NULL) {
   own <- if (uncertainty == "profile" && !is.null(table[["contrasts"]])) "contrasts"
+  own <- c(intersect(c("bounds", "ratio"), names(table)), own)
   new_structure("uncertainty", list(), variety = c(own, uncertainty_classes[[uncertainty]]))
 }
 
@@ -39,6 +41,7 @@ new_points <- function(theta, excess = NULL, p_value = NULL, differences = NULL)
 #   df_asked         whether the user asked for those
 #   model_df         quantities x points, from the user's model and in place of `df`; or NULL
 # It may gain `contrasts`: for each quantity, one of new_contrast() with its `reduction`, or NULL.
+# It may gain `bounds`, quantities x 2, at which the limits stop. See ratio_table() for `ratio`.
 new_table <- function(value, se, excess, p_value, vcov, delta, df, df_asked, model_df = NULL) {
   fields <- list(
     value = value, se = se, excess = excess, p_value = p_value, vcov = vcov, delta = delta, df = df,
@@ -48,6 +51,9 @@ new_table <- function(value, se, excess, p_value, vcov, delta, df, df_asked, mod
     se = identical(dim(se), dim(value)), vcov = NROW(vcov) == nrow(value)
   ))
 }
+
+# Of a table, or of a policy's request.
+is_ratio <- function(x) !is.null(x[["ratio"]])
 
 # Something that is known by point, as quantities x points.
 by_point <- function(x, table) {
@@ -83,7 +89,7 @@ point_df <- function(table, uncertainty) {
   table$model_df %||% matrix(table_df(table, uncertainty), nrow(table$value), ncol(table$value))
 }
 
-reported_se <- function(table, uncertainty) UseMethod("reported_se", kind_of(uncertainty))
+reported_se <- function(table, uncertainty) UseMethod("reported_se", kind_of(uncertainty, table))
 
 # Gives the reason for anything that is missing from the 95% intervals.
 explain_interval <- function(table, uncertainty) UseMethod("explain_interval", kind_of(uncertainty))

@@ -118,7 +118,7 @@ tidy.spill_estimates <- function(x, conf.int = TRUE, conf.level = 0.95, uncertai
   error <- unname(sqrt(diag(vcov(x))))
   table <- data.frame(
     term = names(estimate), estimate = unname(estimate), std.error = error,
-    statistic = unname(estimate) / error,
+    statistic = (unname(estimate) - is_ratio(x$table)) / error,
     p.value = vapply(seq_along(estimate), function(k) zero_p_value(x$table, x$uncertainty, k), 0)
   )
   if (check_flag(conf.int, "conf.int")) {
@@ -136,8 +136,8 @@ check_exponentiate <- function(x, exponentiate) {
     abort(
       "argument", "`exponentiate` is for the coefficients of `spill_effect()`. A policy effect is ",
       "a difference in mean outcomes, and its exponential, or that of a combination, is no rate ",
-      "ratio or odds ratio. Leave `exponentiate` out. If the outcome is a logarithm, write ",
-      "`exp()` in `spill_combine()`."
+      "ratio or odds ratio. Leave `exponentiate` out, and give `spill_policy()` `ratio = TRUE`. ",
+      "If the outcome is a logarithm, write `exp()` in `spill_combine()`."
     )
   }
 }
@@ -192,6 +192,7 @@ estimates_title <- function(x) {
   }
   outcome <- outcome_title(fit_of(x), effect_of(x)$regression$outcome)
   if (inherits(x, "spill_effect")) return(paste("Effects on", outcome))
+  if (is_ratio(x$table)) return(paste0("Ratio of mean ", outcome, ": ", policy_words(x)))
   paste("Effect on", outcome, "of", policy_words(x))
 }
 

@@ -17,14 +17,15 @@ model_regression <- function(shared, model, formula, recenter, covariance) {
     note("given", "In `model`, ", first_few(ticked(masked)), " is the exposure of that name.")
   }
   rows <- mappable_rows(hypothesis)
-  rows <- rows[shared$sample$keep[rows] %||% TRUE]
+  per <- shared$sample[["per"]]
+  rows <- setdiff(rows[shared$sample$keep[rows] %||% TRUE], which(per$values == 0))
   if (length(rows) < 2) abort("nothing", "`subset` leaves fewer than two units.")
   parts <- split_formula(formula)
-  outcome <- expression_spec(parts$outcome, parts$env, "formula")
   data <- timed_unit_data(hypothesis$units, hypothesis$study, all.vars(parts$outcome))
+  outcome <- read_outcome(parts, data, per)
   new_regression("model", shared, rows, outcome$label,
     model = model, recenter = recenter, covariance = covariance,
-    fit_outcome = list(label = outcome$label, values = read_numbers(outcome, data, missing = TRUE))
+    fit_outcome = outcome[c("label", "values")]
   )
 }
 

@@ -11,6 +11,7 @@ plot.spill_estimates <- function(x, parm, level = 0.95, ...) {
 charts_of.spill_estimates <- function(x, level, parm, ...) {
   names <- rownames(confint(x, parm, level))
   if (!is.null(groups_shown(x))) return(group_charts(x, if (!missing(parm)) names, level))
+  if (is_ratio(x$table)) return(list(on_log_axis(interval_chart(x, names, level))))
   if (!has_grid(x)) return(list(interval_chart(x, names, level)))
   if (missing(parm) && ".exposure" %in% names) names <- names[mentions(names, ".exposure")]
   lapply(names, along_grid_chart, x, grid_table(x, level), level)
@@ -33,10 +34,12 @@ grid_table <- function(x, level) {
   )
 }
 
+effect_words <- function(x) if (is_ratio(x)) "ratio of mean" else "effect on"
+
 # The axis for one term, or without a `name` for several.
 effect_label <- function(x, name = NULL) {
   if (inherits(x, "spill_combination")) return(name %||% "value")
-  label <- paste("effect on", effect_of(x)$regression$outcome)
+  label <- paste(effect_words(x$table), effect_of(x)$regression$outcome)
   if (inherits(x, "spill_policy") || is.null(name)) return(label)
   # Beside an interaction or a power, a term's coefficient is not the whole of an effect.
   additive <- !any(grepl("[:(]", groups_shown(x)$term %||% names(coef(x))))

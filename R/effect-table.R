@@ -140,6 +140,7 @@ cautions <- function(x) {
   c(
     intersect(interval, empty_union),
     fit_cautions(fit, x), solved$caution, x$quantity$caution, setdiff(interval, empty_union),
+    range_caution(x$table),
     if (inherits(x, "spill_policy") && omits_own(x$effect)) {
       "Own treatment is not in the regression, so this is the spillover alone."
     },
@@ -147,6 +148,19 @@ cautions <- function(x) {
       paste0("An instrument is weak (F = ", number(min(strength), 2), ").")
     }
   )
+}
+
+range_caution <- function(table) {
+  estimate <- table$value[, 1]
+  bounds <- table[["bounds"]] * (1 + half_precision)
+  beyond <- if (is_ratio(table)) estimate %in% c(0, Inf) else
+    if (length(bounds) > 0) estimate < bounds[, 1] | estimate > bounds[, 2]
+  if (any(beyond, na.rm = TRUE)) {
+    paste(
+      "An estimate implies a mean beyond the outcome's floor or ceiling, so it is noisy or the",
+      "response is not linear."
+    )
+  }
 }
 
 omits_own <- function(effect) {
@@ -203,22 +217,23 @@ disagreement <- function(fit, x) {
   policy <- inherits(x, "spill_policy")
   rows <- policy | mentions_any(rownames(x$table$value), searched_names(fit$hypothesis))
   limits <- interval_limits(x$table, x$uncertainty, 0.95)[rows, , drop = FALSE]
+  limits <- limits - is_ratio(x$table)
   excludes <- stats::na.omit(limits[, 1] > 0 | limits[, 2] < 0)
   shows <- shows_spillovers(fit, 0.95)
   if (length(excludes) == 0 || any(excludes) == shows) return(NULL)
   if (shows) {
     return(paste0(
       "The null of no spillovers is rejected, yet ", if (policy) "this" else "the exposure's",
-      " interval holds 0. The test asks only whether there are any. The interval must also allow ",
-      "for effects that vary between units",
+      " interval holds ", +is_ratio(x$table), ". The test asks only whether there are any. The ",
+      "interval must also allow for effects that vary between units",
       if (along_grid(x$uncertainty)) ", for every plausible value of the mapping",
       if (policy && has_own(fit$hypothesis)) ", and for the direct effect",
       ", so it says that the size is not known."
     ))
   }
   paste0(
-    if (policy) "This" else "The exposure's", " interval excludes 0, though the null of no ",
-    "spillovers is not rejected. ",
+    if (policy) "This" else "The exposure's", " interval excludes ", +is_ratio(x$table),
+    ", though the null of no spillovers is not rejected. ",
     if (policy && has_own(fit$hypothesis)) "It includes the direct effect. ",
     "The test is a randomization test",
     if (is_estimated(fit$parameter)) " that allows for the search over the grid",

@@ -245,6 +245,7 @@ read_regression <- function(hypothesis, received = NULL, weights = NULL, subset 
     Filter(Negate(is.null), hypothesis$sample),
     Filter(Negate(is.null), read_sample(weights, subset, hypothesis$units, hypothesis$study))
   )
+  if (!is.null(weights) && !is.null(sample[["per"]])) sample <- with_denominator(sample, sample$per)
   received <- column_spec(received, "received")
   study <- hypothesis$study
   exposure <- read_received_exposure(received, hypothesis)

@@ -52,7 +52,7 @@ owners_of <- function(maps) {
 # From the user's arguments. `freeze` is passed to arm_view(). `spread` may make several maps of
 # one.
 read_hypothesis <- function(study, exposure, data = NULL, location = NULL, given = NULL,
-                            weights = NULL, subset = NULL, freeze = TRUE,
+                            weights = NULL, subset = NULL, per = NULL, freeze = TRUE,
                             spread = function(maps, units, study) maps) {
   channels <- channels_of(check_exposure(exposure))
   placeless <- vapply(channels, inherits, NA, c("spill_exposure_weights", "spill_exposure_custom"))
@@ -69,7 +69,7 @@ read_hypothesis <- function(study, exposure, data = NULL, location = NULL, given
   given <- bind_given(given, units, study, sort(unique(unlist(arms))), names(searched))
   # In a panel, units without a location are matched across periods by their exposure weights.
   if (!is.null(study$panel)) units["same"] <- list(units$same %||% searched[[1]]$details[["node"]])
-  sample <- read_sample(weights, subset, units, study)
+  sample <- read_sample(weights, subset, units, study, per)
   assemble_hypothesis(study, units, sample, given, searched, freeze)
 }
 

@@ -1,6 +1,7 @@
 # What a reduction says about any sum of its slopes: steps 6 and 7 of vignette("method").
 #
 # A "contrast" has a weight on each `known` term that is kept, and one on each of the `members`.
+# It is flagged `direct` if those only give a direct effect its base, and so have no near side.
 
 new_contrast <- function(reduction, members = 0, known = 0) {
   list(
@@ -48,7 +49,7 @@ pushed_fit <- function(reduction, d, sign, radius, extra = 0) {
 # spillover has this `sign`. `rises` is 1 if the contrast rises with the slopes, and otherwise -1.
 contrast_limit <- function(reduction, contrast, side, sign, alpha,
                            rises = if (sum(contrast$members) < 0) -1 else 1) {
-  far <- side * sign * rises > 0 || all(contrast$members == 0)
+  far <- side * sign * rises > 0 || all(contrast$members == 0) || isTRUE(contrast[["direct"]])
   critical <- stats::qt(alpha * limit_tails[[if (far) "far" else "near"]], reduction$df,
     lower.tail = FALSE
   )

@@ -44,10 +44,15 @@ check_model_terms <- function(regression, fitted, datasets, table) {
 }
 
 # The weights of the units `kept` from the model's `sample`: the model's own, or else the fit's.
-policy_weights <- function(regression, sample, kept) {
+policy_weights <- function(regression, fitted, sample, kept) {
   own <- sample$weights[kept]
-  given <- regression$sample$weights[regression$rows[sample$rows[kept]]]
+  rows <- regression$rows[sample$rows[kept]]
+  given <- regression$sample$weights[rows]
   if (is.null(given)) return(own)
+  # A model of the rate's numerator predicts totals, which `per` must not weight again.
+  per <- regression$sample[["per"]]
+  label <- paste(deparse1(model_response(fitted)), "per", per$label)
+  if (identical(label, regression$fit_outcome$label)) given <- given / per$values[rows]
   given[is.na(given)] <- 0
   if (!same_values(own, rep(own[1], length(own))) &&
     !same_values(prop.table(own), prop.table(given))) {
@@ -87,6 +92,7 @@ mean_change <- function(fitted, found, datasets, weights, design) {
 
 # The policy effect at one point: its `value`, `variance` and `df`, and the `units` that it averages
 # over, which are those of `chosen` that the model used. `ruled` are the sites under each rule.
+# At the `first` point it has their `outcome`, as from outcome_level().
 # Given the `labels` of the reported coefficients, it has `scores` in place of a variance: its own,
 # and then theirs.
 model_policy_point <- function(regression, data, point, ruled, chosen, first, labels = NULL) {
@@ -103,7 +109,7 @@ model_policy_point <- function(regression, data, point, ruled, chosen, first, la
   units <- sample$rows[kept]
   table <- sample$data[kept, , drop = FALSE]
   datasets <- lapply(ruled, function(under) data_under_rule(regression, table, point, under, units))
-  unit_weights <- policy_weights(regression, sample, kept)
+  unit_weights <- policy_weights(regression, fitted, sample, kept)
   weights <- lapply(ruled, function(x) outer(assignment_weights(x$assignments), unit_weights))
   if (first) {
     check_predictions(fitted, sample$data)
@@ -118,6 +124,14 @@ model_policy_point <- function(regression, data, point, ruled, chosen, first, la
   if (first && !is.finite(change$value)) {
     abort("user", "`model` has no finite prediction for some units under these rules.")
   }
+  outcome <- if (first) {
+    y <- or_null(eval(model_response(fitted), table, attr(fitted, "model_env")))
+    if (NCOL(y) == 2 || is.factor(y) || is.logical(y)) y <- 0:1
+    list(
+      label = regression$outcome, range = outcome_range(if (is.numeric(y)) y else -1),
+      mean = stats::weighted.mean(predictions(fitted, table), unit_weights)
+    )
+  }
   absorbed <- if (absorbs) {
     absorbed_parts(fitted, sample$data, kept, datasets, weights, change$gradient)
   }
@@ -125,13 +139,13 @@ model_policy_point <- function(regression, data, point, ruled, chosen, first, la
     scores <- if (!is.null(labels)) {
       model_scores(regression, fitted, data, point, labels, absorbed %||% change)
     }
-    return(list(value = change$value, scores = scores, units = units))
+    return(list(value = change$value, scores = scores, units = units, outcome = outcome))
   }
   vcov <- replace(found$vcov, is.na(found$vcov), 0)
   variance <- if (absorbs) absorbed_variance(fitted, absorbed) else
     sandwich(t(change$gradient), vcov)
   df <- carried_df(t(change$gradient * sqrt(pmax(diag(vcov), 0))), df)
-  list(value = change$value, variance = variance, df = df, units = units)
+  list(value = change$value, variance = variance, df = df, units = units, outcome = outcome)
 }
 
 # A function that gives model_policy_point() at the effect's k-th point, with scores if `scored`.
@@ -176,7 +190,8 @@ policy_quantity.spill_regression_model <- function(regression, effect, rules, ch
     variance = along("variance", NA_real_) / rule_span(rules)^2,
     stacked = stacked[-coefficients, -coefficients, drop = FALSE],
     # An effect that was saved without degrees of freedom keeps its normal quantiles throughout.
-    df = if (!is.null(effect$solved$df)) along("df", Inf), chosen = points[[1]]$units
+    df = if (!is.null(effect$solved$df)) along("df", Inf), chosen = points[[1]]$units,
+    outcome = points[[1]]$outcome
   )
 }
 

@@ -30,6 +30,20 @@
 #' design, or a declaration from randomizr, and a treatment that is constant over time. If an arm or
 #' a column is named `marginal`, the word means that instead.
 #'
+#' @section Ratios, floors and ceilings:
+#' With `ratio = TRUE` the result is the mean outcome under `policy` over that under `baseline`, so
+#' 0.83 means 17% fewer. It needs no link function. Each mean is the observed one plus the effect of
+#' changing the observed assignment to that rule. The interval holds every ratio \eqn{R} for which
+#' the interval of \eqn{\mu_1 - R \mu_0} holds 0, as in Fieller's method. So it excludes 1 just
+#' when the difference's excludes 0, and the p-value is the difference's. No limit is negative, and
+#' the upper one is `Inf` if the mean under `baseline` may be 0. `std.error` is the ratio's, by the
+#' delta method. The marginal policy's ratio is one plus its effect over the mean with no one
+#' treated, which is the observed mean less that effect times the treated share.
+#'
+#' An outcome with no negative value has a floor of 0. If none is above 1 either, it has a ceiling
+#' of 1. The limits of a difference stop where the mean under either rule would pass those. The
+#' marginal policy is a derivative, and has no such bound.
+#'
 #' @section Warnings:
 #' * *Extrapolation*: a rule gives over a tenth of the units an exposure outside the range that the
 #'   design gives them. The answer then rests on the regression's functional form, and is wrong if
@@ -75,6 +89,8 @@
 #'   units, at the cost of a wider interval. A unit keeps the pooled slopes if its design terms
 #'   never vary in the direction that the policy moves them, and the printout counts such units. It
 #'   needs least squares by `formula`, and not the delta method.
+#' @param ratio Whether to report ratios of mean outcomes, whose null is 1, in place of differences.
+#'   An outcome with a negative value is refused.
 #' @return An object of class `spill_policy`. `tidy()` gives its `estimate`, `conf.low`,
 #'   `conf.high`, `std.error` and `p.value`; [spill_estimates] has the other methods. For a path or
 #'   a split, one of the same kind.
@@ -91,7 +107,7 @@
 #' spill_policy(effect, subset = ~ treated == 0)
 #' @export
 spill_policy <- function(effect, policy = "observed", baseline = 0, subset = NULL, draws = 999,
-                         seed = 1, slopes = c("pooled", "unit")) {
+                         seed = 1, slopes = c("pooled", "unit"), ratio = FALSE) {
   # 0 may be the label of an arm that is not the control.
   if (missing(baseline)) baseline <- NULL
   if (inherits(forced(effect, "effect"), c("spillover", "spill_fit", "spill_comparison"))) {
@@ -99,7 +115,9 @@ spill_policy <- function(effect, policy = "observed", baseline = 0, subset = NUL
   }
   by_subset <- is.list(forced(subset, "subset")) && !is.data.frame(subset)
   if (inherits(effect, "spill_results") || by_subset) {
-    each <- function(one, subset) spill_policy(one, policy, baseline, subset, draws, seed, slopes)
+    each <- function(one, subset) {
+      spill_policy(one, policy, baseline, subset, draws, seed, slopes, ratio)
+    }
     return(new_results(once_each(
       if (by_subset) across_subsets(effect, subset, each) else lapply(effect, each, subset)
     )))
@@ -110,6 +128,7 @@ spill_policy <- function(effect, policy = "observed", baseline = 0, subset = NUL
   marginal <- rule_span(request$value$rules) != 1 && identical(slopes, c("pooled", "unit"))
   request$value$slopes <- if (marginal) "best" else
     check_choice(slopes, "slopes", c("pooled", "unit"))
+  if (check_flag(ratio, "ratio")) request$value$ratio <- TRUE
   apply_items(effect, function(one) {
     with_notes(new_policy(check_effect(one, "effect"), request$value), request$notes)
   })
@@ -206,12 +225,17 @@ new_policy <- function(effect, request, advises = TRUE) {
     quantity
   }
   rownames(quantity$value) <- "policy"
+  table <- effect_table(effect, quantity)
   chosen <- quantity$chosen %||% chosen
-  quantity$chosen <- NULL
+  outcome <- quantity[["outcome"]] %||% outcome_level(regression$frame, chosen)
+  quantity[c("chosen", "outcome")] <- NULL
+  table <- (if (is_ratio(request)) policy_ratio else bounded_policy)(
+    table, effect, request, chosen, outcome
+  )
   if (advises && !is.na(quantity$value[1])) warn_extrapolation(effect, request$rules, chosen)
   warn_fixed_treatment(regression, regression[["control_names"]])
   fields <- list(
     effect = effect, request = request, n_chosen = length(chosen), uncertainty = effect$uncertainty
   )
-  new_estimates("spill_policy", fields, effect_table(effect, quantity), quantity)
+  new_estimates("spill_policy", fields, table, quantity)
 }

@@ -36,6 +36,9 @@
 #'   its weight falls to exp(-2). Other mappings have no default.
 #' @param refine Whether to add finer values around a 95% set that has fewer than five, up to three
 #'   times. Hops, custom mappings and [exposure_shapes()] are never refined.
+#' @param per A column with the outcome's denominator, such as person-years or the number tested.
+#'   The outcome becomes the rate, weighted by `per` times any `weights`. A row whose `per` is 0 has
+#'   no outcome, and still exposes others.
 #' @return An object of classes `spill_reach` and `spill_fit`. `coef()` gives the estimate,
 #'   [confidence_set()] its set, `glance()` the p-values, and `as.data.frame()` the test of each
 #'   grid value; [spill_fit] lists their fields. For several outcomes, or several arms and a mapping
@@ -56,21 +59,22 @@
 #' spill_policy(spill_effect(fit), policy = 1, baseline = 0)
 #' @export
 spill_reach <- function(formula, study, exposure = NULL, data = NULL, location = NULL, given = NULL,
-                        rivals = NULL, refine = TRUE, weights = NULL, subset = NULL) {
+                        rivals = NULL, refine = TRUE, weights = NULL, subset = NULL, per = NULL) {
   call <- saved_call(match.call(), quote(spillgmm::spill_reach))
   study <- need_treatment(check_study(study))
   exposure <- forced(exposure, "exposure")
   fit_call(formula, study, exposure %||% default_exposure(), call, environment(), function(one) {
-    read_reach(study, one, data, location, given, rivals, refine, weights, subset)
+    read_reach(study, one, data, location, given, rivals, refine, weights, subset, per)
   })
 }
 
 # The setup that the arguments of spill_reach() describe. Default rivals wait for the estimate.
 read_reach <- function(study, exposure = NULL, data = NULL, location = NULL, given = NULL,
-                       rivals = NULL, refine = TRUE, weights = NULL, subset = NULL, ...) {
+                       rivals = NULL, refine = TRUE, weights = NULL, subset = NULL, per = NULL,
+                       ...) {
   check_no_dots(...)
   exposure <- forced(exposure, "exposure") %||% default_exposure()
-  hypothesis <- read_hypothesis(study, exposure, data, location, given, weights, subset)
+  hypothesis <- read_hypothesis(study, exposure, data, location, given, weights, subset, per)
   reach_setup(hypothesis, forced(rivals, "rivals"), check_flag(refine, "refine"))
 }
 

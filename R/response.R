@@ -119,6 +119,7 @@ new_response <- function(fit, cells, uncertainty, average) {
   points <- thinned_points(fit, uncertainty, most_response_points)
   found <- cell_tables(cells, points)
   first <- found$first
+  found$contrast <- within_width(found$contrast, outcome_range(cells$frame$y))
   line <- response_line(fit, cells, first)
   study <- fit_study(fit)
   response <- new_saved(class = c("spill_response", "spill_exhibit"), list(

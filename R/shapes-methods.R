@@ -63,7 +63,7 @@ by_family <- function(fit, read = function(alone, reduction) data.frame(row.name
 }
 
 # The rows of an effect's terms in the exposure, or of a policy, were each family assumed.
-effects_by_family <- function(x, level) {
+effects_by_family <- function(x, level, rows_of = function(x) tidy(x, conf.level = level)) {
   if (inherits(x, "spill_combination")) refuse_argument("x", "an effect or a policy, for `table`")
   effect <- usable_effect(effect_of(x))
   mixed <- inherits(effect$regression, "spill_regression_mixture")
@@ -76,7 +76,7 @@ effects_by_family <- function(x, level) {
       effect_points(alone, uncertainty, NULL), uncertainty
     )
     if (inherits(x, "spill_policy")) found <- new_policy(found, x$request, advises = FALSE)
-    rows <- tidy(found, conf.level = level)
+    rows <- rows_of(found)
     exposed <- rows$term == "policy" | mentions(rows$term, ".exposure")
     columns <- c("term", "estimate", "std.error", "conf.low", "conf.high")
     rows[exposed | !any(exposed), intersect(append(columns, "by", 1), names(rows))]

@@ -20,9 +20,9 @@ compared_rows <- function(hypothesis, frame, design) {
   replace(rows, in_any & !in_arm, NA)[own]
 }
 
-# The `estimate`, with its standard error `se` on `df`, its randomization `p_value`, and the
-# `mean` of the outcome halfway between the sides. NULL where there is no such comparison.
-design_difference <- function(hypothesis, frame, design) {
+# Its `table`, as a `ratio` or not, and its randomization `p_value`. NULL where there is no such
+# comparison.
+design_difference <- function(hypothesis, frame, design, ratio) {
   study <- hypothesis$study
   drawn <- study$assignments
   if (!has_own(hypothesis) || !is.raw(drawn$values) || !is_binary(study$treatment)) return(NULL)
@@ -59,10 +59,19 @@ design_difference <- function(hypothesis, frame, design) {
   residuals <- outcome_residuals(controls, matrix(frame$y), frame$weights) * controls$root
   scores <- site_sums(residuals / design$variance[row], row, length(design$mean))
   test <- largest_z(placebo_z(centred_scores(scores, design), design, drawn), drawn)
-  c(found, list(
-    p_value = test$p.value, mean = stats::weighted.mean(frame$y, weights), nobs = length(used),
-    of_clusters = any(design$variance[drawn$row[own[used]]] == 0) && n_layers(study) == 1
+  table <- with(found, new_table(
+    rbind(difference = estimate), matrix(se), NULL, NULL, matrix(se^2), NULL, df, TRUE
   ))
+  # The weights put the mean halfway between the sides. That at the treated share is less noisy.
+  share <- stats::weighted.mean(treated, frame$weights)
+  mean <- stats::weighted.mean(frame$y, weights) + (share - 1 / 2) * found$estimate
+  base <- proportional_base(table, mean, share)
+  list(
+    table = if (ratio) ratio_table(table, base) else
+      within_range(table, base, outcome_range(frame$y)),
+    p_value = test$p.value, nobs = length(used),
+    of_clusters = any(design$variance[drawn$row[own[used]]] == 0) && n_layers(study) == 1
+  )
 }
 
 # The frame's controls, less any that only repeat the treatment.

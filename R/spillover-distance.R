@@ -77,11 +77,17 @@ reach_rows <- function(column, level) {
 }
 
 # The spillover from within each distance, as a table with a quantity for each.
-distance_table <- function(column) {
-  arrivals <- column$arrivals
-  table <- column$table
+distance_table <- function(table, arrivals) {
   k <- match("spillover", rownames(table$value))
   each <- rep(k, length(arrivals$distance))
+  if (is_ratio(table)) {
+    base <- table$ratio$base
+    at <- arrivals$points %||% seq_len(ncol(table$value))
+    base$correlation <- base$correlation[each, c(at, 1), drop = FALSE]
+    base$shift[c("value", "se")] <- lapply(base$shift[c("value", "se")], function(x) t(x[at]))
+    return(ratio_table(distance_table(table$ratio$differences, arrivals), base))
+  }
+  table$bounds <- NULL
   if (!is.null(arrivals$points)) {
     shares <- t(arrivals$arrived)
     at <- arrivals$points
@@ -105,7 +111,7 @@ distance_table <- function(column) {
 
 distance_rows <- function(column, level) {
   if (is.null(column$arrivals)) return(NULL)
-  table <- distance_table(column)
+  table <- distance_table(column$table, column$arrivals)
   limits <- unname(interval_limits(table, column$effect$uncertainty, level))
   data.frame(
     distance = column$arrivals$distance, estimate = unname(table$value[, 1]),

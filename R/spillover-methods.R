@@ -10,7 +10,8 @@
 #'
 #' Report the interval, which is not symmetric. `std.error` is the distance to its farther 95% limit
 #' over 1.96. A `p.value` is the level at which the interval first excludes 0, apart from that of
-#' `difference`.
+#' `difference`. With `ratio = TRUE` the estimates, errors and limits are those of the ratios, and
+#' the figure has a log axis.
 #'
 #' @param x,object The result of [spillover()].
 #' @param table `"distance"` gives the spillover from within each `distance`, and `"shapes"` the
@@ -68,28 +69,34 @@ stack_columns <- function(x, rows, after = 1) {
 
 # One column's rows. Its p-values take a search, so they are NA unless it `tests`.
 column_rows <- function(column, level, tests = TRUE) {
-  table <- column$table
-  uncertainty <- column$effect$uncertainty
-  limits <- unname(interval_limits(table, uncertainty, level))
-  each <- seq_len(nrow(limits))
-  rows <- data.frame(
-    term = rownames(table$value), estimate = unname(table$value[, 1]), std.error = NA_real_,
-    p.value = NA_real_, conf.low = limits[, 1], conf.high = limits[, 2]
-  )
-  if (tests) {
-    rows$std.error <- unname(reported_se(table, uncertainty))
-    rows$p.value <- vapply(each, function(k) zero_p_value(table, uncertainty, k), 0)
+  rows_of <- function(table, uncertainty) {
+    limits <- unname(interval_limits(table, uncertainty, level))
+    p_value <- function(k) if (tests) zero_p_value(table, uncertainty, k) else NA_real_
+    data.frame(
+      term = rownames(table$value), estimate = unname(table$value[, 1]),
+      std.error = if (tests) unname(reported_se(table, uncertainty)) else NA_real_,
+      p.value = vapply(seq_len(nrow(limits)), p_value, 0), conf.low = limits[, 1],
+      conf.high = limits[, 2]
+    )
   }
+  rows <- rows_of(column$table, column$effect$uncertainty)
   difference <- column$difference
   if (!is.null(difference)) {
-    margin <- stats::qt((1 + level) / 2, difference$df) * difference$se
-    rows <- rbind(with(difference, list(
-      term = "difference", estimate = estimate, std.error = se, p.value = p_value,
-      conf.low = estimate - margin, conf.high = estimate + margin
-    )), rows)
+    rows <- rbind(replace(rows_of(difference$table, "fixed"), "p.value", difference$p_value), rows)
   }
   reaches <- reach_rows(column, level)
   rbind(rows, if (!is.null(reaches)) cbind(reaches, std.error = NA, p.value = NA)[names(rows)])
+}
+
+# The spillover under each shape.
+family_rows <- function(column, level) {
+  if (!is_ratio(column$table)) return(effects_by_family(column$effect, level))
+  effects_by_family(column$effect, level, function(effect) {
+    terms <- rownames(column$table$value)
+    table <- column_table(effect, mean_spillover(effect), TRUE, "direct" %in% terms)
+    rows <- cbind(term = ".exposure", inference_columns(table, effect$uncertainty, level))
+    rows[rownames(table$value) == "spillover", ]
+  })
 }
 
 overview_rows <- function(x, level, tests = TRUE) {
@@ -139,7 +146,7 @@ tidy.spillover <- function(x, conf.int = TRUE, conf.level = 0.95, ..., table = N
   rows <- if (check_choice(table, "table", c("distance", "shapes")) == "distance") {
     stack_columns(x, function(column) distance_rows(column, level))
   } else {
-    stack_columns(x, function(column) effects_by_family(column$effect, level), after = 0)
+    stack_columns(x, function(column) family_rows(column, level), after = 0)
   }
   if (is.null(rows)) {
     abort("argument", "`table = \"distance\"` needs a spillover that goes by distance.")

@@ -13,7 +13,8 @@ charts_of.spillover <- function(x, level, ...) {
   unname(Map(x$columns, heads, f = function(column, head) {
     fit <- column$fit
     title <- if (nzchar(head)) paste0(head, simulated_label(fit_study(fit))) else reach_title(fit)
-    (if (is.null(column$arrivals)) effects_chart else spillover_chart)(column, level, title)
+    draw <- if (is.null(column$arrivals)) effects_chart else spillover_chart
+    (if (is_ratio(column$table)) on_log_axis else identity)(draw(column, level, title))
   }))
 }
 
@@ -24,8 +25,11 @@ spillover_chart <- function(column, level, title) {
   in_hops <- space$kind == "network"
   # Hops are whole, and between two radii the band is drawn as a straight line.
   distance <- if (in_hops) rows$distance else seq(0, max(rows$distance), length.out = 301)
+  null <- +is_ratio(column$table)
   along <- function(y) {
-    if (in_hops) y else stats::approx(c(0, rows$distance), c(0, or_zero(y)), distance)$y
+    if (in_hops) return(y)
+    y <- stats::approx(c(0, rows$distance), c(null, replace(y, is.na(y), null)), distance)$y
+    replace(y, is.nan(y), Inf)
   }
   half <- if (in_hops) 0.15 else distance[2] * 0.55
   marks <- list(
@@ -46,7 +50,7 @@ spillover_chart <- function(column, level, title) {
   }
   new_chart(
     marks, distance_label("distance", space),
-    paste("spillover on", fit$frame$outcome, "from within it"), title,
+    paste("spillover on", fit$frame$outcome, "from within it", if (null == 1) "(ratio)"), title,
     xticks = if (in_hops) distance
   )
 }
@@ -58,7 +62,7 @@ effects_chart <- function(column, level, title) {
   label <- paste("estimate, with its", percent(level), "interval")
   new_chart(
     c(list(zero_mark()), estimate_marks(at, rows$estimate, rows$conf.low, rows$conf.high, label)),
-    "", paste("effect on", column$fit$frame$outcome), title,
+    "", paste(effect_words(column$table), column$fit$frame$outcome), title,
     xlim = range(at) + c(-0.5, 0.5), xticks = stats::setNames(at, rows$term)
   )
 }

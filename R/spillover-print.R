@@ -10,9 +10,13 @@ term_labels <- function(x) {
   # Only then is the mean effect of a larger share also that of one treated unit on all the rest.
   per_unit <- hypothesis$units$are_sources && is.null(x$by) && all(eligible == 1)
   unit <- (searched_map(hypothesis)$details[["network"]] %||% study$space)$unit
+  ratio <- is_ratio(first$table)
   c(
-    difference = paste0("Treated minus untreated", if (all(of_clusters)) " clusters"),
-    heading = if (!is_binary(study$treatment)) "Per unit of treatment, the effect" else
+    difference = paste0(
+      "Treated ", if (ratio) "over" else "minus", " untreated", if (all(of_clusters)) " clusters"
+    ),
+    heading = if (ratio) "The effect, as a ratio to no treatment," else
+      if (!is_binary(study$treatment)) "Per unit of treatment, the effect" else
       if (per_unit) "Per treated unit, the effect" else "The effect of treating the eligible",
     direct = if (holds_cluster(first$effect)) "in its own cluster" else
       if (per_unit) "on itself" else "on the treated",
@@ -51,7 +55,8 @@ overview_title <- function(x) {
   arm <- if (is.null(column_keys(x)$arm)) {
     describe_map_arm(searched_map(fit$hypothesis), fit_study(fit))
   }
-  paste0("Effects", arm, " on ", outcome_title(fit, first_few(outcomes)))
+  scale <- if (is_ratio(x$columns[[1]]$table)) ", as ratios of means"
+  paste0("Effects", arm, " on ", outcome_title(fit, first_few(outcomes)), scale)
 }
 
 sample_words <- function(x) {
@@ -86,6 +91,7 @@ column_cautions <- function(column, level) {
     if (!"spillover" %in% terms) {
       "Own treatment fixes these units' exposure, so their direct effect includes the spillover."
     },
+    range_caution(column$table),
     if (anyNA(column$table$se[, 1])) "Too few units carry the spillover for an interval."
   )
 }

@@ -38,8 +38,12 @@ split_formula <- function(formula, need_outcome = TRUE) {
     )
   }
   right <- formula[[length(formula)]]
-  if (any(c(".", "offset") %in% all.names(right))) {
-    refuse_argument("formula", "written out, without `.` or `offset()`")
+  if ("." %in% all.names(right)) refuse_argument("formula", "written out, without `.`")
+  if ("offset" %in% all.names(right)) {
+    refuse_argument(
+      "formula", "written without `offset()`. For a rate, give its denominator as `per` in ",
+      "`spillover()`, `spill_reach()` or `spill_distance()`, as in `per = ~person_years`"
+    )
   }
   outcome <- if (length(formula) == 3) formula[[2]]
   sides <- split_right_side(right)
@@ -95,16 +99,39 @@ frame_within <- function(frame, keep) {
   )
 }
 
-# The user's `weights` and the flags of those to `keep`, by row of the units. Either may be NULL.
-read_sample <- function(weights, subset, units, study) {
+# By row of the units, each perhaps NULL: the `weights`, the flags of those to `keep`, and `per`,
+# which has a denominator's `label` and `values`. The weights are the user's times those values.
+read_sample <- function(weights, subset, units, study, per = NULL) {
+  sizes <- function(spec) read_for_units(read_numbers, spec, units, study, low = 0, missing = TRUE)
   weights <- column_spec(weights, "weights")
   subset <- column_spec(subset, "subset")
+  per <- column_spec(per, "per")
   keep <- read_for_units(read_flags, subset, units, study, missing = TRUE)
   note_left_out(keep, "`subset`")
+  sample <- list(weights = sizes(weights), keep = if (!is.null(keep)) keep %in% TRUE)
+  if (is.null(per)) return(sample)
+  with_denominator(sample, list(label = per$label %||% "unit of `per`", values = sizes(per)))
+}
+
+with_denominator <- function(sample, per) {
+  replace(sample, c("weights", "per"), list(per$values * sample$weights %||% 1, per))
+}
+
+# An outcome's `label`, and its `values` by row of the `data`. With `per` they are the rate's.
+read_outcome <- function(parts, data, per) {
+  spec <- expression_spec(parts$outcome, parts$outcome_env %||% parts$env, "formula")
+  y <- read_numbers(spec, data, missing = TRUE)
+  if (is.null(per)) return(list(label = spec$label, values = y))
+  empty <- per$values %in% 0
   list(
-    weights = read_for_units(read_numbers, weights, units, study, low = 0, missing = TRUE),
-    keep = if (!is.null(keep)) keep %in% TRUE
+    label = paste(spec$label, "per", per$label), values = replace(y / per$values, empty, NA),
+    empty = empty, stray = empty & or_zero(y) != 0
   )
+}
+
+# The floor and ceiling of an outcome: 0 if none is negative, and then 1 if none is above that.
+outcome_range <- function(y) {
+  if (any(y < 0, na.rm = TRUE)) c(-Inf, Inf) else c(0, if (any(y > 1, na.rm = TRUE)) Inf else 1)
 }
 
 note_left_out <- function(x, what) {
@@ -193,13 +220,23 @@ model_columns <- function(frame) {
 
 rows_in_use <- function(complete, sample, outcome) {
   wanted <- sample$keep %||% rep(TRUE, length(complete))
+  empty <- wanted & outcome$empty %||% FALSE
+  if (any(empty)) {
+    stray <- sum(outcome$stray[empty])
+    note(
+      "dropped", "`per` is 0 for ", counted(sum(empty), "unit"), ", so there is no rate",
+      if (stray > 0) paste0(", though the outcome is not 0 for ", big(stray), " of them"),
+      ". Every source still exposes its neighbours."
+    )
+  }
+  wanted <- wanted & !empty
   weights <- sample$weights %||% 1
   missing <- wanted & (!complete | is.na(weights))
   weightless <- wanted & !missing & weights == 0
   if (any(missing)) {
     note(
-      "dropped", "Dropped ", counted(sum(missing), "unit"), " with a missing ", ticked(outcome),
-      ", control or weight. Every source still exposes its neighbours."
+      "dropped", "Dropped ", counted(sum(missing), "unit"), " with a missing ",
+      ticked(outcome$label), ", control or weight. Every source still exposes its neighbours."
     )
   }
   if (any(weightless)) {
@@ -208,8 +245,8 @@ rows_in_use <- function(complete, sample, outcome) {
   rows <- which(wanted & !missing & !weightless)
   if (length(rows) < 2) {
     abort(
-      "nothing", "Fewer than two units have ", ticked(outcome), ", every control and a weight, ",
-      "and are in `subset`, so there is nothing to learn."
+      "nothing", "Fewer than two units have ", ticked(outcome$label), ", every control and a ",
+      "weight, and are in `subset`, so there is nothing to learn."
     )
   }
   rows
@@ -230,8 +267,8 @@ read_formula <- function(parts, units, study, sample, extra = list()) {
   data <- timed_unit_data(units, study, variables)
   added <- setdiff(names(extra), names(data))
   data[added] <- extra[added]
-  outcome <- expression_spec(parts$outcome, parts$outcome_env %||% parts$env, "formula")
-  y <- read_numbers(outcome, data, missing = TRUE)
+  outcome <- read_outcome(parts, data, sample[["per"]])
+  y <- outcome$values
   lagged <- evaluate_columns(
     function(data) with_lags(parts$controls, data, parts$env, names(extra)),
     parts$controls, replace(data, names(extra), extra), parts$env, "formula", "`formula`"
@@ -241,7 +278,7 @@ read_formula <- function(parts, units, study, sample, extra = list()) {
     read_groups(expression_spec(term, parts$env, "formula"), data, missing = TRUE)
   })
   complete <- Reduce(`&`, lapply(c(list(y), frame, effects), stats::complete.cases))
-  rows <- rows_in_use(complete, sample, outcome$label)
+  rows <- rows_in_use(complete, sample, outcome)
   report_faults(units[["faults"]], units$data, rows)
   if (all(y[rows] == y[rows[1]])) {
     abort(
@@ -254,7 +291,8 @@ read_formula <- function(parts, units, study, sample, extra = list()) {
   }
   absorbed <- absorb_factors(frame_rows(frame, rows), names(extra))
   lags <- lagged$data[setdiff(names(lagged$data), names(data))]
-  list(model = absorbed$frame, lags = lags, missing = which(is.na(y)), frame = new_frame(
+  missing <- which(is.na(y) & !outcome$empty %||% FALSE)
+  list(model = absorbed$frame, lags = lags, missing = missing, frame = new_frame(
     outcome$label, rows, y[rows], sample$weights[rows] %||% rep(1, length(rows)),
     with_frozen_arms(model_columns(absorbed$frame), units$own[rows], study$arms),
     c(lapply(effects, function(codes) as_codes(codes[rows])), absorbed$effects)

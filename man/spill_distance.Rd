@@ -22,7 +22,8 @@ spill_distance(
   recenter = NULL,
   covariance = NULL,
   by = NULL,
-  cumulative = FALSE
+  cumulative = FALSE,
+  per = NULL
 )
 }
 \arguments{
@@ -78,6 +79,10 @@ own treatment, but not on the other bands.}
 
 \item{cumulative}{Whether each row is the mean effect of treating every source from the first
 break out to \code{upper}, and not none. Under \code{"nearest"} it starts at 0.}
+
+\item{per}{A column with the outcome's denominator, such as person-years or the number tested.
+The outcome becomes the rate, weighted by \code{per} times any \code{weights}. A row whose \code{per} is 0 has
+no outcome, and still exposes others.}
 }
 \value{
 An object of class \code{spill_distance}, with \link[=spill_exhibits]{these methods}. \code{tidy()} has a

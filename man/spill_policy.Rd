@@ -11,7 +11,8 @@ spill_policy(
   subset = NULL,
   draws = 999,
   seed = 1,
-  slopes = c("pooled", "unit")
+  slopes = c("pooled", "unit"),
+  ratio = FALSE
 )
 }
 \arguments{
@@ -37,6 +38,9 @@ and a policy does not. \code{"unit"} corrects for that, and so allows slopes tha
 units, at the cost of a wider interval. A unit keeps the pooled slopes if its design terms
 never vary in the direction that the policy moves them, and the printout counts such units. It
 needs least squares by \code{formula}, and not the delta method.}
+
+\item{ratio}{Whether to report ratios of mean outcomes, whose null is 1, in place of differences.
+An outcome with a negative value is refused.}
 }
 \value{
 An object of class \code{spill_policy}. \code{tidy()} gives its \code{estimate}, \code{conf.low},
@@ -74,6 +78,22 @@ moves sources between the fit's arm and the control.
 It takes \code{slopes = "unit"} where that is possible. It needs a complete, Bernoulli or saturation
 design, or a declaration from randomizr, and a treatment that is constant over time. If an arm or
 a column is named \code{marginal}, the word means that instead.
+}
+
+\section{Ratios, floors and ceilings}{
+
+With \code{ratio = TRUE} the result is the mean outcome under \code{policy} over that under \code{baseline}, so
+0.83 means 17\% fewer. It needs no link function. Each mean is the observed one plus the effect of
+changing the observed assignment to that rule. The interval holds every ratio \eqn{R} for which
+the interval of \eqn{\mu_1 - R \mu_0} holds 0, as in Fieller's method. So it excludes 1 just
+when the difference's excludes 0, and the p-value is the difference's. No limit is negative, and
+the upper one is \code{Inf} if the mean under \code{baseline} may be 0. \code{std.error} is the ratio's, by the
+delta method. The marginal policy's ratio is one plus its effect over the mean with no one
+treated, which is the observed mean less that effect times the treated share.
+
+An outcome with no negative value has a floor of 0. If none is above 1 either, it has a ceiling
+of 1. The limits of a difference stop where the mean under either rule would pass those. The
+marginal policy is a derivative, and has no such bound.
 }
 
 \section{Warnings}{

@@ -14,7 +14,8 @@ spill_reach(
   rivals = NULL,
   refine = TRUE,
   weights = NULL,
-  subset = NULL
+  subset = NULL,
+  per = NULL
 )
 }
 \arguments{
@@ -50,6 +51,10 @@ times. Hops, custom mappings and \code{\link[=exposure_shapes]{exposure_shapes()
 
 \item{weights, subset}{A column of weights for the units, and a condition that selects them.
 Sources outside \code{subset} still expose those inside it.}
+
+\item{per}{A column with the outcome's denominator, such as person-years or the number tested.
+The outcome becomes the rate, weighted by \code{per} times any \code{weights}. A row whose \code{per} is 0 has
+no outcome, and still exposes others.}
 }
 \value{
 An object of classes \code{spill_reach} and \code{spill_fit}. \code{coef()} gives the estimate,

@@ -10,6 +10,8 @@ spillover(
   exposure = NULL,
   within = NULL,
   by = NULL,
+  per = NULL,
+  ratio = FALSE,
   data = NULL,
   location = NULL,
   weights = NULL,
@@ -32,6 +34,13 @@ See \code{\link[=exposure_shapes]{exposure_shapes()}}. A smaller one shortens th
 
 \item{by}{A column that was fixed before the experiment, or \code{~.treatment}. Each of its groups, at
 most 12, is analysed by itself.}
+
+\item{per}{A column with the outcome's denominator, such as person-years or the number tested.
+The outcome becomes the rate, weighted by \code{per} times any \code{weights}. A row whose \code{per} is 0 has
+no outcome, and still exposes others.}
+
+\item{ratio}{Whether to report ratios of mean outcomes, whose null is 1, in place of differences.
+An outcome with a negative value is refused.}
 
 \item{data}{The units whose outcomes are measured, such as households, if they are not the
 sources. They link to a source through the study's \code{id} column, and can then use its columns.
@@ -80,6 +89,24 @@ treating everyone, give the result to \code{\link[=spill_policy]{spill_policy()}
 
 The reaches are \code{NA} unless the null of no spillovers is rejected, and are absent for a mapping
 without distance.
+}
+
+\section{Rates and ratios}{
+
+\code{spillover(deaths ~ 1, study, per = ~person_years, ratio = TRUE)} reports rate ratios, so 0.83
+means 17\% fewer deaths. \code{difference} is then treated over untreated. Each other effect is
+\deqn{1 + \frac{\mathrm{effect}}{\bar{Y} - p \times \mathrm{total}},}
+where \eqn{\bar{Y}} is the observed mean and \eqn{p} the treated share. Under a linear response
+that base is the mean if no one were treated. To keep it so where only some units are eligible,
+the direct effect counts by the treated share of all units, and the spillover by that of the
+eligible. Each group and arm has its own base, with any other arms kept as assigned. The ratios
+add as percentages: 0.9 and 0.8 make a total of 0.7.
+
+The null is 1, and the p-values are those of the differences. The limits allow for the error in
+the base, as in \code{\link[=spill_policy]{spill_policy()}}. None is negative, and an upper one may be \code{Inf}.
+
+Without \code{ratio}, the limits of \code{difference} and \code{direct} stop at what the outcome's floor and
+ceiling allow. \code{spillover} and \code{total} are derivatives, and have no such bound.
 }
 
 \examples{

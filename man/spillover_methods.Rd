@@ -70,7 +70,8 @@ your answer there. With no evidence of spillovers, it draws the band alone.
 
 Report the interval, which is not symmetric. \code{std.error} is the distance to its farther 95\% limit
 over 1.96. A \code{p.value} is the level at which the interval first excludes 0, apart from that of
-\code{difference}.
+\code{difference}. With \code{ratio = TRUE} the estimates, errors and limits are those of the ratios, and
+the figure has a log axis.
 }
 \examples{
 study <- spill_study(spill_example("fading"), ~treated, design_complete(),
