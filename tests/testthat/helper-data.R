@@ -133,7 +133,9 @@ run_rscript <- function(code, attach = TRUE, timeout = 0) {
   testthat::skip_if_not(installed, "the package is not installed")
   script <- tempfile(fileext = ".R")
   library <- deparse1(c(dirname(find.package("spillgmm")), .libPaths()))
-  writeLines(c(paste0(".libPaths(", library, ")"), if (attach) "library(spillgmm)", code), script)
+  # On a busy machine a progress bar would join the output.
+  start <- c(paste0(".libPaths(", library, ")"), "options(cli.progress_show_after = Inf)")
+  writeLines(c(start, if (attach) "library(spillgmm)", code), script)
   system2(file.path(R.home("bin"), "Rscript"), c("--vanilla", shQuote(script)),
     stdout = TRUE, stderr = TRUE, timeout = timeout
   )

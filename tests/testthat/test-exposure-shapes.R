@@ -146,13 +146,6 @@ test_that("the printout answers in words, and says what to try", {
   for (x in list(fit, none, short, spill_effect(fit))) expect_no_error(plot(x))
 })
 
-test_that("the default ring says that it assumes a ring, and a chosen one does not", {
-  default <- quiet(spill_reach(y ~ x, toy_study()))
-  expect_match(printed(default), "assumes a ring.*exposure_shapes")
-  expect_match(printed(spill_policy(spill_effect(default))), "assumes a ring.*exposure_shapes")
-  expect_false(grepl("exposure_shapes", printed(toy_reach())))
-})
-
 test_that("the own cluster is left out unless it is asked for, and bad input is refused", {
   study <- toy_study()
   member <- list(shape = "ring", scale = "share", range = 2)

@@ -133,25 +133,30 @@ test_that("a new exposure needs no edit to the estimator", {
   }))
 })
 
-test_that("the default map follows the space and the design, and says so", {
+test_that("the default map follows the space and the design", {
   data <- toy_data(300)
-  expect_note(fit <- spill_reach(y ~ x, toy_study(data), refine = FALSE), "a ring.*own cluster")
-  radii <- as.data.frame(fit)$theta
+  default <- function(..., rows = 1:300) toy_reach(toy_study(data[rows, ], ...), exposure = NULL)
+  radii_of <- function(fit) searched_map(fit$hypothesis)$details$radii
+  fit <- expect_no_message(spill_reach(y ~ x, toy_study(data)))
+  radii <- radii_of(fit)
   distance <- toy_distance(data) + ifelse(outer(data$ward, data$ward, `==`), Inf, 0)
-  expect_true(length(radii) > 20 && length(radii) < 60)
-  expect_lte(radii[1], quantile(apply(distance, 1, min), 0.1))
-  expect_equal(median(rowSums(distance <= max(radii))), 100, tolerance = 0.1)
-  named <- toy_reach(toy_study(data), exposure = exposure_ring(radii, exclude = ~ward))
+  expect_equal(radii[1], quantile(apply(distance, 1, min), 0.1, names = FALSE), tolerance = 0.15)
+  within_reach <- function(fit, distance) median(rowSums(distance <= max(radii_of(fit))))
+  # The rings stop at half of the own block, or without blocks at a third of the sources.
+  apart <- outer(data$zone, data$zone, `!=`)
+  expect_equal(within_reach(fit, replace(distance, apart, Inf)), 75, tolerance = 0.1)
+  expect_equal(within_reach(default(design = design_complete(~ward)), distance), 100,
+    tolerance = 0.1
+  )
+  named <- toy_reach(toy_study(data), exposure = exposure_shapes(exclude = ~ward))
   expect_equal(as.data.frame(fit), as.data.frame(named))
-  metres <- toy_study(data[300:1, ], space = space_xy(~ 1000 * east, ~ 1000 * north))
-  expect_equal(as.data.frame(toy_reach(metres, exposure = NULL))$theta, 1000 * radii)
-  tabled <- toy_study(data, space = space_distances(toy_distance(data)))
-  expect_equal(as.data.frame(toy_reach(tabled, exposure = NULL)), as.data.frame(fit))
-
-  default <- function(...) toy_reach(toy_study(data, ...), exposure = NULL)
-  expect_no_match(printed(default(design = design_complete())), "outside")
-  network <- default(space = space_network(data.frame(from = 1:299, to = 2:300)))
-  expect_equal(as.data.frame(network)$theta, 1:3)
+  metres <- default(space = space_xy(~ 1000 * east, ~ 1000 * north), rows = 300:1)
+  expect_equal(radii_of(metres), 1000 * radii)
+  expect_equal(radii_of(default(space = space_distances(toy_distance(data)))), radii,
+    tolerance = 0.1
+  )
+  expect_null(searched_map(default(design = design_complete())$hypothesis)$exclude)
+  expect_equal(radii_of(default(space = space_network(data.frame(from = 1:299, to = 2:300)))), 1:3)
   data$share <- ave(data$treated, data$id %% 20)
   groups <- default(design = design_saturation(~ id %% 20, ~share), space = NULL)
   expect_equal(glance(groups), glance(update(groups, exposure = exposure_group(~ id %% 20))))

@@ -113,6 +113,27 @@ test_that("objects from earlier releases take the newer steps", {
   expect_identical(glance(saved$fits$reach)$untreated.p.value, NA_real_)
 })
 
+test_that("shapes of format 3 keep their numbers, and a further step refits them with a note", {
+  fixture <- readRDS(test_path("fixtures", "simulated-kinds-3.rds"))
+  old <- fixture$saved$results[c("shapes", "of_shapes")]
+  for (name in names(old)) {
+    stored <- fixture$numbers$results[[name]]
+    expect_same(expect_no_message(tidy(old[[name]]))[names(stored)], stored, 1e-6)
+  }
+  fresh <- toy_reach(fixture$saved$study, exposure = exposure_shapes(5, c("ring", "power")))
+  steps <- list(
+    function(fit, effect) tidy(spill_effect(fit)),
+    function(fit, effect) tidy(fit, table = "shapes"),
+    function(fit, effect) spill_test(fit, "none")$p.value,
+    function(fit, effect) tidy(spill_policy(effect, 1)),
+    function(fit, effect) tidy(update(effect, subset = ~ id > 5))
+  )
+  for (step in steps) {
+    expect_note(found <- step(old$shapes, old$of_shapes), "refitted")
+    expect_equal(found, step(fresh, spill_effect(fresh)))
+  }
+})
+
 test_that("an object from a newer release is refused", {
   fit <- toy_fit()
   fit$format_version <- 99L
