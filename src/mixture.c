@@ -9,8 +9,8 @@
 #define N_PARTS ((size_t)4)
 /* Sums by target that are larger than this are kept once, and each thread takes some targets. */
 #define MOST_COPIED ((size_t)1 << 22)
-/* The targets whose weights are added up together, before they join the sums. */
-#define OPEN_TARGETS ((size_t)32)
+/* A run's pairs wait until they are this many, so that a target's sums are fetched once for all. */
+#define MOST_WAITING ((size_t)1 << 17)
 
 /* Marks on the targets, with a list by which to clear them. */
 typedef struct {
@@ -20,13 +20,23 @@ typedef struct {
   size_t count;
 } Marks;
 
+/* A pair in its target's list, with its weights on the two ends of its band. */
+typedef struct {
+  int next, site;
+  size_t band;
+  double inner, outer;
+} Waiting;
+
 /* One thread's scratch space. */
 typedef struct {
   Search search;
   Position *at;
-  size_t count; /* of the site's neighbours */
-  double *factors, *vectors, *open;
-  int *slot, open_target[OPEN_TARGETS];
+  size_t count;    /* of the site's neighbours */
+  double *factors; /* for each site of a run */
+  double *vectors[RUN];
+  Waiting *waiting;
+  int *first, *targets; /* each target's first waiting pair, or -1; and the targets that have one */
+  size_t n_waiting, n_targets, n_seen;
   Marks marks;
   int marked_place, *group_slot;
   double *group_sums;
@@ -40,19 +50,27 @@ static int *unused_slots(Host *host, size_t count) {
   return memset(HOST_ARRAY(host, count, int), -1, count * sizeof(int));
 }
 
-static Work *work_new(Host *host, Pairs pairs, size_t n_vectors, size_t n_targets) {
+static Work *work_new(Host *host, Pairs pairs, size_t n_targets) {
   const size_t padded = pairs.field->members->padded, n_sources = pairs.field->space.n_sources;
+  const size_t room = n_targets > 0 ? least(RUN * n_sources, MOST_WAITING + n_sources) : 0;
   Work *work = HOST_ARRAY(host, host->threads, Work);
   for (size_t thread = 0; thread < host->threads; thread++) {
     work[thread] = (Work){.search = search_new(host, n_sources),
                           .at = HOST_ARRAY(host, n_sources, Position),
-                          .factors = zeros(host, padded),
-                          .vectors = zeros(host, n_vectors * padded),
-                          .open = zeros(host, OPEN_TARGETS * padded),
-                          .slot = unused_slots(host, n_targets),
+                          .factors = zeros(host, RUN * padded),
+                          .waiting = HOST_ARRAY(host, room, Waiting),
+                          .first = unused_slots(host, n_targets),
+                          .targets = HOST_ARRAY(host, n_targets, int),
                           .marked_place = -1};
+    for (size_t k = 0; k < RUN; k++) {
+      work[thread].vectors[k] = zeros(host, padded);
+    }
   }
   return work;
+}
+
+static inline double *factors_of(const Field *field, const Work *work, size_t site) {
+  return work->factors + site % RUN * field->members->padded;
 }
 
 static inline double size_of(const Field *field, int source) {
@@ -72,7 +90,7 @@ static void visit(const Field *field, const Kernels *kernels, size_t site, Work 
   if (field->outside) {
     members_add_outside(members, field->outside + site * field->n_hops, field->n_hops, sizes);
   }
-  members_factors(members, kernels, sizes, work->factors);
+  members_factors(members, kernels, sizes, factors_of(field, work, site));
 }
 
 static size_t count_steps(const Field *field, size_t n_parts) {
@@ -116,18 +134,19 @@ static void expose_site(const Forward *pass, size_t site, Work *work, double *to
   const size_t n_sites = pass->field->space.n_sites, padded = members->padded;
   double sums[2 * MOST_BANDS];
   visit(pass->field, pass->kernels, site, work);
+  const double *factors = factors_of(pass->field, work, site);
   for (size_t t = 0; t < job->n_treatments; t++) {
     sum_neighbours(pass->field, work, job->treatments + t * pass->n_sources, sums);
-    members_total(members, pass->kernels, sums, work->vectors);
+    members_total(members, pass->kernels, sums, work->vectors[0]);
     for (size_t j = 0; j < members->count; j++) {
-      job->exposures[t][site + n_sites * j] = work->vectors[j] * work->factors[j];
+      job->exposures[t][site + n_sites * j] = work->vectors[0][j] * factors[j];
     }
   }
   sum_neighbours(pass->field, work, job->dose, sums);
   for (size_t end = 0; end < 2 * members->n_bands; end++) {
     if (sums[end] != 0) {
-      pass->kernels->add_product(padded, job->mass[site] * sums[end], members->ends[end],
-                                 work->factors, totals + end / 2 * padded);
+      pass->kernels->add_product(padded, job->mass[site] * sums[end], members->ends[end], factors,
+                                 totals + end / 2 * padded);
     }
   }
   if (job->weights) {
@@ -149,13 +168,9 @@ void mixture_expose(Host *host, Pairs pairs, const Exposing *job) {
   const Members *members = pairs.field->members;
   const size_t n_bins = job->weights ? BAND_BINS * members->n_bands : 0;
   const size_t n_totals = members->n_bands * members->padded, length = n_totals + 2 * n_bins;
-  Forward pass = {pairs.field,
-                  host->kernels,
-                  job,
-                  work_new(host, pairs, 1, 0),
-                  zeros(host, N_PARTS * length),
-                  length,
-                  pairs.w->n_sources};
+  Forward pass = {
+      pairs.field, host->kernels,     job, work_new(host, pairs, 0), zeros(host, N_PARTS * length),
+      length,      pairs.w->n_sources};
   threads_run_tasks(host, expose_runs, &pass, N_PARTS, count_steps(pairs.field, N_PARTS));
   for (size_t part = 0; part < N_PARTS; part++) {
     const double *sums = pass.sums + part * length;
@@ -201,46 +216,50 @@ static inline bool is_mine(const Task *task, int target) {
   return target >= 0 && (target & task->pass->shares) == task->mine;
 }
 
-typedef void (*TakeTarget)(const Task *task, int target, const double *weights);
-
-static inline void close_targets(const Task *task, size_t count, TakeTarget take) {
-  Work *work = task->work;
-  for (size_t slot = 0; slot < count; slot++) {
-    work->slot[work->open_target[slot]] = -1;
-    take(task, work->open_target[slot],
-         work->open + slot * task->pass->pairs.field->members->padded);
-  }
-}
-
-/* Hands over the members' weights on each target that is `wanted`, before their factors. A target
- * may come more than once, each time with some of its sources. */
-static inline void weigh_targets(const Task *task, bool (*wanted)(const Task *task, int target),
-                                 TakeTarget take) {
+/* Lists the task's pairs under those of their targets that are `wanted`. */
+static inline void list_pairs(const Task *task, bool (*wanted)(const Task *task, int target)) {
   const Backward *pass = task->pass;
-  const Field *field = pass->pairs.field;
-  const double *amount = pass->pairs.w->amount, *const *ends = field->members->ends;
-  const size_t padded = field->members->padded;
+  const double *amount = pass->pairs.w->amount;
   Work *work = task->work;
-  size_t n_open = 0;
+  work->n_seen += work->count;
   for (size_t k = 0; k < work->count; k++) {
     const int source = work->search.found[k].source, target = pass->targets.of_source[source];
     if (!wanted(task, target)) {
       continue;
     }
-    const bool is_new = work->slot[target] < 0;
-    if (is_new && n_open == OPEN_TARGETS) {
-      close_targets(task, n_open, take);
-      n_open = 0;
+    if (work->first[target] < 0) {
+      work->targets[work->n_targets++] = target;
     }
-    work->open_target[is_new ? n_open : (size_t)work->slot[target]] = target;
-    work->slot[target] = is_new ? (int)n_open : work->slot[target];
-    n_open += is_new;
     const Position at = work->at[k];
-    const double value = size_of(field, source) * (amount ? amount[source] : 1);
-    pass->kernels->interpolate(padded, ends + 2 * at.band, value * (1 - at.along), value * at.along,
-                               !is_new, work->open + (size_t)work->slot[target] * padded);
+    const double value = size_of(pass->pairs.field, source) * (amount ? amount[source] : 1);
+    work->waiting[work->n_waiting] = (Waiting){work->first[target], (int)task->site, at.band,
+                                               value * (1 - at.along), value * at.along};
+    work->first[target] = (int)work->n_waiting++;
   }
-  close_targets(task, n_open, take);
+}
+
+/* Takes the members' weights on a target from some `sites`, in the task's `vectors`. */
+typedef void (*TakeTarget)(const Task *task, int target, const int *sites, size_t count);
+
+static inline void weigh_targets(const Task *task, TakeTarget take) {
+  const Members *members = task->pass->pairs.field->members;
+  Work *work = task->work;
+  for (size_t k = 0; k < work->n_targets; k++) {
+    const int target = work->targets[k];
+    int sites[RUN];
+    size_t count = 0;
+    for (int at = work->first[target]; at >= 0; at = work->waiting[at].next) {
+      const Waiting *pair = work->waiting + at;
+      const bool adds = count > 0 && sites[count - 1] == pair->site;
+      count += !adds;
+      sites[count - 1] = pair->site;
+      task->pass->kernels->interpolate(members->padded, members->ends + 2 * pair->band, pair->inner,
+                                       pair->outer, adds, work->vectors[count - 1]);
+    }
+    take(task, target, sites, count);
+    work->first[target] = -1;
+  }
+  work->n_waiting = work->n_targets = work->n_seen = 0;
 }
 
 static void add_runs(void *context, size_t index, size_t first, size_t last, size_t thread) {
@@ -283,22 +302,42 @@ static void write_columns(const Backward *pass, size_t offset, size_t count, dou
 
 /* Scores --------------------------------------------------------------------------------------- */
 
-static void score_target(const Task *task, int target, const double *weights) {
+/* How many residuals share one reading of the weights. */
+#define AT_ONCE ((size_t)6)
+
+static void score_target(const Task *task, int target, const int *sites, size_t count) {
   const Backward *pass = task->pass;
   const Field *field = pass->pairs.field;
   const size_t padded = field->members->padded;
-  for (size_t r = 0; r < pass->n_vectors; r++) {
-    const double residual = ((const double *)pass->job)[task->site + field->space.n_sites * r];
-    if (residual != 0) {
-      pass->kernels->add_product(padded, residual, weights, task->work->factors,
-                                 task->sums + (size_t)target * pass->width + r * padded);
+  double *const *weights = task->work->vectors;
+  for (size_t k = 0; k < count; k++) {
+    pass->kernels->multiply(padded, weights[k], factors_of(field, task->work, (size_t)sites[k]),
+                            weights[k]);
+  }
+  for (size_t first = 0; first < pass->n_vectors; first += AT_ONCE) {
+    const size_t n_out = least(AT_ONCE, pass->n_vectors - first);
+    double *out[AT_ONCE], coef[AT_ONCE * RUN];
+    for (size_t r = 0; r < n_out; r++) {
+      const double *residuals = (const double *)pass->job + field->space.n_sites * (first + r);
+      out[r] = task->sums + (size_t)target * pass->width + (first + r) * padded;
+      for (size_t k = 0; k < count; k++) {
+        coef[k + count * r] = residuals[sites[k]];
+      }
     }
+    pass->kernels->combine(padded, &(Combination){out, (const double *const *)out, n_out, BLOCK,
+                                                  (const double *const *)weights, count, coef});
   }
 }
 
 static void score_site(const Task *task) {
   visit(task->pass->pairs.field, task->pass->kernels, task->site, task->work);
-  weigh_targets(task, is_mine, score_target);
+  list_pairs(task, is_mine);
+  /* Counting the pairs of other tasks too keeps the order of the sums whatever the threads. */
+  const size_t next = task->site + 1;
+  if (next % RUN == 0 || next == task->pass->pairs.field->space.n_sites ||
+      task->work->n_seen > MOST_WAITING) {
+    weigh_targets(task, score_target);
+  }
 }
 
 void mixture_score(Host *host, Pairs pairs, Targets targets, const double *residuals, size_t count,
@@ -311,7 +350,7 @@ void mixture_score(Host *host, Pairs pairs, Targets targets, const double *resid
                    residuals,
                    count,
                    count * members->padded,
-                   .work = work_new(host, pairs, 0, targets.count)};
+                   .work = work_new(host, pairs, targets.count)};
   run_backward(host, &pass);
   for (size_t r = 0; r < count; r++) {
     write_columns(&pass, r * members->padded, members->count, out[r]);
@@ -368,12 +407,16 @@ static void add_loading(const Task *task, int target, double share, const double
   const Backward *pass = task->pass;
   if (is_mine(task, target) && task->work->marks.listed[target]) {
     pass->kernels->add_product(pass->pairs.field->members->padded,
-                               share * precision_on(task, target), weights, task->work->factors,
+                               share * precision_on(task, target), weights,
+                               factors_of(pass->pairs.field, task->work, task->site),
                                task->sums + (size_t)target * pass->width);
   }
 }
 
-static void load_target(const Task *task, int target, const double *weights) {
+/* The lists are emptied after each site, so only the task's own is in them. */
+static void load_target(const Task *task, int target, const int *sites, size_t count) {
+  (void)sites;
+  const double *weights = task->work->vectors[count - 1];
   const Loading *job = task->pass->job;
   const size_t padded = task->pass->pairs.field->members->padded;
   const int group = job->group[target];
@@ -411,7 +454,8 @@ static void load_site(const Task *task) {
     }
   }
   visit(pass->pairs.field, pass->kernels, task->site, work);
-  weigh_targets(task, is_loaded, load_target);
+  list_pairs(task, is_loaded);
+  weigh_targets(task, load_target);
   for (size_t k = 0; k < work->marks.count && n_groups > 0; k++) {
     const int target = work->marks.list[k], group = job->group[target];
     if (group >= 0 && work->group_slot[group] >= 0) {
@@ -443,7 +487,7 @@ void mixture_load(Host *host, Pairs pairs, Targets targets, const Loading *job, 
                    job,
                    1,
                    members->padded + 1,
-                   .work = work_new(host, pairs, 0, n)};
+                   .work = work_new(host, pairs, n)};
   for (size_t thread = 0; thread < host->threads; thread++) {
     Work *work = pass.work + thread;
     work->marks = (Marks){zeros(host, n), memset(HOST_ARRAY(host, n, bool), 0, n * sizeof(bool)),

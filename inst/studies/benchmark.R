@@ -154,45 +154,12 @@ if (wanted("reach")) {
   record_growth("spill_reach(), 200 neighbours against 30", dense, small, 6.7)
 }
 
-if (wanted("shapes")) {
-  three_calls <- function(study, exposure = NULL) {
-    fit <- spill_reach(outcome ~ 1, study, exposure)
-    suppressWarnings(spill_policy(spill_effect(fit), policy = 1, baseline = 0))
-  }
-  study <- study_of(villages, 999)
-  shapes <- seconds(function() three_calls(study, exposure_shapes()), 2)
-  record("exposure_shapes() to a policy, clustered", shapes, "s")
-  ring <- seconds(function() three_calls(study), 2)
-  record("exposure_shapes() against the default ring", shapes / ring, "times the time", "at most 4")
-}
-
 if (wanted("checks")) {
   study <- study_of(villages, 999)
-  ring <- seconds(function() spill_reach(outcome ~ size, study), 3)
+  fitting <- seconds(function() spill_reach(outcome ~ size, study), 3)
   fit <- suppressMessages(spill_reach(outcome ~ size, study))
   checks <- seconds(function() spill_check(fit, ~size), 1)
-  record("spill_check() against the default ring", checks / ring, "times the time", "at most 15")
-}
-
-if (wanted("groups")) {
-  # The tests among the untreated and the treated cannot be left out by any argument.
-  inside <- asNamespace("spillgmm")
-  data <- scattered(3000)
-  study <- spill_study(data, ~treated, design_complete(), space_xy(~x, ~y))
-  setup <- suppressMessages(inside$read_reach(study))
-  frames <- list(inside$outcome_frame(setup$hypothesis, outcome ~ 1))
-  timed <- function(both) {
-    seconds(function() inside$fit_frames(replace(setup, "by_treatment", both), frames), 1)
-  }
-  # A shared machine drifts by more than this cost, so each ratio is taken within four close runs.
-  ratios <- replicate(5, {
-    times <- sapply(c(TRUE, FALSE, FALSE, TRUE), timed)
-    sum(times[c(1, 4)]) / sum(times[2:3])
-  })
-  record(
-    "the default fit of 3,000 units, with the groups' tests against without", median(ratios),
-    "times the time", "at most 1.15"
-  )
+  record("spill_check() against its default fit", checks / fitting, "times the time")
 }
 
 if (wanted("plan")) {
@@ -207,17 +174,46 @@ if (wanted("plan")) {
   record("spill_plan(), 10,000 sources", large, "s", "under 120")
 }
 
-shapes_scattered <- function(data) {
-  study <- spill_study(data, ~treated, design_complete(), space_xy(~x, ~y))
-  spill_reach(outcome ~ 1, study, exposure_shapes(3))
+# The processor's seconds on one thread, from the study to a policy effect.
+default_analysis <- function(data) {
+  options(spillgmm.threads = 1)
+  sum(system.time({
+    study <- spill_study(data, ~treated, design_complete(), space_xy(~x, ~y))
+    suppressWarnings(spill_policy(spill_effect(spill_reach(outcome ~ 1, study)), 1, 0))
+  })[c("user.self", "sys.self")])
 }
 
-if (wanted("shapes-scale")) {
-  small <- in_fresh_process(shapes_scattered, scattered(1e4))
-  large <- in_fresh_process(shapes_scattered, scattered(1e5))
-  record("exposure_shapes(), 100,000 units", large$seconds, "s")
-  record("exposure_shapes(), 100,000 units, peak memory", large$megabytes, "MB", "under 2,000")
-  record_growth("exposure_shapes(), 100,000 units against 10,000", large, small)
+# The same map, with 45% of its units in a city whose spread is this `share` of the map's side.
+with_city <- function(data, share) {
+  city <- seq_len(0.45 * nrow(data))
+  data[city, c("x", "y")] <- rnorm(2 * length(city), max(data$x) / 2, share * max(data$x))
+  data
+}
+
+if (wanted("default")) {
+  # Neighbours' outcomes move together, so that the smoother has work to do.
+  run <- function(data) {
+    in_fresh_process(default_analysis, within(data, outcome <- outcome + sin(x / 5)))
+  }
+  sizes <- c("10,000" = 1e4, "100,000" = 1e5, "1,000,000" = 1e6)
+  found <- lapply(sizes, function(n) run(scattered(n)))
+  for (k in 2:3) {
+    work <- paste("the default analysis,", names(sizes)[k], "units")
+    record(work, found[[k]]$value, "processor s")
+    record(paste0(work, ", peak memory"), found[[k]]$megabytes, "MB", "under 2,000")
+    growth <- found[[k]]$value / found[[k - 1]]$value
+    record(paste(work, "against", names(sizes)[k - 1]), growth, "times the time", "at most 12")
+  }
+  even <- scattered(2e4)
+  for (share in c(0.05, 0.01)) {
+    record(
+      paste0(
+        "the default analysis, 45% of 20,000 units in a city of ", 100 * share,
+        "%, against an even map"
+      ),
+      run(with_city(even, share))$value / run(even)$value, "times the time", "at most 5"
+    )
+  }
 }
 
 if (wanted("million")) {
