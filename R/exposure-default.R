@@ -46,7 +46,7 @@ default_group <- function(units, study) {
   exclude <- if (by_cluster) shared_codes(study$design$cluster, units)
   new_map("group", "group map", no_parameter(), "share",
     exclude = exclude, keys = list(group$unit, exclude$unit), details = group, columns = list(
-      group = if (within) "group of the design" else "block", exclude = if (by_cluster) "cluster"
+      group = if (within) "cluster" else "block", exclude = if (by_cluster) "cluster"
     )
   )
 }

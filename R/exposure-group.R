@@ -12,7 +12,11 @@ exposure_group <- function(group, size = NULL, scale = c("share", "sum"), exclud
 #' @export
 bind_exposure.spill_exposure_group <- function(exposure, units, study) {
   group <- check_group_pairs(read_shared_groups(exposure$group, units, study), study)
-  summing_map(exposure, units, study, no_parameter(), keys = list(group$unit), details = group)
+  map <- summing_map(exposure, units, study, no_parameter(),
+    keys = list(group$unit), details = group
+  )
+  map$columns$group <- exposure$group$label
+  map
 }
 
 check_group_pairs <- function(group, study) {

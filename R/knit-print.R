@@ -9,13 +9,17 @@
 #' rmarkdown::render("report.Rmd", "all")
 #' ```
 #' In RStudio, it is "Spillover report" under File, New File, R Markdown, From Template. It has the
-#' design, the effect by distance, the reach, the effects, the robustness checks and a methods
-#' paragraph. It runs as it stands on simulated data. For your own, change the chunk `experiment`.
+#' design, the table and figure of [spillover()], the effect by distance, robustness checks and a
+#' methods paragraph. It runs as it stands on simulated data. For your own, change the chunk
+#' `experiment`.
 #'
 #' @section Results in a document:
 #' A study, a result or a `summary()` that stands alone in a chunk is knitted as text and tables.
 #' They say what the printout says, with each pair of limits in one column. Your own labels, such as
 #' the names of outcomes, arms and blocks, are never read as Markdown, HTML or LaTeX.
+#'
+#' The result of [spillover()] is one captioned table, with a column for each outcome, arm or group.
+#' The chunk option `tab.cap` replaces its caption.
 #'
 #' For the console's printout instead, call `print()` on the result, or set the chunk option
 #' `render = knitr::normal_print`. Documents that do not go through pandoc always get that.
@@ -62,7 +66,11 @@ NULL
 markdown_lines <- function(printout) {
   mark <- "\001"
   before <- options(spillgmm.divert = function(role, ...) {
-    lines <- if (role == "table") markdown_table(...) else markdown_paragraph(role, ...)
+    lines <- switch(role,
+      table = markdown_table(...),
+      results = markdown_results(...),
+      markdown_paragraph(role, ...)
+    )
     # A question runs into its answer, so that no page ends between them.
     above <- if (!role %in% c("item", "answer")) ""
     below <- if (!role %in% c("item", "question")) ""
@@ -93,7 +101,8 @@ markdown_sign <- function(name) {
 
 # Only code, and the sign of a p-value's bound, are more than text.
 markdown_paragraph <- function(role, text) {
-  found <- gregexpr(paste0(code_spans, "|(?<=\\bp |p-value after )<=(?= )"), text, perl = TRUE)
+  bound <- "(?<=\\bp |p-value after |the treated |the untreated )<=(?= )"
+  found <- gregexpr(paste0(code_spans, "|", bound), text, perl = TRUE)
   pieces <- regmatches(text, found, invert = NA)[[1]]
   special <- seq_along(pieces) %% 2 == 0
   pieces[!special] <- literal(pieces[!special])
@@ -148,6 +157,17 @@ markdown_table <- function(table, digits, level, named) {
   paste0("|", do.call(paste, c(unname(Map(c, literal(heads), rules, cells)), sep = "|")), "|")
 }
 
+# The results_table() of spillover(), under its `caption` or the chunk's own.
+markdown_results <- function(table, caption) {
+  labels <- rownames(table)
+  rownames(table) <- NULL
+  lines <- markdown_table(data.frame(" " = labels, table, check.names = FALSE), NULL, NULL, FALSE)
+  indented <- 2 + which(startsWith(labels, " "))
+  lines[indented] <- sub("|", "|&#160;&#160;&#160;", lines[indented], fixed = TRUE)
+  own <- paste0(literal(caption[1]), ". ", literal(caption[2]), ".")
+  c(paste("Table:", knitr::opts_current$get("tab.cap") %||% own), "", lines)
+}
+
 # Each column's share of the page, which pandoc reads from the length of its rule. On a crowded page
 # cells wrap between words, and the room that is left keeps numbers from breaking.
 column_shares <- function(columns, heads) {
@@ -174,7 +194,7 @@ rounded_alike <- function(table, digits) {
 }
 
 # A cell of numbers, with any bounds, brackets and shares.
-figure_pattern <- "^([-+<=0-9.,e%() ]|\\[|\\]|NA|NaN|Inf|of)*$"
+figure_pattern <- "^([-+<=0-9.,e%() ]|\\[|\\]|NA|NaN|Inf|of|to)*$"
 
 markdown_figures <- function(cells) {
   cells <- literal(sub("<1e-04", "<0.0001", cells, fixed = TRUE))

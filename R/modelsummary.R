@@ -4,6 +4,8 @@
 #' distance or exposure, comparison or path, or a list of them. Terms and fit statistics are given
 #' in words, and rounded.
 #'
+#' * For a result of [spillover()] with several outcomes, arms or groups, pass `split(result)`,
+#'   which gives a column for each.
 #' * An effect's result is its interval, so ask for `statistic = "conf.int"`. Its `std.error` is
 #'   only that interval rescaled: see [spill_effect()].
 #' * A radius has no standard error. Its 95% confidence set is among the fit statistics, as are the
@@ -55,7 +57,8 @@ table_estimates <- function(model, ci = 0.95, ...) {
   renamed <- if (is.character(request$coef_rename)) names(request$coef_rename)
   listed <- names(request$coef_map) %||% request$coef_map
   pickers <- list(picks_names(c(renamed, listed)), picks_pattern(request$coef_omit))
-  if (length(request$shape$group_name) == 0) {
+  if (inherits(model, "spillover")) labels <- table$label
+  if (length(request$shape$group_name) == 0 || inherits(model, "spillover")) {
     table$term <- ifelse(keeps_name(table$term, labels, pickers), table$term, labels)
   }
   table[names(table) != "label"]
@@ -137,6 +140,7 @@ table_registrations <- function() {
     "fit", "estimates", "exhibit", "comparison", "results", "path", "split", "support", "power",
     "sieve", "check", "plan"
   ))
+  classes <- c(classes, "spillover")
   methods <- c(
     table_estimates = "parameters::model_parameters",
     table_glance = "performance::model_performance",
@@ -167,6 +171,22 @@ table_terms.default <- function(x, ...) {
 with_group <- function(labels, by) {
   if (is.null(by)) return(labels)
   ifelse(is.na(by$group), labels, paste0(labels, ", ", group_words(by)[by$group]))
+}
+
+#' @export
+table_terms.spillover <- function(x, ...) {
+  table <- tidy(x, ...)
+  # The pieces of a split must share their labels, whatever each compares.
+  labels <- term_labels(x, per_unit = FALSE, of_clusters = FALSE)
+  table$label <- unname(labels[table$term])
+  keys <- table[intersect(c("outcome", "arm", "by"), names(table))]
+  column <- if (length(keys) > 0) cumsum(!duplicated(keys))
+  # Under a `shape`, its groups tell the columns apart.
+  if (length(x$columns) > 1 && length(table_request()$shape$group_name) == 0) {
+    table$label <- paste0(table$label, ", ", column_heads(x)[column])
+  }
+  if (!is.null(x$by)) table$by <- vapply(x$columns, `[[`, "", "group")[column]
+  table[!is.na(table$estimate), ]
 }
 
 #' @export
@@ -248,6 +268,15 @@ table_statistics <- function(x, ...) UseMethod("table_statistics")
 
 #' @export
 table_statistics.default <- function(x, ..., type = NULL, step = NULL) glance(x, ...)
+
+#' @export
+table_statistics.spillover <- function(x, ...) {
+  rows <- glance(x)
+  shown <- c("nobs", "clusters", "spillover.p.value", "untreated.p.value", "treated.p.value")
+  if (all(rows$clusters == rows$nobs)) rows$clusters <- NULL
+  if (identical(x$by, ".treatment")) shown <- shown[1:3]
+  cbind(if (nrow(rows) > 1) list(fit = column_heads(x)) else rows[0], rows[names(rows) %in% shown])
+}
 
 #' @export
 table_statistics.spill_power <- function(x, ...) tidy(x, ...)[1, c("times", "failed")]

@@ -2,6 +2,7 @@
 #'
 #' A treatment often affects the neighbours of those who get it. spillgmm estimates the exposure
 #' mapping by randomization inference, tests it, and carries its uncertainty into policy effects.
+#' Describe the experiment with [spill_study()], and [spillover()] gives its table of results.
 #'
 #' The moment condition and the GMM estimator, [spill_gmm()], are from Park (2026), which the manual
 #' calls *the paper*. [spill_reach()] and [exposure_shapes()] are this package's own, and build on

@@ -2,20 +2,23 @@
 #'
 #' `tidy()` has a row for each term that [spillover()] lists. With `by`, several arms or several
 #' outcomes it gains the column `by`, `arm` or `outcome`, and the printout has a column for each.
-#' `summary()` adds the settings and the method.
+#' `summary()` adds the settings and the method. `split()` gives a result for each column, as a
+#' named list, which `modelsummary::modelsummary()` sets side by side. In R Markdown a result knits
+#' as one captioned table. See [spill_tables] and [spill_report].
 #'
 #' `plot()` draws the spillover that comes from within each distance, with its pointwise confidence
 #' band. The band flares with distance. If you know that nothing travels past some distance, read
 #' your answer there. With no evidence of spillovers, it draws the band alone.
 #'
 #' Report the interval, which is not symmetric. `std.error` is the distance to its farther 95% limit
-#' over 1.96. A `p.value` is the level at which the interval first excludes 0, apart from that of
-#' `difference`. With `ratio = TRUE` the estimates, errors and limits are those of the ratios, and
-#' the figure has a log axis.
+#' over 1.96, and a `p.value` is the level at which the interval first excludes 0. Only `difference`
+#' has an ordinary standard error, and a randomization p-value. With `ratio = TRUE` the estimates,
+#' errors and limits are those of the ratios, and the figure has a log axis.
 #'
 #' @param x,object The result of [spillover()].
 #' @param table `"distance"` gives the spillover from within each `distance`, and `"shapes"` the
 #'   spillover of treating everyone under each shape of [exposure_shapes()], were it assumed.
+#' @param f,drop Not used.
 #' @inheritParams spill_estimates
 #' @return `coef()` and `confint()` have the rows of `tidy()`. `glance()` has a row for each column
 #'   of the printout, with its counts and p-values. `spillover.p.value` tests the null of no
@@ -43,7 +46,7 @@ column_keys <- function(x) {
   keys <- Filter(function(key) any(key != key[1]), keys)
   if (!is.null(x$by)) {
     values <- lapply(x$columns, `[[`, "by")
-    known <- Find(Negate(is.null), values)
+    known <- Find(Negate(is.null), values) %||% NA
     keys$by <- do.call(c, lapply(values, `%||%`, known[NA_integer_]))
   }
   keys
@@ -82,7 +85,10 @@ column_rows <- function(column, level, tests = TRUE) {
   rows <- rows_of(column$table, column$effect$uncertainty)
   difference <- column$difference
   if (!is.null(difference)) {
-    rows <- rbind(replace(rows_of(difference$table, "fixed"), "p.value", difference$p_value), rows)
+    first <- replace(rows_of(difference$table, "fixed"), "p.value", difference$p_value)
+    # A trial reports this error itself, and not its interval rescaled.
+    if (!is_ratio(difference$table)) first$std.error <- difference$table$se[[1]]
+    rows <- rbind(first, rows)
   }
   reaches <- reach_rows(column, level)
   rbind(rows, if (!is.null(reaches)) cbind(reaches, std.error = NA, p.value = NA)[names(rows)])
@@ -133,6 +139,19 @@ confint.spillover <- function(object, parm, level = 0.95, ...) {
 nobs.spillover <- function(object, ...) {
   warn_unused("nobs", ...)
   nobs(check_overview(object, "object")$fit)
+}
+
+#' @rdname spillover_methods
+#' @export
+split.spillover <- function(x, f, drop = FALSE, ...) {
+  warn_unused("split", ...)
+  if (!missing(f)) refuse_argument("f", "left out, since a result splits into its columns")
+  x <- check_overview(x)
+  heads <- column_heads(x)
+  pieces <- lapply(x$columns, function(column) {
+    replace(x, c("fit", "columns"), list(column$fit, list(column)))
+  })
+  stats::setNames(pieces, ifelse(nzchar(heads), heads, x$columns[[1]]$fit$frame$outcome))
 }
 
 # nolint start: object_name_linter. The generics fix these arguments' names.

@@ -9,12 +9,17 @@ plot.spillover <- function(x, level = 0.95, ...) {
 
 #' @export
 charts_of.spillover <- function(x, level, ...) {
-  heads <- column_heads(x)
-  unname(Map(x$columns, heads, f = function(column, head) {
+  by_group <- !is.null(x$by) && all(lengths(lapply(x$columns, `[[`, "arrivals")) == 0)
+  charts <- if (by_group) group_spillover_charts(x, level) else column_charts(x, level)
+  if (in_ratios(x)) lapply(charts, on_log_axis) else charts
+}
+
+column_charts <- function(x, level) {
+  unname(Map(x$columns, column_heads(x), f = function(column, head) {
     fit <- column$fit
-    title <- if (nzchar(head)) paste0(head, simulated_label(fit_study(fit))) else reach_title(fit)
+    title <- if (nzchar(head)) outcome_title(fit, head) else reach_title(fit)
     draw <- if (is.null(column$arrivals)) effects_chart else spillover_chart
-    (if (is_ratio(column$table)) on_log_axis else identity)(draw(column, level, title))
+    draw(column, level, title)
   }))
 }
 
@@ -50,7 +55,7 @@ spillover_chart <- function(column, level, title) {
   }
   new_chart(
     marks, distance_label("distance", space),
-    paste("spillover on", fit$frame$outcome, "from within it", if (null == 1) "(ratio)"), title,
+    paste0("cumulative spillover on ", fit$frame$outcome, if (null == 1) " (ratio)"), title,
     xticks = if (in_hops) distance
   )
 }
@@ -58,11 +63,34 @@ spillover_chart <- function(column, level, title) {
 # Without distances, the effects with their intervals.
 effects_chart <- function(column, level, title) {
   rows <- column_rows(column, level, tests = FALSE)
+  ylab <- paste(effect_words(column$table), column$fit$frame$outcome)
+  intervals_chart(rows, rows$term, ylab, title, level)
+}
+
+# With `by` they are the groups' spillovers, side by side for each outcome and arm.
+group_spillover_charts <- function(x, level) {
+  panels <- column_heads(replace(x, "by", list(NULL)))
+  lapply(unique(panels), function(panel) {
+    columns <- x$columns[panels == panel]
+    rows <- do.call(rbind, lapply(columns, function(column) {
+      rows <- column_rows(column, level, tests = FALSE)
+      rows[match("spillover", rows$term), ]
+    }))
+    fit <- columns[[1]]$fit
+    intervals_chart(
+      rows, vapply(columns, `[[`, "", "group"),
+      paste0("spillover on ", fit$frame$outcome, if (in_ratios(x)) " (ratio)"),
+      if (nzchar(panel)) outcome_title(fit, panel) else reach_title(fit), level
+    )
+  })
+}
+
+intervals_chart <- function(rows, names, ylab, title, level) {
   at <- seq_len(nrow(rows))
   label <- paste("estimate, with its", percent(level), "interval")
   new_chart(
     c(list(zero_mark()), estimate_marks(at, rows$estimate, rows$conf.low, rows$conf.high, label)),
-    "", paste(effect_words(column$table), column$fit$frame$outcome), title,
-    xlim = range(at) + c(-0.5, 0.5), xticks = stats::setNames(at, rows$term)
+    "", ylab, title,
+    xlim = range(at) + c(-0.5, 0.5), xticks = stats::setNames(at, names)
   )
 }

@@ -29,8 +29,9 @@ rmarkdown::render("report.Rmd", "all")
 }\if{html}{\out{</div>}}
 
 In RStudio, it is "Spillover report" under File, New File, R Markdown, From Template. It has the
-design, the effect by distance, the reach, the effects, the robustness checks and a methods
-paragraph. It runs as it stands on simulated data. For your own, change the chunk \code{experiment}.
+design, the table and figure of \code{\link[=spillover]{spillover()}}, the effect by distance, robustness checks and a
+methods paragraph. It runs as it stands on simulated data. For your own, change the chunk
+\code{experiment}.
 }
 
 \section{Results in a document}{
@@ -38,6 +39,9 @@ paragraph. It runs as it stands on simulated data. For your own, change the chun
 A study, a result or a \code{summary()} that stands alone in a chunk is knitted as text and tables.
 They say what the printout says, with each pair of limits in one column. Your own labels, such as
 the names of outcomes, arms and blocks, are never read as Markdown, HTML or LaTeX.
+
+The result of \code{\link[=spillover]{spillover()}} is one captioned table, with a column for each outcome, arm or group.
+The chunk option \code{tab.cap} replaces its caption.
 
 For the console's printout instead, call \code{print()} on the result, or set the chunk option
 \code{render = knitr::normal_print}. Documents that do not go through pandoc always get that.

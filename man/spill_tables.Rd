@@ -13,6 +13,8 @@ in words, and rounded.
 }
 \details{
 \itemize{
+\item For a result of \code{\link[=spillover]{spillover()}} with several outcomes, arms or groups, pass \code{split(result)},
+which gives a column for each.
 \item An effect's result is its interval, so ask for \code{statistic = "conf.int"}. Its \code{std.error} is
 only that interval rescaled: see \code{\link[=spill_effect]{spill_effect()}}.
 \item A radius has no standard error. Its 95\% confidence set is among the fit statistics, as are the

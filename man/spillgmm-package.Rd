@@ -8,6 +8,7 @@
 \description{
 A treatment often affects the neighbours of those who get it. spillgmm estimates the exposure
 mapping by randomization inference, tests it, and carries its uncertainty into policy effects.
+Describe the experiment with \code{\link[=spill_study]{spill_study()}}, and \code{\link[=spillover]{spillover()}} gives its table of results.
 }
 \details{
 The moment condition and the GMM estimator, \code{\link[=spill_gmm]{spill_gmm()}}, are from Park (2026), which the manual

@@ -6,6 +6,7 @@
 \alias{coef.spillover}
 \alias{confint.spillover}
 \alias{nobs.spillover}
+\alias{split.spillover}
 \alias{tidy.spillover}
 \alias{as.data.frame.spillover}
 \alias{glance.spillover}
@@ -19,6 +20,8 @@
 \method{confint}{spillover}(object, parm, level = 0.95, ...)
 
 \method{nobs}{spillover}(object, ...)
+
+\method{split}{spillover}(x, f, drop = FALSE, ...)
 
 \method{tidy}{spillover}(x, conf.int = TRUE, conf.level = 0.95, ..., table = NULL)
 
@@ -42,6 +45,8 @@
 
 \item{x, object}{The result of \code{\link[=spillover]{spillover()}}.}
 
+\item{f, drop}{Not used.}
+
 \item{conf.int}{Whether to add the interval.}
 
 \item{table}{\code{"distance"} gives the spillover from within each \code{distance}, and \code{"shapes"} the
@@ -61,7 +66,9 @@ spillovers, and \code{j.p.value} the exposure mapping.
 \description{
 \code{tidy()} has a row for each term that \code{\link[=spillover]{spillover()}} lists. With \code{by}, several arms or several
 outcomes it gains the column \code{by}, \code{arm} or \code{outcome}, and the printout has a column for each.
-\code{summary()} adds the settings and the method.
+\code{summary()} adds the settings and the method. \code{split()} gives a result for each column, as a
+named list, which \code{modelsummary::modelsummary()} sets side by side. In R Markdown a result knits
+as one captioned table. See \link{spill_tables} and \link{spill_report}.
 }
 \details{
 \code{plot()} draws the spillover that comes from within each distance, with its pointwise confidence
@@ -69,9 +76,9 @@ band. The band flares with distance. If you know that nothing travels past some 
 your answer there. With no evidence of spillovers, it draws the band alone.
 
 Report the interval, which is not symmetric. \code{std.error} is the distance to its farther 95\% limit
-over 1.96. A \code{p.value} is the level at which the interval first excludes 0, apart from that of
-\code{difference}. With \code{ratio = TRUE} the estimates, errors and limits are those of the ratios, and
-the figure has a log axis.
+over 1.96, and a \code{p.value} is the level at which the interval first excludes 0. Only \code{difference}
+has an ordinary standard error, and a randomization p-value. With \code{ratio = TRUE} the estimates,
+errors and limits are those of the ratios, and the figure has a log axis.
 }
 \examples{
 study <- spill_study(spill_example("fading"), ~treated, design_complete(),

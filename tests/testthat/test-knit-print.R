@@ -73,27 +73,50 @@ test_that("code in a sentence cannot end early, and other output is kept", {
   expect_equal(markdown_lines(print(1)), "    [1] 1")
 })
 
-test_that("the template knits, with distances and without", {
+test_that("spillover() knits as one captioned table, whose labels stay text", {
+  skip_without_pandoc()
+  data <- toy_data()
+  data[[label]] <- data$y2
+  formula <- eval(bquote(cbind(y, .(as.name(label))) ~ x))
+  result <- spillover(formula, toy_study(data))
+  total <- sprintf("in total %.2f %.2f", coef(result)[4], coef(result)[10])
+  for (format in list(rmarkdown::html_fragment(), rmarkdown::word_document())) {
+    file <- knitted(chunk("result"), format, result = result)
+    html <- read_back(file, "html")
+    expect_length(gregexpr("<table", html)[[1]], 1)
+    expect_match(html, "<caption>Effects on y and .*90 units in 30 clusters")
+    expect_no_match(html, "<pre|reach50|conf.low")
+    # In the caption, and at the head of its column.
+    expect_gte(length(gregexpr(label, read_back(file), fixed = TRUE)[[1]]), 2)
+    expect_match(read_back(file), total)
+  }
+  lines <- sub("echo", "tab.cap = 'Main results', echo", chunk("result"))
+  tex <- readLines(knitted(lines, rmarkdown::latex_fragment(), result = result))
+  expect_match(tex, "\\caption{Main results}", fixed = TRUE, all = FALSE)
+})
+
+test_that("the template knits, with distances and without, and has no console text", {
   skip_without_pandoc()
   draft <- rmarkdown::draft(tempfile(fileext = ".Rmd"), "report", "spillgmm", edit = FALSE)
   lines <- readLines(draft)
-  report <- function(lines, ...) read_back(knitted(lines, rmarkdown::html_fragment(), ...))
+  report <- function(lines, ...) {
+    file <- knitted(lines, rmarkdown::html_fragment(), ...)
+    expect_no_match(readLines(file), "<pre")
+    read_back(file)
+  }
 
-  fewer <- sub("seed = 1", "draws = 39, seed = 1", lines, fixed = TRUE)
-  text <- report(sub("shapes())", "shapes(30, 'exponential', 'share'))", fewer, fixed = TRUE))
-  expect_match(text, "We study spillovers in income (simulated data) among 400 units", fixed = TRUE)
-  expect_match(text, "Half of the spillover comes from within [0-9.]+ km")
+  text <- report(sub("seed = 1", "draws = 39, seed = 1", lines, fixed = TRUE))
+  expect_match(text, "Effects on income (simulated data). 400 units", fixed = TRUE)
+  expect_match(text, "Half of the spillover is within (km)", fixed = TRUE)
+  expect_match(text, "has one sign, fades with distance")
 
   start <- grep("{r experiment}", lines, fixed = TRUE)
   end <- start + match("```", lines[-seq_len(start)])
   data <- transform(toy_data(), home = id %% 30)
   data[[label]] <- data$x
   study <- toy_study(data, design = design_complete(), space = NULL)
-  fit <- toy_reach(study, stats::reformulate("1", as.name(label)), exposure_group(~home))
-  text <- report(lines[-(start:end)],
-    study = study, fit = fit, bands = NULL, placebo = NULL, policy = "observed"
-  )
-  expect_match(text, paste("We study spillovers in", label), fixed = TRUE)
-  expect_match(text, paste("level (randomization p =", number(any_p_value(fit))), fixed = TRUE)
-  expect_match(text, "is not rejected at the 5% level.*take the mapping as known")
+  result <- spillover(eval(bquote(cbind(y, .(as.name(label))) ~ 1)), study, exposure_group(~home))
+  text <- report(lines[-(start:end)], study = study, result = result, bands = NULL, placebo = NULL)
+  expect_match(text, paste("Effects on y and", label), fixed = TRUE)
+  expect_match(text, "take the mapping as known")
 })

@@ -1,5 +1,5 @@
 name: Spillover report
 description: >
-  From an experiment's data to a referee's appendix: the design, the effect by distance, the reach of
-  spillovers, the effects, robustness checks and a methods paragraph.
+  From an experiment's data to a referee's appendix: the table of results, the spillover by distance,
+  the design, robustness checks and a methods paragraph.
 create_dir: false
