@@ -12,12 +12,24 @@ everyone_rules <- function(hypothesis) {
   lapply(list(treated, 0 * treated), single_assignment, study$assignments$amount)
 }
 
+# Rules whose difference is the derivative in the share of the eligible that is treated. An exposure
+# that is linear in the assignment changes by as much as if they all were.
+raising_rules <- function(hypothesis) {
+  if (any(vapply(maps_of(hypothesis, "searched"), is_dense, NA)) &&
+        is.null(marginal_obstacle(hypothesis))) {
+    return(with_seed(1, marginal_rules(hypothesis, 999)))
+  }
+  rules <- stats::setNames(everyone_rules(hypothesis), c("policy", "baseline"))
+  rules$policy$values <- rules$policy$values * can_be_treated(hypothesis$study)
+  rules
+}
+
 own_terms <- function(regression) {
   colSums(regression$terms$uses[are_own(regression$hypothesis), , drop = FALSE]) > 0
 }
 
-# The quantity of that policy, or of other `rules`, without the terms in own treatment.
-mean_spillover <- function(effect, rules = everyone_rules(regression$hypothesis)) {
+# The quantity of those `rules`, without the terms in own treatment.
+mean_spillover <- function(effect, rules = raising_rules(regression$hypothesis)) {
   regression <- effect$regression
   own <- own_terms(regression)
   effect$solved$coef[own, ] <- 0
@@ -27,11 +39,11 @@ mean_spillover <- function(effect, rules = everyone_rules(regression$hypothesis)
   quantity
 }
 
-# How treating everyone changes each unit's terms at one point, as units x terms.
-everyone_changes <- function(solver, theta) {
+# How treating everyone, or other `rules`, changes each unit's terms at a point, as units x terms.
+everyone_changes <- function(solver, theta, rules = everyone_rules(regression$hypothesis)) {
   regression <- solver$regression
   brought <- solver_plan(solver, theta)$brought
-  under <- lapply(everyone_rules(regression$hypothesis), function(drawn) {
+  under <- lapply(rules, function(drawn) {
     sites <- under_assignments(solver$sites, drawn)
     term_values(regression, term_plan(regression, theta, sites), sites, brought)$expected
   })
@@ -45,19 +57,27 @@ estimate_parts <- function(effect) {
   theta <- effect$points$theta[1, , drop = FALSE]
   solver <- new_solver(regression)
   point <- solve_points(solver, theta, solver_plan(solver, theta))[[1]]
-  change <- everyone_changes(solver, theta)
+  rules <- raising_rules(regression$hypothesis)
+  change <- everyone_changes(solver, theta, rules) / rule_span(rules)
   change[, own_terms(regression) | is.na(point$coef)] <- 0
   list(solver = solver, point = point, change = change)
 }
 
-# The effective number of sources behind the mean spillover, among those `rows` of the units.
-effective_sources <- function(effect, rows = effect$regression$rows) {
+# Each unit's `squares` of influence on the mean spillover, and the sources that are its `carriers`.
+source_shares <- function(effect) {
   parts <- estimate_parts(effect)
   root <- parts$solver$controls$root
   gradient <- colSums(root^2 * parts$change)
   influence <- root * parts$point$instruments %*% crossprod(parts$point$bread, gradient)
-  shares <- influence^2 * effect$regression$rows %in% rows
-  if (any(shares > 0)) effective_counts(shares, parts$solver$carriers)[[1]] else 0
+  list(squares = influence^2, carriers = parts$solver$carriers)
+}
+
+# The effective number of sources behind the mean spillover, among those `rows` of the units. An
+# effect that many checks read holds its `shares`.
+effective_sources <- function(effect, rows = effect$regression$rows) {
+  shares <- effect[["shares"]] %||% source_shares(effect)
+  squares <- shares$squares * effect$regression$rows %in% rows
+  if (any(squares > 0)) effective_counts(squares, shares$carriers)[[1]] else 0
 }
 
 # The mean spillover at the estimate, without each of the regression's groups in turn. `group` has

@@ -1,39 +1,48 @@
 #' Robustness checks
 #'
 #' Runs the checks that a referee asks for, and says which change the conclusion. Every estimate is
-#' the *mean spillover of treating everyone*: `spill_policy(effect, 1, 0)` less the direct effect.
-#' So all exposure mappings are on one scale.
+#' the `spillover` of [spillover()], so all exposure mappings are on one scale. For a built-in
+#' mapping, that is the mean spillover of treating everyone who is eligible. It is in the outcome's
+#' units, even with `ratio = TRUE`.
 #'
 #' | `check` | is |
 #' |---|---|
 #' | the fit | the default [spill_effect()] |
 #' | mapping fixed | the estimated exposure mapping, taken as known |
-#' | half, or double, the reach | that fixed mapping, with its distances rescaled |
+#' | half, or double, the reach | that mapping with its distances rescaled; for shapes, `within` |
 #' | count, not share; or the reverse | the mapping refitted in its other `scale` |
 #' | unknown shapes | [exposure_shapes()], with the same `size` and `exclude`, in the same space |
+#' | no spatial adjustment | shapes refitted without using the neighbours' residuals |
 #' | no controls | the regression without controls or fixed effects |
 #' | clustered errors | [cov_cluster()] on the design's clusters, or else by unit of randomization |
 #' | Conley errors | [cov_conley()], or [cov_network()] for hops, out to twice the reach |
+#' | leave out a cluster, or a block | the estimate without each in turn, with the mapping fixed |
 #' | outcome's ranks | the test of no spillovers on ranks, which is robust to outliers |
 #' | exact test | `spill_test(fit, "none", exact = TRUE)` |
-#' | leave out a cluster, or a block | the estimate without each in turn, with the mapping fixed |
-#' | missing outcomes | the test that being dropped is unrelated to own treatment and exposure |
-#' | placebo | the test of no spillovers on each baseline column, and jointly |
+#' | attrition | the test that having an outcome depends on neither own treatment nor exposure |
+#' | placebo | balance: the test of no spillovers on each baseline column, and jointly |
 #' | detectable spillover | the minimum detectable effect at 80% power, for a known mapping |
 #'
 #' Each check changes one thing, and none takes back units that the fit dropped. Clustered and
-#' Conley errors are model-based, not design-based. A group that is left out still exposes its
-#' neighbours. A placebo outcome leaves the controls for its own test. The joint test, and the test
-#' of a category's dummies, are randomization tests of the largest statistic.
+#' Conley errors are model-based, not design-based, and after [exposure_shapes()] they also do
+#' without the spatial adjustment. A group that is left out still exposes its neighbours. A placebo
+#' outcome leaves the controls for its own test. The joint test, and the test of a category's
+#' dummies, are randomization tests of the largest statistic.
+#'
+#' The row `"attrition"` is there if any unit was dropped for a missing outcome, control or weight.
+#' Being dropped is the outcome of two randomization tests: one of own treatment, and the fit's own
+#' test of no spillovers. Bonferroni's rule joins them. It cannot see attrition that changes who is
+#' lost, but not how many.
 #'
 #' A check *changes the conclusion* if it differs from the fit on whether the null of no spillovers
 #' is rejected, or on which side of 0 the interval lies, or if the joint placebo test or the test of
-#' missing outcomes rejects. Fixing the mapping overstates the evidence. So that row has no say, and
-#' half or double the reach must differ from it as well as from the fit. A check that cannot be run
-#' says why. To use more cores, see [spill_power()].
+#' attrition rejects. Fixing the mapping overstates the evidence. So that row has no say, and half
+#' or double the reach must differ from it as well as from the fit. Leaving out a group, and
+#' model-based errors after [exposure_shapes()], can overturn a finding but cannot make one. A check
+#' that cannot be run says why in its `note`. To use more cores, see [spill_power()].
 #'
-#' @param fit One fit from [spill_reach()] or [spill_gmm()], of one arm. It must have a slope in the
-#'   exposure.
+#' @param fit A result of [spillover()], [spill_reach()] or [spill_gmm()], with a slope in the
+#'   exposure. Several outcomes, arms or groups are each checked by themselves.
 #' @param placebo Columns measured before the experiment, as `~ a + b` or their names. They may
 #'   be numbers, or categories with at most 20 values.
 #' @param ... For `spill_check()`, nothing. For `plot()`, graphical arguments.
@@ -42,47 +51,73 @@
 #'   `check`, with its `estimate`, `conf.low`, `conf.high`, `std.error` and `p.value`; the
 #'   `spillover.p.value` of its own test of no spillovers; `n.effective`, the effective number of
 #'   sources (rows that are assigned treatment) behind it; whether it `changes` the conclusion; and
-#'   a `note`. A test has only its p-value. Where groups are left out, the limits are the range of
-#'   the estimates, and the estimate is the one that moved most. `glance()` counts the checks,
-#'   `plot()` draws the estimates, and `knitr::kable()` and `modelsummary()` make a table.
+#'   a `note`. With several outcomes, arms or groups they gain the column `outcome`, `arm` or `by`.
+#'   A test has only its p-value. Where groups are left out, the limits are the range of the
+#'   estimates, and the estimate is the one that moved most. `glance()` counts the checks, `plot()`
+#'   draws the estimates, and `knitr::kable()` and `modelsummary()` make a table.
 #' @seealso [spill_test()], [spill_effect()].
 #' @examples
-#' villages <- spill_example("villages")
-#' study <- spill_study(villages[villages$district == 1, ], ~treated,
-#'   design_complete(cluster = ~ward), space_lonlat(~lon, ~lat),
+#' study <- spill_study(spill_example("fading"), ~treated, design_complete(),
+#'   space_lonlat(~lon, ~lat),
 #'   draws = 99, seed = 1
 #' )
-#' fit <- spill_reach(income ~ baseline, study, exposure_ring(3:9 * 2, exclude = ~ward))
-#' checks <- spill_check(fit, placebo = ~baseline)
+#' checks <- spill_check(spillover(income ~ baseline, study), placebo = ~baseline)
 #' checks
 #' plot(checks)
 #' @order 1
 #' @export
 spill_check <- function(fit, placebo = NULL, ..., seed = 1) {
   check_no_dots(...)
-  fit <- usable_fit(fit)
-  placebos <- placebo_outcomes(placebo, fit)
+  several <- several_fits(forced(fit, "fit"))
+  fits <- lapply(several$fits %||% list(fit), usable_fit)
+  placebos <- lapply(fits, placebo_outcomes, placebo = placebo)
+  parts <- Map(checks_of_fit, fits, placebos, with_seed(seed, seed), is.null(several))
+  if (is.null(several)) return(parts[[1]])
+  new_saved(c(list(parts = unname(parts)), several[c("keys", "heads")]), "spill_check")
+}
+
+# The `fits` of a result that has several outcomes, arms or groups, with the `keys` that tell them
+# apart and their `heads`. NULL for one fit.
+several_fits <- function(x) UseMethod("several_fits")
+
+#' @export
+several_fits.default <- function(x) NULL
+
+# Unless it stands `alone`, a fit with no slope still has its attrition tested.
+checks_of_fit <- function(fit, placebos, seed, alone) {
   effect <- quietly(spill_effect(fit))
-  first <- estimate_row(effect, spillover_test(fit)$p.value)
-  shared <- list(fit = fit, effect = effect, placebos = placebos, seed = with_seed(seed, seed))
+  first <- (if (alone) identity else or_unmade)({
+    need_slope(effect)
+    effect$shares <- source_shares(effect)
+    estimate_row(effect, spillover_test(fit)$p.value)
+  })
+  shared <- list(fit = fit, effect = effect, placebos = placebos, seed = seed)
   checks <- check_names_for(fit, length(placebos) > 0)
+  if (first$kind == "none") checks <- checks[checks == "attrition"]
   found <- run_tasks(run_check, shared, rep(1, length(checks)), "Checking", unname(checks))
   rows <- Map(names(checks), found, f = function(name, rows) {
     if (inherits(rows, "failure")) rows <- unmade_row(paste("Unexpected error:", unclass(rows)))
     if (inherits(rows, "spill_row")) stats::setNames(list(rows), name) else rows
   })
+  rows <- c(list("the fit" = first), do.call(c, unname(rows)))
+  if (is_mixture_fit(fit)) rows <- Filter(function(row) !isTRUE(row[["moot"]]), rows)
   map <- c(with_article(map_label(fit$hypothesis)), grid_estimate(fit))
   new_saved(class = "spill_check", list(
-    rows = c(list("the fit" = first), do.call(c, unname(rows))), outcome = fit$frame$outcome,
-    map = paste(map, collapse = " with "),
+    rows = rows, outcome = fit$frame$outcome, map = paste(map, collapse = " with "),
     arm = describe_map_arm(searched_map(fit$hypothesis), fit_study(fit)), nobs = nobs(effect),
     floor = spillover_floor(fit), simulated = fit_study(fit)$simulated
   ))
 }
 
-# The estimate in words, if it is a point on a grid.
+is_mixture_fit <- function(fit) !is.null(fit_reduction(fit))
+
+# The estimate in words, if it is a point on a grid. A mixture has only its end.
 grid_estimate <- function(fit) {
   parameter <- fit$parameter
+  if (is_mixture_fit(fit)) {
+    within <- number(searched_map(fit$hypothesis)$reach)
+    return(paste("`within` =", with_unit(within, parameter$unit)))
+  }
   if (inherits(parameter, "spill_parameter_grid") && any(are_reported(parameter))) {
     describe_theta(fit$theta, parameter)
   }
@@ -98,11 +133,12 @@ check_names_for <- function(fit, has_placebos) {
     "half the reach" = "half", "double the reach" = "double",
     stats::setNames("scale", if (is_count) "share, not count" else "count, not share"),
     "unknown shapes" = if (length(searched_map(fit$hypothesis)$details[["shapes"]]) <= 1) "shapes",
+    "no spatial adjustment" = if (is_mixture_fit(fit)) "unadjusted",
     "no controls" = "controls", "clustered errors" = "clustered", "Conley errors" = "conley",
     "leave out a cluster" = "cluster",
     "leave out a block" = if (!is.null(fit_study(fit)$design$block)) "block",
     "outcome's ranks" = "ranks", "exact test" = "exact",
-    "missing outcomes" = if (!all(wanted_rows(fit$hypothesis) %in% fit$frame$rows)) "missing",
+    attrition = if (!all(wanted_rows(fit$hypothesis) %in% fit$frame$rows)) "attrition",
     placebo = if (has_placebos) "placebo", "detectable spillover" = "detectable"
   )
 }
@@ -117,13 +153,14 @@ run_check <- function(shared) {
     double = stretched_row(fit, 2),
     scale = refitted_row(fit, changed_maps(fit, other_scale)),
     shapes = shapes_row(fit),
+    unadjusted = unadjusted_row(fit, effect),
     controls = uncontrolled_row(fit),
     clustered = model_based_row(fit, cov_cluster(unit_clusters(fit))),
     conley = model_based_row(fit, overlap_covariance(fit)),
     cluster = left_out_row(effect, source_clusters(fit_study(fit)), "cluster"),
     block = left_out_row(effect, fit_study(fit)$design$block, "block"),
     ranks = ranks_row(fit, effect),
-    missing = attrition_row(fit, effect),
+    attrition = attrition_row(fit),
     exact = exact_row(exact_test(fit, shared$seed), effect),
     placebo = placebo_rows(shared$placebos, fit, effect),
     detectable = detectable_row(fit)
@@ -133,32 +170,41 @@ run_check <- function(shared) {
 # One row of the table. Its `kind` says which of the other fields it has.
 #   "estimate"  a `table` of the mean spillover and its `uncertainty`; the `p_value` of no
 #               spillovers if it has a fit of its own; and its `role` if it fixes the mapping:
-#               the "reference" at the estimate, or "rescaled"
+#               the "reference" at the estimate, or "rescaled". That of "doubt" can only
+#               overturn a finding
 #   "range"     the `value` that moved most, and the `limits` of them all
 #   "test"      a `p_value`. One "placebo" has no say. "placebos" must not reject: it is their
-#               joint test, or that of missing outcomes
+#               joint test, or that of attrition
 #   "size"      the standard error, as its `value`
-#   "none"      only the `note` on why
+#   "none"      only the `note` on why, and whether it is `moot`: there was nothing to check
 new_check_row <- function(kind, ..., n_effective = NA_real_, note = "") {
   new_structure("row", list(kind = kind, ..., n_effective = n_effective, note = note))
 }
 
-unmade_row <- function(reason) new_check_row("none", note = reason)
+unmade_row <- function(reason, moot = FALSE) new_check_row("none", moot = moot, note = reason)
 
 or_unmade <- function(row) {
-  tryCatch(row, spillgmm_error = function(error) unmade_row(conditionMessage(error)))
+  tryCatch(row, spillgmm_error = function(error) {
+    unmade_row(conditionMessage(error), inherits(error, "spillgmm_error_moot"))
+  })
 }
 
 cannot_check <- function(...) abort("check", ...)
 
-estimate_row <- function(effect, p_value = NA_real_, note = NULL) {
-  # Without a slope the sum over terms is an exact 0, which must not pass for an estimate.
+nothing_to_check <- function(...) abort("moot", ...)
+
+# Without a slope the sum over terms is an exact 0, which must not pass for an estimate.
+need_slope <- function(effect) {
   if (all(is.na(effect$solved$coef[!own_terms(effect$regression), 1]))) {
     cannot_check(
       "The design does not move this exposure apart from own treatment and the controls, so it ",
       "has no slope to check."
     )
   }
+}
+
+estimate_row <- function(effect, p_value = NA_real_, note = NULL) {
+  need_slope(effect)
   table <- effect_table(effect, mean_spillover(effect))
   lacking <- if (is.na(table$se[1])) "no interval, since too few units carry the slope"
   new_check_row("estimate",
@@ -192,7 +238,7 @@ refitted_row <- function(fit, maps) {
 stretched_row <- function(fit, factor) {
   changed <- stretched_maps(fit, factor)
   if (factor != 1 && all(lengths(changed) == 0)) {
-    cannot_check("This exposure mapping has no reach to rescale.")
+    nothing_to_check("This exposure mapping has no reach to rescale.")
   }
   maps <- Map(`%||%`, changed, changed_maps(fit, fixed_map))
   row <- refitted_row(fit, maps)
@@ -205,8 +251,8 @@ stretched_row <- function(fit, factor) {
 }
 
 other_scale <- function(map, theta) {
-  if (is_dense(map)) cannot_check("A custom exposure mapping has no `scale`.")
-  if (length(map$details[["scales"]]) > 1) cannot_check("The fit already allows for both.")
+  if (is_dense(map)) nothing_to_check("A custom exposure mapping has no `scale`.")
+  if (length(map$details[["scales"]]) > 1) nothing_to_check("The fit already allows for both.")
   map$scale <- setdiff(scale_names, map$scale)
   if (is.null(map$details[["scales"]])) return(map)
   map$details$scales <- map$scale
@@ -215,8 +261,8 @@ other_scale <- function(map, theta) {
 
 shapes_row <- function(fit) {
   map <- searched_map(fit$hypothesis)
-  if (is_joint(fit$hypothesis)) cannot_check("A joint exposure mapping has no single shape.")
-  if (is.null(map_reach(map, fit$theta))) cannot_check("This exposure does not go by distance.")
+  if (is_joint(fit$hypothesis)) nothing_to_check("A joint exposure mapping has no single shape.")
+  if (is.null(map_reach(map, fit$theta))) nothing_to_check("This exposure does not go by distance.")
   if (!is.null(map$details[["network"]])) fit$hypothesis <- on_network(fit$hypothesis)
   exposure <- exposure_shapes(exclude = if (is.null(map$exclude)) FALSE)
   for (name in c("size", "exclude", "within")) {
@@ -241,9 +287,18 @@ on_network <- function(hypothesis) {
 
 # The regression -----------------------------------------------------------------------------------
 
+unadjusted_row <- function(fit, effect) {
+  weight <- sum(fit_reduction(fit)$rho)
+  if (weight == 0) return(estimate_row(effect, spillover_test(fit)$p.value, "the fit made none"))
+  other <- refitted_shapes(fit, smooths = FALSE)
+  estimate_row(spill_effect(other), spillover_test(other)$p.value,
+    note = paste("the fit gives the neighbours' residuals a weight of", number(weight, 2))
+  )
+}
+
 uncontrolled_row <- function(fit) {
   parts <- split_formula(fit$formula)
-  if (length(c(all.vars(parts$controls), parts$effects)) == 0) cannot_check("The fit has none.")
+  if (length(c(all.vars(parts$controls), parts$effects)) == 0) nothing_to_check("The fit has none.")
   terms <- sum_of(lapply(names(fit$hypothesis$variables), as.name))
   fit$hypothesis$sample <- fitted_sample(fit)
   estimate_row(spill_effect(fit, as_formula(NULL, terms, parts$env)))
@@ -257,7 +312,11 @@ fitted_sample <- function(fit) {
 
 model_based_row <- function(fit, covariance) {
   effect <- spill_effect(fit, covariance = covariance)
-  estimate_row(effect, note = paste0(effect$regression$covariance$label, ", not design-based"))
+  row <- estimate_row(effect, note = paste0(
+    effect$regression$covariance$label, if (is_mixture_fit(fit)) ", with no spatial adjustment",
+    ", not design-based"
+  ))
+  if (is_mixture_fit(fit)) replace(row, "role", "doubt") else row
 }
 
 unit_clusters <- function(fit) as.vector(design_clusters(fit$hypothesis$units, fit_study(fit)))
@@ -266,7 +325,7 @@ unit_clusters <- function(fit) as.vector(design_clusters(fit$hypothesis$units, f
 overlap_covariance <- function(fit) {
   maps <- maps_of(fit$hypothesis, "searched")
   reaches <- unlist(Map(map_reach, maps, split_theta(fit$hypothesis, fit$theta)))
-  if (!any(reaches > 0)) cannot_check("This exposure mapping has no reach to serve as a cutoff.")
+  if (!any(reaches > 0)) nothing_to_check("This exposure mapping has no reach for a cutoff.")
   in_hops <- all_inherit(maps[names(reaches)], "spill_map_hops")
   (if (in_hops) cov_network else cov_conley)(2 * max(reaches))
 }
@@ -288,7 +347,7 @@ left_out_row <- function(effect, groups, noun) {
   hypothesis <- effect$regression$hypothesis
   codes <- design_clusters(hypothesis$units, hypothesis$study, groups)
   group <- codes[effect$regression$rows]
-  if (noun == "block" && !has_own(hypothesis)) cannot_check("These units belong to no block.")
+  if (noun == "block" && !has_own(hypothesis)) nothing_to_check("These units belong to no block.")
   # A mixture's estimate is moved as far as that of the regression on its one exposure.
   estimates <- vapply(list(effect, one_exposure(effect)), function(x) mean_spillover(x)$value[1], 0)
   values <- spillovers_without(effect, as_codes(group)) - diff(estimates)
@@ -329,26 +388,70 @@ splits_clusters <- function(study) {
   any(lot != lot[match(cluster, cluster)])
 }
 
-# The fit's own test of no spillovers, on another frame.
-null_answer <- function(fit, frame) UseMethod("null_answer")
+# The fit's own test of no spillovers, on other `frames`, which share their rows and controls.
+null_answers <- function(fit, frames) UseMethod("null_answers")
 
 #' @export
-null_answer.spill_fit <- function(fit, frame) {
-  if (fitted_by_reach(fit)) return(reach_null_answers(fit$hypothesis, list(frame))[[1]])
-  test_spillovers(new_engine(fit$hypothesis, fit_test(fit, "spillovers"), list(frame)))[[1]]
+null_answers.spill_fit <- function(fit, frames) {
+  if (fitted_by_reach(fit)) return(reach_null_answers(fit$hypothesis, frames))
+  test_spillovers(new_engine(fit$hypothesis, fit_test(fit, "spillovers"), frames))
 }
 
 ranks_row <- function(fit, effect) {
-  answer <- null_answer(fit, replace(fit$frame, "y", list(rank(fit$frame$y))))
+  answer <- null_answers(fit, list(replace(fit$frame, "y", list(rank(fit$frame$y)))))[[1]]
   test_row(answer$result$p.value, effect, fit$frame$rows)
 }
 
-attrition_row <- function(fit, effect) {
-  test <- attrition_test(fit$hypothesis, fit$theta, fit$frame, c("own", "searched"))
-  if (is.null(test)) cannot_check("The design cannot vary the exposure of the dropped units.")
-  new_check_row("placebos", p_value = test$p_value, note = paste(
-    "whether own treatment or exposure predicts the", counted(test$lost, "unit"), "dropped"
-  ))
+# Exposure is tested over the whole mapping. Its estimate would be arbitrary if nothing spills over
+# on the outcome, and attrition may have a reach of its own.
+attrition_row <- function(fit) {
+  hypothesis <- fit$hypothesis
+  rows <- wanted_rows(hypothesis)
+  lost <- !rows %in% fit$frame$rows
+  own <- hypothesis$units$own[rows]
+  arms <- with_frozen_arms(matrix(0, length(rows), 0), own, hypothesis$study$arms)
+  frame <- new_frame("being dropped", rows, as.double(lost), rep(1, length(rows)), arms, list())
+  p_values <- c(
+    "own treatment" = if (any(are_own(hypothesis))) {
+      attrition_test(hypothesis, fit$theta, fit$frame, "own")$p_value
+    },
+    # Own treatment may leave nothing to explain.
+    exposure = tryCatch(null_answers(fit, list(frame))[[1]]$result$p.value,
+      spillgmm_error_nothing = function(error) NULL
+    )
+  )
+  p_values <- p_values[!is.na(p_values)]
+  if (length(p_values) == 0) {
+    cannot_check("The design varies neither the treatment nor the exposure of the dropped units.")
+  }
+  splits <- if (names(which.min(p_values)) == "exposure") exposure_splits(fit, rows) else
+    list(own_statuses(hypothesis, rows))
+  shares <- lapply(splits, function(sides) {
+    vapply(Filter(any, sides), function(side) round(100 * mean(lost[side])), 0)
+  })
+  shares <- unlist(shares[which.max(vapply(shares, function(x) sum(abs(diff(x))), 0))])
+  floor <- draws_floor(hypothesis$study)
+  new_check_row("placebos",
+    p_value = min(length(p_values) * p_values, 1), floor = length(p_values) * floor, note = paste0(
+      counted(sum(lost), "unit"), " dropped",
+      if (length(shares) == 2) paste0(", ", first_few(paste0(shares, "% of the ", names(shares)))),
+      "; ", first_few(paste(vapply(p_values, p_equals, "", floor), "for", names(p_values)))
+    )
+  )
+}
+
+# At a few values of the mapping, which of these `rows` are less exposed than they are on average
+# under the design, and which more.
+exposure_splits <- function(fit, rows) {
+  if (is_joint(fit$hypothesis)) return(list())
+  sites <- hypothesis_sites(fit$hypothesis, rows)
+  theta <- rough_theta(fit$parameter, fit$theta)
+  lapply(seq_len(nrow(theta)), function(k) {
+    field <- searched_field(fit$hypothesis, theta[k, , drop = FALSE], sites)
+    values <- summarize_field(field, sites)
+    gap <- as.vector(values$observed - values$expected)[sites$of_unit]
+    list("less exposed" = gap < 0, "more exposed" = gap > 0)
+  })
 }
 
 # Placebos -----------------------------------------------------------------------------------------
@@ -418,8 +521,9 @@ placebo_rows <- function(placebos, fit, effect) {
   }
   rows <- lapply(placebos, function(specs) {
     or_unmade({
-      tests <- lapply(lapply(specs, placebo_frame, fit), function(frame) {
-        list(answer = null_answer(fit, frame), rows = frame$rows)
+      frames <- lapply(specs, placebo_frame, fit)
+      tests <- lapply(null_answers(fit, frames), function(answer) {
+        list(answer = answer, rows = frames[[1]]$rows)
       })
       structure(largest_row(tests, "placebo"), tests = tests)
     })

@@ -198,10 +198,12 @@ table_terms.spill_distance <- function(x, ...) {
 
 #' @export
 table_terms.spill_check <- function(x, ...) {
-  table <- tidy(x, ...)[check_kinds(x) == "estimate", ]
+  estimated <- check_kinds(x) == "estimate"
+  table <- tidy(x, ...)[estimated, ]
   modelled <- ifelse(endsWith(table$note, "not design-based"), " (not design-based)", "")
-  figures <- table[vapply(table, is.numeric, NA)]
-  cbind(term = table$check, figures, label = paste0(capitalized(table$check), modelled))
+  figures <- table[vapply(table, is.numeric, NA) & names(table) != "by"]
+  term <- check_labels(x)[estimated]
+  cbind(term = term, figures, label = paste0(capitalized(term), modelled))
 }
 
 #' @export
@@ -282,7 +284,9 @@ table_statistics.spillover <- function(x, ...) {
 table_statistics.spill_power <- function(x, ...) tidy(x, ...)[1, c("times", "failed")]
 
 #' @export
-table_statistics.spill_check <- function(x, ...) glance(x)["nobs"]
+table_statistics.spill_check <- function(x, ...) {
+  if (is_constant(glance(x)$nobs)) glance(x)[1, "nobs", drop = FALSE] else data.frame(row.names = 1)
+}
 
 #' @export
 table_statistics.spill_sieve <- function(x, ...) data.frame(parameter = toString(x$parameter))
@@ -342,12 +346,14 @@ checks_in_words <- function(x) {
   rows <- tidy(x)
   kinds <- check_kinds(x)
   named <- function(text, chosen, suffix = "") {
-    stats::setNames(text, paste0(capitalized(rows$check), suffix))[chosen]
+    stats::setNames(text, paste0(capitalized(check_labels(x)), suffix))[chosen]
   }
   p_values <- rows$spillover.p.value
   c(
     named(paste(number(rows$conf.low), "to", number(rows$conf.high)), kinds == "range"),
-    named(table_p_value(p_values), !is.na(p_values), ", p of no spillovers"),
+    named(table_p_value(p_values), !is.na(p_values),
+      ifelse(rows$check == "attrition", ", p", ", p of no spillovers")
+    ),
     named(number(rows$estimate), kinds == "size")
   )
 }

@@ -115,8 +115,8 @@ own_set.spill_parameter_shapes <- function(answer, name, level) {
 }
 
 #' @export
-null_answer.spill_shapes <- function(fit, frame) {
-  fit_frames(setup_like(fit), list(frame))[[1]]$answers$spillovers
+null_answers.spill_shapes <- function(fit, frames) {
+  lapply(fit_frames(setup_like(fit), frames), function(found) found$answers$spillovers)
 }
 
 #' @export

@@ -188,15 +188,3 @@ untreated_base <- function(table, effect, quantity, shares) {
     table_of(diag(n) - rep(weights, each = n))
   )
 }
-
-# Rules whose difference is the derivative in the share of the eligible that is treated. An exposure
-# that is linear in the assignment changes by as much as if they all were.
-raising_rules <- function(hypothesis) {
-  if (any(vapply(maps_of(hypothesis, "searched"), is_dense, NA)) &&
-        is.null(marginal_obstacle(hypothesis))) {
-    return(with_seed(1, marginal_rules(hypothesis, 999)))
-  }
-  rules <- stats::setNames(everyone_rules(hypothesis), c("policy", "baseline"))
-  rules$policy$values <- rules$policy$values * can_be_treated(hypothesis$study)
-  rules
-}

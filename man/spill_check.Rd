@@ -22,8 +22,8 @@ spill_check(fit, placebo = NULL, ..., seed = 1)
 \method{plot}{spill_check}(x, level = 0.95, ...)
 }
 \arguments{
-\item{fit}{One fit from \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}, of one arm. It must have a slope in the
-exposure.}
+\item{fit}{A result of \code{\link[=spillover]{spillover()}}, \code{\link[=spill_reach]{spill_reach()}} or \code{\link[=spill_gmm]{spill_gmm()}}, with a slope in the
+exposure. Several outcomes, arms or groups are each checked by themselves.}
 
 \item{placebo}{Columns measured before the experiment, as \code{~ a + b} or their names. They may
 be numbers, or categories with at most 20 values.}
@@ -49,54 +49,62 @@ An object of class \code{spill_check}. \code{tidy()} and \code{as.data.frame()} 
 \code{check}, with its \code{estimate}, \code{conf.low}, \code{conf.high}, \code{std.error} and \code{p.value}; the
 \code{spillover.p.value} of its own test of no spillovers; \code{n.effective}, the effective number of
 sources (rows that are assigned treatment) behind it; whether it \code{changes} the conclusion; and
-a \code{note}. A test has only its p-value. Where groups are left out, the limits are the range of
-the estimates, and the estimate is the one that moved most. \code{glance()} counts the checks,
-\code{plot()} draws the estimates, and \code{knitr::kable()} and \code{modelsummary()} make a table.
+a \code{note}. With several outcomes, arms or groups they gain the column \code{outcome}, \code{arm} or \code{by}.
+A test has only its p-value. Where groups are left out, the limits are the range of the
+estimates, and the estimate is the one that moved most. \code{glance()} counts the checks, \code{plot()}
+draws the estimates, and \code{knitr::kable()} and \code{modelsummary()} make a table.
 }
 \description{
 Runs the checks that a referee asks for, and says which change the conclusion. Every estimate is
-the \emph{mean spillover of treating everyone}: \code{spill_policy(effect, 1, 0)} less the direct effect.
-So all exposure mappings are on one scale.
+the \code{spillover} of \code{\link[=spillover]{spillover()}}, so all exposure mappings are on one scale. For a built-in
+mapping, that is the mean spillover of treating everyone who is eligible. It is in the outcome's
+units, even with \code{ratio = TRUE}.
 }
 \details{
 \tabular{ll}{
    \code{check} \tab is \cr
    the fit \tab the default \code{\link[=spill_effect]{spill_effect()}} \cr
    mapping fixed \tab the estimated exposure mapping, taken as known \cr
-   half, or double, the reach \tab that fixed mapping, with its distances rescaled \cr
+   half, or double, the reach \tab that mapping with its distances rescaled; for shapes, \code{within} \cr
    count, not share; or the reverse \tab the mapping refitted in its other \code{scale} \cr
    unknown shapes \tab \code{\link[=exposure_shapes]{exposure_shapes()}}, with the same \code{size} and \code{exclude}, in the same space \cr
+   no spatial adjustment \tab shapes refitted without using the neighbours' residuals \cr
    no controls \tab the regression without controls or fixed effects \cr
    clustered errors \tab \code{\link[=cov_cluster]{cov_cluster()}} on the design's clusters, or else by unit of randomization \cr
    Conley errors \tab \code{\link[=cov_conley]{cov_conley()}}, or \code{\link[=cov_network]{cov_network()}} for hops, out to twice the reach \cr
+   leave out a cluster, or a block \tab the estimate without each in turn, with the mapping fixed \cr
    outcome's ranks \tab the test of no spillovers on ranks, which is robust to outliers \cr
    exact test \tab \code{spill_test(fit, "none", exact = TRUE)} \cr
-   leave out a cluster, or a block \tab the estimate without each in turn, with the mapping fixed \cr
-   missing outcomes \tab the test that being dropped is unrelated to own treatment and exposure \cr
-   placebo \tab the test of no spillovers on each baseline column, and jointly \cr
+   attrition \tab the test that having an outcome depends on neither own treatment nor exposure \cr
+   placebo \tab balance: the test of no spillovers on each baseline column, and jointly \cr
    detectable spillover \tab the minimum detectable effect at 80\% power, for a known mapping \cr
 }
 
 
 Each check changes one thing, and none takes back units that the fit dropped. Clustered and
-Conley errors are model-based, not design-based. A group that is left out still exposes its
-neighbours. A placebo outcome leaves the controls for its own test. The joint test, and the test
-of a category's dummies, are randomization tests of the largest statistic.
+Conley errors are model-based, not design-based, and after \code{\link[=exposure_shapes]{exposure_shapes()}} they also do
+without the spatial adjustment. A group that is left out still exposes its neighbours. A placebo
+outcome leaves the controls for its own test. The joint test, and the test of a category's
+dummies, are randomization tests of the largest statistic.
+
+The row \code{"attrition"} is there if any unit was dropped for a missing outcome, control or weight.
+Being dropped is the outcome of two randomization tests: one of own treatment, and the fit's own
+test of no spillovers. Bonferroni's rule joins them. It cannot see attrition that changes who is
+lost, but not how many.
 
 A check \emph{changes the conclusion} if it differs from the fit on whether the null of no spillovers
 is rejected, or on which side of 0 the interval lies, or if the joint placebo test or the test of
-missing outcomes rejects. Fixing the mapping overstates the evidence. So that row has no say, and
-half or double the reach must differ from it as well as from the fit. A check that cannot be run
-says why. To use more cores, see \code{\link[=spill_power]{spill_power()}}.
+attrition rejects. Fixing the mapping overstates the evidence. So that row has no say, and half
+or double the reach must differ from it as well as from the fit. Leaving out a group, and
+model-based errors after \code{\link[=exposure_shapes]{exposure_shapes()}}, can overturn a finding but cannot make one. A check
+that cannot be run says why in its \code{note}. To use more cores, see \code{\link[=spill_power]{spill_power()}}.
 }
 \examples{
-villages <- spill_example("villages")
-study <- spill_study(villages[villages$district == 1, ], ~treated,
-  design_complete(cluster = ~ward), space_lonlat(~lon, ~lat),
+study <- spill_study(spill_example("fading"), ~treated, design_complete(),
+  space_lonlat(~lon, ~lat),
   draws = 99, seed = 1
 )
-fit <- spill_reach(income ~ baseline, study, exposure_ring(3:9 * 2, exclude = ~ward))
-checks <- spill_check(fit, placebo = ~baseline)
+checks <- spill_check(spillover(income ~ baseline, study), placebo = ~baseline)
 checks
 plot(checks)
 }

@@ -11,7 +11,7 @@ library(spillgmm)
 here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
 parts <- paste0("calibration-", c(
   "rings", "reach", "effects", "slopes", "shapes", "designs", "groups", "exact", "plans", "kinds",
-  "exhibits", "ratios",
+  "exhibits", "ratios", "attrition",
   "maps", "tables"
 ), ".R")
 for (file in c("scenarios.R", "test-beds.R", parts)) source(file.path(here, file))
@@ -40,6 +40,7 @@ reach <- rbind(rings, data.frame(
 ))
 cells <- c(
   slope_cells, shape_cells, design_cells, group_cells, exact_cells, plan_cells, ratio_cells,
+  attrition_cells,
   setNames(exhibit_cells, paste("exhibits", names(exhibit_cells))),
   setNames(kind_cells, paste("kinds", names(kind_cells))),
   setNames(fault_cells, paste("effects", names(fault_cells))),

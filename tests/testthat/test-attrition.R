@@ -42,7 +42,7 @@ test_that("outcomes that are missing by exposure get a warning under any mapping
   expect_advice(toy_reach(study, exposure = shapes), "attrition", "in exposure")
   expect_advice(spill_reach(y ~ x, study), "attrition", "in exposure")
   checks <- spill_check(suppressWarnings(toy_reach(study, exposure = exposure_ring(2))))
-  expect_match(printed(checks), "conclusion changes under .*\"missing outcomes\"")
+  expect_match(printed(checks), "Attrition: the assignment predicts who has an outcome")
   expect_no_warning(toy_reach(study, exposure = exposure_ring(2), subset = ~ !is.na(y)))
 })
 

@@ -134,12 +134,12 @@ test_that("a check that cannot be made says why, and the rest go on", {
   expect_match(printed(checks), "Exact test: not made. .*a custom sampler cannot")
   expect_match(rows$note[rows$check == "leave out a cluster"], "row \\d+ moves it most")
   expect_equal(glance(checks)$unmade, 7)
+  expect_no_match(printed(checks), "reach|Conley")
   fit <- toy_reach()
   expect_refusal(spill_check(fit, ~absent), "absent")
   expect_refusal(spill_check(fit, "absent"), "absent")
   expect_refusal(spill_check(fit, 3), "`placebo`")
   expect_refusal(spill_check(fit, levl = 0.9), "levl")
-  expect_refusal(spill_check(toy_reach(formula = cbind(y, y2) ~ x)), "one fit")
 })
 
 test_that("a fit in hops is checked on the network, whatever other space the study has", {
@@ -161,7 +161,7 @@ test_that("no check takes back the units that the fit dropped", {
   rows_of <- function(data, ...) {
     fit <- toy_reach(toy_study(data), y ~ x | zone, exposure_ring(3, exclude = ~ward), ...)
     rows <- tidy(spill_check(fit, ~ x + before))
-    as.list(rows[rows$check != "missing outcomes", ])
+    as.list(rows[rows$check != "attrition", ])
   }
   gaps <- transform(data, x = replace(x, 1:30, NA))
   expect_equal(rows_of(gaps), rows_of(data, subset = ~ id > 30))
@@ -212,17 +212,19 @@ test_that("fixing the mapping is not counted against a rescaled one", {
   expect_equal(changes(0.01, 0.01, 0.2), c(FALSE, NA, TRUE))
 })
 
-test_that("the printout ends in which checks change the conclusion, and the rows are drawn", {
+test_that("the printout says how each check changes the conclusion, and the rows are drawn", {
   checks <- spill_check(toy_reach(toy_study(toy_data(180), 99), exposure = exposure_ring(3)))
   with_row <- function(name, ...) {
     checks$rows <- checks$rows[c("the fit", name)]
     checks$rows[[name]][names(list(...))] <- list(...)
     printed(checks)
   }
-  expect_match(with_row("no controls"), "interval is above 0. No check changes the conclusion.$")
-  expect_match(with_row("outcome's ranks", p_value = 0.2), "changes under \"outcome's ranks\".$")
-  expect_match(with_row("leave out a cluster", limits = c(-1, 5)), "changes under \"leave out a")
-  expect_match(with_row("leave out a cluster", value = 50), "leaves that interval under")
+  expect_match(with_row("no controls"), " same .* No check changes the conclusion.$")
+  ranks <- with_row("outcome's ranks", p_value = 0.2)
+  expect_match(ranks, "0.2 +changes .* ranks: the null of no spillovers is not rejected.$")
+  expect_no_match(ranks, "*", fixed = TRUE)
+  expect_match(with_row("leave out a cluster", limits = c(-1, 5)), "cluster: the range holds 0")
+  expect_match(with_row("leave out a cluster", value = 50), "leaves the fit's interval")
   rows <- tidy(checks)
   expect_same(drawn(checks, "point")$x, rows$estimate[!is.na(rows$std.error)])
   expect_lt(tidy(checks, conf.level = 0.8)$conf.high[1], rows$conf.high[1])
@@ -232,6 +234,96 @@ test_that("the printout ends in which checks change the conclusion, and the rows
   skip_if_not_installed("modelsummary")
   terms <- modelsummary::modelsummary(checks, "data.frame")$term
   expect_true(all(c("Conley errors (not design-based)", "Leave out a cluster") %in% terms))
+})
+
+test_that("the default analysis has rows that suit it, and one without the spatial adjustment", {
+  data <- toy_data(150)
+  data$y <- data$y + 3 * sin(data$east / 3)
+  result <- quiet(spillover(y ~ 1, toy_study(data, 99), within = 4))
+  rows <- check_rows(result)
+  expect_named(rows, c(
+    "the fit", "half the reach", "double the reach", "no spatial adjustment", "clustered errors",
+    "Conley errors", "leave out a cluster", "leave out a block", "outcome's ranks", "exact test",
+    "detectable spillover"
+  ))
+  columns <- c("estimate", "conf.low", "conf.high")
+  expect_same(rows[[1]][columns], subset(tidy(result), term == "spillover")[columns])
+  expect_match(rows[["no spatial adjustment"]]$note, "weight of 0.[5-9]")
+
+  # With one member and no adjustment, the slope is that of least squares on the recentred ring.
+  data$treated <- sample(rep(0:1, 75))
+  study <- toy_study(data, 99, design = design_complete())
+  fit <- toy_reach(study, y ~ x, exposure_shapes(4, "ring", "share"))
+  map <- searched_map(fit$hypothesis)
+  widest <- utils::tail(map$details$members, 1)
+  fit <- refitted_shapes(fit, with_members(map, widest, map$details$radii))
+  ring <- toy_rings(data, 4)[[1]]
+  exposure <- drop(ring %*% (data$treated - 0.5)) / mean(rowSums(ring))
+  slope <- coef(lm(y ~ exposure + treated + x, data))[["exposure"]]
+  rows <- check_rows(fit)
+  expect_same(rows[["no spatial adjustment"]]$estimate, slope, 0.05)
+  expect_gt(abs(rows[[1]]$estimate / slope - 1), 0.1)
+})
+
+test_that("attrition joins the tests of own treatment and of exposure on being dropped", {
+  data <- transform(toy_data(120), treated = sample(rep(0:1, 60)))
+  row_of <- function(lost, exposure = exposure_ring(1:3)) {
+    data <- transform(data, y = replace(y, lost, NA), lost = +lost)
+    study <- toy_study(data, 199, design = design_complete())
+    fit <- suppressWarnings(toy_reach(study, exposure = exposure))
+    near <- glance(toy_reach(study, lost ~ 1, exposure))$spillover.p.value
+    gaps <- abs(drop((lost - mean(lost)) %*% cbind(data$treated, assignments(study))))
+    own <- c(mean(gaps > gaps[1] + 1e-9), mean(gaps >= gaps[1] - 1e-9))
+    row <- attrition_row(fit)
+    expect_gte(row$p_value + 1e-9, min(2 * c(near, own[1]), 1))
+    expect_lte(row$p_value - 1e-9, min(2 * c(near, own[2]), 1))
+    row
+  }
+  expect_gt(row_of(data$east < 5)$p_value, 0.05)
+  lost <- data$x > 1 | data$treated == 1 & data$x > 0
+  row <- row_of(lost)
+  shares <- round(100 * tapply(lost, data$treated, mean))
+  expect_equal(row$p_value, 0.01)
+  expect_match(row$note, sprintf("%d%% of the untreated and %d%% of the tr", shares[1], shares[2]))
+  lost <- drop(toy_rings(data, 2)[[1]] %*% data$treated) > 0.6
+  row <- row_of(lost, exposure_shapes(4))
+  expect_equal(row$p_value, 0.01)
+  expect_match(row$note, "p <= 0.005 for exposure")
+  expect_false("attrition" %in% names(check_rows(fixed_fit(toy_parts()))))
+  fit <- suppressWarnings(toy_reach(toy_study(transform(data, y = ifelse(x > 2, NA, y)), 19,
+    design = design_complete()
+  )))
+  fit$frame <- frame_within(fit$frame, data$treated == 1)
+  expect_equal(attrition_row(fit)$p_value, 1 / 20)
+})
+
+test_that("each group, outcome and arm is checked by itself, on the scale of spillover()", {
+  data <- transform(toy_data(240), village = id %% 40, poor = id %/% 40 %% 2 == 0)
+  data$treated <- +(data$poor & data$village < 20)
+  data$y[!data$poor & data$village < 20 & data$x > 0] <- NA
+  study <- toy_study(data, 999, design = design_complete(~village, eligible = ~poor), space = NULL)
+  result <- suppressWarnings(quiet(spillover(y ~ 1, study, by = ~poor)))
+  checks <- spill_check(result)
+  rows <- tidy(checks)
+  others <- rows[!rows$by, ]
+  gap <- coef(lm(y ~ I(village < 20), data[!data$poor, ]))[[2]]
+  expect_same(others$estimate[1], gap, 0.05)
+  expect_same(others$estimate[1], subset(tidy(result), term == "spillover")$estimate)
+  expect_true(others$changes[others$check == "attrition"])
+  expect_match(rows$note[rows$by], "no slope to check")
+  expect_match(printed(checks), "0% of the less exposed and [3-6].% of the more.*The fit: no estim")
+  expect_equal(glance(checks)$by, c(FALSE, TRUE))
+  expect_same(drawn(checks, "point")$x[1], others$estimate[1])
+
+  study <- toy_study(toy_data(60))
+  both <- spill_check(quiet(spillover(cbind(y, y2) ~ x, study, exposure_ring(3))))
+  alone <- tidy(spill_check(toy_reach(study, y2 ~ x, exposure_ring(3))))
+  expect_equal(as.list(subset(tidy(both), outcome == "y2", -outcome)), as.list(alone))
+  arms <- spill_check(toy_reach(arms_study(), exposure = exposure_ring(3)))
+  expect_equal(glance(arms)$arm, c("cash", "food"))
+  skip_if_not_installed("modelsummary")
+  expect_true("Leave out a cluster (y2)" %in% modelsummary::modelsummary(both, "data.frame")$term)
+  expect_true("The fit (poor = FALSE)" %in% modelsummary::modelsummary(checks, "data.frame")$term)
 })
 
 test_that("it gives the same table under a future plan", {
