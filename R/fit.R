@@ -36,8 +36,10 @@ fit_in <- function(x) if (inherits(x, "spillover")) check_overview(x, "fit")$fit
 check_overview <- function(x, arg = "x") check_saved(x, arg, "spillover", "`spillover()`")
 
 check_fit <- function(fit, arg = "fit") {
-  fit <- fit_in(forced(fit, arg))
+  overview <- inherits(forced(fit, arg), "spillover")
+  fit <- fit_in(fit)
   if (inherits(fit, "spill_comparison")) {
+    if (overview) refuse_argument(arg, "of one outcome and arm, such as `split(result)[[1]]`")
     first <- as_code(paste0("[[", typed(names(fit)[1]), "]]"))
     refuse_argument(arg, "one fit. Pick one by name, as with ", first, " after the list")
   }

@@ -186,6 +186,8 @@ test_that("each outcome and group is analysed by itself", {
   expect_false(anyDuplicated(names(coef(result))) > 0)
   expect_named(split(result), paste0(rep(c("y", "y2"), each = 2), ", zone = ", 1:2))
   expect_same(coef(split(result)[[4]]), coef(alone), 1e-6)
+  expect_refusal(spill_test(result), "split(result)[[1]]", fixed = TRUE)
+  expect_equal(spill_test(split(result)[[4]], "none")$p.value, glance(alone)$spillover.p.value)
 })
 
 test_that("by own treatment, the groups have only a spillover and each p-value is said once", {
