@@ -1,5 +1,5 @@
-# The mixture's passes over the pairs of units and sources, and its smoother. See src/mixture.h and
-# src/smoother.h.
+# The mixture's passes over the pairs of units and sources, and its smoother. Their C is
+# described in src/mixture.h and src/smoother.h.
 
 # Where some units are, in an order that keeps neighbours together in memory.
 #   sorted    the order of the units

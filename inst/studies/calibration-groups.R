@@ -19,12 +19,12 @@ by_scenario <- function(scenarios, rows) {
   data.frame(scenario = scenarios, do.call(rbind, rows), row.names = NULL)
 }
 
-# Whether each test of no spillovers rejects alone, and whether the printout says that they show.
+# Whether each test of no spillovers rejects alone, and whether the three together do.
 null_rejections <- function(fit) {
   p_values <- unlist(glance(fit)[c("spillover.p.value", "untreated.p.value", "treated.p.value")])
   c(
     setNames(p_values <= 0.05, c("pooled", "untreated", "treated")),
-    verdict = any(startsWith(capture.output(print(fit)), "  Yes."))
+    verdict = asNamespace("spillgmm")$any_p_value(fit) <= 0.05
   )
 }
 
