@@ -30,7 +30,8 @@ test_bands <- function(fit, scores, covariances, layout) {
     estimate = as.vector(crossprod(together, fit$m)), std.error = errors(together), row.names = NULL
   )
   drawn <- layout$sites$assignments
-  z <- if (ncol(left) > 0) placebo_z(scores %*% left, layout$design, drawn) else matrix(0, 1, 0)
+  scores <- scores %*% rbind(matrix(0, fit$n_terms, ncol(left)), left)
+  z <- if (ncol(left) > 0) placebo_z(scores, layout$design, drawn) else matrix(0, 1, 0)
   z[1, ] <- crossprod(left, fit$m) / errors(left)
   c(largest_z(z, drawn)[c("statistic", "p.value")], list(df = length(bands), table = table))
 }

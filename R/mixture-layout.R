@@ -24,9 +24,6 @@ mixture_layout <- function(hypothesis, frame, smooths) {
   lines <- with_bands(member_lines(map, study$space), map, study$space)
   layout$pairs <- member_pairs(map, sites, lines)
   layout$own <- own_assignments(map, sites, design, has_own(hypothesis))
-  if (smooths && !follows_own_treatment(layout, hypothesis)) {
-    layout$smoother <- place_smoother(layout)
-  }
 
   mass <- site_mass(sites, frame$weights)
   treatments <- source_doses(cbind(design$centred, design$mean), study$assignments)
@@ -37,10 +34,15 @@ mixture_layout <- function(hypothesis, frame, smooths) {
   frame$expected <- leading_components(found$expected, scale, design$n_clusters)
   frame$expected <- frame$expected[sites$of_unit, , drop = FALSE]
   found$expected <- NULL
+  free_last_batch(sites)
   layout[c("mean", "n_members", "bands", "arrivals")] <- list(
     mean, length(members), lines$bands, new_arrivals(found, lines, map$details$radii, members)
   )
   layout$terms <- design_terms_of(hypothesis, layout)
+  # Only now, or the terms' closures would keep it in memory.
+  if (smooths && !follows_own_treatment(layout, hypothesis)) {
+    layout$smoother <- place_smoother(layout)
+  }
   with_regressors(layout, frame, if (sites$n == length(frame$rows)) found$observed else
     found$observed[sites$of_unit, , drop = FALSE])
 }

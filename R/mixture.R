@@ -105,13 +105,15 @@ direct_effect_ways <- function(layout, rho, weighted) {
   ways <- matrix(0, length(lots), 0)
   own_weight <- by_lot((layout$root * own$amount)^2)
   if (any(rho > 0) || any(design$group > 0) || exposes_own_lot(layout)) {
+    free_last_batch(layout$sites)
     found <- member_loadings(layout, rho)
     own_weight <- found$own_weight[lots]
     members <- seq_along(layout$mean) <= layout$n_members & layout$sizes > 0
-    ways <- leading_components(
-      found$loadings[lots, , drop = FALSE] / own_weight, ifelse(members, layout$sizes^-0.5, 0),
-      n_lots
-    )
+    free_last_batch(layout$sites)
+    found <- found$loadings[lots, , drop = FALSE] / own_weight
+    ways <- leading_components(found, ifelse(members, layout$sizes^-0.5, 0), n_lots)
+    found <- NULL
+    free_last_batch(layout$sites)
   }
   if (!is.null(weighted) && !is.null(layout$smoother) && n_lots >= 2 * n_near_lots) {
     centred <- c(0, design$centred / pmax(design$variance, tiny))[own$row + 1]
@@ -162,9 +164,10 @@ reduce <- function(layout, y, terms, rho) {
   bread <- if (ncol(x) > 0) solve(among[-1, -1], tol = 0) else diag(0)
   coef <- bread %*% cbind(among[-1, 1], with_g[-1, , drop = FALSE])
   h <- layout$squares - crossprod(with_g[-1, , drop = FALSE], coef[, -1, drop = FALSE])
-  for (some in if (any(rho > 0)) batches(ncol(g), 64 * nrow(g))) {
-    part <- if (length(some) == ncol(g)) g else g[, some, drop = FALSE]
-    h[, some] <- h[, some] - crossprod(g, times_smoother(layout, rho, part))
+  if (any(rho > 0)) {
+    h <- h - by_columns(nrow(g), ncol(g), function(some) {
+      crossprod(g, times_smoother(layout, rho, g[, some, drop = FALSE]))
+    })
   }
   used <- which(abs(layout$mean) >= least_weight & diag(h) > least_member_share * layout$sizes)
   scale <- 1 / layout$mean[used]
@@ -226,8 +229,13 @@ residual_variance <- function(layout, fit) {
 # from member_scores().
 reduced_scores <- function(raw, residual, fit, layout) {
   by_term <- residual$by_term
-  scores <- raw[, fit$used, drop = FALSE] * rep(1 / layout$mean[fit$used], each = nrow(raw))
-  centred_scores(cbind(by_term %*% fit$bread, scores - by_term %*% fit$on_g), layout$design)
+  on_terms <- cbind(fit$bread, -fit$on_g)
+  scale <- c(numeric(ncol(by_term)), 1 / layout$mean[fit$used])
+  column <- c(rep(1L, ncol(by_term)), fit$used)
+  by_columns(nrow(raw), length(column), function(some) {
+    centred_scores(design = layout$design, by_term %*% on_terms[, some, drop = FALSE] +
+      raw[, column[some], drop = FALSE] * rep(scale[some], each = nrow(raw)))
+  })
 }
 
 # 4. No spillovers ---------------------------------------------------------------------------------
@@ -243,6 +251,8 @@ score_mixture <- function(fits, layout) {
   tests <- list()
   reduction <- NULL
   for (some in batches(length(jobs), 32 * length(layout$mean) * length(layout$design$mean))) {
+    raw <- scores <- NULL
+    free_last_batch(layout$sites)
     raw <- member_scores(
       layout$pairs, layout$design, do.call(cbind, lapply(residuals[some], `[[`, "by_site"))
     )
@@ -250,13 +260,17 @@ score_mixture <- function(fits, layout) {
       job <- jobs[[some[k]]]
       fit <- fits[[job[1]]]
       scores <- reduced_scores(raw[[k]], residuals[[some[k]]], fit, layout)
+      raw[k] <- list(NULL)
+      free_last_batch(layout$sites)
       if (job[2] == "estimate") {
         if (!fit$smoothed) scores <- scores_near_limit(fit, scores, under_null, layout$design)
         reduction <- new_reduction(fit, scores, layout)
       } else {
         under_null <- if (!fit$smoothed) scores
-        members <- scores[, fit$n_terms + which(fit$is_member), drop = FALSE]
-        z <- placebo_z(members, layout$design, drawn)
+        members <- fit$n_terms + which(fit$is_member)
+        z <- by_columns(nrow(scores), length(members), function(some) {
+          placebo_z(scores[, members[some], drop = FALSE], layout$design, drawn)
+        })
         tests[[job[1]]] <- c(largest_z(z, drawn), list(z = z[1, ]))
       }
     }
@@ -342,6 +356,6 @@ new_reduction <- function(fit, scores, layout) {
     ),
     covariances = among(c(known, moments[members])),
     df = max(left * (design$n_clusters - design$n_strata), 2), rho = fit$rho,
-    bands = test_bands(fit, scores[, moments, drop = FALSE], among(moments), layout)
+    bands = test_bands(fit, scores, among(moments), layout)
   )
 }

@@ -276,3 +276,17 @@ batches <- function(n, bytes_each, most = 512, limit = get_limit("memory")) {
 
 # Left to itself, R keeps the last batch's arrays while it makes the next one's.
 free_last_batch <- function(sites) if (sites$n > 1e5) gc(FALSE)
+
+# The matrix whose columns `fun(some)` gives, a few at a time if its work on `n_rows` is large.
+by_columns <- function(n_rows, n_columns, fun) {
+  runs <- if (n_rows > 1e5 && n_columns > 0) batches(n_columns, 64 * n_rows)
+  if (length(runs) < 2) return(fun(seq_len(n_columns)))
+  out <- NULL
+  for (some in runs) {
+    part <- fun(some)
+    if (is.null(out)) out <- matrix(0, nrow(part), n_columns)
+    out[, some] <- part
+    gc(FALSE, full = FALSE)
+  }
+  out
+}
