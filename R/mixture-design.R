@@ -133,7 +133,7 @@ placebo_z <- function(scores, design, drawn) {
   z <- found$moments / sqrt(pmax(found$squares, floor, tiny))
   if (design$exact && n_slices(drawn) == 1) return(z)
   spread <- sqrt(crossprod(prop.table(assignment_weights(drawn)), z^2))
-  z / rep(pmax(spread, tiny), each = drawn$count)
+  z / rep(pmax(c(spread), tiny), each = drawn$count)
 }
 
 largest_by_row <- function(x) x[cbind(seq_len(nrow(x)), max.col(x, "first"))]
