@@ -85,8 +85,11 @@ new_chart <- function(marks, xlab, ylab, title, xlim = NULL, ylim = NULL, xticks
 on_log_axis <- function(chart) {
   heights <- c("y", "yend", "bottom", "top")
   values <- unlist(lapply(chart$marks, function(mark) mark$data[names(mark$data) %in% heights]))
-  ends <- range(log10(values[which(values > 0)]), 0, finite = TRUE)
-  ends <- pmin(pmax(ends + c(-0.05, 0.05) * max(diff(ends), 0.1), -2), 2)
+  main <- unlist(lapply(chart$marks, function(mark) if (mark$kind == "point") mark$data$y))
+  # A band that falls to 0 would flatten the rest.
+  logs <- log10(values[which(values > 0 & values < Inf)])
+  ends <- range(pmin(pmax(logs, -2), 2), log10(c(main, 1)), finite = TRUE)
+  ends <- ends + c(-0.05, 0.05) * max(diff(ends), 0.1)
   edge <- 10^grDevices::extendrange(ends, f = 0.04)[1]
   chart$marks <- lapply(chart$marks, function(mark) {
     if (identical(mark, zero_mark())) mark$data$y <- 1

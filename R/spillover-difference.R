@@ -41,6 +41,13 @@ design_difference <- function(hypothesis, frame, design, ratio) {
       counted(sum(!is.na(row)) - length(used), "unit"), " in blocks that hold only one of the two."
     )
   }
+  of_clusters <- any(design$variance[drawn$row[own[used]]] == 0) && n_layers(study) == 1
+  if (of_clusters && anyNA(row)) {
+    note(
+      "difference", "Treated minus untreated leaves out ", counted(sum(is.na(row)), "unit"),
+      " in clusters where no one is eligible."
+    )
+  }
   frame <- sorted_frame(frame, used)
   row <- row[used]
   treated <- treated[used]
@@ -69,8 +76,7 @@ design_difference <- function(hypothesis, frame, design, ratio) {
   list(
     table = if (ratio) ratio_table(table, base) else
       within_range(table, base, outcome_range(frame$y)),
-    p_value = test$p.value, nobs = length(used),
-    of_clusters = any(design$variance[drawn$row[own[used]]] == 0) && n_layers(study) == 1
+    p_value = test$p.value, nobs = length(used), of_clusters = of_clusters
   )
 }
 
