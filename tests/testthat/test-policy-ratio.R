@@ -34,7 +34,8 @@ test_that("a row whose `per` is 0 has no outcome, and is not attrition", {
   lost <- sum(counts$years == 0)
   study <- toy_study(counts)
   expect_no_warning(expect_note(
-    fit <- spill_reach(cases ~ x, study, ring, per = ~years), paste("`per` is 0 for", lost, ".*not 0")
+    fit <- spill_reach(cases ~ x, study, ring, per = ~years),
+    paste("`per` is 0 for", lost, ".*not 0")
   ))
   expect_identical(nobs(fit), 150L - lost)
   expect_refusal(spill_reach(cases ~ 1, study, ring, per = ~x), "`per`")
@@ -93,7 +94,9 @@ test_that("spillover() gives treated over untreated, and the other effects over 
 
 test_that("each group and each arm has its own base", {
   by_zone <- quiet(spillover(cases ~ 1, study, ring, by = ~zone, per = ~years, ratio = TRUE))
-  alone <- quiet(spillover(cases ~ 1, study, ring, per = ~years, ratio = TRUE, subset = ~ zone == 2))
+  alone <- quiet(
+    spillover(cases ~ 1, study, ring, per = ~years, ratio = TRUE, subset = ~ zone == 2)
+  )
   expect_same(confint(by_zone)[grep("[2]", rownames(confint(by_zone)), fixed = TRUE), ],
     confint(alone), 1e-6
   )
@@ -155,4 +158,20 @@ test_that("figures of ratios have a log axis", {
   }
   skip_if_not_installed("ggplot2")
   expect_no_warning(ggplot2::ggplotGrob(ggplot2::autoplot(result)))
+})
+
+test_that("where only some are eligible, each group's ratio compares the clusters", {
+  counts$poor <- duplicated(counts$ward) & counts$ward != 1
+  chosen <- counts$treated == 1
+  counts$treated <- counts$treated * counts$poor
+  study <- toy_study(counts, design = design_complete(~ward, eligible = ~poor))
+  fit <- function(...) spillover(cases ~ 1, study, ring, ...)
+  expect_note(ratios <- fit(by = ~poor, ratio = TRUE), "3 units in clusters where no one")
+  means <- with(counts, tapply(cases, list(poor, replace(chosen, ward == 1, NA)), mean))
+  expect_same(subset(tidy(ratios), term == "difference")$estimate, means[, 2] / means[, 1])
+  plain <- coef(quiet(fit()))
+  base <- with(counts, {
+    mean(cases) - plain[["direct"]] * mean(treated) - plain[["spillover"]] * mean(treated[poor])
+  })
+  expect_same(coef(quiet(fit(ratio = TRUE)))[["total"]], 1 + plain[["total"]] / base)
 })
