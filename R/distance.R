@@ -190,7 +190,9 @@ new_distance <- function(regression, measure, has_inner, cumulative) {
   by <- by_of(regression)
   if (cumulative) bands$lower <- if (measure == "nearest") 0 else bands$lower[1]
   rownames(quantity$value) <- band_labels(bands, by)
-  table <- known_table(effect, quantity)
+  # Only under "nearest" is a band's effect a difference of two means.
+  range <- outcome_range(regression$frame$y)
+  table <- within_width(known_table(effect, quantity), range, measure == "nearest")
   own <- diag(nrow(slopes$value))[own_rows(regression), , drop = FALSE]
   study <- hypothesis$study
   gradient <- matrix(quantity$gradient, nrow(bands))[!is.na(quantity$value), , drop = FALSE]

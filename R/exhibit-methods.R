@@ -145,10 +145,13 @@ saturation_rows <- function(x, level) {
   }
   margin <- stats::qt((1 + level) / 2, rows$df) * rows$se
   means <- startsWith(rows$term, "mean")
+  # The cells' contrasts have the same bound as these differences.
+  width <- x$table[["bounds"]][1, 2] %||% Inf
   table <- data.frame(
     rows[c("term", "saturation", "against", "groups", "estimate")], std.error = rows$se,
     p.value = replace(two_tails(rows$estimate / rows$se, rows$df), means, NA),
-    conf.low = rows$estimate - margin, conf.high = rows$estimate + margin, row.names = NULL
+    conf.low = pmax(rows$estimate - margin, -width),
+    conf.high = pmin(rows$estimate + margin, width), row.names = NULL
   )
   own_copy(within_bounds(table, x, means))
 }

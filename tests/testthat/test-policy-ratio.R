@@ -141,6 +141,10 @@ test_that("limits stop where a mean would pass the floor or the ceiling", {
   expect_lte(max(abs(confint(spill_policy(wide, 1, 0)))), 1)
   expect_gt(max(abs(confint(wide)["total", ])), 1)
 
+  nearest <- quiet(spill_distance(ill ~ 1, study, c(0, 2, 4), "nearest"))
+  cells <- quiet(spill_response(toy_reach(study, ill ~ 1, ring)))
+  for (x in list(nearest, cells)) expect_same(max(abs(confint(x, level = 1 - 1e-9))), 1)
+
   rare$cases <- replace(0 * rare$cases, which(rare$treated == 0)[1], 3)
   simple <- toy_study(rare, design = design_complete(~ward))
   difference <- confint(suppressWarnings(quiet(spillover(cases ~ 1, simple, ring))))["difference", ]
