@@ -57,7 +57,8 @@ design_difference <- function(hypothesis, frame, design, ratio) {
   weights <- frame$weights / ifelse(treated, design$mean[row], 1 - design$mean[row])
   side <- cross_codes(list(stratum, +treated))
   weights <- weights * (sum_by(frame$weights, stratum)[stratum] / sum_by(weights, side)[side])
-  cluster <- as_codes(design$lot[row])
+  # Under a saturation design, the sources of a cluster share the draw of its saturation.
+  cluster <- as_codes(as.vector(study$design$cluster)[own[used]] %||% design$lot[row])
   found <- weighted_difference(replace(frame, "weights", list(weights)), treated, cluster)
   if (is.null(found)) return(NULL)
 

@@ -127,6 +127,17 @@ test_that("without controls the first row is estimatr's difference in means", {
   compare(data$treated, design_complete(~ward), 0.01, clusters = ward)
 })
 
+test_that("under a saturation design its error is clustered", {
+  skip_if_not_installed("estimatr")
+  data <- transform(toy_data(), share = 1 + ward %% 2)
+  data$z <- stats::ave(data$id, data$ward, FUN = function(id) sample(3)) <= data$share
+  study <- toy_study(data, design = design_saturation(~ward, ~ share / 3), treatment = ~z)
+  ours <- term_of(quiet(spillover(y ~ 1, study, exposure_ring(3))), "difference")
+  theirs <- estimatr::lm_robust(y ~ z, data, clusters = ward)
+  expect_same(ours$estimate, theirs$coefficients[2], 0.02)
+  expect_same(ours$std.error, theirs$std.error[2], 0.03)
+})
+
 test_that("its p-value is the share of assignments with as large a difference", {
   data <- toy_data()
   study <- toy_study(data, draws = 199, design = design_complete(~ward))
