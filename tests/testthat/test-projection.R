@@ -49,7 +49,9 @@ test_that("ridge agrees with the oracle, and takes its df from the unpenalized f
   }))
   sums <- function(projection, ...) {
     ring <- exposure_ring(c(2.5, 4, 5), scale = "sum")
-    as.data.frame(toy_fit(toy$study, exposure = ring, projection = projection, ...))$df
+    path <- as.data.frame(toy_fit(toy$study, exposure = ring, projection = projection, ...))
+    # The grid steps over the true radius, and may be refined.
+    path$df[match(c(2.5, 4, 5), path$theta)]
   }
   expect_equal(sums(projection_ridge()), c(2, 2, 3))
   expect_equal(sums(projection_ridge(), covariance = cov_cluster(~ward)), c(2, 2, 3))
