@@ -102,11 +102,14 @@ mark_geom <- function(mark, panel) {
 # Scales with the same labels make one legend.
 legend_scales <- function(entries) {
   if (is.null(entries)) return(NULL)
-  rows <- 1 + (sum(nchar(entries$label) + 8) > 100)
+  # Long labels wrap to fit a row of five. Fixing the rows would spoil a legend moved to the side.
+  crowded <- sum(nchar(entries$label) + 8) > 100
+  width <- if (crowded) 100 / min(nrow(entries), 5) - 6 else 30
+  labels <- vapply(strwrap(entries$label, width, simplify = FALSE), paste, "", collapse = "\n")
   scale <- function(make, values, ...) {
     make(
       name = NULL, values = stats::setNames(values, entries$label), limits = entries$label,
-      guide = ggplot2::guide_legend(nrow = rows, ...)
+      labels = labels, guide = ggplot2::guide_legend(...)
     )
   }
   clear <- function(col) replace(col, is.na(col), "transparent")

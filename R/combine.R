@@ -219,7 +219,6 @@ new_combination <- function(quantity, inputs, uncertainty) {
   new_estimates("spill_combination", table = table, list(
     uncertainty = uncertainty, caution = unique(c(caution, unlist(lapply(inputs, cautions)))),
     inputs = names(inputs), p_floor = max(vapply(inputs, hull_floor, 0)),
-    wide_set = any(vapply(inputs, function(x) has_wide_set(fit_of(x)), NA)),
     simulated = fit_study(fit_of(inputs[[1]]))$simulated, nobs = max(vapply(inputs, nobs, 0))
   ))
 }

@@ -146,26 +146,6 @@ glance.spill_comparison <- function(x, ...) {
 
 #' @rdname spill_compare
 #' @export
-print.spill_comparison <- function(x, level = 0.95, ..., digits = 3) {
-  level <- read_level("print", level, missing(level), ...)
-  digits <- check_digits(digits)
-  study <- fit_study(check_fit(x[[1]]))
-  say_title(counted(length(x), "fit"), " side by side", simulated_label(study))
-  table <- with_bounds(tidy(x, conf.level = level), x, digits)
-  say_table(table[!names(table) %in% c("outcome", "map", "nobs")], digits)
-  adjusted <- !is.null(table$spillover.p.adjusted)
-  say(
-    "The limits are those of the ", percent(level), " confidence set, which may have gaps. ",
-    "In order, the p-values test the exposure mapping against its moments, ",
-    if (!is.null(table$rival.p.value)) "the mapping against alternatives, ",
-    "and the null of no spillovers.",
-    if (adjusted) " The adjusted one controls the familywise error rate over the outcomes."
-  )
-  invisible(x)
-}
-
-#' @rdname spill_compare
-#' @export
 plot.spill_comparison <- function(x, level = 0.95, ...) {
   draw_charts(charts_of(x, level), ...)
   invisible(x)
@@ -180,6 +160,9 @@ with_bounds <- function(table, fits, digits) {
     j.p.value = at_floor(table$j.p.value, map), rival.p.value = at_floor(table$rival.p.value, map),
     spillover.p.value = none, spillover.p.adjusted = none
   )
+  for (name in intersect(c("untreated.p.value", "treated.p.value"), names(table))) {
+    bounds[[name]] <- at_floor(table[[name]], vapply(fits, spillover_floor, 0))
+  }
   for (name in intersect(names(bounds), names(table))) {
     table[[name]] <- p_column(table[[name]], bounds[[name]], digits)
   }

@@ -206,6 +206,7 @@ new_distance <- function(regression, measure, has_inner, cumulative) {
     equality = if (!is.null(by)) {
       equality_table(effect, quantity, bands$band, min(table_df(table, "fixed")))
     },
+    qualifier = direct_qualifier(effect),
     measure = measure, cumulative = cumulative, outcome = regression$outcome,
     nobs = length(regression$rows), size = map$columns$size, exclude = map$columns$exclude,
     unit = study$space$unit, arm = describe_map_arm(map, study), lag = map$reads$lag,

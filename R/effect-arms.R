@@ -107,13 +107,9 @@ profile_excess.spill_joined <- function(fit) c(fit$excess[1], fit$excess)
 
 #' @export
 fit_cautions.spill_joined <- function(fit, x) {
+  rejected <- first_few(quoted(names(which(fit$rejected))))
   c(
-    if (any(fit$rejected)) {
-      paste0(
-        "The fit of ", first_few(quoted(names(which(fit$rejected)))),
-        " rejected its exposure mapping, so read the effect with care."
-      )
-    },
+    if (any(fit$rejected)) paste0("The data reject the exposure mapping of ", rejected, "."),
     noise_caution(fit)
   )
 }

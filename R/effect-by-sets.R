@@ -160,27 +160,17 @@ fit_cautions.spill_grouped <- function(fit, x) {
   nonzero <- terms$by$group[terms$exposed & !(limits[, 1] <= 0 & limits[, 2] >= 0) %in% TRUE]
   unsized <- !quiet & !seq_along(quiet) %in% nonzero & !inherits(x, "spill_policy")
   c(
-    if (!all(is_accepted(c(map_test(fit)$p.value, rival_p_value(fit)), 0.95))) {
-      "The fit rejected this exposure mapping, so read the effect with care."
-    },
+    if (!all(is_accepted(c(map_test(fit)$p.value, rival_p_value(fit)), 0.95))) rejected_mapping,
     if (any(quiet) && (all(quiet) || !inherits(x, "spill_policy"))) {
-      paste0(
-        "The null of no spillovers is not rejected for ",
-        first_few(words[quiet], most_groups, "or"), ", so the best fit there may be noise."
-      )
+      paste0("No spillover is detected for ", first_few(words[quiet], most_groups, "or"), ".")
     },
     if (any(unsized)) {
-      paste0(
-        "The null of no spillovers is rejected for ", first_few(words[unsized], most_groups),
-        ", yet the interval includes 0. It allows for uncertainty in the exposure mapping, so the ",
-        "size is not known."
-      )
+      whom <- first_few(words[unsized], most_groups)
+      paste0("A spillover of uncertain size is detected for ", whom, ".")
     },
-    if (!is.null(groups) && !any(is_accepted(fit$p_value, 0.95))) {
-      paste(
-        "No one exposure mapping fits every group. They may differ in reach, so fit each with",
-        "`subset` before you trust the coefficients that they share."
-      )
+    # A few sampled mixtures may all be rejected, though others would fit.
+    if (!is.null(groups) && !is_sampled(fit$parameter) && !any(is_accepted(fit$p_value, 0.95))) {
+      "No one exposure mapping fits every group, so fit each with `subset`."
     }
   )
 }

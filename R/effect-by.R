@@ -20,13 +20,17 @@ read_by <- function(spec, hypothesis) {
   }
   if (any(variables %in% study$treatment_variables) && has_own(hypothesis)) refuse_by()
   note_left_out(x, spec_title(spec))
+  # Numbers that print alike, as 0.3 and 0.1 + 0.2 do, are one group.
+  if (is.double(x) && !is.object(x)) x <- x[match(as_key(x), as_key(x))]
   values <- sort(unique(x), method = "radix")
+  words <- NULL
   if (is.null(spec$expression) || length(unlist(grouping_terms(spec$expression, "by"))) == 1) {
     levels <- levels(read_for_units(read_column, spec, units, study))
     values <- values[order(match(values, levels))]
+    words <- read_for_units(value_words, spec, units, study)[match(values, x)]
   }
   list(
-    label = spec$label %||% "group", values = values, code = match(x, values),
+    label = spec$label %||% "group", values = words %||% values, code = match(x, values),
     own = integer(length(values))
   )
 }
@@ -76,6 +80,17 @@ by_own_treatment <- function(hypothesis) {
 compared_terms <- function(terms) if (any(terms$exposed)) terms$exposed else !is.na(terms$by$group)
 
 by_treatment <- function(by) identical(by$label, ".treatment")
+
+# What the label of a direct effect must add: what else it holds and, unless that is said elsewhere,
+# where it is taken.
+direct_qualifier <- function(effect, where = TRUE) {
+  clustered <- !is.null(effect$regression$hypothesis$study$design$cluster)
+  paste0(
+    if (!holds_cluster(effect)) "" else
+      if (clustered) " + within-cluster spillover" else " + accompanying spillover",
+    if (where && by_treatment(by_of(effect$regression))) ", at exposure 0"
+  )
+}
 
 # As linear_regression(), with a slope for each group that `spec` makes.
 regression_by <- function(spec, shared, parts, theta, known, ...) {
@@ -223,11 +238,9 @@ equality_table <- function(effect, quantity, terms, df) {
 # The p-value of equal slopes, for a result with `by`.
 equality_p_value <- function(x) zero_p_value(x$equality, x$uncertainty, 1)
 
-equality_words <- function(x, level, what = "slopes") {
+# "p = 0.3", for a result with `by`; otherwise NULL.
+equality_test_words <- function(x) {
+  if (is.null(x[["equality"]])) return(NULL)
   p_value <- equality_p_value(x)
-  if (is.na(p_value)) return(paste0("The groups' ", what, " cannot be compared."))
-  paste0(
-    "The null that the groups have the same ", what, " is ",
-    if (is_accepted(p_value, level)) "not ", "rejected (", p_equals(p_value), ")."
-  )
+  if (is.na(p_value)) "no test" else p_equals(p_value)
 }

@@ -279,7 +279,7 @@ leverage_caution <- function(labels, carriers, too_few, remedy) {
 # The usual mark of collinearity: a variance inflation factor of 10.
 most_explained <- 0.9
 
-# Warns if the exposures all but determine own treatment, and returns the warning's text.
+# Warns if the exposures all but determine own treatment, and returns that as a caution.
 warn_collinear <- function(solver, theta) {
   regression <- solver$regression
   hypothesis <- regression$hypothesis
@@ -296,11 +296,12 @@ warn_collinear <- function(solver, theta) {
   if (explained <= most_explained) return(NULL)
   text <- paste0(
     "Own treatment and the exposure are nearly collinear (R-squared = ",
-    number(explained, 1 - floor(log10(max(1 - explained, material_share)))), "), so their effects ",
-    "cannot be told apart, and either estimate may be far off. That happens when every unit gives ",
-    "the others much the same weights, or when the exposure is mostly the unit's own cluster. Use ",
-    "more local weights, or `exclude` that cluster."
+    number(explained, 1 - floor(log10(max(1 - explained, material_share)))), ")"
   )
-  warn("collinear", text)
-  text
+  warn(
+    "collinear", text, ", so their effects cannot be told apart, and either estimate may be far ",
+    "off. That happens when every unit gives the others much the same weights, or when the ",
+    "exposure is mostly the unit's own cluster. Use more local weights, or `exclude` that cluster."
+  )
+  paste0(text, ".")
 }

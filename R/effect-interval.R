@@ -169,7 +169,7 @@ interval_cautions.spill_uncertainty <- function(table, uncertainty) NULL
 
 #' @export
 describe_uncertainty.spill_uncertainty <- function(uncertainty) {
-  "Intervals take the mapping as known"
+  "take the mapping as known"
 }
 
 # Satterthwaite's degrees of freedom for a variance that is a sum over clusters with these shares.
@@ -252,7 +252,7 @@ reported_se.spill_uncertainty_hull <- function(table, uncertainty) implied_se(ta
 
 #' @export
 describe_uncertainty.spill_uncertainty_hull <- function(uncertainty) {
-  paste0("Intervals allow for the estimated mapping (", uncertainty, ")")
+  paste0("allow for the estimated mapping (", uncertainty, ")")
 }
 
 #' @export
@@ -361,7 +361,7 @@ profile_p_value <- function(excess, t, df) {
 #' @export
 interval_cautions.spill_uncertainty_profile <- function(table, uncertainty) {
   if (is.null(table$model_df) && any(table_df(table, uncertainty) < few_clusters)) {
-    "Few clusters carry this estimate. If effects vary widely, the union interval is safer."
+    "Few clusters carry this estimate: the union interval is safer."
   }
 }
 
@@ -389,5 +389,5 @@ explain_interval.spill_uncertainty_delta <- function(table, uncertainty) {
 
 #' @export
 describe_uncertainty.spill_uncertainty_delta <- function(uncertainty) {
-  "Intervals allow for the estimated mapping, by the delta method"
+  "allow for the estimated mapping, by the delta method"
 }

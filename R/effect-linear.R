@@ -334,15 +334,13 @@ describe_estimate <- function(solver, theta, point, covariance, plan) {
   c(covariance[c("lot_degrees", "widening", "too_few")], list(
     first_stage = strength, influence = if (regression$small_sample %||% few) influence,
     lot_scores = if (!isFALSE(regression$small_sample)) covariance$lot_scores,
-    carriers = carriers, unidentified = reason,
-    caution = if (is.null(reason) && length(tied) > 0) {
-      paste0(
-        "Own treatment determines ", first_few(ticked(tied)), " for most units that can be ",
-        "treated, as in a cluster. So the direct effect includes the spillover that comes with ",
-        "own treatment, and the slope is that of any other exposure."
-      )
-    } else {
-      c(reason, if (!any(lost)) warn_collinear(solver, theta))
+    carriers = carriers, unidentified = reason, tied_at_estimate = length(tied) > 0,
+    caution = if (!is.null(reason)) {
+      "Own treatment fixes the exposure, so the two effects cannot be told apart."
+    } else if (length(tied) > 0) {
+      "Own treatment fixes most treated units' exposure, so the slope is that on the rest."
+    } else if (!any(lost)) {
+      warn_collinear(solver, theta)
     }
   ))
 }

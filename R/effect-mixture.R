@@ -198,9 +198,7 @@ interval_cautions.spill_uncertainty_contrasts <- function(table, uncertainty) NU
 #' @export
 fit_cautions.spill_shapes <- function(fit, x) {
   c(
-    if (any(map_rejections(fit, 0.95))) {
-      "The fit rejects that the spillover fades and ends by `within`, so read the effect with care."
-    },
-    if (!shows_spillovers(fit, 0.95)) "The null of no spillovers is not rejected."
+    if (any(map_rejections(fit, 0.95))) "The data reject that the spillover fades and ends there.",
+    noise_caution(fit)
   )
 }

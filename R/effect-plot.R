@@ -44,14 +44,10 @@ effect_label <- function(x, name = NULL) {
   # Beside an interaction or a power, a term's coefficient is not the whole of an effect.
   additive <- !any(grepl("[:(]", groups_shown(x)$term %||% names(coef(x))))
   kind <- c(.treatment = "direct", .exposure = "spillover")[name]
-  if (additive && !is.na(kind)) paste(kind, label) else paste("coefficient on", term_words(name))
-}
-
-# ".treatment:.exposure_cash" reads "own treatment x exposure (cash)".
-term_words <- function(terms) {
-  words <- gsub("(^|[:(])[.](treatment|exposure)_([^:]+)", "\\1.\\2 (\\3)", terms)
-  words <- gsub("(^|[:(])[.]treatment", "\\1own treatment", words)
-  gsub(":", " x ", gsub("(^|[:(])[.]exposure", "\\1exposure", words), fixed = TRUE)
+  paste0(
+    if (additive && !is.na(kind)) paste(kind, label) else paste("coefficient on", term_words(name)),
+    if (name == ".treatment") sub("^(,?) ", "\\1\n", direct_qualifier(x))
+  )
 }
 
 along_grid_chart <- function(name, x, table, level) {
@@ -100,7 +96,7 @@ group_charts <- function(x, names, level) {
   })
 }
 
-interval_chart <- function(x, names, level, ticks = term_words(names)) {
+interval_chart <- function(x, names, level, ticks = qualified_words(x, names)) {
   limits <- confint(x, names, level)
   at <- seq_along(names)
   label <- paste("estimate, with its", percent(level), "interval")

@@ -156,10 +156,7 @@ range_caution <- function(table) {
   beyond <- if (is_ratio(table)) estimate %in% c(0, Inf) else
     if (length(bounds) > 0) estimate < bounds[, 1] | estimate > bounds[, 2]
   if (any(beyond, na.rm = TRUE)) {
-    paste(
-      "An estimate implies a mean beyond the outcome's floor or ceiling, so it is noisy or the",
-      "response is not linear."
-    )
+    "An estimate implies a mean outside the outcome's range: it is noise, or linearity fails."
   }
 }
 
@@ -174,7 +171,8 @@ holds_cluster <- function(effect) {
   study <- hypothesis$study
   whole <- assigned_by_cluster(study) &&
     anyDuplicated(study$design$cluster[rows_by_period(study)[, 1]])
-  whole && !is.null(searched_map(hypothesis)$exclude) || isTRUE(effect$solved[["tied"]])
+  excludes <- !is.null(searched_map(hypothesis)$columns$exclude)
+  whole && excludes || isTRUE(effect$solved[["tied_at_estimate"]])
 }
 
 # The `j.p.value` and `spillover.p.value` of a fit, or of joined arms.
@@ -188,56 +186,38 @@ fit_cautions <- function(fit, x) UseMethod("fit_cautions")
 
 #' @export
 fit_cautions.spill_fit <- function(fit, x) {
-  c(
-    if (!is_accepted(map_test(fit)$p.value, 0.95)) {
-      "The J test rejects this exposure mapping, so read the effect with care."
-    },
-    noise_caution(fit)
-  )
+  c(if (!is_accepted(map_test(fit)$p.value, 0.95)) rejected_mapping, noise_caution(fit))
 }
 
+rejected_mapping <- "The data reject this exposure mapping."
+
 noise_caution <- function(fit) {
-  if (is_estimated(fit$parameter) && is_accepted(fit_p_values(fit)$spillover.p.value, 0.95)) {
-    "The null of no spillovers is not rejected, so the estimated mapping may be noise."
-  }
+  p_value <- fit_p_values(fit)$spillover.p.value
+  if (is.na(p_value) || !is_accepted(p_value, 0.95)) return(NULL)
+  paste0(
+    "No spillovers: ",
+    if (inherits(fit, "spill_joined")) p_equals(p_value) else null_test_words(fit),
+    if (is_estimated(fit$parameter) && !is_sampled(fit$parameter)) {
+      ", so the estimated mapping may be noise"
+    }, "."
+  )
 }
 
 #' @export
 fit_cautions.spill_reach <- function(fit, x) {
-  c(
-    if (any(map_rejections(fit, 0.95))) {
-      "A specification test rejects this exposure mapping, so read the effect with care."
-    },
-    noise_caution(fit), disagreement(fit, x)
-  )
+  c(if (any(map_rejections(fit, 0.95))) rejected_mapping, noise_caution(fit), disagreement(fit, x))
 }
 
-# Why an interval seems to say the opposite of the test of no spillovers, if it does.
+# Why a spillover's interval seems to say the opposite of the test of no spillovers, if it does. A
+# policy that includes the direct effect answers another question.
 disagreement <- function(fit, x) {
-  policy <- inherits(x, "spill_policy")
-  rows <- policy | mentions_any(rownames(x$table$value), searched_names(fit$hypothesis))
+  rows <- if (inherits(x, "spill_policy")) !has_own(fit$hypothesis) || omits_own(x$effect) else
+    mentions_any(rownames(x$table$value), searched_names(fit$hypothesis))
   limits <- interval_limits(x$table, x$uncertainty, 0.95)[rows, , drop = FALSE]
   limits <- limits - is_ratio(x$table)
   excludes <- stats::na.omit(limits[, 1] > 0 | limits[, 2] < 0)
   shows <- shows_spillovers(fit, 0.95)
   if (length(excludes) == 0 || any(excludes) == shows) return(NULL)
-  if (shows) {
-    return(paste0(
-      "The null of no spillovers is rejected, yet ", if (policy) "this" else "the exposure's",
-      " interval holds ", +is_ratio(x$table), ". The test asks only whether there are any. The ",
-      "interval must also allow for effects that vary between units",
-      if (along_grid(x$uncertainty)) ", for every plausible value of the mapping",
-      if (policy && has_own(fit$hypothesis)) ", and for the direct effect",
-      ", so it says that the size is not known."
-    ))
-  }
-  paste0(
-    if (policy) "This" else "The exposure's", " interval excludes ", +is_ratio(x$table),
-    ", though the null of no spillovers is not rejected. ",
-    if (policy && has_own(fit$hypothesis)) "It includes the direct effect. ",
-    "The test is a randomization test",
-    if (is_estimated(fit$parameter)) " that allows for the search over the grid",
-    ", and the interval is a large-sample approximation. So go by the test, unless the slope ",
-    "differs between units: the test pools them, and opposite signs cancel."
-  )
+  if (shows) "The fit detects spillovers, but their size is uncertain." else
+    "That test is exact, and the interval approximate."
 }

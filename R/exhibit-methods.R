@@ -205,45 +205,38 @@ print.spill_distance <- function(x, level = 0.95, ..., digits = 3) {
   digits <- check_digits(digits)
   table <- tidy(x, conf.level = level)
   say_title("Effect on ", x$outcome, simulated_label(x), " of ", measure_words(x))
-  say(
-    counted(x$nobs, "unit"), if (!is.null(x$unit)) paste("; distances in", x$unit),
-    if (!is.null(x$exclude)) paste("; sources outside the unit's own", x$exclude),
-    if (x$lag > 0) paste0("; ", counted(x$lag, "period"), " earlier"), "; ", x$covariance,
-    if (!is.null(x[["by"]])) paste("; by", by_label(x$by)), "."
-  )
   writeLines("")
   left_out <- c("term", "p.value", if (!is.null(x[["by"]])) "std.error")
   say_table(table[!names(table) %in% left_out], digits, level)
   shown <- which(table$joint.low > 0 | table$joint.high < 0)
-  say(
-    "The joint limits are a simultaneous ", percent(level), " confidence band. They exclude 0 in ",
-    if (length(shown) == 0) "no band" else band_words(x, shown), ".",
-    if (!is.null(x[["by"]])) paste0(" ", equality_words(x, level, "effects"))
-  )
   own <- if (!is.null(x$own)) inference_columns(x$own, "fixed", level)
-  for (k in which(!is.na(own$estimate))) {
-    say(
-      "The direct effect", if (nrow(own) > 1) paste(" of", ticked(rownames(x$own$value)[k])),
-      " is ", number(own$estimate[k], digits), " (", number(own$conf.low[k], digits), " to ",
-      number(own$conf.high[k], digits), ")."
-    )
+  direct <- if (!is.null(own)) {
+    cells <- estimate_cells(own, digits)
+    of <- if (nrow(own) > 1) paste(" of", ticked(rownames(x$own$value)))
+    stats::setNames(
+      paste0(cells$estimate, " (", cells$limits, ")"), paste0("Direct effect", of, x[["qualifier"]])
+    )[!is.na(own$estimate)]
   }
-  for (text in band_cautions(x)) say(text)
+  say_fields(cautions = band_cautions(x), c(
+    direct, "Equal effects" = equality_test_words(x),
+    "Joint limits" = paste0(
+      "a simultaneous ", percent(level), " confidence band, which excludes 0 in ",
+      if (length(shown) == 0) "no band" else band_words(x, shown)
+    ),
+    Sample = paste0(
+      counted(x$nobs, "unit"), if (!is.null(x[["by"]])) paste(", by", by_label(x$by))
+    ),
+    Distances = x$unit, Sources = if (!is.null(x$exclude)) paste("outside the unit's own", x$exclude),
+    Lag = if (x$lag > 0) counted(x$lag, "period"), Errors = x$covariance
+  ))
   invisible(x)
 }
 
-line_verdict <- function(x, level) {
-  line <- x$line
-  if (is.na(line$slope)) return("The regression gives no slope, so there is no line to test.")
-  subject <- paste0("The regression's line, of slope ", number(line$slope), ", ")
-  if (is.na(line$p.value)) return(paste0(subject, "cannot be tested on so few cells."))
-  if (is_accepted(line$p.value, level)) {
-    return(paste0(subject, "is not rejected (", p_equals(line$p.value), ")."))
-  }
+line_caution <- function(x, level) {
+  if (is_accepted(x$line$p.value, level)) return(NULL)
   paste0(
-    subject, "does not fit these cells (", p_equals(line$p.value), "). Do not extrapolate it. Try ",
-    "other terms in `spill_effect()`, such as `I(.exposure^2)`",
-    if (!anyNA(tidy(x)$treatment)) " or `.treatment:.exposure`", "."
+    "The line does not fit, so do not extrapolate it. Try other terms in `spill_effect()`, such as ",
+    "`I(.exposure^2)`", if (!anyNA(tidy(x)$treatment)) " or `.treatment:.exposure`", "."
   )
 }
 
@@ -274,11 +267,6 @@ print.spill_response <- function(x, level = 0.95, ..., digits = 3) {
   table <- tidy(x, conf.level = level)
   own <- if (!anyNA(table$treatment)) "own treatment and "
   say_title("Mean ", x$outcome, simulated_label(x), " by ", own, "exposure")
-  say(
-    counted(x$nobs, "unit"), "; ", as_mapping(x$map), if (x$adjusted) "; adjusted for the controls",
-    ". Each estimate is a contrast with ", quoted(table$term[x$reference]), ". ",
-    describe_uncertainty(x$uncertainty), "."
-  )
   writeLines("")
   print_cells(table, c("n", "mean"), level, digits)
   local <- if (isTRUE(x[["local"]])) {
@@ -287,13 +275,26 @@ print.spill_response <- function(x, level = 0.95, ..., digits = 3) {
       "those that can reach its own. Compare cells by their contrasts."
     )
   }
-  say(paste(c(local, line_verdict(x, level), thin_cells(x), x$caution), collapse = " "))
   if (!is.null(x[["beside"]])) print_beside(x, table$term, level, digits)
   if (!is.null(x$saturation)) {
     say_heading("By saturation, with ", x$average, " counting equally:")
     rows <- tidy(x, conf.level = level, table = "saturation")
     say_table(rows[!names(rows) %in% c("groups", "p.value")], digits, level)
   }
+  line <- x$line
+  say_fields(
+    c(
+      Reference = quoted(table$term[x$reference]),
+      Line = if (!is.na(line$slope)) paste0(
+        "slope ", number(line$slope), ", ",
+        if (is.na(line$p.value)) "with too few cells to test it" else
+          paste(p_equals(line$p.value), "against these cells")
+      ),
+      Sample = paste0(counted(x$nobs, "unit"), if (x$adjusted) ", adjusted for the controls"),
+      "Exposure mapping" = as_mapping(x$map), Intervals = describe_uncertainty(x$uncertainty)
+    ),
+    c(local, line_caution(x, level), thin_cells(x), x$caution)
+  )
   invisible(x)
 }
 

@@ -25,7 +25,7 @@ custom_grid <- function(grid) {
 #' @export
 bind_exposure.spill_exposure_custom <- function(exposure, units, study) {
   parameter <- grid_parameter(exposure$grid, exposure$smooth,
-    domain = c(-Inf, Inf), per_distance = exposure$smooth, question = "Which parameters fit?"
+    domain = c(-Inf, Inf), per_distance = exposure$smooth
   )
   map <- new_map("custom", exposure$label, parameter,
     keys = list(seq_len(nrow(units$data))),

@@ -96,7 +96,7 @@ bind_exposure.spill_exposure_decay <- function(exposure, units, study) {
   exponential <- exposure$shape == "exponential"
   name <- if (exponential) "decay" else "elasticity"
   parameter <- grid_parameter(as_grid(in_space_units(exposure$grid, space, name, per = TRUE), name),
-    smooth = TRUE, per_distance = TRUE, question = "How fast do they fade?",
+    smooth = TRUE, per_distance = TRUE,
     unit = if (exponential && !is.null(space$unit)) paste("per", sub("hops", "hop", space$unit))
   )
   alpha <- in_space_units(exposure$alpha, space, "alpha", per = TRUE)

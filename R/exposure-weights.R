@@ -100,7 +100,7 @@ bind_exposure.spill_exposure_weights <- function(exposure, units, study) {
     warn_unequal_shocks(as.vector(site_sums(pairs$value, pairs$to, n_sources(study))), study)
   }
   parameter <- grid_parameter(as_grid(exposure$grid, "power"),
-    smooth = TRUE, question = "Which power of the weights fits?"
+    smooth = TRUE
   )
   table <- pair_rows(pairs$from, pairs$to, pairs$n_nodes, 1 / pairs$value)
   summing_map(exposure, units, study, parameter,

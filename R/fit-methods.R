@@ -1,8 +1,15 @@
 #' Read a fit
 #'
-#' `print()` says in words whether the null of no spillovers is rejected, how far they reach, and
-#' whether the exposure mapping fits. `summary()` adds the settings and the test of each grid value.
-#' `update()` refits with changed arguments.
+#' `print()` gives the estimate with its confidence set, the p-values, the mapping and the sample,
+#' and then any caution that these data call for. `summary()` adds the other settings and the test
+#' of each grid value, and after [exposure_shapes()] the slopes by band. `update()` refits with
+#' changed arguments.
+#'
+#' The p-value of no spillovers pools all units, and those among the untreated and the treated stand
+#' beside it. If the pooled test does not reject, every value of the parameter is plausible. The
+#' printout of [spill_reach()] and the figure then leave out the best fit, which `coef()` still
+#' gives. That does not show that there are no spillovers: [spill_power()] says how large a one
+#' could be missed. "Specification" has the tests of the mapping: see [spill_test()].
 #'
 #' `plot()` draws the randomization p-value along the grid, with the level, the estimate and the
 #' confidence set. The p-values are on a square-root scale, which spreads out the small ones. The
@@ -15,10 +22,8 @@
 #'   chi-square stands in under a covariance that is not by randomization, and in a very large GMM
 #'   fit.
 #'
-#' A printout leads with the confidence set, and not the estimate, when the set is wide: its largest
-#' value is more than one and a half times its smallest. A p-value that is the least that the draws
-#' allow is printed as a bound, such as `p <= 0.001`. `glance()` and `as.data.frame()` hold the
-#' number itself.
+#' A p-value that is the least that the draws allow is printed as a bound, such as `p <= 0.001`.
+#' `glance()` and `as.data.frame()` hold the number itself.
 #'
 #' @param x,object A fit from [spill_reach()] or [spill_gmm()].
 #' @param level,conf.level The confidence level. Tests are read at one less it.
@@ -49,9 +54,8 @@
 #'   `untreated.p.value` and `treated.p.value` test for no spillovers within each group, and are
 #'   `NA` if it is empty, or if the fit was saved by version 0.2.0.
 #' * `nobs()`: the number of units used.
-#' * `summary()`: a list with the `outcome` and the `exposure` mapping in words, and the `p.value`
-#'   of no spillovers that the printout gives. After [spill_reach()] that allows for testing the
-#'   untreated and the treated too.
+#' * `summary()`: a list with the `outcome` and the `exposure` mapping in words, and the pooled
+#'   `p.value` of no spillovers.
 #' @seealso [confidence_set()], [spill_test()], [spill_effect()], [spill_report].
 #' @examples
 #' study <- spill_study(spill_example("villages"), ~treated,
@@ -150,30 +154,7 @@ summary.spill_fit <- function(object, level = 0.95, ...) {
         NULL
       })
     },
-    outcome = outcome_title(fit), exposure = exposure_words(fit), p.value = any_p_value(fit)
+    outcome = outcome_title(fit), exposure = exposure_words(fit),
+    p.value = spillover_test(fit)$p.value
   ))
-}
-
-#' @export
-print.summary.spill_fit <- function(x, ..., digits = 3) {
-  warn_settled_level("print", x$level, "`summary()`", ...)
-  digits <- check_digits(digits)
-  print(x$fit, level = x$level, digits = digits)
-  test <- fit_test(check_fit(x$fit), "parameter")
-  writeLines("")
-  say(
-    "Moments: ", n_moments(test$dictionary), ", from ", test$dictionary$label, ". Projection: ",
-    test$projection$label, ". Weight: ", test$covariance$label,
-    if (takes_one_step(test)) " in the tests, and fixed in one step for the estimate" else
-      if (has_fixed_weight(test)) ", in two steps",
-    ". Outcome: ",
-    if (test$adjust) "adjusted." else "raw."
-  )
-  say_path(x$path, check_fit(x$fit), digits)
-  if (!is.null(x$sieve)) {
-    writeLines("")
-    print(x$sieve, digits = digits)
-  }
-  say_notes(fit_notes(check_fit(x$fit)))
-  invisible(x)
 }

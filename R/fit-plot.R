@@ -137,7 +137,7 @@ path_chart <- function(fit, name, level, y, best, threshold, ylab, ...) {
   marks <- list(
     set_mark(fit, name, level), zero_mark(), threshold, line_mark(x, y, main = TRUE, lwd = 1.5),
     if (length(axis$shown) <= 30) point_mark(x, y, main = TRUE, pch = 20),
-    vline_mark(fit$theta[1, name], label = "estimate", lty = 2)
+    if (shows_spillovers(fit, level)) vline_mark(fit$theta[1, name], label = "estimate", lty = 2)
   )
   new_chart(marks, axis$label, ylab, reach_title(fit), axis$limits, xticks = axis$ticks, ...)
 }
@@ -176,8 +176,6 @@ set_mark <- function(fit, name, level) {
   half <- half_step(unique(values))
   band_mark(set$lower - half, set$upper + half, label = set_label(level))
 }
-
-set_label <- function(level) paste(percent(level), "confidence set")
 
 #' @export
 parameter_charts.spill_parameter_weights <- function(parameter, fit, level) {
@@ -224,7 +222,10 @@ region_chart <- function(names, fit, level) {
       col = "grey75", label = paste(percent(level), "confidence region")
     ),
     point_mark(at[!kept, 1], at[!kept, 2], label = "rejected", pch = 20, cex = 0.3, col = "grey50"),
-    point_mark(fit$theta[1, names[1]], fit$theta[1, names[2]], "estimate", TRUE, pch = 3, cex = 1.5)
+    if (shows_spillovers(fit, level)) {
+      best <- fit$theta[1, names]
+      point_mark(best[[1]], best[[2]], "estimate", TRUE, pch = 3, cex = 1.5)
+    }
   )
   ticks <- function(k) if (part_of(parameter, names[k])$whole) unique(at[, k])
   new_chart(marks, parameter_label(parameter, names[1]), parameter_label(parameter, names[2]),
@@ -240,7 +241,7 @@ parameter_charts.spill_parameter_shapes <- function(parameter, fit, level) {
   reduction <- fit_reduction(fit)
   arrivals <- reduction$arrivals
   radii <- c(0, arrivals$radii)
-  shows <- length(plausible_signs(reduction, level)) == 1
+  shows <- shows_spillovers(fit, level) && length(plausible_signs(reduction, level)) == 1
   # Each limit is the least share that the data cannot rule out, or the greatest.
   limits <- apply(cbind(0, arrived_by(arrivals)), 2, function(arrived) {
     if (!shows) return(range(arrived))

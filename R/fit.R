@@ -246,9 +246,6 @@ null_test_words <- function(fit) {
   )
 }
 
-# The p-value of no spillovers on anyone.
-any_p_value <- function(fit) largest_p_value(distinct_null_tests(fit), fit_study(fit))
-
 # The p-value that all these `answers` have no spillovers: the rank of their largest statistic, or
 # Bonferroni's if the statistics were not kept.
 largest_p_value <- function(answers, study) {

@@ -43,7 +43,7 @@ format_1_map <- function(map, study) {
     weights_parameter(map$breaks, ncol(map$grid), study$space$unit)
   } else {
     grid_parameter(map$grid, map$smooth, isTRUE(map$whole),
-      domain = map$domain, per_distance = map$smooth, unit = map$unit, question = map$question
+      domain = map$domain, per_distance = map$smooth, unit = map$unit
     )
   }
   details <- switch(kind[length(kind)],

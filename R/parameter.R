@@ -7,15 +7,14 @@
 #   whole         whether only whole numbers make sense
 #   per_distance  whether it is a rate, for converting a `units` object
 #   unit          for labels, or NULL
-#   question      what it answers, for the printout
 #   reported      among `...`: the columns that are estimates, if the rest only name a candidate
 #   sampled       among `...`: TRUE if the values are a few that stand for the confidence set
 new_parameter <- function(kind, values, n_free, domain = c(0, Inf), whole = FALSE,
-                          per_distance = FALSE, unit = NULL, question = "How far do they reach?",
+                          per_distance = FALSE, unit = NULL,
                           ...) {
   fields <- list(
     values = values, n_free = n_free, domain = domain, whole = whole, per_distance = per_distance,
-    unit = unit, question = question, ...
+    unit = unit, ...
   )
   new_structure("parameter", fields, variety = kind, c(
     values = is.matrix(values) && nrow(values) > 0 && length(colnames(values)) == ncol(values),
@@ -56,7 +55,7 @@ product_parameter <- function(parameters) {
     `colnames<-`(columns, if (ncol(columns) == 1) name else labels)
   }))
   new_parameter(c(if (nrow(values) == 1) "fixed", "joint", "grid"), values,
-    n_free = sum(vapply(parameters, `[[`, 0, "n_free")), question = "Which parameters fit?",
+    n_free = sum(vapply(parameters, `[[`, 0, "n_free")),
     domain = range(vapply(parameters, `[[`, numeric(2), "domain")), parts = parameters,
     owner = rep(names(parameters), vapply(parameters, function(x) ncol(x$values), 0L)),
     reported = colnames(values)[unlist(lapply(parameters, are_reported))],

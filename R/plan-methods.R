@@ -78,11 +78,7 @@ plan_cautions <- function(x) {
         "Under ", named(few), " there are fewer than ", few_clusters, " effective clusters. The ",
         "power can then be far from that planned, so check it with `spill_power()`."
       )
-    },
-    paste(
-      "These figures take the exposure mapping as known. Estimating it widens the intervals, and",
-      "`spill_power()` shows what it would find."
-    )
+    }
   )
 }
 
@@ -94,13 +90,6 @@ print.spill_plan <- function(x, ..., digits = 2) {
   plan <- check_plan(x)
   unit <- if (is.null(plan$outcome)) "standard deviations" else paste("units of", plan$outcome)
   say_title("Minimum detectable effects, in ", unit, simulated_label(plan))
-  say(
-    counted(nrow(plan$data), "source"), "; ", as_mapping(plan$map), "; ", percent(plan$power),
-    " power at the ",
-    percent(1 - plan$level), " level",
-    if (plan$take_up < 1) paste(";", percent(plan$take_up), "take-up"),
-    ". In brackets is the share of the spillover that an estimate misses."
-  )
   writeLines("")
   shown <- mde <- by_design(plan, "mde")
   missed <- by_design(plan, "missed")
@@ -109,12 +98,21 @@ print.spill_plan <- function(x, ..., digits = 2) {
     ifelse((missed >= 0.005) %in% TRUE, paste0(" (", percent(round(missed, 2)), ")"), "")
   )
   say_table(as.data.frame(shown), named = TRUE)
-  writeLines("")
-  if (length(plan$designs) > 1) {
-    for (text in unlist(lapply(names(estimand_words), best_design_words, plan))) say(text)
-    writeLines("")
-  }
-  say(paste(plan_cautions(plan), collapse = " "))
+  say_fields(
+    c(
+      Sample = counted(nrow(plan$data), "source"),
+      "Exposure mapping" = paste0(as_mapping(plan$map), ", taken as known"),
+      Power = paste(percent(plan$power), "at the", percent(1 - plan$level), "level"),
+      "Take-up" = if (plan$take_up < 1) percent(plan$take_up),
+      Brackets = if (any(missed >= 0.005, na.rm = TRUE)) {
+        "the share of the spillover that an estimate misses"
+      }
+    ),
+    c(
+      if (length(plan$designs) > 1) unlist(lapply(names(estimand_words), best_design_words, plan)),
+      plan_cautions(plan)
+    )
+  )
   invisible(x)
 }
 

@@ -37,11 +37,6 @@ print.spill_power <- function(x, ..., digits = 3) {
   digits <- check_digits(digits)
   table <- tidy(x)
   say_title("Power by simulation, planting ", as_mapping(trimws(x$truth)), simulated_label(x))
-  say(
-    counted(x$times, "simulated experiment"), "; tests",
-    if (identical(x$test, "reach")) " of `spill_reach()`", " at ", percent(1 - x$level),
-    "; Monte Carlo errors in brackets."
-  )
   writeLines("")
   shown <- table["effect"]
   for (name in c("power", "coverage", "length", "j.size")) {
@@ -52,13 +47,22 @@ print.spill_power <- function(x, ..., digits = 3) {
   }
   names(shown)[names(shown) == "j.size"] <- "mapping rejected"
   say_table(shown)
-  if (!is.null(x[["net_of"]])) say("The outcome is ", x$net_of, ", net of the estimated effects.")
-  if (!is.null(x[["sd"]])) {
-    say("An effect of 1 is a slope of ", number(x$sd, digits), " in the outcome's own units.")
-  }
-  if (any(unlist(table[c("power", "coverage", "j.size")]) %in% 0:1)) {
-    say("A share of 0 or 1 shows no error, but may be off by ", number(min(3 / x$times, 1), 2), ".")
-  }
+  say_fields(
+    c(
+      Simulations = paste0(big(x$times), ", with Monte Carlo errors in brackets"),
+      Tests = paste0(
+        if (identical(x$test, "reach")) "of `spill_reach()`, ", "at ", percent(1 - x$level)
+      ),
+      Outcome = if (!is.null(x[["net_of"]])) paste0(x$net_of, ", net of the estimated effects"),
+      "An effect of 1" = if (!is.null(x[["sd"]])) {
+        paste("a slope of", number(x$sd, digits), "in the outcome's own units")
+      }
+    ),
+    if (any(unlist(table[c("power", "coverage", "j.size")]) %in% 0:1)) {
+      off <- number(min(3 / x$times, 1), 2)
+      paste0("A share of 0 or 1 shows no error, but may be off by ", off, ".")
+    }
+  )
   say_failures(x$failures)
   invisible(x)
 }

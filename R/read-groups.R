@@ -219,6 +219,16 @@ combined_labels <- function(values) {
   make.unique(labels)[codes]
 }
 
+# Each row's value label, or its code if it has none of its own. NULL for a column without any.
+value_words <- function(spec, data) {
+  x <- column_values(spec, data)
+  labels <- value_labels(x)
+  if (is.factor(x) || is.null(names(labels))) return(NULL)
+  codes <- read_column(spec, data, x)
+  words <- make.unique(names(labels), " ")[match(codes, labels)]
+  ifelse(is.na(words), as_key(codes), words)
+}
+
 # Group codes, with the distinct labels as an attribute.
 read_groups <- function(spec, data, missing = FALSE) {
   if (is.null(spec)) return(NULL)

@@ -132,34 +132,38 @@ effects_title <- function(x) {
 }
 
 print_effects <- function(x, level, digits) {
-  items <- lapply(x, leading_item)
+  items <- lapply(x, function(item) check_estimates(leading_item(item), "x"))
   say_title(effects_title(x))
   paths <- all_inherit(x, "spill_path")
-  # A support of one band has no weights to estimate, so the widest speaks for a path.
-  widest <- if (paths) lapply(x, function(path) path$items[[length(path$items)]]) else x
-  kinds <- vapply(widest, function(item) describe_uncertainty(item$uncertainty), "")
-  say(paste(unique(kinds), collapse = ". "), ".")
-  table <- tidy(x, conf.level = level, table = if (paths) "selected")
-  columns <- c("fit", "term", "estimate", "conf.low", "conf.high", "std.error", "p.value")
-  bounds <- unlist(lapply(items, bounded_by_draws))
-  table$p.value <- p_value_column(table$p.value, bounds)
+  tables <- Map(items, names(x), f = function(item, name) {
+    rows <- estimate_rows(item, level, digits)
+    if (nrow(rows) == 1 && inherits(item, "spill_policy")) return(replace(rows, 1, name))
+    rows[[1]] <- paste0("  ", rows[[1]])
+    rbind(replace(replace(rows[1, ], TRUE, ""), 1, name), rows)
+  })
+  rows <- do.call(rbind, lapply(unname(tables), stats::setNames, names(tables[[1]])))
   if (paths) {
-    say(
-      "Each is at its selected support, and its interval does not allow for that choice. The last ",
-      "column is the estimate at ", describe_support(x[[1]]$support$fits[[1]]$parameter), "."
+    selected <- tidy(x, conf.level = level, table = "selected")
+    column <- function(x) replace(character(nrow(rows)), nzchar(rows$Estimate), number(x, digits))
+    rows <- cbind(rows[names(rows) != "p-value"],
+      Support = column(selected$support), "At the narrowest" = column(selected$narrowest.estimate)
     )
-    table$narrowest <- table$narrowest.estimate
-    columns <- c(columns[1:2], "support", columns[3:5], "narrowest")
   }
-  table <- printable_by(shown_columns(table, columns))
-  if (paths && all(table$term == "policy")) table$term <- NULL
-  writeLines("")
-  say_table(table, digits, level)
-  for (text in bound_words(bounds)) say(text)
-  warnings <- lapply(items, reading_words, level)
-  for (text in unique(unlist(warnings))) {
-    say(first_few(names(Filter(function(own) text %in% own, warnings)), 10), ": ", text)
-  }
+  say_rows(rows[[1]], rows[-1])
+  # A support of one band has no weights to estimate, so the widest speaks for a path.
+  widest <- if (paths) lapply(x, function(path) path$items[[length(path$items)]])
+  fields <- if (paths) c(
+    Intervals = paste0(uncertainty_words(widest[[1]]), ", but not for choosing the support"),
+    "Narrowest support" = describe_support(x[[1]]$support$fits[[1]]$parameter)
+  )
+  lines <- lapply(items, function(item) {
+    own <- if (!paths) estimate_fields(item)
+    c(paste0(names(own), ": ", own, recycle0 = TRUE), reading_words(item))
+  })
+  say_fields(fields, vapply(unique(unlist(lines)), FUN.VALUE = "", function(text) {
+    whose <- vapply(lines, function(own) text %in% own, NA)
+    paste0(if (!all(whose)) paste0("(", first_few(names(x)[whose], 10), ") "), text)
+  }))
 }
 
 print_supports <- function(x, digits) {
@@ -173,27 +177,28 @@ print_supports <- function(x, digits) {
     rows[c("bic", "j.p.value", "spillover.p.value")]
   )
   say_table(with_bounds(table, lapply(x, `[[`, "fit"), digits), digits)
-  say(
-    "Each ", axis_label("support", study$space$unit), " is the smallest that is not rejected at ",
-    percent(1 - first$level), ", and `bic` is the one that BIC would choose. In order, the ",
-    "p-values test that support against the widest, the index against its moments, and the null ",
-    "of no spillovers."
-  )
   widest <- table$fit[table$support == max(first$table$support)]
-  if (length(widest) > 0) {
-    say(first_few(widest, 10), ": The test chose the widest tried, so try wider ones.")
-  }
+  say_fields(
+    c(
+      support = paste(
+        "the smallest", axis_label("one", study$space$unit), "that is not rejected at",
+        percent(1 - first$level)
+      ),
+      bic = "the one that BIC would choose",
+      "p-values" = "the support against the widest, the index against its moments, no spillovers"
+    ),
+    if (length(widest) > 0) {
+      paste0("For ", first_few(widest, 10), " the test chose the widest tried, so try wider ones.")
+    }
+  )
 }
 
 print_splits <- function(x, digits) {
   say_title(effects_title(x))
-  say(
-    "Medians over ", counted(length(x[[1]]$halves), "split"), ", with ", percent(x[[1]]$level),
-    " intervals."
-  )
   writeLines("")
   columns <- c("fit", "term", "estimate", "conf.low", "conf.high", "splits")
   say_table(tidy(x)[columns], digits, x[[1]]$level)
+  say_fields(split_fields(x[[1]]))
   say_failures(unique(do.call(rbind, unname(lapply(x, `[[`, "failures")))))
 }
 

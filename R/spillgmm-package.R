@@ -39,8 +39,11 @@
 #' choice.
 #'
 #' The package uses R's BLAS and LAPACK. A fit with 40 or more moments is faster with OpenBLAS,
-#' where it takes up to about 500 MB more if `spillgmm.memory` leaves room. The compiled code keeps
-#' OpenBLAS on one thread during its own calls, and restores the setting after each.
+#' where it takes up to about 500 MB more if `spillgmm.memory` leaves room. The compiled code asks
+#' OpenBLAS for one thread during its own calls, and restores the setting after each. An OpenMP
+#' build of OpenBLAS overrides that request, so set `OMP_NUM_THREADS=1` before R starts. FlexiBLAS
+#' answers to OpenBLAS's names over any back end, so it is treated as OpenBLAS even if a slower
+#' library is behind it.
 #'
 #' The latest tables of neighbours are kept from one call to the next, up to 125 MB or a sixteenth
 #' of `spillgmm.memory`. They are never saved with an object, and never change a result.

@@ -45,15 +45,20 @@ print.spill_support <- function(x, ..., digits = 3) {
   distance <- function(value) with_unit(number(value), fit_study(fit)$space$unit)
   say_title("Support of the index for ", outcome_title(fit))
   writeLines("")
-  if (!shows_spillovers(fit, x$level)) say(spillover_verdict(fit, x$level))
-  say(
-    "The smallest support that is not rejected at ", percent(1 - x$level), " is ",
-    distance(x$selected), ". BIC would choose ", distance(x$bic), ".",
-    if (x$selected == max(x$table$support)) " The test chose the widest tried, so try wider ones."
-  )
-  say("Does the index fit there? ", fit_verdict(fit, x$level))
-  writeLines("")
   say_table(tidy(x), digits)
+  say_fields(
+    c(
+      Selected = paste0(
+        distance(x$selected), ", the smallest that is not rejected at ", percent(1 - x$level)
+      ),
+      "BIC would choose" = distance(x$bic), "No spillovers" = null_test_words(fit),
+      Specification = specification_words(fit)
+    ),
+    c(
+      search_cautions(fit, x$level),
+      if (x$selected == max(x$table$support)) "The test chose the widest tried, so try wider ones."
+    )
+  )
   invisible(x)
 }
 
@@ -197,12 +202,14 @@ print.spill_path <- function(x, level = 0.95, ..., uncertainty = NULL, digits = 
   table <- tidy(x, conf.level = level, uncertainty = uncertainty)
   widest <- path_item_as(x$items[[length(x$items)]], uncertainty)
   say_title(estimates_title(x$selected), ", at each support")
-  say(uncertainty_words(widest), " They do not allow for choosing the support.")
   writeLines("")
   table$selected <- ifelse(table$selected, "*", "")
   columns <- c("support", "term", "estimate", "conf.low", "conf.high", "selected")
   say_table(table[columns], digits, level)
-  for (text in reading_words(x$selected)) say(text)
+  say_fields(
+    c(Intervals = paste0(uncertainty_words(widest), ", but not for choosing the support")),
+    reading_words(x$selected)
+  )
   invisible(x)
 }
 
@@ -276,14 +283,15 @@ print.spill_split <- function(x, ..., digits = 3) {
   unit <- fit_study(fit_of(x$path$selected))$space$unit
   say_title(estimates_title(x$path$selected))
   counts <- paste0(with_unit(names(chosen), unit), " (", chosen, ")")
-  say(
-    "Medians over ", counted(length(x$halves), "split"), ", with ", percent(x$level),
-    " intervals. Supports selected: ", first_few(counts, 20), "."
-  )
   writeLines("")
   say_table(table, digits, x$level)
+  say_fields(c(split_fields(x), "Supports selected" = first_few(counts, 20)))
   say_failures(x$failures)
   invisible(x)
+}
+
+split_fields <- function(x) {
+  c(Estimates = paste("medians over", counted(length(x$halves), "split")), Level = percent(x$level))
 }
 
 #' @rdname spill_split

@@ -220,6 +220,19 @@ say_table <- function(table, digits = NULL, level = NULL, named = FALSE) {
   print(table, row.names = named, digits = digits)
 }
 
+# A table of text whose rows have these `labels`, which need not differ.
+say_rows <- function(labels, table) {
+  writeLines("")
+  if (diverted("table", cbind(" " = trimws(labels), table), NULL, NULL, FALSE)) return(invisible())
+  print(noquote(`rownames<-`(as.matrix(table), labels)), right = TRUE, print.gap = 2)
+}
+
+# What follows the numbers: the settings, as `fields` with names, and then any `cautions`.
+say_fields <- function(fields, cautions = NULL) {
+  writeLines("")
+  for (text in c(paste0(names(fields), ": ", fields, recycle0 = TRUE), cautions)) say(text)
+}
+
 # What was dropped, matched or assumed on the way to a result.
 say_notes <- function(notes) {
   if (length(notes) == 0) return()

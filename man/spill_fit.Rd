@@ -83,17 +83,23 @@ are the test against the bands, and \code{rival.p.value} that against the altern
 \code{untreated.p.value} and \code{treated.p.value} test for no spillovers within each group, and are
 \code{NA} if it is empty, or if the fit was saved by version 0.2.0.
 \item \code{nobs()}: the number of units used.
-\item \code{summary()}: a list with the \code{outcome} and the \code{exposure} mapping in words, and the \code{p.value}
-of no spillovers that the printout gives. After \code{\link[=spill_reach]{spill_reach()}} that allows for testing the
-untreated and the treated too.
+\item \code{summary()}: a list with the \code{outcome} and the \code{exposure} mapping in words, and the pooled
+\code{p.value} of no spillovers.
 }
 }
 \description{
-\code{print()} says in words whether the null of no spillovers is rejected, how far they reach, and
-whether the exposure mapping fits. \code{summary()} adds the settings and the test of each grid value.
-\code{update()} refits with changed arguments.
+\code{print()} gives the estimate with its confidence set, the p-values, the mapping and the sample,
+and then any caution that these data call for. \code{summary()} adds the other settings and the test
+of each grid value, and after \code{\link[=exposure_shapes]{exposure_shapes()}} the slopes by band. \code{update()} refits with
+changed arguments.
 }
 \details{
+The p-value of no spillovers pools all units, and those among the untreated and the treated stand
+beside it. If the pooled test does not reject, every value of the parameter is plausible. The
+printout of \code{\link[=spill_reach]{spill_reach()}} and the figure then leave out the best fit, which \code{coef()} still
+gives. That does not show that there are no spillovers: \code{\link[=spill_power]{spill_power()}} says how large a one
+could be missed. "Specification" has the tests of the mapping: see \code{\link[=spill_test]{spill_test()}}.
+
 \code{plot()} draws the randomization p-value along the grid, with the level, the estimate and the
 confidence set. The p-values are on a square-root scale, which spreads out the small ones. The
 figure closes in on a narrow set: give \code{xlim} to see the whole grid. Other fits have other
@@ -107,10 +113,8 @@ chi-square stands in under a covariance that is not by randomization, and in a v
 fit.
 }
 
-A printout leads with the confidence set, and not the estimate, when the set is wide: its largest
-value is more than one and a half times its smallest. A p-value that is the least that the draws
-allow is printed as a bound, such as \code{p <= 0.001}. \code{glance()} and \code{as.data.frame()} hold the
-number itself.
+A p-value that is the least that the draws allow is printed as a bound, such as \code{p <= 0.001}.
+\code{glance()} and \code{as.data.frame()} hold the number itself.
 }
 \examples{
 study <- spill_study(spill_example("villages"), ~treated,

@@ -70,7 +70,7 @@ test_that("opposite slopes empty the pooled test, and each group keeps its own s
   rings <- exposure_ring(1:8)
   fit <- toy_reach(toy$study, exposure = rings)
   expect_gt(glance(fit)$spillover.p.value, 0.05)
-  expect_match(printed(fit), "\\? Yes.*among the untreated .* the treated.*by = ~.treatment")
+  expect_match(printed(fit), "among the untreated .* the treated.*by = ~.treatment")
   effect <- spill_effect(fit, by = ~.treatment, small_sample = FALSE)
   for (status in 0:1) {
     alone <- toy_reach(toy$study, exposure = rings, subset = toy$data$treated == status)
@@ -86,7 +86,7 @@ test_that("opposite slopes empty the pooled test, and each group keeps its own s
     )
   }
   expect_lt(glance(effect)$by.p.value, 0.05)
-  expect_match(printed(effect), "For the untreated, radius = 3 .*For the treated, radius = 3")
+  expect_match(printed(summary(effect)), "untreated: radius = 3 .*the treated: radius = 3")
   expect_same(coef(spill_policy(effect, 1)), 1 - 6, 0.15)
   expect_equal(tidy(update(effect, uncertainty = "union")), tidy(effect, uncertainty = "union"))
   expect_equal(tidy(update(effect, by = NULL)), tidy(spill_effect(fit, small_sample = FALSE)))
@@ -96,7 +96,7 @@ test_that("groups that differ in reach keep their own, and what they share has a
   toy <- grouped_toy(c(12, 12), "kind", c(2, 5), n = 360)
   effect <- spill_effect(toy_reach(toy$study, exposure = exposure_ring(1:7)), by = ~kind)
   expect_same(coef(effect)[3:4], c(12, 12), 0.1)
-  expect_match(printed(effect), "urban, radius = 2 .*rural, radius = 5")
+  expect_match(printed(summary(effect)), "urban: radius = 2 .*rural: radius = 5")
   expect_match(printed(spill_policy(effect, 1)), "No one exposure mapping fits every group")
 })
 
@@ -140,7 +140,7 @@ test_that("with arms, own treatment makes a group of each", {
   expect_named(effects, c("cash", "food"))
   expect_equal(tidy(effects$cash)$by, c(NA, "none", "cash", "food"))
   expect_same(coef(effects$cash)[-1], rep(4, 3), 0.35)
-  expect_match(printed(effects), "cash +.exposure +food")
+  expect_match(printed(effects), "cash Direct.* Spillover none .* food ")
   expect_refusal(update(spill_effect(fits), by = ~.treatment), "each arm's own fit")
 })
 

@@ -104,7 +104,7 @@ test_that("an exposure that own treatment determines has no slope and no policy 
   expect_equal(is.na(coef(effect)), c(.treatment = FALSE, .exposure = TRUE))
   policy <- spill_policy(effect, 1)
   expect_true(is.na(coef(policy)))
-  expect_match(printed(policy), "fixed number is treated")
+  expect_match(printed(policy), "cannot be told apart")
   by_gmm <- spill_gmm(y ~ 1, classes(), exposure_group(~class))
   expect_caution(spill_effect(by_gmm), "determines `.exposure`")
 })
@@ -284,7 +284,7 @@ test_that("the direct effect on the eligible includes the spillover that comes w
   for (map in list(NULL, exposure_group(~village, scale = "sum"))) {
     fit <- quiet(spill_reach(y ~ x, study, map))
     expect_no_warning(effect <- spill_effect(fit))
-    expect_match(printed(effect), "direct effect includes the spillover")
+    expect_match(printed(effect), "Direct \\+ [a-z-]+ spillover")
     expect_same(coef(effect)[[1]], wanted, 0.01)
     expect_lt(diff(confint(effect)[1, ]), 0.1)
     expect_same(tidy(on_poor(effect))[-1], tidy(effect)[1, -1])

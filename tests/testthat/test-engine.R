@@ -25,7 +25,7 @@ test_that("a new statistic needs no edit to the estimator", {
   })
   expect_same(tests_of(fit)[c("statistic", "p.value")], expected)
   expect_same(coef(fit), which.max(expected$p.value))
-  expect_match(printed(summary(fit)), "The estimate is radius")
+  expect_match(printed(summary(fit)), "Estimate .* radius")
   expect_true(all(is.finite(confint(spill_policy(spill_effect(fit))))))
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
@@ -55,7 +55,7 @@ test_that("a new kind of parameter needs no edit to the estimator", {
   first <- which(tests_of(toy_fit())$p.value > 0.02)[1]
   expect_same(coef(fit), first)
   expect_same(confint(fit), c(first, 5))
-  expect_match(printed(fit), paste0("set is ", first, " to 5"))
+  expect_match(printed(fit), paste(first, first, "to 5"))
   expect_equal(glance(spill_effect(fit))$uncertainty, "union")
 })
 

@@ -82,7 +82,7 @@ test_that("a custom map may have several parameters", {
   expect_equal(
     spill_test(fit, at = c(decay = 0, radius = 3))$p.value, as.data.frame(fit)$p.value[2]
   )
-  expect_match(printed(fit), "grid rows")
+  expect_match(printed(fit), "95% confidence set")
   expect_true(all(is.finite(confint(spill_effect(fit)))))
 })
 

@@ -39,7 +39,7 @@ test_that("each channel is tested with the other given, and a pair by twice the 
   expect_same(range(confidence_set(fit, parm = "near")), confint(fit, "near"))
   expect_equal(spill_test(fit, c(friends = 2, near = 4))$p.value, path$p.value[6])
   expect_same(spill_test(fit, c(near = 3 + 1e-9, friends = 1))$p.value, path$p.value[3], 0.2)
-  expect_match(printed(summary(fit)), "`near` it is rejected.*In it, .* is 1 for `friends`")
+  expect_match(printed(summary(fit)), "friends: .* 1 1 .*None through near: p <= ")
   expect_same(exposures(fit)$friends, toy$kernels$friends[[1]] %*% toy$w[, 1])
   two <- toy_reach(toy$study, cbind(y2, y) ~ x, both)
   expect_same(as.data.frame(two$y), path)
@@ -158,7 +158,7 @@ test_that("a continuous parameter is refined at each value of a discrete one", {
   error <- 1 / sqrt(slope %*% solve(parts$total[[1]], t(slope)))
   expect_same(tidy(fit, type = "wald", step = 0.01)$std.error, c(error, NA), 1e-5)
   expect_true(all(is.finite(confint(spill_effect(fit)))))
-  expect_match(printed(summary(fit)), "for `near`")
+  expect_match(printed(summary(fit)), "`near` is")
 })
 
 test_that("two continuous parameters are refined together", {

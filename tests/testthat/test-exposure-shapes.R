@@ -108,7 +108,7 @@ test_that("arms, periods and networks find what was planted", {
     mean(exposures(arms, exposure_ring(radius, exclude = ~ward, arm = "cash"))$expected > 0)
   }
   covers(confint(effect, c(".exposure_cash", ".exposure_food")), c(4 * reached(12), 2 * reached(6)))
-  expect_match(printed(effect), "reach50")
+  expect_match(printed(effect), "any shape that fades")
   panel <- spill_study(spill_example("rollout"), ~treated, design_complete(~ward), place,
     id = ~village, time = ~wave, draws = 99, seed = 1
   )
@@ -134,10 +134,10 @@ test_that("spill_power() plants a member", {
 test_that("the printout answers in words, and says what to try", {
   data <- toy_data()
   fit <- shapes_fit(toy_study(data))
-  expect_match(printed(fit), "Half of the spillover arrives within .* ends by 5")
+  expect_match(printed(fit), "Half of the spillover is within .* ends by 5")
   expect_match(printed(summary(fit)), "reach90")
   none <- shapes_fit(toy_study(data), x ~ 1)
-  expect_match(printed(none), "The data cannot say")
+  expect_match(printed(none), "no estimate is shown")
   expect_true(all(as.data.frame(none)$p.value > 0.05))
   short <- shapes_fit(toy_study(toy_data(400, slope = 12)), exposure = exposure_shapes(2))
   expect_match(printed(short), "The data reject that")

@@ -20,7 +20,7 @@ test_that("a shift-share design agrees with the oracle, with no places", {
     toy$study, y ~ 1, exposure_custom(function(w) toy$x %*% w), data = toy$regions
   )
   expect_same(spill_test(custom, "none")$statistic, spill_test(fixed, "none")$statistic)
-  expect_match(printed(custom), "The mapping has no parameter")
+  expect_no_match(printed(custom), "Estimate")
   expect_equal(as.data.frame(update(fixed, . ~ 1)), as.data.frame(fixed))
   power <- spill_power(
     toy$study, exposure_weights(toy$x, 1:2), 1, 3, data = toy$regions, times = 3, test = "reach"

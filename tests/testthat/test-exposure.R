@@ -114,7 +114,7 @@ test_that("a group map tests spillovers but not itself", {
   expect_note(j <- spill_test(fit), "no test")
   expect_true(is.na(j$p.value))
   expect_length(coef(fit), 0)
-  expect_match(printed(fit), "no parameter")
+  expect_no_match(printed(fit), "Estimate")
   expect_equal(spill_effect(fit)$uncertainty, "fixed")
 })
 
@@ -167,6 +167,6 @@ test_that("a label prints as a mapping, and keeps its value in tables", {
   gravity <- exposure_gravity(c(0.2, 0.5), 8, size = ~map)
   fit <- toy_reach(toy_study(transform(toy_data(), map = size)), exposure = gravity)
   expect_match(printed(gravity), "gravity mapping")
-  expect_match(printed(fit), "a gravity mapping, as a share weighted by map\\.")
+  expect_match(printed(fit), "a gravity mapping, as a share weighted by map ")
   expect_equal(tidy(spill_compare(a = fit, b = fit))$map, rep("gravity map", 2))
 })

@@ -18,16 +18,16 @@ test_that("the confidence set is the accepted values, piece by piece", {
 })
 
 test_that("the printout is plain about gaps, edges, empty sets and no spillovers", {
-  expect_match(printed(with_p_values(c(0.01, 0.2, 0.01, 0.2, 0.01))), "is 2 and 4. It has gaps")
+  expect_match(printed(with_p_values(c(0.01, 0.2, 0.01, 0.2, 0.01))), " 2 and 4 ")
   expect_match(printed(with_p_values(c(0.01, 0.01, 0.2, 0.2, 0.2))), "grid's upper edge")
   expect_match(printed(with_p_values(rep(0.2, 5))), "whole grid")
-  expect_match(printed(with_p_values(rep(0.01, 5))), "is empty")
+  expect_match(printed(with_p_values(rep(0.01, 5))), " empty ")
   expect_match(
-    printed(toy_fit(toy_study(toy_data(slope = 0)))), "is not rejected .* may be noise"
+    printed(toy_fit(toy_study(toy_data(slope = 0)))), "does not reject.* may be noise"
   )
   misfit <- toy_fit()
   misfit$answers$map$result$p.value <- 1 / 60
-  expect_match(printed(misfit), "misfit, not precision")
+  expect_match(printed(misfit), "however narrow the set")
 })
 
 test_that("the printouts read as they should", {
@@ -66,7 +66,7 @@ test_that("a value with no moments left is kept in the set, and is never the est
   expect_same(as.data.frame(fit)[2, c("df", "p.value", "p.chisq")], list(0, NA_real_, NA_real_))
   expect_false(coef(fit) == 3)
   expect_true(confint(fit)[1] <= 3 && confint(fit)[2] >= 3)
-  expect_match(printed(fit), "There is no test")
+  expect_match(printed(fit), "no test")
 })
 
 test_that("the simulated J test ranks the usual p-value among those of new lotteries", {
@@ -121,6 +121,6 @@ test_that("a coarse grid is refined before the map is blamed", {
     expect_true(all(is.finite(confint(suppressWarnings(spill_effect(other))))))
   }
   wrong <- toy_fit(study, exposure = exposure_ring(c(0.5, 1, 1.5), ~size))
-  expect_match(printed(wrong), "J test rejects it")
+  expect_match(printed(wrong), "reject this mapping")
   expect_equal(as.data.frame(wrong)$theta, c(0.5, 1, 1.5))
 })

@@ -174,8 +174,8 @@ test_that("a spillover that changes sign is reported as not fading, with its ban
   data$y <- c(4 * share(apart <= 1.5) - 4 * share(apart > 1.5 & apart <= 3)) + rnorm(400, 0, 0.5)
   fit <- mixed_fit(toy_study(data, 99, design_complete()), exposure = exposure_shapes(6))
   expect_same(spill_test(fit)$p.value, 0.01)
-  expect_match(printed(fit), "does not fade.*lower upper estimate")
-  expect_match(printed(spill_effect(fit)), "rejects that the spillover fades")
+  expect_match(printed(summary(fit)), "data reject that.*lower upper estimate")
+  expect_match(printed(spill_effect(fit)), "reject that the spillover fades")
 })
 
 test_that("the ineligible are exposed to their own cluster", {

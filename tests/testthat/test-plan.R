@@ -84,7 +84,7 @@ test_that("the menu keeps the share, blocks and eligibility, and its designs can
     expect_same(tapply(rowMeans(drawn)[data$open], data$zone[data$open], mean), c(0.3, 0.5), 0.03)
     expect_no_warning(toy_study(replace(plan$data, "treated", drawn[, 1]), design = design))
   }
-  expect_match(printed(plan), "For the total effect, \".*\" is best.*mapping as known")
+  expect_match(printed(plan), "taken as known.*For the total effect, \".*\" is best")
   expect_match(printed(plan), "clusters of 25\" there are fewer than 20 effective clusters")
   expect_same(drawn(plan, "point")$y[3], figure(plan, "clusters of 4", "direct", "mde"))
   map <- charts_of(plan, design = "clusters of 10")[[1]]

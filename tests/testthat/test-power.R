@@ -10,7 +10,7 @@ test_that("power is near the level without an effect, and near one with a large 
   expect_gt(table$power[2], 0.9)
   expect_true(all(table$coverage > 0.85) && table$length[2] < table$length[1])
   expect_equal(table$power.se, sqrt(table$power * (1 - table$power) / 100))
-  expect_match(printed(power), "100 simulated experiments")
+  expect_match(printed(power), "Simulations: 100")
   expect_refusal(toy_fit(plan), "no `treatment`")
 })
 

@@ -202,7 +202,7 @@ test_that("comparisons and the power planner take these fits", {
   both <- spill_compare(reach = toy_reach(), gmm = toy_fit())
   expect_equal(glance(both)$rival.p.value, c(glance(both$reach)$rival.p.value, NA))
   expect_equal(tidy(both)$estimate, unname(unlist(coef(both))))
-  expect_match(printed(both), "rival.p.value")
+  expect_match(printed(both), "(alternatives)", fixed = TRUE)
   power <- spill_power(
     toy_study(), exposure_ring(1:5), 3, c(0, 8), times = 6, seed = 1, test = "reach"
   )
@@ -282,7 +282,7 @@ test_that("a group that is absent, or that has nothing to explain, has no test",
   expect_identical(untreated$treated.p.value, NA_real_)
   flat <- toy_reach(toy_study(transform(toy_data(), y = y * (1 - treated))))
   expect_identical(glance(flat)$treated.p.value, NA_real_)
-  expect_match(printed(flat), "allows for two tests")
+  expect_match(printed(flat), "among the (un)?treated [^,)]*\\)")
 })
 
 test_that("many outcomes agree with each alone, for clusters of any size and on any kernels", {

@@ -22,7 +22,7 @@ test_that("p-values step down through the statistics on their shared assignments
   expect_true(any(tests$spillover.p.adjusted > tests$spillover.p.value))
   twins <- glance(spill_compare(fits[c("y", "twin")]))
   expect_same(twins$spillover.p.adjusted, twins$spillover.p.value)
-  expect_match(printed(fits), "controls the familywise error rate")
+  expect_match(printed(fits), "familywise")
 })
 
 test_that("other fits get Holm's, arms are families of their own, and one outcome gets none", {

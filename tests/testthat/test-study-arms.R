@@ -77,7 +77,7 @@ test_that("without `arm` there is a fit for each, and for each outcome", {
     c("y: cash", "y: food", "y2: cash", "y2: food")
   )
   expect_match(
-    printed(quiet(spill_reach(y ~ x, study))$cash), "the default.*\"food\" kept as assigned"
+    printed(quiet(spill_reach(y ~ x, study))$cash), "Kept as assigned: \"food\""
   )
   expect_equal(tidy(spill_effect(unserialize(serialize(fits, NULL)))), tidy(spill_effect(fits)))
 })

@@ -16,7 +16,7 @@ test_that("the support test and BIC follow their definitions", {
   expect_equal(glance(support)$bic, 1.5 * which.min(bic))
   expect_same(coef(update(support$fits[[2]])), coef(support$fits[[2]]), 1e-2)
   expect_match(printed(support), "BIC would choose")
-  expect_match(printed(support$fit), "You set the support")
+  expect_match(printed(support$fit), "Weight of .* out to")
   expect_refusal(spill_support(y ~ x, toy$study, exposure_ring(1:2)), "exposure_index")
 })
 
@@ -64,7 +64,7 @@ test_that("a split selects on one half and estimates on the other", {
   expect_equal(unname(coef(split)[2]), median(split$estimates$estimate[c(2, 4, 6)]))
   expect_equal(confint(split)[2, 1], median(split$estimates$conf.low[c(2, 4, 6)]))
   expect_equal(summary(suppressWarnings(spill_policy(split)))$term, "policy")
-  expect_match(printed(split), "Medians over 3 splits")
+  expect_match(printed(split), "medians over 3 splits")
   expect_refusal(spill_split(support, ~eligible), "four groups")
 })
 
@@ -122,7 +122,7 @@ test_that("outcomes and subsets make one table, of the selected support and the 
   expect_equal(
     glance(policies)$spillover.p.adjusted, rep(glance(toy$supports)$spillover.p.adjusted, each = 2)
   )
-  expect_match(printed(policies), "estimate at 1.5.*narrowest y: treated 3.0")
+  expect_match(printed(policies), "narrowest y: treated .* 3 .*Narrowest support: 1.5")
   expect_refusal(spill_policy(paths, subset = unname(by_status)), "a name of its own")
 
   charts <- charts_of(policies, 0.95)
@@ -147,7 +147,7 @@ test_that("several outcomes' splits are each outcome's own, and join their paths
   splits <- suppressWarnings(quiet(medians(toy$supports)))
   alone <- suppressWarnings(quiet(medians(toy$supports$near)))
   expect_same(coef(splits)[3:4], coef(alone))
-  expect_match(printed(splits), "Medians over 2 splits")
+  expect_match(printed(splits), "medians over 2 splits")
   diamonds <- drawn(alone, "point", "untreated, median over splits")
   expect_same(diamonds$y, coef(alone$untreated))
   expect_refusal(plot(toy$supports, split = splits), "list of paths")
