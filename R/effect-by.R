@@ -193,7 +193,7 @@ by_label <- function(by) if (by_treatment(by)) "own treatment" else as_code(by$l
 # "the untreated", or "region = north", for each group.
 group_words <- function(by) {
   if (by_treatment(by) && is.numeric(by$values)) return(c("the untreated", "the treated"))
-  paste(if (by_treatment(by)) "own arm" else by$label, "=", as_key(by$values))
+  as_label(paste(if (by_treatment(by)) "own arm" else by$label, "=", as_key(by$values)))
 }
 
 # Each group's slopes along the points, as a quantity of effect_table(). Those of the exposure

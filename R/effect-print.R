@@ -32,7 +32,7 @@ policy_words <- function(x) {
 estimate_rows <- function(x, level, digits) {
   table <- tidy(x, conf.level = level)
   rows <- cbind(
-    effect_words(x, table$term), estimate_cells(table, digits),
+    row_words(x, table$term), estimate_cells(table, digits),
     p_value_column(table$p.value, bounded_by_draws(x))
   )
   names(rows) <- c(" ", "Estimate", paste(percent(level), "interval"), "p-value")
@@ -47,7 +47,7 @@ estimate_rows <- function(x, level, digits) {
 }
 
 # What each of the `terms` is. Beside an interaction or a power, a coefficient is not a whole effect.
-effect_words <- function(x, terms) {
+row_words <- function(x, terms) {
   if (inherits(x, "spill_combination")) return(terms)
   if (inherits(x, "spill_policy")) return(if (is_ratio(x$table)) "Ratio" else "Policy effect")
   words <- term_words(terms)

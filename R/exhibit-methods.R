@@ -204,7 +204,7 @@ print.spill_distance <- function(x, level = 0.95, ..., digits = 3) {
   level <- read_level("print", level, missing(level), ...)
   digits <- check_digits(digits)
   table <- tidy(x, conf.level = level)
-  say_title("Effect on ", x$outcome, simulated_label(x), " of ", measure_words(x))
+  say_title("Effect on ", as_label(x$outcome), simulated_label(x), " of ", measure_words(x))
   writeLines("")
   left_out <- c("term", "p.value", if (!is.null(x[["by"]])) "std.error")
   say_table(table[!names(table) %in% left_out], digits, level)
@@ -266,7 +266,7 @@ print.spill_response <- function(x, level = 0.95, ..., digits = 3) {
   digits <- check_digits(digits)
   table <- tidy(x, conf.level = level)
   own <- if (!anyNA(table$treatment)) "own treatment and "
-  say_title("Mean ", x$outcome, simulated_label(x), " by ", own, "exposure")
+  say_title("Mean ", as_label(x$outcome), simulated_label(x), " by ", own, "exposure")
   writeLines("")
   print_cells(table, c("n", "mean"), level, digits)
   local <- if (isTRUE(x[["local"]])) {

@@ -316,7 +316,7 @@ map_rejections <- function(fit, level) {
 shows_spillovers <- function(fit, level) !is_accepted(spillover_test(fit)$p.value, level)
 
 outcome_title <- function(fit, text = fit$frame$outcome) {
-  paste0(text, simulated_label(fit_study(fit)))
+  paste0(as_label(text), simulated_label(fit_study(fit)))
 }
 
 # What was said as the study was read and the fit made.

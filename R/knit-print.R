@@ -21,6 +21,9 @@
 #' The result of [spillover()] is one captioned table, with a column for each outcome, arm or group.
 #' The chunk option `tab.cap` replaces its caption.
 #'
+#' Inside a sentence, an effect, a policy or a fit becomes its estimates with their intervals, such as
+#' "1.48 (95% interval 1.31 to 2.87)".
+#'
 #' For the console's printout instead, call `print()` on the result, or set the chunk option
 #' `render = knitr::normal_print`. Documents that do not go through pandoc always get that.
 #'
@@ -39,7 +42,7 @@ NULL
 #' @rdname spill_report
 #' @exportS3Method knitr::knit_print
 knit_print.spill_fit <- function(x, ..., options = NULL, inline = FALSE) {
-  if (inline) return(x)
+  if (inline) return(inline_words(x, ...))
   if (is.null(knitr::pandoc_to())) return(invisible(print(x, ...)))
   lines <- markdown_lines(print(x, ...))
   # MathJax would read a label such as \(a\) in the browser, whatever pandoc made of it.
@@ -47,6 +50,24 @@ knit_print.spill_fit <- function(x, ..., options = NULL, inline = FALSE) {
     lines <- c("<div class=\"spillgmm tex2jax_ignore mathjax_ignore\">", lines, "", "</div>")
   }
   knitr::asis_output(paste(c("", "", lines, "", ""), collapse = "\n"))
+}
+
+# A result inside a sentence: each estimate with its interval, named if there are several.
+inline_words <- function(x, level = 0.95, digits = 3, ...) {
+  kinds <- c("spill_fit", "spill_estimates", "spill_exhibit", "spill_results", "spillover")
+  rows <- if (inherits(x, kinds)) table_terms(x, conf.level = level)
+  if (is.null(rows$conf.low) || nrow(rows) == 0) {
+    abort(
+      "argument", "This result has no estimate to put in a sentence. Give it a chunk of its own, ",
+      "or pick a number from `tidy()` or `glance()`."
+    )
+  }
+  cells <- estimate_cells(rows, digits)
+  text <- paste0(cells$estimate, " (", percent(level), " interval ", cells$limits, ")")
+  if (nrow(rows) > 1) {
+    text <- paste0(trimws(paste(rows$label, rows[["qualifier"]])), ": ", text, collapse = "; ")
+  }
+  if (is.null(knitr::pandoc_to())) text else literal(text)
 }
 
 knit_registrations <- function() {
@@ -71,10 +92,8 @@ markdown_lines <- function(printout) {
       results = markdown_results(...),
       markdown_paragraph(role, ...)
     )
-    # A question runs into its answer, so that no page ends between them.
-    above <- if (!role %in% c("item", "answer")) ""
-    below <- if (!role %in% c("item", "question")) ""
-    writeLines(paste0(mark, c(above, lines, below)))
+    gap <- if (role != "item") ""
+    writeLines(paste0(mark, c(gap, lines, gap)))
   })
   on.exit(options(before))
   lines <- utils::capture.output(invisible(printout))
@@ -85,6 +104,7 @@ markdown_lines <- function(printout) {
 # would not do, since R Markdown reads \( and \[ as mathematics.
 literal <- function(text) {
   text <- gsub("[\t\r\n ]+", " ", enc2utf8(valid_text(text)))
+  text <- gsub(own_backtick, "`", text, fixed = TRUE)
   vapply(text, FUN.VALUE = "", USE.NAMES = FALSE, function(one) {
     codes <- utf8ToInt(one)
     characters <- intToUtf8(codes, multiple = TRUE)
@@ -101,7 +121,7 @@ markdown_sign <- function(name) {
 
 # Only code, and the sign of a p-value's bound, are more than text.
 markdown_paragraph <- function(role, text) {
-  bound <- "(?<=\\bp |p-value after |the treated |the untreated )<=(?= )"
+  bound <- "(?<=\\bp |the treated |the untreated )<=(?= )"
   found <- gregexpr(paste0(code_spans, "|", bound), text, perl = TRUE)
   pieces <- regmatches(text, found, invert = NA)[[1]]
   special <- seq_along(pieces) %% 2 == 0
@@ -112,8 +132,7 @@ markdown_paragraph <- function(role, text) {
   text <- trimws(paste(pieces, collapse = ""))
   switch(role,
     title = paste0("**", text, "**"),
-    heading = ,
-    question = paste0("*", text, "*"),
+    heading = paste0("*", text, "*"),
     item = paste("-", text),
     text
   )
@@ -123,6 +142,7 @@ markdown_paragraph <- function(role, text) {
 markdown_code <- function(span) {
   code <- gsub("\\s+", " ", sub("(?s)^`` (.*) ``$|^`(.*)`$", "\\1\\2", span, perl = TRUE))
   if (!nzchar(trimws(code))) return(literal(span))
+  code <- gsub(own_backtick, "`", code, fixed = TRUE)
   fence <- strrep("`", 1 + max(attr(gregexpr("`+", code)[[1]], "match.length"), 0))
   paste(fence, code, fence)
 }

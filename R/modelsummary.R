@@ -8,6 +8,9 @@
 #'   which gives a column for each.
 #' * An effect's result is its interval, so ask for `statistic = "conf.int"`. Its `std.error` is
 #'   only that interval rescaled: see [spill_effect()].
+#'   A matrix given as `vcov` replaces an effect's errors, and its limits are then Wald's.
+#' * A direct effect that holds the spillover inside its cluster says so after its label.
+#' * Under `escape = FALSE`, labels spell out "percent", since LaTeX takes the sign for a comment.
 #' * A radius has no standard error. Its 95% confidence set is among the fit statistics, as are the
 #'   p-values that [spill_test()] gives. A test on its own is a plain `htest` with no estimate,
 #'   which modelsummary cannot tabulate: pass the fit, or use `broom::tidy()` on the test.
@@ -44,24 +47,52 @@ NULL
 # that programs rely on.
 
 # What modelsummary passes for the sake of other packages' methods.
-easystats_arguments <- c("verbose", "effects", "ci_random", "pretty_names", "metrics", "gof_map")
+easystats_arguments <- c(
+  "verbose", "effects", "ci_random", "pretty_names", "metrics", "gof_map", "mc.cores"
+)
 
 own_arguments <- function(...) replace(list(...), easystats_arguments, NULL)
 
 table_estimates <- function(model, ci = 0.95, ...) {
   arguments <- own_arguments(...)
   if (!is.null(ci)) arguments$conf.level <- ci
+  own_vcov <- if (inherits(model, "spill_estimates")) arguments[["vcov"]]
+  if (is.matrix(own_vcov)) arguments[c("vcov", "ci_method")] <- NULL
   table <- do.call(table_terms, c(list(model), arguments))
+  if (is.matrix(own_vcov)) {
+    table <- with_own_errors(table, own_vcov, ci %||% 0.95, null = is_ratio(model$table))
+  }
   request <- table_request()
   labels <- make.unique(table$label, " ")
   renamed <- if (is.character(request$coef_rename)) names(request$coef_rename)
   listed <- names(request$coef_map) %||% request$coef_map
   pickers <- list(picks_names(c(renamed, listed)), picks_pattern(request$coef_omit))
   if (inherits(model, "spillover")) labels <- table$label
+  if (!is.null(table[["qualifier"]])) {
+    # A row that is asked for by its plain label must still be found.
+    qualified <- grepl(".", table$qualifier) & !labels %in% c(renamed, listed)
+    labels[qualified] <- paste0(labels, " (", table$qualifier, ")")[qualified]
+  }
+  labels <- safe_for_latex(labels, request)
   if (length(request$shape$group_name) == 0 || inherits(model, "spillover")) {
     table$term <- ifelse(keeps_name(table$term, labels, pickers), table$term, labels)
   }
-  table[names(table) != "label"]
+  table[!names(table) %in% c("label", "qualifier")]
+}
+
+# modelsummary names the user's `vcov` under the table, so the errors must be those.
+with_own_errors <- function(table, vcov, level, null) {
+  errors <- unname(sqrt(diag(vcov)))[match(table$term, rownames(vcov) %||% table$term)]
+  margin <- stats::qnorm((1 + level) / 2) * errors
+  statistic <- (table$estimate - null) / errors
+  replace(table, c("std.error", "statistic", "p.value", "conf.low", "conf.high"), list(
+    errors, statistic, two_tails(statistic, Inf), table$estimate - margin, table$estimate + margin
+  ))
+}
+
+# Unescaped, the sign in "95%" would end the line.
+safe_for_latex <- function(labels, request) {
+  if (isFALSE(request$escape)) gsub("([0-9])%", "\\1 percent", labels) else labels
 }
 
 table_glance <- function(model, ...) {
@@ -84,7 +115,7 @@ table_notes <- function(x, ...) {
   hidden <- setdiff(if (length(kept) > 0) names else names(rows), kept)
   plain <- sapply(tolower(chartr("_", ".", hidden)), function(name) NA, simplify = FALSE)
   if (is_constant(rows$nobs)) plain$nobs <- rows$nobs[1]
-  list2DF(c(plain, texts))
+  list2DF(c(plain, stats::setNames(texts, safe_for_latex(names(texts), request))))
 }
 
 # Which rows are shown by their raw name and not their label. If one of the `pickers` matches some
@@ -113,7 +144,8 @@ modelsummary_frames <- function() {
 # The arguments of the call to modelsummary(), which does not hand them on; or NULL.
 table_request <- function() {
   wanted <- c(
-    "models", "coef_map", "coef_rename", "coef_omit", "gof_map", "gof_omit", "shape", "exponentiate"
+    "models", "coef_map", "coef_rename", "coef_omit", "gof_map", "gof_omit", "shape",
+    "exponentiate", "escape"
   )
   call <- Find(function(frame) all(wanted %in% names(frame)), modelsummary_frames())
   if (!is.null(call)) mget(wanted, call)
@@ -165,7 +197,8 @@ table_terms.default <- function(x, ...) {
   table <- tidy(x, ...)
   term <- table$term %||% do.call(paste, table[!vapply(table, is.numeric, NA)])
   label <- if (inherits(x, "spill_combination")) term else capitalized(term_words(term))
-  cbind(table, label = with_group(label, groups_shown(x)))
+  qualifier <- substring(qualified_words(x, term, ""), 2)
+  cbind(table, label = with_group(label, groups_shown(x)), qualifier = trimws(qualifier))
 }
 
 with_group <- function(labels, by) {

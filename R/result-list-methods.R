@@ -162,7 +162,7 @@ print_effects <- function(x, level, digits) {
   })
   say_fields(fields, vapply(unique(unlist(lines)), FUN.VALUE = "", function(text) {
     whose <- vapply(lines, function(own) text %in% own, NA)
-    paste0(if (!all(whose)) paste0("(", first_few(names(x)[whose], 10), ") "), text)
+    paste0(if (!all(whose)) paste0("(", as_label(first_few(names(x)[whose], 10)), ") "), text)
   }))
 }
 

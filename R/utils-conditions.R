@@ -104,7 +104,15 @@ as_code <- function(text) {
 # An expression as the user would type it.
 typed <- function(expression) deparse1(expression, backtick = TRUE)
 
-quoted <- function(x) paste0("\"", x, "\"")
+quoted <- function(x) paste0("\"", as_label(x), "\"")
+
+# A label of the user's. In a knitted document its backticks are masked, so that they open no code.
+as_label <- function(x) {
+  if (is.null(getOption("spillgmm.divert"))) return(x)
+  gsub("`", own_backtick, valid_text(as.character(x)), fixed = TRUE)
+}
+
+own_backtick <- "\002"
 
 big <- function(n) {
   mark <- if (identical(getOption("OutDec"), ",")) " " else ","
@@ -194,8 +202,8 @@ valid_text <- function(text) {
   replace(text, !validEnc(text), iconv(text[!validEnc(text)], "UTF-8", "UTF-8", sub = "byte"))
 }
 
-# A paragraph, whose `role` may also be "title", "heading", "question", "answer" or "item". Lines
-# are not broken inside code, which is to be copied, or inside "p = 0.05".
+# A paragraph, whose `role` may also be "title", "heading" or "item". Lines are not
+# broken inside code, which is to be copied, or inside "p = 0.05".
 say <- function(..., indent = 0, role = "text") {
   text <- valid_text(paste0(...))
   if (diverted(role, text)) return(invisible())

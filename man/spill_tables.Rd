@@ -17,6 +17,9 @@ in words, and rounded.
 which gives a column for each.
 \item An effect's result is its interval, so ask for \code{statistic = "conf.int"}. Its \code{std.error} is
 only that interval rescaled: see \code{\link[=spill_effect]{spill_effect()}}.
+A matrix given as \code{vcov} replaces an effect's errors, and its limits are then Wald's.
+\item A direct effect that holds the spillover inside its cluster says so after its label.
+\item Under \code{escape = FALSE}, labels spell out "percent", since LaTeX takes the sign for a comment.
 \item A radius has no standard error. Its 95\% confidence set is among the fit statistics, as are the
 p-values that \code{\link[=spill_test]{spill_test()}} gives. A test on its own is a plain \code{htest} with no estimate,
 which modelsummary cannot tabulate: pass the fit, or use \code{broom::tidy()} on the test.

@@ -51,12 +51,12 @@ test_that("a knitted result has the printout's verdicts and numbers", {
   lines <- chunk("fit", "knitr::knit_print(effect, level = 0.9)", "print(effect)")
   file <- knitted(lines, rmarkdown::html_fragment(), fit = fit, effect = effect)
   text <- read_back(file)
-  expect_match(text, "no spillovers is rejected (randomization p \u2264 0.017", fixed = TRUE)
-  expect_match(text, "term estimate 90% interval std. error p-value", fixed = TRUE)
-  row <- regmatches(text, regexec(" exposure (\\S+) \\[(\\S+), (\\S+)\\]", text))[[1]]
+  expect_match(text, "No spillovers: p \u2264 0.017 (among the untreated \u2264 0.017", fixed = TRUE)
+  expect_match(text, "Estimate 90% interval p-value", fixed = TRUE)
+  row <- regmatches(text, regexec(" Spillover (\\S+) (\\S+) to (\\S+)", text))[[1]]
   expect_same(as.numeric(row[-1]), c(coef(effect)[2], confint(effect, 2, 0.9)), 0.005)
   expect_length(grep("<table", readLines(file)), 2)
-  expect_match(text, "estimate conf.low conf.high", fixed = TRUE)
+  expect_match(text, "Estimate 95% interval p-value", fixed = TRUE)
   expect_null(getOption("spillgmm.divert"))
 })
 
@@ -119,4 +119,18 @@ test_that("the template knits, with distances and without, and has no console te
   text <- report(lines[-(start:end)], study = study, result = result, bands = NULL, placebo = NULL)
   expect_match(text, paste("Effects on y and", label), fixed = TRUE)
   expect_match(text, "take the mapping as known")
+})
+
+test_that("a result can stand in a sentence, and a label's backticks stay text", {
+  skip_without_pandoc()
+  policy <- without_advice("spill_policy")(spill_effect(toy_reach()))
+  fit <- toy_reach()
+  fit$frame$outcome <- "a `b` c"
+  lines <- c("It is `r policy`.", "", chunk("fit"))
+  file <- knitted(lines, rmarkdown::html_fragment(), policy = policy, fit = fit)
+  numbers <- sprintf("%.2f", c(coef(policy), confint(policy)))
+  sentence <- sprintf("It is %s (95%% interval %s to %s).", numbers[1], numbers[2], numbers[3])
+  expect_match(read_back(file), sentence, fixed = TRUE)
+  expect_match(readLines(file), "Spillovers in a `b` c", fixed = TRUE, all = FALSE)
+  expect_refusal(knitr::knit_print(toy_study(), inline = TRUE), "chunk of its own")
 })

@@ -106,3 +106,16 @@ test_that("a future plan, or a caller's own variables, change no table", {
   # future.apply may say that the workers gave up.
   expect_identical(suppressWarnings(tables()), expected)
 })
+
+test_that("a table says what its numbers are, in labels that LaTeX can take", {
+  skip_if_not_installed("modelsummary")
+  fit <- toy_reach(exposure = exposure_ring(2:4, exclude = ~ward))
+  effect <- spill_effect(fit)
+  expect_equal(table_of(effect)$term[1], "Own treatment (+ within-cluster spillover)")
+  expect_equal(table_of(effect, coef_map = c("Own treatment" = "Direct"))$term[1], "Direct")
+  expect_true("95 percent set for radius" %in% table_of(fit, escape = FALSE)$term)
+  expect_no_warning(table_of(effect, mc.cores = 2))
+  mine <- `dimnames<-`(diag(c(4, 9)), dimnames(vcov(effect)))
+  table <- expect_no_warning(table_of(effect, vcov = list(Mine = mine), statistic = "std.error"))
+  expect_equal(table[table$statistic == "std.error", 4], c("(2.000)", "(3.000)"))
+})

@@ -30,7 +30,7 @@ test_that("no default printout passes 80 words, counting each number as one", {
     quiet(spill_reach(income ~ baseline, village_study())), toy_reach(),
     toy_reach(flat), toy_reach(flat, exposure = NULL),
     toy_reach(exposure = exposure_ring(3, exclude = ~ward)),
-    toy_reach(toy_study(design = design_bernoulli(0.4)), exposure = exposure_group(~ward)),
+    toy_reach(exposure = exposure_group(~ id %% 9)),
     toy_reach(exposure = exposure_joint(a = exposure_ring(2:4), b = exposure_group(~ id %% 9))),
     toy_reach(arms_study()), toy_reach(arms_study(), exposure = NULL),
     toy_reach(formula = cbind(y, y2) ~ x, exposure = NULL),
