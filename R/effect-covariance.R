@@ -270,7 +270,10 @@ leverage_caution <- function(labels, carriers, too_few, remedy) {
         "interval or p-value. Use ", remedy, "."
       )
     },
-    if (any(levered)) paste0(rests(levered), ", so the interval is widened for their leverage.")
+    if (sum(levered) == 1) {
+      paste0(rests(levered), ", so the interval is widened for their leverage.")
+    },
+    if (sum(levered) > 1) "Few units carry some estimates, so intervals are widened for leverage."
   )
 }
 

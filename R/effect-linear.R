@@ -338,7 +338,7 @@ describe_estimate <- function(solver, theta, point, covariance, plan) {
     caution = if (!is.null(reason)) {
       "Own treatment fixes the exposure, so the two effects cannot be told apart."
     } else if (length(tied) > 0) {
-      "Own treatment fixes most treated units' exposure, so the slope is that on the rest."
+      "The slope omits the exposure that own treatment fixes."
     } else if (!any(lost)) {
       warn_collinear(solver, theta)
     }

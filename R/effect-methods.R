@@ -1,9 +1,10 @@
 #' Read effects, policy effects and their combinations
 #'
 #' These methods serve the results of [spill_effect()], [spill_policy()] and [spill_combine()].
-#' `print()` gives the effects in words, then the settings that are not the defaults, and any caution
-#' that these data call for. `summary()` has the terms' names, their standard errors and all the
-#' settings. It sets the interval that takes the exposure mapping as known beside the one that
+#' `print()` gives the effects in words, then any settings that are not the defaults, and the
+#' cautions that these data call for. `summary()` has the terms' names, their standard errors and
+#' all the settings.
+#' It sets the interval that takes the exposure mapping as known beside the one that
 #' allows for estimating it, and gives each estimate's range over the mapping's 95% confidence set.
 #'
 #' "Direct" is the coefficient on `.treatment`, and "Spillover" that on `.exposure`. Where clusters

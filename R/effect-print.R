@@ -46,7 +46,7 @@ estimate_rows <- function(x, level, digits) {
   cbind(rows[1], stats::setNames(column, if (by_treatment(by)) "Among" else by$label), rows[-1])
 }
 
-# What each of the `terms` is. Beside an interaction or a power, a coefficient is not a whole effect.
+# Beside an interaction or a power, a coefficient is not a whole effect, and keeps its term.
 row_words <- function(x, terms) {
   if (inherits(x, "spill_combination")) return(terms)
   if (inherits(x, "spill_policy")) return(if (is_ratio(x$table)) "Ratio" else "Policy effect")
@@ -227,7 +227,8 @@ group_fit_fields <- function(x) {
       paste0(number(fit$theta[1, name]), if (!is_sampled(fit$parameter)) paste0(" (", span, ")"))
     })
   })
-  if (length(own) > 0) stats::setNames(own, paste("For", group_words(by_of(effect_of(x)$regression))))
+  if (length(own) == 0) return(NULL)
+  stats::setNames(own, paste("For", group_words(by_of(effect_of(x)$regression))))
 }
 
 # The estimate is that at the best fit. These are the others that the mapping's set allows.

@@ -226,7 +226,8 @@ print.spill_distance <- function(x, level = 0.95, ..., digits = 3) {
     Sample = paste0(
       counted(x$nobs, "unit"), if (!is.null(x[["by"]])) paste(", by", by_label(x$by))
     ),
-    Distances = x$unit, Sources = if (!is.null(x$exclude)) paste("outside the unit's own", x$exclude),
+    Distances = x$unit,
+    Sources = if (!is.null(x$exclude)) paste("outside the unit's own", x$exclude),
     Lag = if (x$lag > 0) counted(x$lag, "period"), Errors = x$covariance
   ))
   invisible(x)
@@ -235,8 +236,8 @@ print.spill_distance <- function(x, level = 0.95, ..., digits = 3) {
 line_caution <- function(x, level) {
   if (is_accepted(x$line$p.value, level)) return(NULL)
   paste0(
-    "The line does not fit, so do not extrapolate it. Try other terms in `spill_effect()`, such as ",
-    "`I(.exposure^2)`", if (!anyNA(tidy(x)$treatment)) " or `.treatment:.exposure`", "."
+    "The line does not fit, so do not extrapolate it. Try other terms in `spill_effect()`, such ",
+    "as `I(.exposure^2)`", if (!anyNA(tidy(x)$treatment)) " or `.treatment:.exposure`", "."
   )
 }
 

@@ -50,7 +50,9 @@ exposure_words <- function(fit) {
 
 # The mapping, with whatever the user fixed. The channels of a joint one are left to the summary.
 mapping_words <- function(fit) {
-  if (is_joint(fit$hypothesis)) return(paste("joint, of", first_few(searched_names(fit$hypothesis))))
+  if (is_joint(fit$hypothesis)) {
+    return(paste("joint, of", first_few(searched_names(fit$hypothesis))))
+  }
   fixed <- !is_estimated(fit$parameter) || default_interval(fit$parameter) == "wald"
   phrase <- if (fixed) estimate_phrase(fit$parameter, fit$theta)
   paste(c(exposure_words(fit), trimws(phrase)), collapse = ", ")
@@ -185,7 +187,8 @@ set_caution <- function(fit, level) {
   kept <- in_set(fit, level)
   if (!any(kept)) return("Every value on the grid is rejected.")
   if (all(kept)) return("The set is the whole grid.")
-  reached <- vapply(varying_names(parameter), FUN.VALUE = c(lower = NA, upper = NA), function(name) {
+  ends <- c(lower = NA, upper = NA)
+  reached <- vapply(varying_names(parameter), FUN.VALUE = ends, function(name) {
     values <- parameter$values[, name]
     # Nothing lies below one hop.
     lowest <- part_of(parameter, name)$whole && min(values) <= 1

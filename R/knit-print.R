@@ -21,8 +21,8 @@
 #' The result of [spillover()] is one captioned table, with a column for each outcome, arm or group.
 #' The chunk option `tab.cap` replaces its caption.
 #'
-#' Inside a sentence, an effect, a policy or a fit becomes its estimates with their intervals, such as
-#' "1.48 (95% interval 1.31 to 2.87)".
+#' Inside a sentence, an effect, a policy or a fit becomes its estimates with their intervals, such
+#' as "1.48 (95% interval 1.31 to 2.87)".
 #'
 #' For the console's printout instead, call `print()` on the result, or set the chunk option
 #' `render = knitr::normal_print`. Documents that do not go through pandoc always get that.

@@ -232,7 +232,8 @@ say_table <- function(table, digits = NULL, level = NULL, named = FALSE) {
 say_rows <- function(labels, table) {
   writeLines("")
   if (diverted("table", cbind(" " = trimws(labels), table), NULL, NULL, FALSE)) return(invisible())
-  print(noquote(`rownames<-`(as.matrix(table), labels)), right = TRUE, print.gap = 2)
+  text <- noquote(`rownames<-`(as.matrix(table), labels))
+  print(text, right = TRUE, print.gap = if (ncol(text) > 3) 1 else 2)
 }
 
 # What follows the numbers: the settings, as `fields` with names, and then any `cautions`.

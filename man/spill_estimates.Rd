@@ -82,9 +82,10 @@ the exposure are equal or, if \code{formula} has none, their other slopes.
 }
 \description{
 These methods serve the results of \code{\link[=spill_effect]{spill_effect()}}, \code{\link[=spill_policy]{spill_policy()}} and \code{\link[=spill_combine]{spill_combine()}}.
-\code{print()} gives the effects in words, then the settings that are not the defaults, and any caution
-that these data call for. \code{summary()} has the terms' names, their standard errors and all the
-settings. It sets the interval that takes the exposure mapping as known beside the one that
+\code{print()} gives the effects in words, then any settings that are not the defaults, and the
+cautions that these data call for. \code{summary()} has the terms' names, their standard errors and
+all the settings.
+It sets the interval that takes the exposure mapping as known beside the one that
 allows for estimating it, and gives each estimate's range over the mapping's 95\% confidence set.
 }
 \details{

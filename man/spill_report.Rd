@@ -43,8 +43,8 @@ the names of outcomes, arms and blocks, are never read as Markdown, HTML or LaTe
 The result of \code{\link[=spillover]{spillover()}} is one captioned table, with a column for each outcome, arm or group.
 The chunk option \code{tab.cap} replaces its caption.
 
-Inside a sentence, an effect, a policy or a fit becomes its estimates with their intervals, such as
-"1.48 (95\% interval 1.31 to 2.87)".
+Inside a sentence, an effect, a policy or a fit becomes its estimates with their intervals, such
+as "1.48 (95\% interval 1.31 to 2.87)".
 
 For the console's printout instead, call \code{print()} on the result, or set the chunk option
 \code{render = knitr::normal_print}. Documents that do not go through pandoc always get that.

@@ -35,7 +35,7 @@ test_that("a slope on a few units has the error that their leverage asks for", {
   expect_same(few[["found"]], few[["own"]] / few[["retained"]])
   many <- ratio(15)
   expect_same(many[["found"]], many[["own"]])
-  expect_match(printed(spill_effect(paired_fit(paired_data(4)))), "widened for their leverage")
+  expect_match(printed(spill_effect(paired_fit(paired_data(4)))), "widened for (their )?leverage")
 })
 
 test_that("a slope on two units has no interval, nor has anything that rests on it", {

@@ -51,7 +51,7 @@ test_that("a knitted result has the printout's verdicts and numbers", {
   lines <- chunk("fit", "knitr::knit_print(effect, level = 0.9)", "print(effect)")
   file <- knitted(lines, rmarkdown::html_fragment(), fit = fit, effect = effect)
   text <- read_back(file)
-  expect_match(text, "No spillovers: p \u2264 0.017 (among the untreated \u2264 0.017", fixed = TRUE)
+  expect_match(text, "No spillovers: p \u2264 0.017 (among the untreated \u2264", fixed = TRUE)
   expect_match(text, "Estimate 90% interval p-value", fixed = TRUE)
   row <- regmatches(text, regexec(" Spillover (\\S+) (\\S+) to (\\S+)", text))[[1]]
   expect_same(as.numeric(row[-1]), c(coef(effect)[2], confint(effect, 2, 0.9)), 0.005)

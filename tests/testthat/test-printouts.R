@@ -20,7 +20,8 @@ village_study <- function() {
 test_that("the printouts read as they should", {
   fit <- quiet(spill_reach(income ~ baseline | district, village_study(), exposure_ring(8:16)))
   expect_snapshot(summary(fit))
-  expect_snapshot(spill_effect(fit, by = ~.treatment))
+  effect <- quiet(spill_effect(fit, by = ~.treatment))
+  expect_snapshot(effect)
 })
 
 test_that("no default printout passes 80 words, counting each number as one", {
@@ -89,7 +90,8 @@ test_that("groups are named as the data name them", {
   data$third <- c(0.3, 0.1 + 0.2, 1)[1 + data$id %% 3]
   data$side <- structure(data$zone, labels = c(west = 1, east = 2))
   fit <- toy_reach(toy_study(data), exposure = exposure_ring(3))
-  expect_equal(coef(spill_effect(fit, by = ~third)), coef(spill_effect(fit, by = ~ round(third, 1))))
+  rounded <- spill_effect(fit, by = ~ round(third, 1))
+  expect_equal(coef(spill_effect(fit, by = ~third)), coef(rounded))
   labelled <- tidy(spill_effect(fit, by = ~side))
   expect_equal(labelled$by, rep(c("west", "east"), 2))
   expect_equal(labelled$estimate, tidy(spill_effect(fit, by = ~zone))$estimate)
