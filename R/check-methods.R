@@ -68,7 +68,8 @@ changes_conclusion <- function(table, rows, level) {
   doubts <- kinds == "range" | roles == "doubt"
   differs[doubts, 2] <- (side[1] != 0 & side != side[1])[doubts]
   differs[kinds == "placebos", 1] <- shows[kinds == "placebos"]
-  silent <- kinds == "placebo" | roles == "reference" | rowSums(!is.na(differs)) == 0
+  silent <- kinds == "placebo" | roles == "reference" | rowSums(!is.na(differs)) == 0 |
+    roles == "doubt" & side[1] %in% 0 & !side %in% 0
   replace(rowSums(differs, na.rm = TRUE) > 0, silent, NA)
 }
 
@@ -195,7 +196,7 @@ check_cautions <- function(part, table, level) {
     ),
     where(kinds == "estimate" & is.na(table$conf.low), "read the estimate with care")
   )
-  found <- apply(found, 1, function(texts) paste(texts[!is.na(texts)], collapse = ", and "))
+  found <- apply(found, 1, function(texts) first_few(texts[!is.na(texts)]))
   notes <- ifelse(nzchar(table$note), paste0(" (", table$note, ")"), "")
   texts <- where(nzchar(found), paste0(found, notes, "."))
   unmade <- kinds == "none" & !vapply(part$rows, function(row) isTRUE(row[["moot"]]), NA)

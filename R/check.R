@@ -409,10 +409,12 @@ attrition_row <- function(fit) {
   rows <- wanted_rows(hypothesis)
   lost <- !rows %in% fit$frame$rows
   own <- hypothesis$units$own[rows]
+  treated <- any_treatment(hypothesis$study)[own]
   arms <- with_frozen_arms(matrix(0, length(rows), 0), own, hypothesis$study$arms)
   frame <- new_frame("being dropped", rows, as.double(lost), rep(1, length(rows)), arms, list())
   p_values <- c(
-    "own treatment" = if (any(are_own(hypothesis))) {
+    # A group that was chosen by own treatment has no one to compare with.
+    "own treatment" = if (any(are_own(hypothesis)) && length(unique(treated)) > 1) {
       attrition_test(hypothesis, fit$theta, fit$frame, "own")$p_value
     },
     # Own treatment may leave nothing to explain.

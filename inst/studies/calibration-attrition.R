@@ -4,12 +4,13 @@
 attrition_patterns <- function(bed, treated) {
   n <- length(treated)
   exposure <- as.vector(as_share(bed$apart <= bed$radius) %*% treated)
+  # Two beds share their places and seeds, and must not lose the same units.
+  u <- replicate(4, runif(n)[rank(bed$places$base, ties.method = "first")])
+  baseline <- as.vector(scale(bed$places$x) + scale(bed$places$control))
   cbind(
-    "a fifth at random" = runif(n) < 0.2, "three at random" = sample(n) <= 3,
-    "by place and baseline" = runif(n) < plogis(
-      -1.5 + as.vector(scale(bed$places$x) + scale(bed$places$control))
-    ),
-    "by treatment and exposure" = runif(n) < 0.1 + 0.2 * treated + 0.4 * (exposure - 0.25)
+    "a fifth at random" = u[, 1] < 0.2, "three at random" = rank(u[, 2]) <= 3,
+    "by place and baseline" = u[, 3] < plogis(baseline - 1.5),
+    "by treatment and exposure" = u[, 4] < 0.2 * treated + 0.4 * exposure
   )
 }
 

@@ -249,6 +249,10 @@ test_that("the default analysis has rows that suit it, and one without the spati
   columns <- c("estimate", "conf.low", "conf.high")
   expect_same(rows[[1]][columns], subset(tidy(result), term == "spillover")[columns])
   expect_match(rows[["no spatial adjustment"]]$note, "weight of 0.[5-9]")
+  table <- data.frame(spillover.p.value = NA_real_, conf.low = c(-1, 1, -1), conf.high = 2)
+  kinds <- lapply(c("", "doubt", "doubt"), function(role) new_check_row("estimate", role = role))
+  expect_equal(changes_conclusion(table, kinds, 0.95), c(FALSE, NA, FALSE))
+  expect_equal(changes_conclusion(table[c(2, 2, 3), ], kinds, 0.95), c(FALSE, FALSE, TRUE))
 
   # With one member and no adjustment, the slope is that of least squares on the recentred ring.
   data$treated <- sample(rep(0:1, 75))
@@ -295,6 +299,9 @@ test_that("attrition joins the tests of own treatment and of exposure on being d
   )))
   fit$frame <- frame_within(fit$frame, data$treated == 1)
   expect_equal(attrition_row(fit)$p_value, 1 / 20)
+  study <- toy_study(transform(data, y = ifelse(x > 1, NA, y)), design = design_complete())
+  groups <- quiet(spillover(y ~ 1, study, exposure_ring(3), by = ~.treatment))$columns
+  expect_no_match(attrition_row(groups[[2]]$fit)$note, "own treatment")
 })
 
 test_that("each group, outcome and arm is checked by itself, on the scale of spillover()", {
