@@ -14,6 +14,7 @@
 #   absorbed        the same for the effects that have too many levels to be columns; or NULL
 #   cost            how many degrees of freedom the controls take from the clusters
 #   smoother, place_of_unit, lead  see times_smoother(); NULL if the precision is to be the identity
+#   one_sided       see follows_own_treatment(). The precision is then the identity too
 mixture_layout <- function(hypothesis, frame, smooths) {
   map <- searched_map(hypothesis)
   study <- hypothesis$study
@@ -40,9 +41,8 @@ mixture_layout <- function(hypothesis, frame, smooths) {
   )
   layout$terms <- design_terms_of(hypothesis, layout)
   # Only now, or the terms' closures would keep it in memory.
-  if (smooths && !follows_own_treatment(layout, hypothesis)) {
-    layout$smoother <- place_smoother(layout)
-  }
+  if (smooths) layout$smoother <- place_smoother(layout)
+  layout$one_sided <- follows_own_treatment(layout, hypothesis)
   with_regressors(layout, frame, if (sites$n == length(frame$rows)) found$observed else
     found$observed[sites$of_unit, , drop = FALSE])
 }
@@ -235,7 +235,7 @@ layout_among <- function(layout, chosen) {
   exposures <- (layout$raw %||% layout$exposures)[chosen, , drop = FALSE]
   layout$sites$of_unit <- layout$sites$of_unit[chosen]
   layout$own <- lapply(layout$own, `[`, chosen)
-  layout$smoother <- NULL
+  layout[c("smoother", "one_sided")] <- list(NULL, TRUE)
   terms <- layout$terms
   layout$terms[c("centred", "expected", "derivatives")] <- list(
     terms$centred[chosen, , drop = FALSE], terms$expected[chosen, , drop = FALSE],

@@ -15,7 +15,9 @@ fit_mixtures <- function(hypothesis, frames, groups, smooths) {
     chosen <- groups[[name]][layout$sorted]
     among <- layout_among(layout, chosen)
     cleared <- outcome_residuals(among$controls, outcomes[chosen, , drop = FALSE], among$root^2)
-    for (k in seq_along(frames)) fits[[k]][[name]] <- regress(among, cleared[, k], FALSE)
+    for (k in seq_along(frames)) {
+      fits[[k]][[name]] <- regress(among, cleared[, k], FALSE, fits[[k]]$spillovers$likeness)
+    }
   }
   among <- NULL
   layout[c("exposures", "raw", "smoother")] <- NULL
@@ -31,8 +33,9 @@ with_terms <- function(layout) {
 
 # Steps 1 to 3, and 5 unless only the null of no spillovers is to be tested. `y` has been cleared of
 # the fixed regressors. Returns what reduce() does, with the estimated `slopes`, and the `residuals`
-# of weighted_residual() under no spillovers and at that estimate.
-regress <- function(layout, y, estimates = TRUE) {
+# of weighted_residual() under no spillovers and at that estimate. The `likeness` of neighbours'
+# residuals is found unless it is given.
+regress <- function(layout, y, estimates = TRUE, likeness = NULL) {
   terms <- remove_controls(layout$controls, layout$terms$centred[, layout$terms$kept, drop = FALSE])
   plain <- reduce(layout, y, terms, rho = 0)
   best <- which.max(plain$gains)
@@ -40,6 +43,11 @@ regress <- function(layout, y, estimates = TRUE) {
 
   # 1. The working precision.
   rho <- spatial_weights(layout, residual)
+  likeness <- likeness %||% neighbours_correlation(layout, residual)
+  if (layout$one_sided) {
+    rho <- 0 * rho
+    layout$smoother <- NULL
+  }
 
   # 2. The ways in which the direct effect may vary.
   ways <- direct_effect_ways(layout, rho, if (estimates) times_precision(layout, rho, residual))
@@ -51,7 +59,8 @@ regress <- function(layout, y, estimates = TRUE) {
   # 3. The reduction.
   fit <- if (any(rho > 0) || ncol(ways) > 0) reduce(layout, y, cbind(terms, varying), rho) else
     plain
-  fit[c("rho", "smoothed")] <- list(rho, !is.null(layout$smoother))
+  fit[c("rho", "likeness", "smoothed")] <- list(rho, likeness, !is.null(layout$smoother))
+  if (layout$one_sided) fit$mutual <- likeness * mutual_bound(layout, fit)
   fit$residuals <- list(null = weighted_residual(layout, fit, 0 * fit$m, ways))
   if (estimates && any(fit$is_member)) {
 
@@ -83,6 +92,13 @@ spatial_weights <- function(layout, residual) {
     crossprod(lags) + diag(short_rounding, length(none)), crossprod(lags, residual)
   )
   rho * min(1, most_smoothing / sum(rho))
+}
+
+# Between each place's residual and those of its nearest few, and at least 0.
+neighbours_correlation <- function(layout, residual) {
+  if (is.null(layout$smoother)) return(0)
+  lag <- times_smoother(layout, seq_along(smoother_levels) == 1, residual)
+  max(sum(residual * lag), 0) / max(sum(residual^2), tiny)
 }
 
 times_precision <- function(layout, rho, x) {
@@ -240,6 +256,27 @@ reduced_scores <- function(raw, residual, fit, layout) {
 
 # 4. No spillovers ---------------------------------------------------------------------------------
 
+# Where own treatment decides who is in the sample, two neighbours' terms hold the same two
+# treatments, and covary if their residuals do. The scores miss that. This is
+# the most that it can add to each member's variance.
+mutual_bound <- function(layout, fit) {
+  lot <- layout$own$lot
+  residual <- fit$residual(0 * fit$m) * (lot > 0)
+  members <- fit$used[fit$is_member]
+  squares <- by_columns(length(lot), length(members), function(some) {
+    terms <- layout$exposures[, members[some], drop = FALSE] * residual
+    t(colSums(site_sums(terms, lot + 1L, max(lot) + 1)^2))
+  })
+  abs(mean(layout$design$centred[layout$own$row])) * as.vector(squares) / layout$mean[members]^2
+}
+
+# The factor by which that shrinks each member's observed z.
+shrunk_by_mutual <- function(fit, scores, design) {
+  if (is.null(fit$mutual)) return(1)
+  variance <- crossprod(design$centred^2, scores^2)[fit$n_terms + which(fit$is_member)]
+  sqrt(variance / pmax(variance + fit$mutual, tiny))
+}
+
 # One outcome's result for fit_mixtures(), from what regress() gave for all its units and each
 # group.
 score_mixture <- function(fits, layout) {
@@ -271,6 +308,7 @@ score_mixture <- function(fits, layout) {
         z <- by_columns(nrow(scores), length(members), function(some) {
           placebo_z(scores[, members[some], drop = FALSE], layout$design, drawn)
         })
+        z[1, ] <- z[1, ] * shrunk_by_mutual(fit, scores, layout$design)
         tests[[job[1]]] <- c(largest_z(z, drawn), list(z = z[1, ]))
       }
     }

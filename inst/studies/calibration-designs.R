@@ -158,9 +158,7 @@ design_kinds <- list(
     effect <- spill_effect(fit, by = ~.treatment)
     figures <- shape_figures(fit, truth)
     replace(figures * NA, c("shows", "spillover", "total"), c(
-      figures[["untreated"]], holds(confint(effect)[2, ], truth[2]), holds(
-        confint(effect)[3, ], truth[2]
-      )
+      glance(fit)$untreated.p.value <= 0.05, apply(confint(effect)[2:3, ], 1, holds, truth[2])
     ))
   }),
   received = list(

@@ -111,7 +111,7 @@ shape_figures <- function(fit, truth, effect = spill_effect(fit)) {
   c(
     shows = tests$spillover.p.value <= 0.05, excludes = !holds(limits[2, ], 0),
     setNames(covers, c("direct", "spillover", "total", "reach50", "reach90")),
-    not_fading = isTRUE(tests$j.p.value <= 0.05), untreated = tests$untreated.p.value <= 0.05,
+    not_fading = isTRUE(tests$j.p.value <= 0.05),
     median = c(
       error = abs(coef(effect)[[2]] / truth[2] - 1), low = limits[[2, 1]] / truth[2],
       high = limits[[2, 2]] / truth[2]

@@ -192,3 +192,16 @@ test_that("the ineligible are exposed to their own cluster", {
   expect_caution(others <- spill_effect(others), "`.treatment` cannot be estimated")
   expect_same(coef(spill_policy(others, ~poor, 0)), 1, 0.15)
 })
+
+test_that("among the untreated, the observed z allows for neighbours' likeness", {
+  data <- even_data(slope = 0)
+  data$y <- data$y + 3 * sin(data$east / 4)
+  untreated_z <- function(smooths) {
+    fit <- quiet(spill_reach(y ~ x, toy_study(data), subset = ~ treated == 0))
+    fit_reduction(refitted_shapes(fit, smooths = smooths))$null$z
+  }
+  # The likeness is under 1, and the term that it multiplies is about half of the variance at most.
+  ratio <- untreated_z(TRUE) / untreated_z(FALSE)
+  expect_true(all(ratio < 1))
+  expect_gt(median(ratio), sqrt(2 / 3))
+})
