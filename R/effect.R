@@ -14,7 +14,7 @@
 #' If the eligible in a village are all treated together, their own treatment determines their
 #' village's treated share, and no estimator can separate the two effects on them. When that holds
 #' for most units whose treatment and exposure both vary, `recenter = "own"` counts the spillover
-#' that comes with own treatment in the direct effect, as in a cluster, and the printout says so.
+#' that comes with own treatment in the direct effect, as in a cluster, and its label says so.
 #' `.treatment` is then the effect of the programme on the eligible, and `.exposure` is the slope
 #' among the others. [spill_policy()] counts that spillover once. For a `model`, the `_expected`
 #' exposure is then the plain expectation, and the effect on the eligible comes from a policy.

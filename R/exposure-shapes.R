@@ -31,7 +31,7 @@
 #'   the spillover arrive, over the fit's own pairs of units and sources.
 #' * `plot()`: the cumulative share of the spillover, by distance.
 #' * `spill_test()`: a test of the assumption, against free slopes on a few bands of distance. One
-#'   band lies beyond `within`. If it rejects, the printout shows the bands.
+#'   band lies beyond `within`. `summary()` shows the bands.
 #'
 #' These assume that one member is right by itself, which is a much stronger assumption:
 #' * `as.data.frame()` and [confidence_set()]: a row for each member, with its test.

@@ -12,8 +12,8 @@
 #' [exposure_shapes()] describes its own. For any other mapping:
 #' * **Are there spillovers?** Under the null of no spillovers, the outcome does not covary with the
 #'   recentred exposure, which is the exposure less its expectation given own treatment. The
-#'   untreated and the treated are also tested apart, since opposite effects can cancel. The printed
-#'   verdict allows for the three tests, and `glance()` gives the unadjusted p-value of each. A
+#'   untreated and the treated are also tested apart, since opposite effects can cancel. Their
+#'   p-values stand beside the pooled one, in the printout and in `glance()`, each unadjusted. A
 #'   unit or cluster with a huge residual is winsorized in these tests, and nowhere else.
 #' * **How far do they reach?** A likelihood-ratio test rejects a grid value if another fits better
 #'   by more than chance. The confidence set holds the values that are not rejected, and is the

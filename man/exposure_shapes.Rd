@@ -72,7 +72,7 @@ assume one shape.
 the spillover arrive, over the fit's own pairs of units and sources.
 \item \code{plot()}: the cumulative share of the spillover, by distance.
 \item \code{spill_test()}: a test of the assumption, against free slopes on a few bands of distance. One
-band lies beyond \code{within}. If it rejects, the printout shows the bands.
+band lies beyond \code{within}. \code{summary()} shows the bands.
 }
 
 These assume that one member is right by itself, which is a much stronger assumption:

@@ -88,7 +88,7 @@ what \code{formula} makes of them. The randomization does not identify the contr
 If the eligible in a village are all treated together, their own treatment determines their
 village's treated share, and no estimator can separate the two effects on them. When that holds
 for most units whose treatment and exposure both vary, \code{recenter = "own"} counts the spillover
-that comes with own treatment in the direct effect, as in a cluster, and the printout says so.
+that comes with own treatment in the direct effect, as in a cluster, and its label says so.
 \code{.treatment} is then the effect of the programme on the eligible, and \code{.exposure} is the slope
 among the others. \code{\link[=spill_policy]{spill_policy()}} counts that spillover once. For a \code{model}, the \verb{_expected}
 exposure is then the plain expectation, and the effect on the eligible comes from a policy.

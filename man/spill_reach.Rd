@@ -79,8 +79,8 @@ Most users need only \code{\link[=spillover]{spillover()}}, which calls this and
 \itemize{
 \item \strong{Are there spillovers?} Under the null of no spillovers, the outcome does not covary with the
 recentred exposure, which is the exposure less its expectation given own treatment. The
-untreated and the treated are also tested apart, since opposite effects can cancel. The printed
-verdict allows for the three tests, and \code{glance()} gives the unadjusted p-value of each. A
+untreated and the treated are also tested apart, since opposite effects can cancel. Their
+p-values stand beside the pooled one, in the printout and in \code{glance()}, each unadjusted. A
 unit or cluster with a huge residual is winsorized in these tests, and nowhere else.
 \item \strong{How far do they reach?} A likelihood-ratio test rejects a grid value if another fits better
 by more than chance. The confidence set holds the values that are not rejected, and is the

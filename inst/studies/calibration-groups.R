@@ -24,7 +24,9 @@ null_rejections <- function(fit) {
   p_values <- unlist(glance(fit)[c("spillover.p.value", "untreated.p.value", "treated.p.value")])
   c(
     setNames(p_values <= 0.05, c("pooled", "untreated", "treated")),
-    verdict = asNamespace("spillgmm")$any_p_value(fit) <= 0.05
+    verdict = with(asNamespace("spillgmm"), function(fit) {
+      largest_p_value(distinct_null_tests(fit), fit_study(fit))
+    })(fit) <= 0.05
   )
 }
 
