@@ -3,6 +3,9 @@
 # A "contrast" has a weight on each `known` term that is kept, and one on each of the `members`.
 # It is flagged `direct` if those only give a direct effect its base, and so have no near side.
 
+# Members that differ by rounding alone would otherwise make `h` singular.
+member_ridge <- 1e-7
+
 new_contrast <- function(reduction, members = 0, known = 0) {
   list(
     known = rep_len(known, length(reduction$known$on_y)),

@@ -159,9 +159,6 @@ exposes_own_lot <- function(layout) {
 # A member that keeps under this share of its squares is explained by the regressors.
 least_member_share <- 1e-9
 
-# Members that differ by rounding alone would otherwise make `h` singular.
-member_ridge <- 1e-7
-
 # The outcome `y` and the exposures, cleared of the `terms` and the fixed regressors under the
 # precision. Exposures are divided by their means, and those that do not vary are left out.
 #   used, is_member  which of the layout's are kept, and which of those are members
