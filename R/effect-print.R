@@ -105,15 +105,6 @@ estimate_fields <- function(x, all = FALSE) {
   if (inherits(x, "spill_combination")) return(c(Intervals = intervals))
   regression <- effect_of(x)$regression
   fit <- fit_of(x)
-  modelled <- inherits(regression, "spill_regression_model")
-  usual <- !modelled && is.null(regression$received) && identical(regression$recenter, "own") &&
-    by_randomization(regression$covariance)
-  method <- if (modelled) "your model" else paste0(
-    if (is.null(regression$received)) "least squares" else "two-stage least squares",
-    if (identical(regression$recenter, "own") && has_own(fit$hypothesis)) {
-      " recentred on own treatment"
-    }
-  )
   by <- by_of(regression)
   c(
     "Equal slopes" = equality_test_words(x),
@@ -126,9 +117,23 @@ estimate_fields <- function(x, all = FALSE) {
       if (identical(x$request$slopes, "unit")) ", each by its own slopes"
     ),
     Slopes = if (!is.null(by) && inherits(x, "spill_policy")) paste("by", by_label(by)),
-    Method = if (all || !usual) toString(c(method, regression$covariance$label)),
+    Method = estimator_words(regression, all),
     Intervals = if (all || is_estimated(fit$parameter) && x$uncertainty != "profile") intervals
   )
+}
+
+# NULL for the default method, unless `all`.
+estimator_words <- function(regression, all) {
+  modelled <- inherits(regression, "spill_regression_model")
+  usual <- !modelled && is.null(regression$received) && identical(regression$recenter, "own") &&
+    by_randomization(regression$covariance)
+  method <- if (modelled) "your model" else paste0(
+    if (is.null(regression$received)) "least squares" else "two-stage least squares",
+    if (identical(regression$recenter, "own") && has_own(regression$hypothesis)) {
+      " recentred on own treatment"
+    }
+  )
+  if (all || !usual) toString(c(method, regression$covariance$label))
 }
 
 uncertainty_words <- function(x, quantiles = FALSE) {
