@@ -37,7 +37,7 @@ prepare_ratios <- function(bed) {
   c(bed, list(truths = lapply(ratio_responses, true_ratios, bed)))
 }
 
-analyse_ratios <- function(bed) {
+analyse_ratios <- function(bed, exposure = NULL) {
   treated <- test_bed_assignment(bed)
   g <- as.vector(bed$weights %*% treated)
   kinds <- expand.grid(
@@ -47,7 +47,7 @@ analyse_ratios <- function(bed) {
     outcome$draw(outcome$level * response(bed$risk, treated, g))
   }, ratio_outcomes[kinds$outcome], ratio_responses[kinds$effects])))
   formula <- as.formula(paste0("cbind(", toString(names(outcomes)), ") ~ control"))
-  result <- spillover(formula, test_bed_study(bed, treated, outcomes), ratio = TRUE)
+  result <- spillover(formula, test_bed_study(bed, treated, outcomes), exposure, ratio = TRUE)
   limits <- confint(result)
   policies <- spill_policy(result, 1, 0, ratio = TRUE)
   figures <- mapply(names(outcomes), bed$truths[kinds$effects], FUN = function(name, truth) {
@@ -61,4 +61,12 @@ analyse_ratios <- function(bed) {
   data.frame(scenario = paste0(kinds$outcome, ", ", kinds$effects), t(figures), row.names = NULL)
 }
 
-ratio_cells <- test_bed_cells("ratios", prepare_ratios, analyse_ratios, times = 100, batch = 25)
+# The default mapping's limits are often 0 and Inf here. The true ring's are a sharper test.
+analyse_ring_ratios <- function(bed) {
+  analyse_ratios(bed, exposure_ring(bed$radius, exclude = ~cluster))
+}
+
+ratio_cells <- c(
+  test_bed_cells("ratios", prepare_ratios, analyse_ratios, rep(c(50, 25), each = 4), batch = 25),
+  test_bed_cells("ratios-ring", prepare_ratios, analyse_ring_ratios, times = 25, batch = 25)
+)

@@ -88,7 +88,9 @@ replace_rows <- function(table, file) {
 
 write_tables <- function(runs, folder) {
   dir.create(folder, showWarnings = FALSE)
-  on_beds <- c("shapes", "groups", "uneven", "marginal", "exact", "ratios", "attrition")
+  on_beds <- c(
+    "shapes", "groups", "uneven", "marginal", "exact", "ratios", "ratios-ring", "attrition"
+  )
   runs <- c(runs, carried_effects(runs), do.call(c, lapply(on_beds, pooled_beds, runs = runs)))
   tables <- Map(summarize_cell, names(runs), runs)
   save <- function(chosen, file) {
