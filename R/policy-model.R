@@ -129,6 +129,7 @@ model_policy_point <- function(regression, data, point, ruled, chosen, first, la
     if (NCOL(y) == 2 || is.factor(y) || is.logical(y)) y <- 0:1
     list(
       label = regression$outcome, range = outcome_range(if (is.numeric(y)) y else -1),
+      least = if (is.numeric(y)) min(y, na.rm = TRUE) else -1,
       mean = stats::weighted.mean(predictions(fitted, table), unit_weights)
     )
   }

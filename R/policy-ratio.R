@@ -4,16 +4,16 @@
 # With m the observed mean, D the effect and B the effect of the observed assignment against the
 # baseline, the mean under the baseline is m - B, and that under the policy is m - B + D.
 
-# An outcome's `label` and `range`, and its `mean` among the `chosen` units of its frame.
+# An outcome's `label`, `range` and `least` value, and its `mean` among the `chosen` units of its frame.
 outcome_level <- function(frame, chosen = TRUE) {
   list(
-    label = frame$outcome, range = outcome_range(frame$y),
+    label = frame$outcome, range = outcome_range(frame$y), least = min(frame$y),
     mean = stats::weighted.mean(frame$y[chosen], frame$weights[chosen])
   )
 }
 
 check_has_floor <- function(outcome) {
-  if (outcome$range[1] < 0) {
+  if (outcome$least < 0) {
     abort(
       "argument", "`ratio = TRUE` needs an outcome that cannot be negative, and ",
       ticked(outcome$label), " can. Leave `ratio` out for differences, or use a count, a rate or ",

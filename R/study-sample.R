@@ -129,9 +129,12 @@ read_outcome <- function(parts, data, per) {
   )
 }
 
-# The floor and ceiling of an outcome: 0 if none is negative, and then 1 if none is above that.
+# The floor and ceiling of an outcome. Shares have both, and counts and amounts that reach 0 have a
+# floor. Any other outcome may be positive only because of the treatment.
 outcome_range <- function(y) {
-  if (any(y < 0, na.rm = TRUE)) c(-Inf, Inf) else c(0, if (any(y > 1, na.rm = TRUE)) Inf else 1)
+  y <- y[!is.na(y)]
+  if (all(y >= 0 & y <= 1)) return(c(0, 1))
+  c(if (min(y) == 0 || min(y) > 0 && all(y == round(y))) 0 else -Inf, Inf)
 }
 
 note_left_out <- function(x, what) {

@@ -91,9 +91,9 @@ the upper one is \code{Inf} if the mean under \code{baseline} may be 0. \code{st
 delta method. The marginal policy's ratio is one plus its effect over the mean with no one
 treated, which is the observed mean less that effect times the treated share.
 
-An outcome with no negative value has a floor of 0. If none is above 1 either, it has a ceiling
-of 1. The limits of a difference stop where the mean under either rule would pass those. The
-marginal policy is a derivative, and has no such bound.
+An outcome between 0 and 1 has those as its floor and ceiling. A count has a floor of 0, and so
+has any outcome whose least value is 0. The limits of a difference stop where the mean under
+either rule would pass those. The marginal policy is a derivative, and has no such bound.
 }
 
 \section{Warnings}{

@@ -179,3 +179,11 @@ test_that("where only some are eligible, each group's ratio compares the cluster
   })
   expect_same(coef(quiet(fit(ratio = TRUE)))[["total"]], 1 + plain[["total"]] / base)
 })
+
+test_that("an outcome that only happens to be positive has no floor", {
+  expect_equal(outcome_range(c(0.2, 0.7, NA)), c(0, 1))
+  expect_equal(outcome_range(c(0, 2.5, 7.1)), c(0, Inf))
+  expect_equal(outcome_range(c(1, 2, 7)), c(0, Inf))
+  expect_equal(outcome_range(c(0.4, 2.5, 7.1)), c(-Inf, Inf))
+  expect_equal(outcome_range(c(-1, 0, 1)), c(-Inf, Inf))
+})
