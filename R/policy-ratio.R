@@ -4,7 +4,7 @@
 # With m the observed mean, D the effect and B the effect of the observed assignment against the
 # baseline, the mean under the baseline is m - B, and that under the policy is m - B + D.
 
-# An outcome's `label`, `range` and `least` value, and its `mean` among the `chosen` units of its frame.
+# An outcome's `label`, `range` and `least` value, and its `mean` among its frame's `chosen` units.
 outcome_level <- function(frame, chosen = TRUE) {
   list(
     label = frame$outcome, range = outcome_range(frame$y), least = min(frame$y),

@@ -67,9 +67,10 @@ design_difference <- function(hypothesis, frame, design, ratio) {
   residuals <- outcome_residuals(controls, matrix(frame$y), frame$weights) * controls$root
   scores <- site_sums(residuals / design$variance[row], row, length(design$mean))
   test <- largest_z(placebo_z(centred_scores(scores, design), design, drawn), drawn)
-  table <- with(found, new_table(
-    rbind(difference = estimate), matrix(se), NULL, NULL, matrix(se^2), NULL, df, TRUE
-  ))
+  table <- new_table(
+    rbind(difference = found$estimate), matrix(found$se), NULL, NULL, matrix(found$se^2), NULL,
+    found$df, TRUE
+  )
   # The weights put the mean halfway between the sides. That at the treated share is less noisy.
   share <- stats::weighted.mean(treated, frame$weights)
   mean <- stats::weighted.mean(frame$y, weights) + (share - 1 / 2) * found$estimate

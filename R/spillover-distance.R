@@ -64,7 +64,9 @@ reach_rows <- function(column, level) {
   fit <- column$fit
   arrivals <- column$arrivals
   if (is.null(arrivals)) return(NULL)
-  rows <- if (is.null(arrivals$points)) cbind(coef(fit), confint(fit, level = level)) else {
+  rows <- if (is.null(arrivals$points)) {
+    cbind(coef(fit), confint(fit, level = level))
+  } else {
     in_set <- is_accepted(column$table$p_value[arrivals$points] %||% 1, level)
     ends <- apply(arrivals$reaches[c(TRUE, in_set[-1]), , drop = FALSE], 2, range)
     cbind(arrivals$reaches[1, ], t(ends) + if (is_estimated(fit$parameter)) 0 else NA)
