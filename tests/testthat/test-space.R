@@ -142,7 +142,8 @@ test_that("tables, matrices and dist objects give the same distances", {
   far <- transform(pairs, km = ifelse(km > 7, Inf, km))
   triangle <- dist(data[c("east", "north")])
   expect_match(
-    printed(toy_fit(toy_study(data, space = space_distances(pairs, "miles")))), "3 miles"
+    printed(toy_fit(toy_study(data, space = space_distances(pairs, "miles")))),
+    "radius \\(miles\\) 3 "
   )
   for (x in list(pairs, renamed, far, as.matrix(pairs), distance, named, triangle)) {
     expect_same(toy_path(data, space = space_distances(x)), toy_path(data))

@@ -3,7 +3,11 @@ spill_policy <- without_advice("spill_policy")
 saved_results <- function() {
   saved <- quiet(suppressWarnings(saved_objects()))
   firsts <- list(saved$choices$ring, saved$study, saved$fits$ring, saved$fits$reach)
-  c(firsts, list(spill_test(saved$fits$reach, "none")), saved$results, saved$summaries[1:5])
+  overview <- quiet(spillover(y ~ x, toy_study()))
+  c(
+    firsts, list(spill_test(saved$fits$reach, "none"), overview, summary(overview)), saved$results,
+    saved$summaries[1:5]
+  )
 }
 
 test_that("every method warns once of an argument that it does not use", {
@@ -18,7 +22,7 @@ test_that("every method warns once of an argument that it does not use", {
   methods <- setdiff(ls(asNamespace("spillgmm"), pattern = pattern), "confint.spill_fit")
   expect_gt(length(methods), 50)
   for (method in methods) {
-    generic <- sub("[.](summary[.])?spill_.*", "", method)
+    generic <- sub("[.](summary[.])?spill.*", "", method)
     object <- Find(function(x) inherits(x, sub(pattern, "", method)), objects)
     warnings <- capture_warnings(capture.output(generics[[generic]](object, cluster = ward)))
     expect_match(warnings, "`cluster`.*cov_cluster", info = method)
@@ -39,7 +43,7 @@ test_that("a level under 0.5 is refused by everything that takes one", {
     method <- space[[paste(methods[k, 1:2], collapse = ".")]]
     arg <- intersect(names(formals(method)), c("level", "conf.level"))
     if (length(arg) == 0 || methods[k, 1] == "autoplot" && !requireNamespace("ggplot2")) next
-    object <- Find(function(x) inherits(x, methods[k, 2]), objects)
+    object <- Find(function(x) inherits(x, methods[[k, 2]]), objects)
     call <- function() do.call(method, stats::setNames(list(object, 0.05), c("", arg)))
     expect_refusal(capture.output(call()), "at least 0.5.*give 0.95", info = toString(methods[k, ]))
     tried <- tried + 1
